@@ -6,21 +6,31 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import petsctools
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-FACTORISATIONS = ("cholesky", "lu")
+FACTORISATIONS = ("cholesky", "lu", "redundant")
 
-# PETSc's own factorisation has no overhead a call, but no dense kernels either. Rows up to which
-# it beats MUMPS, by the mesh's dimension, for a factor that is reused and for one that is not.
-NATIVE_ROWS = {True: {2: 300_000, 3: 10_000}, False: {2: 20_000, 3: 2_000}}
 
-# Rows above which multigrid, set-up included, beats a factorisation that serves one solve.
-MULTIGRID_ROWS = {2: 300_000, 3: 15_000}
+class Limits(NamedTuple):
+    """The numbers of rows, measured for P1, up to which each direct method is the one to use."""
+
+    redundant: int  # Every rank factorises the whole matrix, which saves the latency of MUMPS.
+    native: int  # PETSc's own factor is the quickest to apply, but is computed without dense kernels.
+    direct: int  # Beyond this, multigrid.
+
+
+# By the mesh's dimension, and whether a factor serves many solves.
+LIMITS = {
+    (2, True): Limits(100_000, 3_000_000, 3_000_000),
+    (3, True): Limits(15_000, 15_000, 400_000),
+    (2, False): Limits(15_000, 100_000, 30_000),
+    (3, False): Limits(1_000, 1_000, 4_000),
+}
 
 
 class Solver:
@@ -56,9 +66,7 @@ class Solver:
         )
         for key, value in _defaults(matrix, self._options.parameters, spd, dimension, kept).items():
             self._options.set_default_parameter(key, value)
-        if spd:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            matrix.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+        self._matrix, self._spd = matrix, spd
         self.ksp = PETSc.KSP().create(comm=matrix.comm)
         self.ksp.setOperators(matrix)
         self._options.set_from_options(self.ksp)
@@ -68,6 +76,8 @@ class Solver:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
         ksp = self.ksp
         if self._reads_options:
+            if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
+                self._matrix.setOption(PETSc.Mat.Option.SPD, True)
             with self._options.inserted_options():
                 ksp.solve(b, x)
             # A factorisation reads its options once; other preconditioners may at any set-up.
@@ -90,47 +100,53 @@ class Solver:
 
 def _defaults(matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int) -> dict[str, Any]:
     """Return the options that complete the user's, so that no choice of theirs is left inexact."""
-    rows = matrix.getSize()[0]
-    dimension = max(dimension, 2)
+    rows, dimension = matrix.getSize()[0], max(dimension, 2)
+    limits = LIMITS[dimension, kept > 0]
     packages = petsctools.get_external_packages()
-    parallel = matrix.comm.size > 1
     external = [name for name in ("mumps", "superlu_dist") if name in packages]
+    parallel = matrix.comm.size > 1
 
     pc = given.get("pc_type")
     if pc is None:
-        direct = not spd or given.get("ksp_type") == "preonly" or "pc_factor_mat_solver_type" in given
-        if not direct and (external or not parallel):
-            direct = _factors_fit(matrix, dimension, kept) if kept else rows <= MULTIGRID_ROWS[dimension]
-        if direct:
+        if not spd or any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given):
             pc = "cholesky" if spd else "lu"
-        else:
+        elif given.get("ksp_type") != "preonly" and not _direct_pays(matrix, dimension, kept):
             pc = "hypre" if "hypre" in packages else "gamg"
+        else:
+            pc = "redundant" if parallel and (rows <= limits.redundant or not external) else "cholesky"
 
-    options: dict[str, Any] = {"pc_type": pc, "ksp_rtol": 1e-10}
-    if pc not in FACTORISATIONS:
+    options: dict[str, Any] = {"pc_type": pc, "ksp_type": "preonly", "ksp_rtol": 1e-10}
+    # PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
+    native = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+    if pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant"):
         options["ksp_type"] = "cg" if spd else "gmres"
-        return options
-    options["ksp_type"] = "preonly"
-    # PETSc's own LU does not pivot, so it fails on saddle-point problems.
-    native = not external or (spd and not parallel and rows <= NATIVE_ROWS[kept > 0][dimension])
-    package = given.get("pc_factor_mat_solver_type", "petsc" if native else external[0])
-    options["pc_factor_mat_solver_type"] = package
-    if package == "petsc":
-        # The test for a zero pivot is absolute, and would reject a problem posed in small units.
-        options |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-    elif package == "mumps" and not spd:
-        options["mat_mumps_icntl_14"] = 200  # Room for the fill that pivoting adds.
+    elif pc == "redundant":
+        options |= {f"redundant_{key}": value for key, value in (native | {"pc_type": "cholesky"}).items()}
+    else:
+        # PETSc's own LU does not pivot, so it fails on saddle-point problems.
+        own = not external or (spd and not parallel and rows <= limits.native)
+        package = given.get("pc_factor_mat_solver_type", "petsc" if own else external[0])
+        options["pc_factor_mat_solver_type"] = package
+        if package == "petsc":
+            options |= native
+        elif package == "mumps" and pc == "lu":
+            options["mat_mumps_icntl_14"] = 200  # Room for the fill that pivoting adds.
     return options
 
 
-def _factors_fit(matrix: Any, dimension: int, count: int) -> bool:
-    """Whether ``count`` Cholesky factors take at most a quarter of the memory of the matrix's ranks."""
-    rows = max(matrix.getSize()[0], 2)
+def _direct_pays(matrix: Any, dimension: int, kept: int) -> bool:
+    """Whether Cholesky is faster than multigrid, with factors that take at most a quarter of the memory."""
+    rows = max(matrix.getSize()[0], 1)
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
+    handicap = 1 if kept else max(1, entries / rows / (7 if dimension == 2 else 15)) ** 2
+    if rows > LIMITS[dimension, kept > 0].direct * handicap:
+        return False
     # Nested dissection leaves O(n log n) entries in 2D and O(n^(4/3)) in 3D. The constants are measured.
-    fill = 3.5 * rows * math.log2(rows) if dimension == 2 else 12 * rows ** (4 / 3)
-    size = 12 * count * (fill + matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+    fill = 3 * rows * math.log2(rows) if dimension == 2 else 12 * rows ** (4 / 3)
     comm = matrix.comm.tompi4py()
-    return bool(size <= comm.size * comm.allreduce(_memory_of_rank(), op=MPI.MIN) / 4)
+    memory = comm.size * comm.allreduce(_memory_of_rank(), op=MPI.MIN)
+    return bool(12 * max(kept, 1) * (fill + entries) <= memory / 4)
 
 
 def _memory_of_rank() -> float:
