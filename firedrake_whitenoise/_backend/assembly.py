@@ -1,0 +1,220 @@
+"""Assembling a form again and again, without Firedrake's overhead at each call.
+
+Firedrake compiles the kernels and builds the loops; these classes call them bare. A matrix or vector
+is assembled again only if a value that it reads has changed. Values are compared, not version counters,
+which miss a write through an array that the user has kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import ParloopFormAssembler, get_assembler
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2 import op2
+from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
+
+from .loops import bare_call
+
+
+class Inputs:
+    """The Dats and Globals that a computation reads."""
+
+    def __init__(self, carriers: Iterable[Any], comm: Any) -> None:
+        parts = list({id(part): part for carrier in carriers for part in carrier}.values())
+        self._comm = comm if comm.size > 1 else None
+        self._shared = [part for part in parts if isinstance(part, op2.Dat)] if self._comm else []
+        self._arrays = [part._data for part in parts]
+        self._seen: list[bytes] | None = None
+
+    def refresh(self) -> None:
+        """Bring the halos up to date."""
+        for dat in self._shared:
+            dat.global_to_local_begin(op2.READ)
+            dat.global_to_local_end(op2.READ)
+
+    def changed(self) -> bool:
+        """Refresh, and say whether any value differs, on any rank, from that at the last call."""
+        self.refresh()
+        before, self._seen = self._seen, [array.tobytes() for array in self._arrays]
+        changed = before != self._seen
+        return changed if self._comm is None else bool(self._comm.allreduce(changed, op=MPI.LOR))
+
+
+class _Loops:
+    """The compiled loops of a form, bound to one output."""
+
+    def __init__(self, assembler: Any, tensor: Any, comm: Any) -> None:
+        self.parloops = assembler.parloops(tensor)
+        self.calls = [bare_call(parloop) for parloop in self.parloops]
+        self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
+
+
+def _is_plain(assembler: Any, form: Any) -> bool:
+    """Whether a form is a sum of loops over the mesh, into outputs that are not of the Real space."""
+    blocks = (block for argument in form.arguments() for block in argument.function_space())
+    return isinstance(assembler, ParloopFormAssembler) and not any(map(is_real, blocks))
+
+
+def is_real(space: Any) -> bool:
+    """Whether ``space`` is the space of global constants."""
+    return bool(space.ufl_element().family() == "Real")
+
+
+class Functional:
+    """A form without arguments."""
+
+    def __init__(self, form: Any, parameters: Any) -> None:
+        self._assembler = get_assembler(form, form_compiler_parameters=parameters)
+        self._loops = None
+        if _is_plain(self._assembler, form):
+            self._comm = form.ufl_domains()[0].comm
+            self._loops = _Loops(self._assembler, self._assembler.allocate(), self._comm)
+            self._totals = [parloop.arguments[0].data._data for parloop in self._loops.parloops]
+
+    def assemble(self) -> float:
+        """Return the form's present value."""
+        if self._loops is None:
+            return float(self._assembler.assemble())
+        self._loops.inputs.refresh()
+        value = 0.0
+        for call, total in zip(self._loops.calls, self._totals, strict=True):
+            total[0] = 0
+            call()
+            value += total[0]
+        return float(value if self._comm.size == 1 else self._comm.allreduce(value))
+
+
+class Vector:
+    """A form with one argument, or anything else that Firedrake assembles into a Cofunction."""
+
+    def __init__(self, form: Any, space: Any, parameters: Any) -> None:
+        self._form, self._parameters = form, parameters
+        self._loops = None
+        self._tensor = form if isinstance(form, fd.Cofunction) else fd.Cofunction(space.dual())
+        if isinstance(form, ufl.Form):
+            assembler = get_assembler(form, form_compiler_parameters=parameters)
+            if _is_plain(assembler, form):
+                self._loops = _Loops(assembler, self._tensor, space.comm)
+
+    def assemble(self) -> Any:
+        """Return this rank's entries, in PETSc's order. The array is not the caller's to change."""
+        if self._loops is None:
+            if self._tensor is not self._form:
+                self._tensor = fd.assemble(self._form, form_compiler_parameters=self._parameters)
+        elif self._loops.inputs.changed():
+            for dat in self._tensor.dat:
+                dat._data.fill(0)
+            for call in self._loops.calls:
+                call()
+            for dat in self._tensor.dat:
+                dat.local_to_global_begin(op2.INC)
+                dat.local_to_global_end(op2.INC)
+        return owned_values(self._tensor)
+
+
+def owned_values(function: Any) -> Any:
+    """Return this rank's entries of a Function or Cofunction, in PETSc's order; a view if it can be."""
+    parts = [dat._data[: dat.dataset.size].ravel() for dat in function.dat]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+class Matrix:
+    """A form with two arguments, with the identity in the rows and columns of ``bcs``.
+
+    ``rows`` are this rank's entries that ``bcs`` constrain.
+    """
+
+    def __init__(self, form: Any, bcs: Sequence[Any], rows: Any, parameters: Any) -> None:
+        self._assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij")
+        self._tensor = self._assembler.assemble()
+        self.handle = self._tensor.petscmat
+        space = form.arguments()[0].function_space()
+        self._loops = (
+            _Loops(self._assembler, self._tensor, space.comm) if _is_plain(self._assembler, form) else None
+        )
+        # The blocks of a mixed matrix each have their own state, which only PyOP2 keeps right.
+        self._bare = self._loops is not None and len(space) == 1
+        if self._loops is not None and self._bare:
+            for parloop in self._loops.parloops[:1]:
+                if lgmaps := parloop.arguments[0].lgmaps:
+                    self.handle.setLGMap(*lgmaps[0])  # These drop the entries that bcs constrain.
+            self._diagonal = (rows + self.handle.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
+            self._ones = np.ones(self._diagonal.shape)
+
+    def assemble(self) -> bool:
+        """Bring ``handle`` up to date, and say whether that may have changed it."""
+        if self._loops is not None and not self._loops.inputs.changed():
+            return False
+        if self._loops is not None and self._bare:
+            self.handle.zeroEntries()
+            for call in self._loops.calls:
+                call()
+            if len(self._ones):
+                self.handle.setValuesRCV(
+                    self._diagonal, self._diagonal, self._ones, PETSc.InsertMode.ADD_VALUES
+                )
+            self.handle.assemble()
+        else:
+            self._assembler.assemble(tensor=self._tensor)
+        return True
+
+
+class BoundaryValues:
+    """The present values of some Dirichlet conditions.
+
+    Attributes
+    ----------
+    function : Function
+        The values on the constrained nodes, and zero elsewhere.
+    rows : numpy.ndarray
+        This rank's entries that are constrained.
+    values : numpy.ndarray
+        Their values.
+    homogeneous : bool
+        Whether all are zero, on every rank.
+    """
+
+    def __init__(self, space: Any, bcs: Sequence[Any]) -> None:
+        self._bcs = bcs
+        self.function = fd.Function(space)
+        marks = fd.Function(space).assign(1)
+        for bc in bcs:
+            bc.zero(marks)
+        self.rows = np.flatnonzero(owned_values(marks) == 0)
+        self._watch()
+
+    def _watch(self) -> None:
+        self._arguments = [bc._function_arg for bc in self._bcs]
+        read: list[Any] = []
+        for bc in self._bcs:
+            expression = _expression_of(bc)
+            meshes: list[Any] = [bc.function_space().mesh(), *extract_domains(expression)]
+            read += [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
+            read += [mesh.coordinates for mesh in meshes]
+        self._inputs = Inputs((each.dat for each in read), self.function.comm)
+
+    def update(self) -> None:
+        """Evaluate the conditions again if one was given a new value, or something that it reads was."""
+        if any(bc._function_arg is not old for bc, old in zip(self._bcs, self._arguments, strict=True)):
+            self._watch()
+        if self._inputs.changed():
+            for bc in self._bcs:
+                bc.apply(self.function)
+            self.values = owned_values(self.function)[self.rows]
+            self.homogeneous = not self.function.comm.allreduce(bool(self.values.any()), op=MPI.LOR)
+
+
+def _expression_of(bc: Any) -> Any:
+    """Return the expression behind a condition, which keeps it inside an interpolator or a projector."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        return bc._function_arg
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source

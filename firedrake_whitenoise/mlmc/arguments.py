@@ -1,0 +1,63 @@
+"""Checks of the estimator's arguments."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return ``value`` as an int. A float that is whole, such as ``1e6``, will do."""
+    message = f"{name}={value!r} is not valid. Give a whole number from {least} to 2**63 - 1."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    number: Any = value
+    if not (least <= number < 2**63 and (isinstance(value, Integral) or float(value).is_integer())):
+        raise ValueError(message)
+    return int(number)
+
+
+def positive(name: str, value: Any, *, finite: bool = True) -> float:
+    """Return ``value`` as a positive float."""
+    message = f"{name}={value!r} is not valid. Give a positive{', finite' if finite else ''} number."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    number = float(value)
+    if not number > 0 or (finite and math.isinf(number)):
+        raise ValueError(message)
+    return number
+
+
+def counts(samples: Any, max_level: int) -> list[int]:
+    """Return the numbers of samples for ``run``."""
+    if isinstance(samples, str | dict | set) or not hasattr(samples, "__iter__"):
+        raise TypeError(f"samples={samples!r} is not valid. Give one count for each level, as in [100, 10].")
+    numbers = [whole(f"samples[{level}]", count, 1) for level, count in enumerate(samples)]
+    if not 0 < len(numbers) <= max_level + 1:
+        raise ValueError(
+            f"samples={numbers} has {len(numbers)} levels. Give from 1 to {max_level + 1}, "
+            f"or raise max_level={max_level}."
+        )
+    return numbers
+
+
+def cost_of(cost: Any, level: int) -> float:
+    """Return what the user's ``cost`` says for ``level``."""
+    if callable(cost):
+        return positive(f"cost({level})", cost(level))
+    return positive(f"cost[{level}]", cost[level])
+
+
+def check_cost(cost: Any, max_level: int) -> None:
+    """Refuse a ``cost`` that would fail later, as far as that can be known without calling it."""
+    if cost is None or callable(cost):
+        return
+    if isinstance(cost, str) or not hasattr(cost, "__len__"):
+        raise TypeError(f"cost={cost!r} is not valid. Give a function of the level, or one number for each.")
+    if len(cost) <= max_level:
+        raise ValueError(
+            f"cost={cost!r} is too short. Give one number for each level up to max_level={max_level}."
+        )
+    for level in range(max_level + 1):
+        cost_of(cost, level)

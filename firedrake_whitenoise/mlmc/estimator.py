@@ -1,0 +1,212 @@
+"""The public estimator."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from . import arguments, seeds
+from .errors import MLMCWarning
+from .job import Job
+from .ledger import Ledger
+from .planning import Goal
+from .progress import Progress
+from .result import MLMCResult
+from .source import SamplerSource, Source
+from .storage import Storage
+from .team import Team, assemble_team
+
+T = TypeVar("T")
+
+
+class MLMC:
+    """Multilevel Monte Carlo: ``E P_L = E P_0 + Σ E[P_l - P_(l-1)]``, with each term sampled on its own.
+
+    Every method is collective on all ranks of the job.
+
+    Parameters
+    ----------
+    model : callable
+        ``model(level)`` builds a level, 0 being the coarsest, when it is first needed. The level has an
+        attribute ``noise``: a :class:`WhiteNoise`, or a sequence or dict of independent ones. Calling the
+        level returns the quantity (a number, an array or a Function) for the noise that it holds.
+        The estimator couples and samples the noise, and overrides its seeds.
+    max_level : int
+        The finest level that may be built. With 0, this is plain Monte Carlo.
+    seed : int, sequence of int or numpy.random.SeedSequence, optional
+        None takes the checkpoint's seed if there is one, and fresh entropy otherwise.
+    ensemble : firedrake.Ensemble, optional
+        Its members share out the samples. Build the model's meshes on ``ensemble.comm``.
+    comm : mpi4py.MPI.Comm, optional
+        Without an ensemble, the ranks that compute each sample together. By default they are those of the
+        model's meshes, or ``COMM_WORLD`` for a sampler.
+    checkpoint : path, optional
+        An HDF5 file that is kept up to date, and is resumed if it exists.
+    cost : callable or sequence, optional
+        The cost of one sample, fine and coarse together, by level and in any unit. The default is the
+        measured time, with which the sample counts of :meth:`estimate` vary from run to run.
+    progress : bool, optional
+        None shows a bar on a terminal or in a notebook, and nothing elsewhere. True also writes a line a
+        minute to a log file. False shows nothing.
+    """
+
+    def __init__(
+        self,
+        model: Callable[[int], Any] | Source,
+        *,
+        max_level: int = 10,
+        seed: Any = None,
+        ensemble: Any = None,
+        comm: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        cost: Callable[[int], float] | Sequence[float] | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        max_level = arguments.whole("max_level", max_level, 0)
+        arguments.check_cost(cost, max_level)
+        seeds.to_text(seed)
+        if ensemble is not None and not hasattr(ensemble, "ensemble_comm"):
+            raise TypeError(
+                f"ensemble={ensemble!r} is not valid. Give a firedrake.Ensemble(comm, ranks_each)."
+            )
+        if comm is not None and (ensemble is not None or not isinstance(comm, MPI.Intracomm)):
+            raise TypeError(f"comm={comm!r} is not valid. Give an mpi4py communicator, or ensemble= alone.")
+        if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
+            raise TypeError(f"checkpoint={checkpoint!r} is not valid. Give the path of a file.")
+        if isinstance(model, Source):
+            source = model
+        elif callable(model):
+            from .model import ModelSource  # The only import of Firedrake, which a sampler does without.
+
+            source = ModelSource(model)
+        else:
+            raise TypeError(f"model={model!r} is not valid. Give a class or function that takes the level.")
+        self._ledger = Ledger(source, seed, max_level, None if checkpoint is None else Storage(checkpoint))
+        self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
+
+    @classmethod
+    def from_sampler(cls, sampler: Callable[[int, Any], Any], **options: Any) -> MLMC:
+        """Make an estimator for any simulator.
+
+        Parameters
+        ----------
+        sampler : callable
+            ``sampler(level, indices)`` returns ``(fine, coarse)``: two arrays with one row for each of the
+            consecutive indices. ``coarse`` is ignored on level 0. Derive the randomness of a row from its
+            level and index alone, independently of every other level and index.
+        **options
+            As for :class:`MLMC`. A ``seed`` is only recorded, in results, errors and the checkpoint.
+        """
+        if not callable(sampler):
+            raise TypeError(f"sampler={sampler!r} is not valid. Give a function of (level, indices).")
+        return cls(SamplerSource(sampler), **options)
+
+    @property
+    def seed(self) -> Any:
+        """The seed. If None was given, the first call of a method settles it."""
+        return self._ledger.seed
+
+    def estimate(
+        self,
+        rmse: float | None = None,
+        *,
+        rtol: float | None = None,
+        max_seconds: float | None = None,
+        max_samples: float = 1e10,
+        initial_samples: int = 20,
+        alpha: float | None = None,
+    ) -> MLMCResult:
+        """Choose levels and sample counts to meet a tolerance, keeping the samples taken so far.
+
+        If the levels or the time run out, the result has ``converged`` false and a warning says why.
+
+        Parameters
+        ----------
+        rmse : float, optional
+            The root-mean-square error to reach, bias included.
+        rtol : float, optional
+            The same, as a fraction of the norm of the mean. If both are given, the looser one counts.
+        max_seconds : float, optional
+            The time after which this call begins no more samples.
+        max_samples : float
+            A tolerance that needs more samples, over all levels, raises ValueError as soon as that is known.
+        initial_samples : int
+            The samples that a new level starts with. Level 0 takes five times as many.
+        alpha : float, optional
+            The rate in ``bias ∝ 2^(-α level)``, if it is known. By default it is fitted, cautiously.
+        """
+        if rmse is None and rtol is None:
+            raise ValueError("estimate() needs a tolerance. Give rmse=, rtol= or both.")
+        goal = Goal(
+            rmse=0.0 if rmse is None else arguments.positive("rmse", rmse),
+            rtol=0.0 if rtol is None else arguments.positive("rtol", rtol),
+            alpha=None if alpha is None else arguments.positive("alpha", alpha),
+            initial_samples=arguments.whole("initial_samples", initial_samples, 2),
+            max_samples=arguments.positive("max_samples", max_samples, finite=False),
+            max_level=self._ledger.max_level,
+        )
+        if goal.rtol >= 1:
+            raise ValueError(f"rtol={rtol!r} is not valid. Give a fraction below 1, such as 0.01.")
+        return self._work(Job.estimate, goal, max_seconds)
+
+    def run(self, samples: Sequence[int], *, max_seconds: float | None = None) -> MLMCResult:
+        """Bring levels 0, 1, ... up to the given total numbers of samples, and estimate from those levels.
+
+        A level that already has more samples keeps them. ``max_seconds`` is as for :meth:`estimate`.
+        """
+        counts = arguments.counts(samples, self._ledger.max_level)
+        return self._work(Job.run, counts, max_seconds)
+
+    def replay(self, level: int, index: int) -> tuple[Any, Any]:
+        """Compute one sample again and return ``(fine, coarse)``; on level 0, ``coarse`` is None.
+
+        Nothing is recorded, NaN is returned as it is, and exceptions pass through for a debugger to see.
+        """
+        level, index = arguments.whole("level", level, 0), arguments.whole("index", index, 0)
+        if level > self._ledger.max_level:
+            raise ValueError(f"level={level} is beyond max_level={self._ledger.max_level}. Raise max_level.")
+        with self._team() as team:
+            self._ledger.start(team, resume=False)
+            with team.together():
+                self._ledger.source.build(level, team)
+                return self._ledger.source.replay(level, index, team)
+
+    @contextmanager
+    def _team(self) -> Iterator[Team]:
+        if self._ensemble is None and self._comm is None:
+            self._comm = self._ledger.source.default_comm()
+        with assemble_team(self._ensemble, self._comm) as team:
+            yield team
+
+    def _work(
+        self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
+    ) -> MLMCResult:
+        budget = (
+            math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
+        )
+        with self._team() as team:
+            if not team.unanimous((request, budget)):
+                raise ValueError(
+                    f"This rank asked for {request}, and others did not. Give all the same arguments."
+                )
+            deadline = team.clock() + budget
+            self._ledger.start(team)
+            progress = Progress(self._progress, team.everyone.rank == 0)
+            try:
+                result = task(Job(self._ledger, team, self._cost, progress, deadline), request)
+            except BaseException:
+                with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
+                    self._ledger.save(team)
+                raise
+            finally:
+                progress.close()
+            self._ledger.save(team)
+        for text in result.warnings:
+            warnings.warn(text, MLMCWarning, stacklevel=3)
+        return result

@@ -1,0 +1,216 @@
+"""The samples of a whole job: taking more, pooling them, and keeping them in the checkpoint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..collective import require
+from . import seeds
+from .checkpoint import Stored, StoredLevel
+from .diagnostics import norm
+from .errors import ContractError
+from .quantity import Quantity
+from .sampling import Sampling
+from .schedule import share
+from .source import Source
+from .storage import Storage
+from .tally import Ranges, Tally
+from .team import Team
+
+#: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
+#: It leaves room for an iterative solver on another number of ranks.
+AGREEMENT = 1e-4
+
+
+class Ledger:
+    """The tallies of all levels, equal on all members. All methods are collective on the job."""
+
+    def __init__(self, source: Source, seed: Any, max_level: int, storage: Storage | None) -> None:
+        self.source, self.seed, self.max_level = source, seed, max_level
+        self.tallies: list[Tally] = []
+        #: The request in hand and the counts of its current stage, which a resumed job finishes first.
+        self.goal = ""
+        self.targets: list[int] = []
+        self._descriptions: dict[int, str] = {}
+        self._sampling = Sampling(source)
+        self._storage = storage
+        self._seeded = self._unsaved = False
+
+    def quantities(self, count: int) -> list[Quantity]:
+        """Return the quantities of the first ``count`` levels."""
+        return [self.source.quantities[level] for level in range(count)]
+
+    def start(self, team: Team, *, resume: bool = True) -> None:
+        """Settle the seed and, if ``resume``, take up what the checkpoint holds."""
+        if not team.unanimous(seeds.to_text(self.seed)):
+            raise ValueError(
+                f"seed={self.seed!r} on this rank, and another elsewhere. Give all the same seed."
+            )
+        storage, settled = self._storage, False
+        stored = None if storage is None else storage.load(team)
+        try:
+            if storage is not None and stored is not None:
+                if self.seed is not None and seeds.to_text(self.seed) != stored.seed:
+                    raise storage.file.refusal(
+                        f"was made with seed {seeds.to_code(seeds.from_text(stored.seed))}, not "
+                        f"{seeds.to_code(self.seed)} (seed=None resumes with the stored one)"
+                    )
+                self._set_seed(seeds.from_text(stored.seed) if self.seed is None else self.seed, team)
+                if resume:
+                    self._resume(stored, storage, team)
+                    settled = True
+            else:
+                self._set_seed(self.seed, team)
+        finally:
+            if storage is not None and stored is not None and not settled:
+                storage.file.forget()
+
+    def _set_seed(self, seed: Any, team: Team) -> None:
+        if not self._seeded:
+            self.source.set_seed(seed, team)
+            self.seed, self._seeded = self.source.seed, True
+
+    def _resume(self, stored: Stored, storage: Storage, team: Team) -> None:
+        """Adopt the stored tallies, if sample 0 of each level comes out as it did."""
+        refusal = storage.file.refusal
+        if len(stored.levels) > self.max_level + 1:
+            raise refusal(f"holds levels 0 to {len(stored.levels) - 1}, beyond max_level={self.max_level}")
+        probes = []
+        for level, old in enumerate(stored.levels):
+            self._build(level, team)
+            if old.description != (new := self._descriptions[level]):
+                raise refusal(f"is from other levels: level {level} was {old.description}, and is {new}")
+            probes.append(self._first_sample(level, team))
+            if old.shape != (shape := self.source.quantities[level].shape):
+                raise refusal(
+                    f"is from other levels: level {level} gave shape {old.shape}, and gives {shape}"
+                )
+        tallies = storage.restore(self.quantities(len(probes)), team)
+        for level, (tally, probe) in enumerate(zip(tallies, probes, strict=True)):
+            if not team.agreed(self._agree(level, tally, probe)):
+                raise refusal(
+                    f"is from other levels or another seed: sample 0 of level {level} now has another "
+                    "value. The model must be unchanged, with samples that depend on level and index alone"
+                )
+        self.tallies, self.goal, self.targets = tallies, stored.goal, stored.targets
+
+    def _agree(self, level: int, tally: Tally, probe: Tally) -> bool:
+        """Whether the fine value of sample 0 is the same in both."""
+        quantity, sums = self.source.quantities[level], tally.sums["fine"]
+        scale = norm(sums.shift, quantity) + math.sqrt(sums.square / tally.count)
+        return norm(probe.sums["fine"].shift - sums.shift, quantity) <= AGREEMENT * scale
+
+    def _build(self, level: int, team: Team) -> None:
+        team.task = lambda: f"Building level {level} failed."
+        with team.together():
+            self._descriptions[level] = self.source.build(level, team)
+        if not team.unanimous(self._descriptions[level]):
+            raise ContractError(
+                f"Members of the ensemble differ on level {level}. Build the same mesh on each."
+            )
+
+    def _first_sample(self, level: int, team: Team) -> Tally:
+        """Return the first member's sample 0. The others compute it too if they need its function space."""
+        quantities, leader = self.source.quantities, team.across.rank == 0
+        own = None
+        with team.together():
+            if leader or (level > 0 and quantities[0].distributed):
+                own = self._sampling.first(level, team)
+        tally: Tally = team.across.bcast(own)
+        if team.agreed(leader and quantities[level].distributed):
+            with team.together():
+                own = own or self._sampling.first(level, team)
+            problem = (
+                f"Members of the ensemble returned different Functions for one sample of level {level}. "
+                "Build the same mesh, partitioned in the same way, on every member."
+            )
+        else:
+            quantities[level] = team.across.bcast(quantities.get(level))
+            own, tally = tally, team.space.bcast(tally)
+            problem = (
+                f"The ranks that share a sample returned different values on level {level}. Return the "
+                "same on each (as assemble does), or a Function. To share out the samples, give ensemble=."
+            )
+        require(
+            team.everyone,
+            own.sums["fine"].shift.shape == tally.sums["fine"].shift.shape,
+            ContractError(problem),
+        )
+        require(team.everyone, self._agree(level, tally, own), ContractError(problem))
+        return tally
+
+    def fill(
+        self, targets: Sequence[int], team: Team, deadline: float, report: Callable[[int], None]
+    ) -> bool:
+        """Take samples until each level has its target, and say whether that was before ``deadline``.
+
+        ``report(level)`` is called after each round.
+        """
+        self.targets = list(targets)
+        while len(self.tallies) < len(targets):
+            if len(self.tallies) > 0 and team.agreed(team.clock() > deadline):
+                return False
+            level = len(self.tallies)
+            report(level)
+            self._build(level, team)
+            self.tallies.append(self._first_sample(level, team))
+            self._keep(team)
+        while any(missing := self.missing(targets)):
+            if team.agreed(team.clock() > deadline):
+                return False
+            self._round(missing, team, deadline)
+            self._keep(team)
+            report(max(level for level, ranges in enumerate(missing) if ranges))
+        return True
+
+    def missing(self, targets: Sequence[int]) -> list[Ranges]:
+        """Return the ranges of indices that the existing levels lack."""
+        return [tally.missing(target) for tally, target in zip(self.tallies, targets, strict=False)]
+
+    def _round(self, missing: list[Ranges], team: Team, deadline: float) -> None:
+        """Let each member work for a while, and pool what they finished, also if one of them failed."""
+        seconds = [tally.seconds_per_sample / team.space.size for tally in self.tallies]
+        work, length = share(missing, seconds, team.across.rank, team.across.size)
+        end = min(team.clock() + length, deadline)
+        new: dict[int, Tally] = {}
+        try:
+            with team.together():
+                for level, start, stop in work:
+                    known = self.tallies[level]
+                    for tally in self._sampling.tallies(level, start, stop, known, team, (end, deadline)):
+                        new = _pool(new, {level: tally})
+                    if team.clock() > end:
+                        break
+        finally:
+            if team.across.size > 1:
+                new = team.across.allreduce(new, op=_pool)
+            self._unsaved = True
+            self.tallies = list(_pool(dict(enumerate(self.tallies)), new).values())
+
+    def _keep(self, team: Team) -> None:
+        self._unsaved = True
+        if self._storage is not None and self._storage.due(team):
+            self.save(team)
+
+    def save(self, team: Team) -> None:
+        """Write the checkpoint, if there is one and it lacks samples."""
+        if self._storage is None or not self._unsaved:
+            return
+        quantities = self.quantities(len(self.tallies))
+        levels = [
+            StoredLevel(self._descriptions[level], quantity.shape, tally, None)
+            for level, (tally, quantity) in enumerate(zip(self.tallies, quantities, strict=True))
+        ]
+        self._storage.save(
+            Stored(seeds.to_text(self.seed), self.goal, self.targets, levels), quantities, team
+        )
+        self._unsaved = False
+
+
+def _pool(first: dict[int, Tally], second: dict[int, Tally]) -> dict[int, Tally]:
+    """Add two sets of tallies, level by level."""
+    return first | {
+        level: first[level] + tally if level in first else tally for level, tally in second.items()
+    }

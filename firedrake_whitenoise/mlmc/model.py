@@ -1,0 +1,172 @@
+"""The adapter for Firedrake models: it builds the levels, couples their noise and calls them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from ..coupling import CoupledWhiteNoise, Coupling
+from ..noise import WhiteNoise
+from ..normals import Stream
+from . import seeds
+from .errors import ContractError
+from .fields import FieldQuantity
+from .quantity import real_array
+from .source import Block, Source, name_of
+from .tally import Array
+from .team import Team
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The user's object, and its noises by name or position."""
+
+    compute: Callable[[], Any]
+    noises: dict[Any, Any]
+
+
+class ModelSource(Source):
+    """Samples from ``model(level)()``.
+
+    Noise ``k`` of the pair on level ``l`` draws from the stream spawned from the seed at ``(l, k)``.
+    """
+
+    batch_seconds = 0.1
+
+    def __init__(self, model: Callable[[int], Any]) -> None:
+        super().__init__()
+        self._model = model
+        self._levels: dict[int, _Level] = {}
+        self._draws: dict[int, list[tuple[Any, Any]]] = {}
+
+    def default_comm(self) -> Any:
+        return _mesh_of(next(iter(self._level(0).noises.values()))).comm
+
+    def set_seed(self, seed: Any, team: Team) -> None:
+        self.seed = team.agreed(np.random.SeedSequence().entropy) if seed is None else seed
+
+    def build(self, level: int, team: Team) -> str:
+        pair = [team.call(self._level, number) for number in range(max(level - 1, 0), level + 1)][::-1]
+        if level not in self._draws:
+            self._draws[level] = team.call(self._couple, level, pair, team.space)
+        return "; ".join(
+            f"noise of {noise.function_space().dim()} dofs on "
+            f"{team.space.allreduce(_mesh_of(noise).cell_set.size)} cells"
+            for noise in pair[0].noises.values()
+        )
+
+    def _level(self, level: int) -> _Level:
+        if level not in self._levels:
+            built = self._model(level)
+            self._levels[level] = _Level(built, _noises_of(built, f"model({level})"))
+        return self._levels[level]
+
+    def _couple(self, level: int, pair: list[_Level], comm: Any) -> list[tuple[Any, Any]]:
+        """Return the coupling and the stream for each noise of the fine and coarse levels in ``pair``."""
+        names = list(pair[0].noises)
+        if list(pair[-1].noises) != names:
+            raise ContractError(
+                f"Level {level} has the noises {names}, but level {level - 1} has {list(pair[-1].noises)}. "
+                "Give every level the same ones."
+            )
+        draws = []
+        for position, name in enumerate(names):
+            noises = [each.noises[name] for each in pair]
+            for mesh in map(_mesh_of, noises):
+                if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                    raise ContractError(
+                        f"A mesh of level {level} is on {mesh.comm.size} ranks that are not the {comm.size} "
+                        "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
+                        "ensemble, on one communicator."
+                    )
+            draws.append((Coupling(noises), Stream(seeds.child(self.seed, level, position), mesh.comm)))
+        return draws
+
+    def _draw(self, level: int, index: int) -> range:
+        """Sample the noise of a pair of levels, and return their numbers, the fine one first."""
+        for coupling, stream in self._draws[level]:
+            coupling.draw(stream, index)
+        return range(level, max(level - 2, -1), -1)
+
+    def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+        for index in range(start, stop):
+            pair = self._draw(level, index)
+            yield tuple([team.call(self._row, number, self._call(number, index, team)) for number in pair])
+
+    def _call(self, level: int, index: int, team: Team) -> Any:
+        built = self._levels[level]
+        value = team.call(built.compute)
+        if any(noise.index != index for noise in built.noises.values()):
+            raise ContractError(
+                f"Level {level} sampled its own noise, which breaks the coupling between levels. The "
+                "estimator does the sampling: call a MaternField's update() in place of sample()."
+            )
+        return value
+
+    def _row(self, level: int, value: Any) -> Array:
+        """Return a copy of ``value``, which the level may overwrite at its next call, as one row."""
+        if isinstance(value, Function):
+            row = self._field(level, value).flatten(value)
+        else:
+            row = real_array(value, f"Calling level {level}")
+            self._expect_shape(level, row.shape)
+        if not np.isfinite(row).all():
+            raise FloatingPointError(f"the model of level {level} returned NaN or infinity")
+        return row.reshape(1, row.size)
+
+    def _field(self, level: int, value: Any) -> FieldQuantity:
+        below = self.quantities.get(level - 1)
+        if level not in self.quantities and (level == 0 or isinstance(below, FieldQuantity)):
+            self.quantities[level] = FieldQuantity(value.function_space(), below)
+        quantity = self.quantities.get(level)
+        if not isinstance(quantity, FieldQuantity):
+            raise ContractError(
+                f"Level {level} returned a Function, but the quantity was a number or an array before. "
+                "Return a Function for every sample and level, or for none."
+            )
+        return quantity
+
+    def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
+        values: list[Any] = []
+        for number in self._draw(level, index):
+            value = self._call(number, index, team)
+            if isinstance(value, Function):
+                values.append(Function(value.function_space()).assign(value))
+            else:
+                values.append(real_array(value, f"Calling level {number}")[()])
+        return values[0], values[1] if level else None
+
+    def constructor(self, level: int) -> str:
+        return f"MLMC({name_of(self._model, 'model')}, max_level={level}, seed={seeds.to_code(self.seed)})"
+
+
+def _mesh_of(noise: Any) -> Any:
+    return next(iter(noise.function_space())).mesh()
+
+
+def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
+    """Return a level's noises, in an order that does not depend on how a dict was filled."""
+    if not callable(built) or not hasattr(built, "noise"):
+        raise ContractError(
+            f"{origin} returned {built!r:.200}. Return an object that has a `noise` attribute, and gives the "
+            "quantity when called. For a simulator with its own randomness, use MLMC.from_sampler."
+        )
+    noise = built.noise
+    if isinstance(noise, Mapping):
+        noises = {name: noise[name] for name in sorted(noise, key=repr)}
+    elif isinstance(noise, Sequence) and not isinstance(noise, CoupledWhiteNoise):
+        noises = dict(enumerate(noise))
+    else:
+        noises = {0: noise}
+    distinct = {id(each) for each in noises.values() if isinstance(each, WhiteNoise)}
+    if not noises or len(distinct) < len(noises):
+        raise ContractError(
+            f"{origin}.noise is {noise!r:.200}. Give a WhiteNoise (for a MaternField, its .noise), or a "
+            "sequence or dict of distinct ones, which are sampled independently."
+        )
+    return noises

@@ -1,0 +1,142 @@
+"""The adaptive algorithm: how many levels, and how many samples on each, meet a tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .diagnostics import (
+    SLOWEST_RATE,
+    Level,
+    cautious_rate,
+    correction_sizes,
+    decay_rate,
+    remaining_bias,
+    std_error,
+)
+
+#: A variance from fewer samples than this is held up by what the level below predicts.
+FEW_SAMPLES = 30
+
+#: Level 0 is cheap and sets the scale, so it starts with this many times the initial samples ...
+COARSEST_FACTOR = 5
+
+#: ... and it takes this many times as many before a quantity is believed to be constant.
+CONSTANT_FACTOR = 50
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What ``estimate`` was asked for. A tolerance that was not given is zero."""
+
+    rmse: float
+    rtol: float
+    alpha: float | None
+    initial_samples: int
+    max_samples: float
+    max_level: int
+
+    def tolerance(self, size: float) -> float:
+        """Return the root-mean-square error allowed for a mean of this size."""
+        return max(self.rmse, self.rtol * abs(size))
+
+    def pilot(self, count: int) -> list[int]:
+        """Return the least numbers of samples for ``count`` levels."""
+        return [COARSEST_FACTOR * self.initial_samples] + [self.initial_samples] * (count - 1)
+
+
+def bias(levels: Sequence[Level], max_level: int, alpha: float | None = None) -> float:
+    """Estimate the bias of the finest level. A model of a single level has none by definition."""
+    if max_level == 0:
+        return 0.0
+    sizes = correction_sizes(levels)
+    return remaining_bias(sizes, alpha or cautious_rate(sizes))
+
+
+def plan(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
+    """Return the numbers of samples that the goal seems to need: those in hand, once nothing more helps.
+
+    Half of the mean square error goes to the variance, and half to the bias. ``size`` is the norm
+    of the current estimate.
+    """
+    counts = [level.samples for level in levels]
+    error = std_error(levels)
+    # A mean lost in its own error gives a relative tolerance no scale yet.
+    tolerance = goal.tolerance(max(abs(size), error))
+    if levels[0].variance == 0 and counts[0] < CONSTANT_FACTOR * goal.initial_samples:
+        return [CONSTANT_FACTOR * goal.initial_samples, *counts[1:]]
+    if tolerance == 0:
+        return counts
+
+    share = 0.5
+    left = bias(levels, goal.max_level, goal.alpha) / tolerance
+    finest = len(levels) > goal.max_level
+    if finest and math.sqrt(0.5) < left < 0.95:
+        share = 1 - left**2  # No level is left to add, but a smaller variance makes up for it.
+    needed = _allocate(levels, tolerance * math.sqrt(share))
+    loosest = goal.tolerance(abs(size) + 3 * error)
+    least = sum(needed) * (tolerance / loosest) ** 2
+    if least > goal.max_samples:
+        raise ValueError(
+            f"A root-mean-square error of {loosest:.3g} needs about {least:.1e} samples, more than "
+            f"max_samples={goal.max_samples:.3g}. Ask for a looser tolerance, or raise max_samples."
+        )
+    targets = [max(math.ceil(min(n, 2.0**62)), count) for n, count in zip(needed, counts, strict=True)]
+    if targets != counts or left**2 <= 1 - share + 1e-12:
+        return targets
+    if _bias_may_be_noise(levels, tolerance, goal.alpha):
+        first = max(len(counts) - 3, 1)
+        return counts[:first] + [2 * count for count in counts[first:]]
+    return counts if finest else [*counts, goal.initial_samples]
+
+
+def next_stage(levels: Sequence[Level], targets: Sequence[int], growth: float) -> list[int]:
+    """Scale ``targets`` back to ``growth`` times the cost so far.
+
+    Early variances are rough, so the plan is made again at each stage. This also keeps the levels in
+    proportion whenever the run is stopped.
+    """
+    if len(targets) > len(levels):
+        return list(targets)
+    spent = sum(level.samples * level.cost for level in levels)
+    pairs = list(zip(levels, targets, strict=True))
+    fraction = min(growth * spent / sum(target * level.cost for level, target in pairs), 1)
+    return [max(math.ceil(fraction * target), level.samples) for level, target in pairs]
+
+
+def _allocate(levels: Sequence[Level], error: float) -> list[float]:
+    """Return ``N_l ∝ √(V_l / C_l)``, the cheapest counts with this standard error."""
+    pairs = [
+        (math.sqrt(variance) / error, math.sqrt(level.cost))
+        for variance, level in zip(_cautious_variances(levels), levels, strict=True)
+    ]
+    work = sum(spread * root for spread, root in pairs)
+    return [spread / root * work if spread else 0.0 for spread, root in pairs]
+
+
+def _cautious_variances(levels: Sequence[Level]) -> list[float]:
+    """Return variances to plan with, so that a level is not starved because its samples happened to agree."""
+    beta = decay_rate([level.variance for level in levels[1:-1]])
+    beta = max(beta, SLOWEST_RATE) if math.isfinite(beta) else 2.0
+    variances: list[float] = []
+    for number, level in enumerate(levels):
+        n = level.samples
+        if level.variance == 0:
+            # An event of probability 1/n, which moves the quantity by its spread, may have been missed.
+            variance = max(level.fine_variance, levels[0].variance) / n
+        else:
+            kurtosis = level.kurtosis if 3 < level.kurtosis <= n else 3
+            variance = level.variance * (1 + math.sqrt((kurtosis - 1) / n))  # Plus its standard error.
+        if number > 1:
+            variance = max(variance, variances[-1] * 2**-beta / 2 * min(FEW_SAMPLES / n, 1))
+        variances.append(variance)
+    return variances
+
+
+def _bias_may_be_noise(levels: Sequence[Level], tolerance: float, alpha: float | None) -> bool:
+    """Whether the last corrections are so uncertain that more samples, not a level, may clear the bias."""
+    sizes = correction_sizes(levels)
+    alpha = alpha or cautious_rate(sizes)
+    lowest = remaining_bias(correction_sizes(levels, -2), alpha)
+    return lowest < tolerance * math.sqrt(0.5) and remaining_bias(sizes, alpha) - lowest > 0.4 * tolerance

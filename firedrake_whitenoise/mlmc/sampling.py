@@ -1,0 +1,115 @@
+"""One member's work: turning ranges of indices into tallies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import seeds
+from .errors import ContractError, SampleError
+from .quantity import Quantity
+from .source import Block, Source
+from .tally import POWERS, Array, Sums, Tally, power_sums
+from .team import Team
+
+#: The most samples in a batch, and the most numbers.
+BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
+
+
+class Sampling:
+    """Draws samples from a source. All methods are collective on one member."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._warm: set[int] = set()
+
+    def first(self, level: int, team: Team) -> Tally:
+        """Return the tally of sample 0, whose values are the level's shifts."""
+        start = team.clock()
+        (series,) = self._batch(level, 0, 1, team)
+        sums = {
+            name: Sums(rows[0], np.zeros((POWERS[name], rows.shape[1])), 0.0) for name, rows in series.items()
+        }
+        self._warm.add(level)
+        return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0)
+
+    def tallies(
+        self, level: int, start: int, stop: int, known: Tally, team: Team, ends: tuple[float, float]
+    ) -> Iterator[Tally]:
+        """Yield tallies of the samples from ``start``, about the shifts of ``known``, batch by batch.
+
+        ``ends`` holds the time after which no batch is begun, and the time by which one should be over.
+        """
+        seconds = known.seconds_per_sample / team.space.size
+        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
+        now = team.clock()
+        while start < stop:
+            team.sample_seconds = seconds
+            warm = level in self._warm
+            affordable = min(self.source.batch_seconds, ends[1] - now) / seconds if warm else 1
+            # Doubling keeps a batch short even if the first timings were lucky.
+            size = max(math.floor(min(affordable, start, most, stop - start)), 1)
+            for series in self._batch(level, start, start + size, team):
+                count = len(series["fine"])
+                sums = {
+                    name: _sums(rows, known.sums[name], self.quantity(level, name))
+                    for name, rows in series.items()
+                }
+                before, now = now, team.clock()
+                timed = count if warm and count == size else 0
+                spent = (now - before) * team.space.size if timed else known.seconds_per_sample
+                yield Tally([(start, start + count)], sums, spent, timed)
+                if timed:
+                    seconds = max((now - before) / count, 1e-12)
+                start += count
+            self._warm.add(level)
+            if now > ends[0]:
+                return
+
+    def quantity(self, level: int, series: str) -> Quantity:
+        """Return the quantity whose entries a series has."""
+        return self.source.quantities[level - 1 if series == "coarse" else level]
+
+    def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[dict[str, Array]]:
+        """Yield the series of the samples before the first failure; then raise, if there was one."""
+        blocks: list[Block] = []
+        failure: BaseException | None = None
+        index = start
+        team.task = lambda: self._describe(level, index, "failed")
+        try:
+            for block in self.source.evaluate(level, start, stop, team):
+                blocks.append(block)
+                index += len(block[0])
+        except ContractError:
+            raise
+        except Exception as error:
+            failure = SampleError(
+                self._describe(level, index, f"failed with {type(error).__name__}: {error}")
+            )
+            failure.level, failure.index, failure.seed = level, index, self.source.seed
+            failure.__cause__ = error
+        except BaseException as interrupt:
+            failure = interrupt
+        if blocks:
+            fine, *coarse = (np.concatenate(rows) for rows in zip(*blocks, strict=True))
+            if coarse:
+                lifted = self.source.quantities[level].lift(coarse[0])
+                yield {"difference": fine - lifted, "fine": fine, "coarse": coarse[0]}
+            else:
+                yield {"difference": fine, "fine": fine}
+        if failure is not None:
+            raise failure
+
+    def _describe(self, level: int, index: int, outcome: str) -> str:
+        return (
+            f"The sample with seed {seeds.to_code(self.source.seed)}, level {level}, index {index} {outcome}\n"
+            "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
+            f"    {self.source.constructor(level)}.replay({level}, {index})"
+        )
+
+
+def _sums(rows: Array, known: Sums, quantity: Quantity) -> Sums:
+    centred = rows - known.shift
+    return Sums(known.shift, power_sums(centred, len(known.powers)), quantity.square(centred))

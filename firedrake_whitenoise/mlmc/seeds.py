@@ -1,0 +1,55 @@
+"""Seeds as ``SeedSequence`` objects, as code and as the text that a checkpoint stores."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+
+
+def seed_sequence(seed: Any) -> SeedSequence:
+    """Return the sequence that ``seed``, which is not None, stands for."""
+    if isinstance(seed, SeedSequence):
+        return seed
+    message = f"seed={seed!r} is not valid. Give a non-negative int, a sequence of them or a SeedSequence."
+    words = list(seed) if isinstance(seed, list | tuple | range) or np.ndim(seed) == 1 else [seed]
+    if not all(isinstance(word, int | np.integer) for word in words):
+        raise TypeError(message)
+    if not words or min(words) < 0:
+        raise ValueError(message)
+    return SeedSequence(seed)
+
+
+def child(seed: Any, *key: int) -> SeedSequence:
+    """Return the descendant of ``seed`` that repeated ``spawn`` would give at ``key``."""
+    parent = seed_sequence(seed)
+    return SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, *key), pool_size=parent.pool_size)
+
+
+def to_text(seed: Any) -> str:
+    """Return ``seed`` as JSON: null, an int, a list, or the arguments of a ``SeedSequence``."""
+    if seed is None:
+        return "null"
+    sequence = seed_sequence(seed)
+    entropy: Any = sequence.entropy
+    entropy = [int(word) for word in entropy] if np.ndim(entropy) else int(entropy)
+    if not sequence.spawn_key and sequence.pool_size == 4:
+        return json.dumps(entropy)
+    key = [int(word) for word in sequence.spawn_key]
+    return json.dumps({"entropy": entropy, "spawn_key": key, "pool_size": sequence.pool_size})
+
+
+def from_text(text: str) -> Any:
+    """Invert :func:`to_text`."""
+    seed = json.loads(text)
+    return SeedSequence(**seed) if isinstance(seed, dict) else seed
+
+
+def to_code(seed: Any) -> str:
+    """Return one line of Python for ``seed``."""
+    text = to_text(seed)
+    if text.startswith("{"):
+        return f"numpy.random.SeedSequence(**{text})"
+    return "None" if seed is None else text

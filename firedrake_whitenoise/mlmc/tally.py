@@ -1,0 +1,108 @@
+"""What is kept of a level's samples: which were taken, what they cost, and their power sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+#: Sets of indices are sorted lists of half-open ranges.
+Ranges = list[tuple[int, int]]
+
+#: How many powers of each series are summed. Level 0 has no coarse series.
+POWERS = {"difference": 4, "fine": 2, "coarse": 2}
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums of the powers of ``x - shift`` over samples ``x``, entry by entry.
+
+    The shift is the level's sample 0. Since it is one of the samples, the central moments of ``n``
+    of them lose at most a factor of about ``n`` to cancellation, however large their mean is; and since it
+    is the same everywhere, sums from different processes simply add.
+    """
+
+    shift: Array
+    powers: Array  #: Row ``k`` is the sum of ``(x - shift) ** (k + 1)``.
+    square: float  #: The sum of the squared norms of ``x - shift``.
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(self.shift, self.powers + other.powers, self.square + other.square)
+
+    def mean(self, n: int) -> Array:
+        """Return the mean of each entry."""
+        return self.shift + self.powers[0] / n
+
+    def variance(self, n: int) -> Array:
+        """Return the unbiased variance of each entry."""
+        return np.maximum(self.powers[1] - self.powers[0] ** 2 / n, 0) / (n - 1)
+
+    def kurtosis_parts(self, n: int) -> tuple[Array, Array]:
+        """Return ``m₄ / m₂`` and ``m₂`` for each entry, from the central moments; zeros where ``m₂ = 0``."""
+        s1, s2, s3, s4 = self.powers / n
+        with np.errstate(all="ignore"):
+            m2 = np.maximum(s2 - s1**2, 0)
+            m4 = s4 - 4 * s1 * s3 + 6 * s1**2 * s2 - 3 * s1**4
+            return np.where(m2 > 0, m4 / m2, 0), m2
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Some samples of one level."""
+
+    done: Ranges
+    sums: dict[str, Sums]
+    seconds: float  #: Time spent on ``timed`` samples, summed over ranks.
+    timed: int  #: Zero if the only time known is that of one first call, which includes compilation.
+
+    @property
+    def count(self) -> int:
+        """The number of samples."""
+        return sum(stop - start for start, stop in self.done)
+
+    @property
+    def seconds_per_sample(self) -> float:
+        """The time of one sample, summed over the ranks that share it."""
+        return max(self.seconds / max(self.timed, 1), 1e-12)
+
+    def __add__(self, other: Tally) -> Tally:
+        timings = [tally.seconds for tally in (self, other) if tally.timed]
+        return Tally(
+            union(self.done + other.done),
+            {name: sums + other.sums[name] for name, sums in self.sums.items()},
+            sum(timings) if timings else min(self.seconds, other.seconds),
+            self.timed + other.timed,
+        )
+
+    def missing(self, target: int) -> Ranges:
+        """Return the indices still to take for ``target`` samples.
+
+        Gaps below the highest index taken always count: one of them may be a sample that failed.
+        """
+        starts = [start for start, _ in self.done[1:]] + [target]
+        return [(stop, start) for (_, stop), start in zip(self.done, starts, strict=True) if stop < start]
+
+
+def power_sums(centred: Array, count: int) -> Array:
+    """Return the sums over the rows of ``centred`` of its first ``count`` powers."""
+    sums = np.empty((count, centred.shape[1]))
+    power = np.ones_like(centred)
+    with np.errstate(over="ignore", invalid="ignore"):  # The fourth power serves a diagnostic only.
+        for k in range(count):
+            power *= centred
+            sums[k] = power.sum(axis=0)
+    return sums
+
+
+def union(ranges: Ranges) -> Ranges:
+    """Sort disjoint ranges, and join those that touch."""
+    joined: Ranges = []
+    for start, stop in sorted(ranges):
+        if joined and joined[-1][1] == start:
+            joined[-1] = (joined[-1][0], stop)
+        else:
+            joined.append((start, stop))
+    return joined
