@@ -1,0 +1,7 @@
+"""Matérn fields, by solving the Whittle–Matérn equation for white noise."""
+
+from .covariance import lognormal_parameters, matern_covariance
+from .field import MaternField
+from .padding import pad
+
+__all__ = ["MaternField", "lognormal_parameters", "matern_covariance", "pad"]

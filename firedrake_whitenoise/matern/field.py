@@ -1,0 +1,260 @@
+"""Matérn fields as Firedrake Functions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from finat.ufl import MixedElement, TensorElement, TensorProductElement, VectorElement
+from firedrake import INC, Constant, Function, FunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from ufl.domain import extract_unique_domain
+
+from .._backend.cells import CoordinateWatch
+from .._backend.functions import DerivedFunction
+from ..collective import together
+from ..noise import WhiteNoise
+from .covariance import positive_number
+from .lengths import check_length, continue_length, warn_if_unresolved
+from .parameters import Parameter
+from .restriction import contains, restriction
+from .spde import SPDE, WALLS, work_vector
+
+MAX_NU = 100
+
+
+class MaternField(DerivedFunction):
+    """A Gaussian random field with the Matérn covariance, as a Function in V.
+
+    The field is ``mean + std * z``, where z solves (1 − κ⁻²Δ)^k z = ηW for white noise W, with
+    κ = √(8ν)/λ and k = (ν + d/2)/2 on a mesh of dimension d. The constant η gives z unit variance
+    in free space. A new field is solved for the realisation that its noise holds.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        An H¹-conforming space. The components of a vector or tensor space are independent.
+    nu : float
+        The smoothness, 0 < ν ≤ 100. ν = ½ is the exponential covariance.
+    length : float, matrix or UFL expression
+        The correlation length λ, in the mesh's units, at which the correlation is about 0.14.
+        A symmetric positive definite matrix has the lengths as its eigenvalues.
+    std, mean : float, array or UFL expression
+        The standard deviation and the mean: scalars, or of the shape of V's values. In these and
+        in ``length``, a change of a Constant or Function takes effect at the next sample.
+    boundary : {"robin", "neumann", "dirichlet"}
+        The condition at the walls of the noise's mesh. Robin disturbs the variance least.
+    seed : int, sequence of ints, SeedSequence or None
+        The seed of the field's own noise, as for `WhiteNoise`.
+    noise : WhiteNoise, optional
+        The noise to use instead. It has V's element, on V's mesh, on a mesh from `pad`, or on the
+        parent of a `Submesh`. The equation is solved there, and the result is copied to V.
+    tolerance : float
+        If k is not whole, the relative error in the covariance that its rational approximation may add.
+    solver_parameters, options_prefix
+        PETSc options for the linear solves, as for Firedrake's solvers.
+    name : str, optional
+        The Function's name.
+
+    Attributes
+    ----------
+    noise : WhiteNoise
+        The noise that drives the field.
+    """
+
+    def __init__(
+        self,
+        V: Any,
+        *,
+        nu: float,
+        length: Any,
+        std: Any = 1.0,
+        mean: Any = 0.0,
+        boundary: str = "robin",
+        seed: Any = None,
+        noise: WhiteNoise | None = None,
+        tolerance: float = 1e-4,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        name: str | None = None,
+    ) -> None:
+        element = _scalar_element(V)
+        nu = positive_number("nu", nu)
+        if nu > MAX_NU:
+            raise ValueError(
+                f"nu must be at most {MAX_NU}, not {nu}. By then the covariance is all but Gaussian."
+            )
+        if not 1e-12 <= positive_number("tolerance", tolerance) < 1:
+            raise ValueError(f"tolerance must be at least 1e-12 and less than 1, not {tolerance}.")
+        if not isinstance(boundary, str) or boundary not in WALLS:
+            raise ValueError(f"boundary must be one of {WALLS}, not {boundary!r}.")
+        mesh = V.mesh()
+        outer = mesh if noise is None else _mesh_of_noise(noise, V, seed)
+        meshes = [mesh] if outer is mesh else [mesh, outer]
+        self._length = Parameter("length", length, [(), (mesh.geometric_dimension,) * 2], meshes)
+        self._std = Parameter("std", std, [(), V.value_shape], meshes)
+        self._mean = Parameter("mean", mean, [(), V.value_shape], meshes)
+
+        super().__init__(V, name=name)
+        self._watches = [CoordinateWatch(m) for m in meshes]
+        self._scalar = FunctionSpace(mesh, element)
+        self._outer = FunctionSpace(outer, element.reconstruct(cell=outer.ufl_cell()))
+        self._restriction = None if outer is mesh else restriction(outer, self._scalar)
+        self._restricted, self._restricted_values = work_vector(self._scalar)
+        self._warned = False
+        self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
+        self._spde = SPDE(
+            self._outer,
+            self._noise,
+            nu=nu,
+            boundary=boundary,
+            tolerance=tolerance,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        self.update()
+
+    @property
+    def noise(self) -> WhiteNoise:
+        """The noise that drives the field."""
+        return self._noise
+
+    def sample(self, index: int | None = None) -> MaternField:
+        """Draw the noise's next realisation, or the one numbered ``index``, and solve. Returns the field."""
+        self._noise.sample(index)
+        return self.update()
+
+    @PETSc.Log.EventDecorator("MaternField.update")
+    def update(self) -> MaternField:
+        """Solve, in place, for what `noise` holds now. Returns the field."""
+        for watch in self._watches:
+            watch.check()
+        self._std.refresh(self._use_std)
+        self._mean.refresh(self._use_mean)
+        self._length.refresh(self._use_length)
+        load = self._spde.load()
+        result = self.topological.dat.data_wo.reshape(-1, load.shape[1])
+        for component, (std, mean) in enumerate(zip(self._stds, self._means, strict=True)):
+            solution, values = self._spde.solve(load[:, component])
+            if self._restriction is not None:
+                self._restriction.mult(solution, self._restricted)
+                values = self._restricted_values
+            values *= std
+            np.add(values, mean, out=result[:, component])
+        return self
+
+    def _use_length(self, length: Any) -> None:
+        check_length(length)
+        self._warned = self._warned or warn_if_unresolved(length, self._scalar.mesh())
+        outer = self._outer.mesh()
+        if not isinstance(length, np.ndarray) and extract_unique_domain(length) is not outer:
+            length = continue_length(length, outer)
+        self._spde.set_length(length)
+
+    def _use_std(self, std: Any) -> None:
+        if not isinstance(std, np.ndarray) and not _is_nodal(self._scalar.ufl_element()):
+            raise ValueError(
+                f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
+                f"not {self._scalar.ufl_element()}."
+            )
+        self._stds = [s if np.isscalar(s) else self._dofs(s) for s in self._split(std)]
+        with together(self.comm):
+            if not all(
+                0 <= (worst := np.min(s, initial=0) or np.max(s, initial=0)) < np.inf for s in self._stds
+            ):
+                raise ValueError(f"std must be finite and not negative, not {worst}.")
+
+    def _use_mean(self, mean: Any) -> None:
+        nodal = _is_nodal(self._scalar.ufl_element())
+        self._means = [
+            m if np.isscalar(m) and (nodal or m == 0) else self._dofs(m) for m in self._split(mean)
+        ]
+        with together(self.comm):
+            if not all(np.isfinite(m).all() for m in self._means):
+                raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
+
+    def _split(self, value: Any) -> list[Any]:
+        """Return a float or a scalar expression for each component of the field."""
+        if isinstance(value, np.ndarray):
+            return np.broadcast_to(value, self.ufl_shape).ravel().tolist()
+        return [value[index] if value.ufl_shape else value for index in np.ndindex(self.ufl_shape)]
+
+    def _dofs(self, value: Any) -> np.ndarray:
+        """Interpolate a scalar into V's element. At a jump, a node gets the mean over its cells."""
+        if np.isscalar(value):
+            value = Constant(value)
+        on_outer = self._restriction is not None and extract_unique_domain(value) is self._outer.mesh()
+        space = self._outer if on_outer else self._scalar
+        if _is_nodal(space.ufl_element()):
+            function = Function(space).interpolate(value, access=INC)
+            function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
+        else:
+            function = Function(space).interpolate(value)
+        if not on_outer:
+            return function.dat.data_ro
+        with function.dat.vec_ro as values:
+            self._restriction.mult(values, self._restricted)
+        return self._restricted_values.copy()
+
+
+def _scalar_element(V: Any) -> Any:
+    """Return the element of each component of V, or raise if V cannot hold a Matérn field."""
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V must be a function space, such as FunctionSpace(mesh, 'CG', 1), not {V!r}.")
+    element = V.ufl_element()
+    if type(element) is MixedElement:
+        raise ValueError("V is a mixed space. Make one MaternField on each of its parts.")
+    if isinstance(element, TensorElement) and element.symmetry():
+        raise ValueError(
+            "V holds symmetric tensors, whose components are not independent. Use a vector space."
+        )
+    if V.boundary_set:
+        raise ValueError(
+            'V is a restricted space. Use the whole space, with boundary="dirichlet" if need be.'
+        )
+    if isinstance(element, VectorElement | TensorElement):
+        element = element.sub_elements[0]
+    if element not in ufl.H1 or element.family() == "Real" or element.reference_value_shape:
+        raise ValueError(
+            f"V must be H¹-conforming (H1) with scalar components, and {V.ufl_element()} is not. "
+            "Sample in a continuous Lagrange space, then interpolate."
+        )
+    return element
+
+
+def _mesh_of_noise(noise: Any, V: Any, seed: Any) -> Any:
+    if not isinstance(noise, WhiteNoise):
+        raise TypeError(f"noise must be a WhiteNoise, or one member of a CoupledWhiteNoise, not {noise!r}.")
+    if seed is not None:
+        raise ValueError(f"Both seed={seed} and noise are given. Give the seed to the noise.")
+    space = noise.function_space().dual()
+    outer = space.mesh()
+    if type(space.ufl_element()) is not MixedElement and not contains(outer, V.mesh()):
+        raise ValueError(
+            "noise is on a mesh that is unrelated to V's. It must be on V's mesh, on the mesh of "
+            "pad(V, margin), or on the parent of a Submesh."
+        )
+    if (
+        type(space.ufl_element()) is MixedElement
+        or space.boundary_set
+        or space.ufl_element() != V.ufl_element().reconstruct(cell=outer.ufl_cell())
+    ):
+        raise ValueError(
+            f"noise has the element {space.ufl_element()}, but must have V's, {V.ufl_element()}."
+        )
+    return outer
+
+
+def _is_nodal(element: Any) -> bool:
+    """Whether every dof is the value at a point."""
+    if isinstance(element, TensorProductElement):
+        return all(map(_is_nodal, element.factor_elements))
+    return element.family() in ("Lagrange", "Q") and element.variant() in (
+        None,
+        "spectral",
+        "equispaced",
+        "gll",
+    )

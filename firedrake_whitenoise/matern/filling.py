@@ -1,0 +1,159 @@
+"""Fill the space between a mesh's boundary and a box with simplices. Serial, on plain arrays."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+# Gmsh's algorithms in the order tried: Frontal-Delaunay, then MeshAdapt; Delaunay, then HXT.
+ALGORITHMS = {2: (6, 1), 3: (1, 10)}
+
+
+class FillingError(Exception):
+    """No mesh was found that fits the boundary."""
+
+
+def fill(
+    points: np.ndarray,
+    facets: np.ndarray,
+    behind: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    size: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mesh the part of a box that lies outside a closed boundary, holes included.
+
+    The whole box is meshed with the boundary in it, and the inside is then dropped. That needs no
+    analysis of how the parts of the boundary nest or touch.
+
+    Parameters
+    ----------
+    points, facets
+        The boundary's vertices, and its facets as rows of indices into them.
+    behind
+        For each facet, the remaining vertex of the cell that it bounds.
+    lower, upper, size
+        The corners of the box, and the size of the cells at its walls.
+
+    Returns
+    -------
+    vertices, cells
+        The vertices start with ``points``.
+    """
+    dim = len(lower)
+    if dim == 1:
+        return _outside(*_mesh_interval(points, facets, behind, lower, upper, size), facets, behind)
+    for algorithm in ALGORITHMS[dim][:-1]:
+        try:
+            return _outside(*_mesh_box(points, facets, lower, upper, size, algorithm), facets, behind)
+        except FillingError:
+            continue
+    return _outside(*_mesh_box(points, facets, lower, upper, size, ALGORITHMS[dim][-1]), facets, behind)
+
+
+def volumes(corners: np.ndarray) -> np.ndarray:
+    """Return the signed volumes of simplices, given as an array (cell, vertex, axis)."""
+    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+
+
+def _mesh_interval(
+    points: np.ndarray,
+    facets: np.ndarray,
+    behind: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    size: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mesh an interval through ``points``, with cell sizes that vary linearly between them."""
+    ends = np.concatenate([lower, points[facets[:, 0], 0], upper])
+    sizes = np.concatenate([[size], np.abs(behind[:, 0] - ends[1:-1]), [size]])
+    order = np.argsort(ends)
+    ends, sizes = ends[order], sizes[order]
+    vertices = [points[:, 0], lower, upper]
+    for start, stop, first, last in zip(ends, ends[1:], sizes, sizes[1:], strict=False):
+        count = math.ceil((stop - start) / np.geomspace(first, last, 50).mean())
+        steps = np.cumsum(np.geomspace(first, last, count))
+        vertices.append(start + (stop - start) * steps[:-1] / steps[-1])
+    x = np.concatenate(vertices)
+    order = np.argsort(x)
+    return x[:, None], np.column_stack([order[:-1], order[1:]])
+
+
+def _mesh_box(
+    points: np.ndarray, facets: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: float, algorithm: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if importlib.util.find_spec("gmsh") is None:
+        raise ImportError("pad needs Gmsh. Install the extra: pip install 'firedrake-whitenoise[gmsh]'")
+    # Gmsh's tolerances suit a box of size 1 at the origin.
+    scale = (upper - lower).max()
+    extent, scaled = (upper - lower) / scale, (points - lower) / scale
+    with tempfile.TemporaryDirectory() as directory:
+        job, result = Path(directory, "job.npz"), Path(directory, "result.npz")
+        np.savez(
+            job,
+            points=scaled,
+            facets=facets,
+            lower=0 * extent,
+            upper=extent,
+            size=size / scale,
+            algorithm=algorithm,
+        )
+        process = subprocess.run(
+            [sys.executable, Path(__file__).with_name("box_mesher.py"), job, result],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+        if process.returncode:
+            lines = process.stderr.strip().splitlines() or [f"exit status {process.returncode}"]
+            raise FillingError(f"Gmsh failed ({lines[-1]})")
+        with np.load(result) as mesh:
+            unit, cells = mesh["vertices"], mesh["cells"]
+    if not np.array_equal(unit[: len(points)], scaled):
+        raise FillingError("Gmsh moved or merged vertices of its boundary")
+    vertices = np.where(unit < 1e-12, lower, np.where(unit > extent - 1e-12, upper, lower + scale * unit))
+    vertices[: len(points)] = points
+    return vertices, cells
+
+
+def _outside(
+    vertices: np.ndarray, cells: np.ndarray, facets: np.ndarray, behind: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the cells that can be reached from the front of a facet without crossing any facet."""
+    corners = cells.shape[1]
+    others = [np.delete(np.arange(corners), i) for i in range(corners)]
+    faces = np.sort(np.concatenate([cells[:, others].reshape(-1, corners - 1), facets]), axis=1)
+    # Equal faces become neighbours in the order: two for an inner face, then the facet if it is one.
+    order = np.lexsort(faces.T)
+    starts = np.flatnonzero(np.r_[True, np.diff(faces[order], axis=0).any(axis=1)])
+    counts = np.diff(np.r_[starts, len(order)])
+    last = order[starts + counts - 1] - cells.size
+    if np.any((last >= 0) != (counts == 3)) or np.count_nonzero(last >= 0) != len(facets):
+        raise FillingError("Gmsh could not keep every facet of its boundary")
+
+    joined = order[starts[counts == 2] + [[0], [1]]] // corners
+    graph = coo_array((np.ones(joined.shape[1]), tuple(joined)), shape=(len(cells), len(cells)))
+    region = connected_components(graph, directed=False)[1]
+
+    def side(facet: np.ndarray, apex: np.ndarray) -> np.ndarray:
+        return np.sign(volumes(np.concatenate([vertices[facets[facet]], apex[:, None]], axis=1)))
+
+    touching = order[starts[counts == 3] + [[0], [1]]].ravel()
+    facet = np.tile(last[counts == 3], 2)
+    inner = side(facet, vertices[cells.ravel()[touching]]) == side(facet, behind[facet])
+    regions = region[touching // corners]
+    if np.intersect1d(regions[inner], regions[~inner]).size:
+        raise FillingError("its cells overlap")
+    cells = cells[np.isin(region, regions[~inner])]
+    used = np.union1d(cells, facets)
+    return vertices[used], np.searchsorted(used, cells)

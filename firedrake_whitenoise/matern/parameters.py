@@ -1,0 +1,92 @@
+"""Parameters given as numbers or as UFL, and what follows from them as they change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function
+from mpi4py import MPI
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
+
+
+class Parameter:
+    """A number, an array or a UFL expression, and a result derived from it that is kept up to date.
+
+    Parameters
+    ----------
+    shapes, meshes
+        The shapes that the value may have, and the meshes on which it may be defined.
+    """
+
+    def __init__(self, name: str, value: Any, shapes: list[tuple[int, ...]], meshes: list[Any]) -> None:
+        self.name = name
+        self._comm = meshes[0].comm
+        self._value = value = _convert(name, value)
+        symbolic = not isinstance(value, np.ndarray)
+        shape = value.ufl_shape if symbolic else value.shape
+        if shape not in shapes:
+            allowed = " or ".join(f"of shape {s}" if s else "a scalar" for s in dict.fromkeys(shapes))
+            raise ValueError(f"{name} has shape {shape}, but must be {allowed}.")
+        domains = extract_domains(value) if symbolic else ()
+        if len(domains) > 1 or any(domain not in meshes for domain in domains):
+            raise ValueError(
+                f"{name} = {value} is defined on another mesh, or on several. "
+                "Write it on V's mesh or on the mesh of the noise, interpolating first if need be."
+            )
+        self._uniform = not domains
+        terminals = traverse_unique_terminals(value) if symbolic else ()
+        self._dats = [
+            part.dat for t in terminals if isinstance(t, Constant | Function) for part in t.subfunctions
+        ]
+        self._seen: list[bytes] | None = None
+
+    def refresh(self, use: Callable[[Any], None]) -> None:
+        """Call ``use`` unless it has already succeeded for the present value. Collective.
+
+        It gets an array if the value is the same everywhere, and otherwise the UFL expression.
+        """
+        # Values are compared, since a version counter misses writes through a kept array.
+        state = [dat.data_ro.tobytes() for dat in self._dats]
+        changed = state != self._seen
+        if state and self._comm.size > 1:
+            changed = self._comm.allreduce(changed, op=MPI.LOR)
+        if changed:
+            self._seen = None
+            use(self._evaluate() if self._uniform else self._value)
+            self._seen = state
+
+    def _evaluate(self) -> np.ndarray:
+        value = self._value
+        if isinstance(value, np.ndarray):
+            return value
+        try:
+            entries = [
+                value[index]((0.0,)) if index else value((0.0,)) for index in np.ndindex(value.ufl_shape)
+            ]
+            return np.array(entries, dtype=float).reshape(value.ufl_shape)
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise ValueError(f"{self.name} = {value} has no finite real value ({error}).") from None
+
+
+def _convert(name: str, value: Any) -> Any:
+    """Return an array of floats if ``value`` holds only numbers, and otherwise a UFL expression."""
+    if isinstance(value, list | tuple) and _holds_ufl(value):
+        value = ufl.as_tensor(value)
+    if isinstance(value, ufl.classes.Expr):
+        if not value.ufl_free_indices and not ufl.algorithms.extract_arguments(value):
+            return value
+    elif np.asarray(value).dtype.kind in "iuf":
+        return np.array(value, dtype=float)
+    raise TypeError(f"{name} must be a real number, an array or a UFL expression, not {value!r}.")
+
+
+def _holds_ufl(value: Any) -> bool:
+    return (
+        any(map(_holds_ufl, value))
+        if isinstance(value, list | tuple)
+        else isinstance(value, ufl.classes.Expr)
+    )
