@@ -1,0 +1,128 @@
+"""A Cofunction that can be subclassed, and that scales in every way users write."""
+
+import numbers
+from functools import cached_property
+from typing import Any, NoReturn
+
+import firedrake as fd
+import ufl
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
+from ufl.checks import is_scalar_constant_expression
+
+
+class _Weight(fd.Constant):
+    """An expression of Constants as a Constant, evaluated each time that it is read.
+
+    Firedrake assembles a sum of forms only if each weight is a number or a single Constant,
+    yet ``F - c*W`` makes the product ``-1*c``. Products with this weight are weights again.
+    """
+
+    def __init__(self, expression: Any) -> None:
+        self._expression = ufl.as_ufl(expression)
+        self._reals = extract_coefficients(self._expression)
+        super().__init__(0.0)
+
+    @property
+    def dat(self) -> Any:
+        self._dat.data = self._expression((), {real: float(real) for real in self._reals})
+        return self._dat
+
+    @dat.setter
+    def dat(self, dat: Any) -> None:
+        self._dat = dat
+
+    def __mul__(self, other: Any) -> Any:
+        return _Weight(self._expression * other) if _is_weight(other) else NotImplemented
+
+    __rmul__ = __mul__
+
+
+def _is_weight(value: Any) -> bool:
+    if isinstance(value, ufl.core.expr.Expr):
+        return is_scalar_constant_expression(value) and not extract_arguments(value)
+    return isinstance(value, numbers.Real)
+
+
+def _not_an_integrand(what: str) -> NoReturn:
+    raise TypeError(
+        f"white noise is already integrated against the test functions, so it cannot {what}. Write "
+        "`a == W`, or use W.field inside an integral, as in `inner(g*W.field, v)*dx`"
+    )
+
+
+class _Arithmetic:
+    """Sums and scalar multiples that keep these operators."""
+
+    def _terms(self) -> list[tuple[Any, Any]]:
+        return [(self, 1)]
+
+    def __rmul__(self, other: Any) -> Any:
+        if _is_weight(other):
+            weight = other if isinstance(other, numbers.Real) else _Weight(other)
+            return _Sum(*((form, weight * old) for form, old in self._terms()))
+        if isinstance(other, ufl.core.expr.Expr):
+            _not_an_integrand("be multiplied by something that varies in space")
+        return NotImplemented
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, fd.Function) and other.function_space() == self.arguments()[0].function_space():  # type: ignore[attr-defined]
+            return ufl.action(self, other)
+        if isinstance(other, ufl.Measure):
+            _not_an_integrand("be multiplied by a measure")
+        return self.__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self.__rmul__(1 / other)
+
+    def __neg__(self) -> Any:
+        # Not the number -1, so that a Constant can still multiply a sum like F - W.
+        return self.__rmul__(ufl.as_ufl(-1))
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, ufl.BaseForm) and not isinstance(other, ufl.ZeroBaseForm):
+            return _Sum(*self._terms(), (other, 1))
+        if isinstance(other, ufl.core.expr.Expr) and other != 0:
+            _not_an_integrand("be added to an expression")
+        return super().__add__(other)  # type: ignore[misc]
+
+    @property
+    def ufl_free_indices(self) -> NoReturn:
+        _not_an_integrand("be part of an expression")
+
+
+class _Sum(_Arithmetic, ufl.FormSum):
+    def _terms(self) -> list[tuple[Any, Any]]:
+        return list(zip(self.components(), self.weights()))
+
+    def equals(self, other: Any) -> bool:
+        return self is other
+
+
+class NoiseCofunction(_Arithmetic, fd.Cofunction):
+    """A zero Cofunction in the dual of the primal space ``V``, whose copies and parts are plain ones."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return object.__new__(cls)
+
+    def __init__(self, V: Any, name: str | None = None) -> None:
+        super().__init__(V.dual(), name=name)
+
+    @cached_property
+    def _plain(self) -> Any:
+        return fd.Cofunction(self.function_space(), val=self.dat, name=self.name())
+
+    def copy(self, deepcopy: bool = True) -> Any:
+        """A plain Cofunction with the present values, which it shares unless ``deepcopy``."""
+        return self._plain.copy(deepcopy=deepcopy)
+
+    @property
+    def subfunctions(self) -> tuple[Any, ...]:
+        """The blocks, as plain Cofunctions that follow each new sample."""
+        return self._plain.subfunctions
+
+    def sub(self, i: int) -> Any:
+        """A block or a component, as a plain Cofunction that follows each new sample."""
+        return self._plain.sub(i)
+
+    def equals(self, other: Any) -> bool:
+        return self is other

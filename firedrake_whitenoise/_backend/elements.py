@@ -1,0 +1,134 @@
+"""What Firedrake's form compiler knows about an element."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import finat
+import firedrake as fd
+import gem
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from gem.interpreter import evaluate
+
+from .cells import cell_nodes
+
+
+def families(element: Any) -> set[str]:
+    """The families of an element and of everything that it is made from."""
+    parts = [*element.sub_elements, *getattr(element, "factor_elements", ()), *getattr(element, "_elements", ())]
+    if hasattr(element, "_element"):
+        parts.append(element._element)
+    return {element.family()}.union(*map(families, parts))
+
+
+def base_element(element: Any) -> Any:
+    """The element of which a vector or tensor element holds copies; any other element itself."""
+    if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        return base_element(element.sub_elements[0])
+    return element
+
+
+def copies(element: Any) -> list[int]:
+    """For each copy of the base element in a value, the place of its number within a node."""
+    if element is base_element(element):
+        return [0]
+    inner = copies(element.sub_elements[0])
+    symmetry = element.symmetry() if isinstance(element, finat.ufl.TensorElement) else None
+    outer = element.flattened_sub_element_mapping() if symmetry else range(element.num_sub_elements)
+    return [i * (max(inner) + 1) + j for i in outer for j in inner]
+
+
+def _compiled(element: Any) -> Any:
+    return finat.element_factory.create_element(element)
+
+
+def polynomial_degree(element: Any) -> int:
+    """The highest degree of a reference basis function, on any factor of the cell."""
+
+    def highest(degree: Any) -> int:
+        return max(map(highest, degree)) if isinstance(degree, tuple) else degree
+
+    return highest(_compiled(element).degree)
+
+
+def subcells(element: Any) -> np.ndarray | None:
+    """The vertices of the parts on which a macro element is polynomial; None for any other element."""
+    parts = _compiled(element).complex
+    if not parts.is_macrocell():
+        return None
+    return np.array([parts.get_vertices_of_subcomplex(v) for v in parts.get_topology()[parts.get_dimension()].values()])
+
+
+class _NeedsGeometry(Exception):
+    pass
+
+
+class _NoGeometry:
+    def __getattr__(self, name: str) -> Any:
+        raise _NeedsGeometry
+
+
+def reference_values(element: Any, points: np.ndarray) -> np.ndarray | None:
+    """A scalar element's basis as ``[point, function]``, or None if it differs from cell to cell."""
+    if element.mapping() != "identity" or element.reference_value_shape:
+        return None
+    compiled, point_set = _compiled(element), PointSet(points)
+    try:
+        tables = compiled.basis_evaluation(0, point_set, coordinate_mapping=_NoGeometry())
+        table = tables[(0,) * points.shape[1]]
+    except _NeedsGeometry:
+        return None
+    indices = compiled.get_indices()
+    flat = gem.ComponentTensor(gem.Indexed(table, indices), point_set.indices + indices)
+    return evaluate([flat])[0].arr.reshape(len(points), -1)
+
+
+def broken(mesh: Any, element: Any) -> Any:
+    """The same local functions with no continuity between cells."""
+    return fd.FunctionSpace(mesh, _broken(element))
+
+
+def _broken(element: Any) -> Any:
+    if element is not base_element(element):
+        return element.reconstruct(sub_element=_broken(element.sub_elements[0]))
+    if element.family() == "Real":
+        return finat.ufl.FiniteElement("DG" if element.cell.is_simplex else "DQ", element.cell, 0)
+    if "Real" in families(element):
+        return finat.ufl.TensorProductElement(*map(_broken, element.factor_elements))
+    return finat.ufl.BrokenElement(element)
+
+
+def _basis_functions(u: Any) -> Iterator[None]:
+    """Make ``u``, on a broken space, each local basis function in turn, in all cells at once."""
+    for nodes in cell_nodes(u.function_space()).T:
+        u.dat.data_wo[:] = 0
+        u.dat.data_wo[nodes] = 1
+        yield
+
+
+def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> Iterator[np.ndarray]:
+    """Each basis function times ``|det J|**power``, as ``[cell, component, reference point]``. Collective."""
+    u = fd.Function(broken(mesh, element))
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(mesh.ufl_cell()))
+    at_points = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=rule)
+    components = [u[index] if index else u for index in np.ndindex(u.ufl_shape)]
+    values = fd.Function(fd.VectorFunctionSpace(mesh, at_points, dim=len(components)))
+    # The power is a Constant so that det J stays in the expression. Without it TSFC would not
+    # pass the coordinates that a broken element with derivative dofs needs.
+    scaled = ufl.as_vector(components) * abs(ufl.JacobianDeterminant(mesh)) ** fd.Constant(power)
+    interpolator = fd.get_interpolator(fd.interpolate(scaled, values.function_space()))
+    nodes = cell_nodes(values.function_space())
+    for _ in _basis_functions(u):
+        interpolator.assemble(tensor=values)
+        yield values.dat.data_ro.reshape(-1, len(components))[nodes].swapaxes(1, 2)
+
+
+def local_mass_matrices(mesh: Any, element: Any) -> np.ndarray:
+    """Each cell's mass matrix, with the quadrature that Firedrake chooses. Collective."""
+    V = broken(mesh, element)
+    u, nodes = fd.Function(V), cell_nodes(V)
+    form = fd.inner(u, fd.TestFunction(V)) * fd.dx(mesh)
+    return np.stack([fd.assemble(form).dat.data_ro[nodes] for _ in _basis_functions(u)], axis=-1)

@@ -1,0 +1,45 @@
+"""Direct access to the numbers of a Function or Cofunction."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
+
+
+class Accumulator:
+    """Lets compiled loops add into a Function or Cofunction, between :meth:`begin` and :meth:`end`."""
+
+    def __init__(self, function: Any) -> None:
+        self._dats = list(function.dat)
+        self._comm = function.comm
+        self._shared = self._dats if self._comm.size > 1 else []
+        #: Each subfunction's numbers, flat and with their halo.
+        self.arrays = [dat._data.reshape(-1) for dat in self._dats]
+
+    def begin(self) -> None:
+        for array in self.arrays:
+            array.fill(0)
+
+    def end(self) -> None:
+        """Add the halos to their owners. Collective."""
+        for dat in self._shared:
+            if isinstance(dat, op2.Global):
+                self._comm.Allreduce(MPI.IN_PLACE, dat._data)
+            else:
+                dat.local_to_global_begin(op2.INC)
+                dat.local_to_global_end(op2.INC)
+        for dat in self._dats:
+            dat.halo_valid = False
+            dat.increment_dat_version()
+
+
+def global_numbers(V: Any) -> tuple[list[np.ndarray], tuple[int, int]]:
+    """The row in a PETSc Vec of each number in :attr:`Accumulator.arrays`, or -1, and the Vec's sizes."""
+    f = fd.Function(V)
+    with f.dat.vec_wo as vec:
+        start, end = vec.getOwnershipRange()
+        vec.array[:] = np.arange(start, end) + 1
+        sizes = vec.getSizes()
+    return [dat.data_ro_with_halos.reshape(-1).astype(np.int64) - 1 for dat in f.dat], sizes

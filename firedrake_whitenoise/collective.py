@@ -1,0 +1,34 @@
+"""Errors that reach every rank, so that none is left waiting."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+def require(comm: MPI.Comm, ok: object, error: Exception) -> None:
+    """Raise ``error`` on every rank unless ``ok`` is true on all of them."""
+    if not comm.allreduce(bool(ok), op=MPI.LAND):
+        raise error
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run code that does not communicate; if it raises on any rank, raise on all."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+        raise shared if error is None else error
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

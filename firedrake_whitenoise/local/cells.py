@@ -1,0 +1,150 @@
+"""A mesh's cells in frames that their coordinates decide, whatever the partition and numbering."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._backend import elements
+from .._backend.cells import CoordinateWatch, cell_nodes, simplex_factors
+from .._backend.compilation import c_arguments, load_library
+from ..collective import require
+from .reference import shape_of
+
+
+def chunks(count: int, numbers_each: int) -> Iterator[slice]:
+    """Slices of ``range(count)`` that keep temporary arrays near a million numbers."""
+    step = max(1, 2**20 // max(numbers_each, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def positions(mesh: Any, points: np.ndarray) -> np.ndarray:
+    """Where each owned cell puts these points of Firedrake's reference cell, as ``[cell, point, axis]``."""
+    V = mesh.coordinates.function_space()
+    weights = elements.reference_values(elements.base_element(V.ufl_element()), points)
+    if weights is None:
+        raise NotImplementedError(f"meshes with coordinates in {V.ufl_element()} are not supported")
+    x, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension), cell_nodes(V)
+    if abs(weights - weights.round()).max() < 1e-13 and (weights.round() ** 2).sum() == len(points):
+        return x.take(nodes[:, weights.argmax(axis=1)], axis=0)  # The points are nodes: no rounding.
+    x = x.take(nodes, axis=0)
+    return x[:, :1] + weights @ (x - x[:, :1])
+
+
+def density(jacobian: np.ndarray) -> np.ndarray:
+    """The volume that the rows of each matrix span; with its sign if the matrix is square."""
+    rows, columns = jacobian.shape[-2:]
+    J = np.moveaxis(jacobian, (-2, -1), (0, 1))
+
+    def minor(row: int, axes: tuple[int, ...]) -> Any:
+        # Much faster than np.linalg.det on many small matrices.
+        terms = (J[row, a] * minor(row + 1, axes[:i] + axes[i + 1 :]) * (-1) ** i for i, a in enumerate(axes))
+        return sum(terms) if len(axes) > 1 else J[row, axes[0]]
+
+    minors = [minor(0, axes) for axes in itertools.combinations(range(columns), rows)]
+    return minors[0] if rows == columns else np.linalg.norm(minors, axis=0)
+
+
+class Cells:
+    """The cells that this rank owns, or the parts into which a macro element splits them.
+
+    Attributes
+    ----------
+    splits
+        The affine maps from the reference cell onto each part of it. The parts of a cell are consecutive.
+    vertices, keys
+        Each cell's vertices in canonical order, and a 128-bit hash of them.
+    orientation
+        The symmetry of the shape that takes the canonical frame to Firedrake's.
+    degree, nodes
+        The degree of the geometry, and the images of that lattice in the canonical frame.
+    affine
+        Whether every cell, on every rank, is an affine image of the shape.
+    """
+
+    def __init__(self, mesh: Any, parts: np.ndarray | None = None) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.shape = shape = shape_of(simplex_factors(mesh))
+        self.splits = np.eye(shape.dimension + 1)[None] if parts is None else shape.map_onto(parts)
+        self.watch = CoordinateWatch(mesh)
+        self.flat = mesh.geometric_dimension == shape.dimension
+
+        self.vertices = self._positions(shape.vertices)
+        self._require(np.isfinite(self.vertices).all(), "has coordinates that are not finite")
+        self.orientation = np.empty(len(self), np.int32)
+        self.keys = np.empty((len(self), 2), np.uint64)
+        load_library(Path(__file__).with_suffix(".c"), self.comm).canonicalise(
+            *c_arguments(
+                *self.vertices.shape, len(shape.orders), shape.orders, self.vertices, self.orientation, self.keys
+            )
+        )
+        self.degree, self.nodes = self._geometry()
+        self.affine = self.degree == 1 and (len(shape.factors) == 1 or self._parallel_sided())
+        #: Each cell's volume, if it is affine.
+        self.volume = self.density(shape.vertices.mean(axis=0, keepdims=True))[:, 0]
+        self._require((self.volume > 0).all(), "has a cell of zero volume")
+        self._require(self._distinct(), "has two cells with the same vertices")
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def density(self, points: np.ndarray, which: Any = slice(None), *, signed: bool = False) -> np.ndarray:
+        """rho as ``[cell, point]``, where the integral of f over a cell is the mean of rho f over the shape.
+
+        ``points`` are in the canonical frame: one set for all of the cells ``which``, or one set each.
+        """
+        # A complex step differentiates a polynomial exactly.
+        steps = points[..., None, :] + 1e-100j * np.eye(self.shape.dimension)
+        slopes = self.shape.interpolation(self.degree, steps).imag * 1e100
+        nodes = self.nodes[which]
+        jacobian = slopes.reshape(*slopes.shape[:-3], -1, slopes.shape[-1]) @ (nodes - nodes[:, :1])
+        rho = self.shape.volume * density(jacobian.reshape(len(nodes), *slopes.shape[-3:-1], nodes.shape[-1]))
+        return rho if signed else abs(rho)
+
+    def negligible(self, gaps: np.ndarray) -> bool:
+        """Whether, on every rank, each cell's ``gaps`` are no more than its coordinates' rounding."""
+        size = np.ptp(self.vertices, axis=1).max(axis=1)
+        allowed = 1e-12 * size + 16 * np.spacing(abs(self.vertices).max(axis=(1, 2)))
+        return self.comm.allreduce(bool((abs(gaps).T <= allowed).all()), op=MPI.LAND)
+
+    def _positions(self, points: np.ndarray) -> np.ndarray:
+        on_parts = self.shape.apply(self.splits, points).reshape(-1, self.shape.dimension)
+        return positions(self.mesh, on_parts).reshape(-1, len(points), self.mesh.geometric_dimension)
+
+    def _geometry(self) -> tuple[int, np.ndarray]:
+        element = elements.base_element(self.mesh.ufl_coordinate_element())
+        if elements.subcells(element) is not None:
+            raise NotImplementedError(f"meshes with coordinates in the macro element {element} are not supported")
+        degree = elements.polynomial_degree(element)
+        if degree > 1:
+            lattice = self.shape.lattice(degree)
+            images = self.shape.apply(self.shape.symmetries, lattice)
+            orders = abs(images[:, :, None] - lattice).sum(axis=-1).argmin(axis=-1)
+            nodes = np.take_along_axis(self._positions(lattice), orders[self.orientation, :, None], axis=1)
+            origin = self.vertices[:, :1]
+            straight = self.shape.interpolation(1, lattice) @ (self.vertices - origin)
+            if not self.negligible(nodes - origin - straight):
+                return degree, nodes
+        return 1, self.vertices
+
+    def _parallel_sided(self) -> bool:
+        edges = self.vertices - self.vertices[:, :1]
+        fit = self.shape.apply(self.shape.map_onto(np.eye(edges.shape[1])), self.shape.vertices)
+        gaps = abs(fit @ edges - edges).max(axis=(1, 2))
+        thickness = np.linalg.norm(edges[:, 1:], axis=2).min(axis=1)
+        return self.comm.allreduce(bool((gaps <= 1e-12 * thickness).all()), op=MPI.LAND)
+
+    def _distinct(self) -> bool:
+        """Whether all keys differ: twins would share their normals. Each rank checks a share of the keys."""
+        keys = self.keys
+        if self.comm.size > 1:
+            judge = (keys[:, 1] % self.comm.size).astype(int)
+            shares = np.split(keys[judge.argsort()], np.bincount(judge, minlength=self.comm.size).cumsum()[:-1])
+            keys = np.concatenate(self.comm.alltoall(shares))
+        return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
+
+    def _require(self, ok: object, fault: str) -> None:
+        require(self.comm, ok, ValueError(f"mesh {self.mesh.name!r} {fault}"))

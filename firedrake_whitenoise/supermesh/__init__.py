@@ -1,0 +1,1 @@
+"""The pieces in which the cells of several meshes meet."""

@@ -1,0 +1,142 @@
+"""The pieces of unrelated meshes, from libsupermesh."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import libsupermesh
+import numpy as np
+from mpi4py import MPI
+
+from .._backend.compilation import c_arguments, load_library
+from ..collective import require
+from ..local.basis import Basis, warn_if_inaccurate
+from ..local.cells import Cells
+from ..local.reference import Shape, shape_of
+from .exchange import Ghosts, RemoteGhosts
+from .pieces import Layout, Pieces
+from .search import BoxTree, bounding_boxes
+
+#: The error that quadrature on the pieces of distorted cells aims at.
+ACCURACY = 1e-10
+
+
+def is_straight(cells: Cells) -> bool:
+    """Whether every cell is a polytope that fills part of space. Collective."""
+    if not cells.flat or cells.degree > 1:
+        return False
+    if cells.affine or cells.shape.dimension < 3:
+        return True
+    heights = cells.shape.vertices @ np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0]]).T
+    faces = [np.flatnonzero(h == end) for h in heights.T for end in (0, h.max())]
+    corners = cells.vertices[:, [face for face in faces if len(face) == 4]]
+    a, b, c = np.moveaxis(corners[:, :, 1:] - corners[:, :, :1], 2, 0)
+    normal = np.cross(c, b - a)
+    return cells.negligible((a * normal).sum(axis=-1) / (np.linalg.norm(normal, axis=-1) + 1e-300))
+
+
+def clipped_pieces(bases: Sequence[Basis]) -> Pieces:
+    """Intersect meshes of straight cells. Collective."""
+    first, comm = bases[0].cells, bases[0].cells.comm
+    boxes = bounding_boxes(first.vertices)
+    near = BoxTree(boxes, comm) if comm.size > 1 else None
+    ghosts, sides = [Ghosts(len(first))], [_Side(bases[0], Ghosts(len(first)))]
+    for basis in bases[1:]:
+        theirs = bounding_boxes(basis.cells.vertices)
+        ghosts.append(Ghosts(len(theirs)) if near is None else RemoteGhosts(theirs, near, comm))
+        sides.append(_Side(basis, ghosts[-1], *BoxTree(ghosts[-1].fetch(theirs), comm).search(boxes)))
+    degrees, errors = zip(*map(_quadrature_degree, bases))
+    pieces = _clip(bases, ghosts, sides, max(degrees))
+    pieces.accuracy = max(errors)
+    return pieces
+
+
+class _Side(ctypes.Structure):
+    """A basis for compiled code, and which of its cells may meet each cell of the first mesh."""
+
+    _fields_ = [
+        *[(name, ctypes.c_int64) for name in ("size", "power", "corners", "parts")],
+        ("volume", ctypes.c_double),
+        *[(name, ctypes.c_void_p) for name in ("simplices", "monomials", "steps", "coefficients", "collapse")],
+        *[(name, ctypes.c_void_p) for name in ("vertices", "cholesky", "starts", "candidates")],
+    ]
+
+    def __init__(self, basis: Basis, ghosts: Ghosts, *candidates: np.ndarray) -> None:
+        shape = basis.cells.shape
+        simplices = shape.simplices()
+        self._pointers = c_arguments(
+            simplices,
+            _monomials(shape),
+            *shape.recurrence(basis.degree),
+            ghosts.fetch(basis.cells.vertices),
+            None if basis.cholesky is None else ghosts.fetch(basis.cholesky),
+            *candidates,
+        )
+        super().__init__(basis.size, basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers)
+
+
+def _monomials(shape: Shape) -> np.ndarray:
+    """The matrix that takes a cell's vertices to the coefficients of prod(X[k] for each bit k of a row)."""
+    bits = np.arange(2**shape.dimension)[:, None] >> np.arange(shape.dimension) & 1
+    return np.ascontiguousarray(np.linalg.pinv((shape.vertices[:, None] ** bits).prod(axis=-1)).round())
+
+
+def _total_degree(basis: Basis) -> int:
+    return basis.degree * len(basis.cells.shape.factors)
+
+
+def _quadrature_degree(basis: Basis) -> tuple[int, float]:
+    """The degree that integrates the basis's products on simplices, and the error that is left.
+
+    On a distorted cell the functions are no polynomials of x. The degree then rises until
+    each cell, taken as a single piece, has the identity as its Gram matrix.
+    """
+    cells, lowest = basis.cells, 2 * _total_degree(basis)
+    if cells.affine:
+        return lowest, 0.0
+    ghosts = [Ghosts(len(cells))]
+    for degree in range(lowest + 2, lowest + (43 if cells.shape.dimension < 3 else 23), 4):
+        root = _clip([basis], ghosts, [_Side(basis, *ghosts)], degree).block(0)
+        errors = np.nan_to_num(abs(root @ root.swapaxes(1, 2) - np.eye(basis.size)), nan=np.inf)
+        error = cells.comm.allreduce(errors.max(initial=0), op=MPI.MAX)
+        if error < ACCURACY:
+            break
+    warn_if_inaccurate(cells, error)
+    return degree, error
+
+
+def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Side], degree: int) -> Pieces:
+    first = bases[0].cells
+    dimension, width = first.shape.dimension, sum(basis.size for basis in bases)
+    if all(basis.cells.affine for basis in bases):
+        width = min(width, math.comb(max(map(_total_degree, bases)) + dimension, dimension))
+    layout = Layout(bases, width)
+    points, weights = shape_of((dimension,)).quadrature(degree)
+    rule = np.column_stack([weights, points])
+    library = Path(libsupermesh.get_library())
+    clip = load_library(
+        Path(__file__).with_suffix(".c"),
+        first.comm,
+        {"D": dimension},
+        cflags=[f"-I{libsupermesh.get_include()}", "-Wno-unused-function"],
+        ldflags=[str(library), f"-Wl,-rpath,{library.parent}"],
+    ).clip
+
+    progress, stride, room = np.zeros(3, np.int64), layout.offsets[-1], len(first) + 16
+    factors, cells = np.empty((room, stride)), np.empty((room, len(bases)), np.int32)
+    failed = False
+    try:
+        while not failed and progress[0] < len(first):
+            job = c_arguments(len(first), len(rule), rule, room, stride, factors, cells, progress)
+            failed = clip(ctypes.byref(layout), (_Side * len(sides))(*sides), *job)
+            done, count = progress[:2]
+            expected = 1.02 * count * len(first) / max(done, 1)
+            room = count if done == len(first) else int(np.clip(expected, 1.1 * room, 8 * room))
+            # Resizing in place never holds two copies.
+            factors.resize((room, stride), refcheck=False)
+            cells.resize((room, len(bases)), refcheck=False)
+    except MemoryError:
+        failed = True
+    require(first.comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks"))
+    return Pieces(bases, ghosts, layout, cells[: progress[1]], factors[: progress[1]], int(progress[2]))

@@ -1,0 +1,45 @@
+"""Which boxes overlap which. A box is ``[low corner, high corner]``.
+
+libsupermesh has a search too, but it takes whole meshes, and the exchange between ranks needs bare boxes.
+"""
+
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from .._backend.compilation import c_arguments, load_library
+
+
+def bounding_boxes(vertices: np.ndarray) -> np.ndarray:
+    """The box around each ``vertices[cell]``."""
+    return np.stack([reduce(extreme, vertices.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum)], axis=1)
+
+
+class BoxTree:
+    """An index of boxes. Only making one is collective, as that may compile."""
+
+    def __init__(self, boxes: np.ndarray, comm: MPI.Comm) -> None:
+        self._library = load_library(Path(__file__).with_suffix(".c"), comm, {"D": boxes.shape[-1]})
+        self._boxes, self._labels = boxes.copy(), np.arange(len(boxes), dtype=np.int32)
+        self._tree = np.empty((len(boxes) + 2, *boxes.shape[1:]))
+        if len(boxes):
+            self._library.build(*c_arguments(self._tree, 1, self._boxes, self._labels, 0, len(boxes)))
+
+    def outline(self) -> np.ndarray:
+        """At most 64 boxes that together cover all."""
+        # A node with more than four boxes has children, so these levels of the tree are full.
+        width = min(64, 2 ** (len(self._boxes) // 8).bit_length())
+        return self._tree[width : 2 * width] if len(self._boxes) else self._boxes
+
+    def search(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(starts, found)``: query i overlaps the boxes ``found[starts[i]:starts[i + 1]]``."""
+        starts, room = np.zeros(len(queries) + 1, np.int64), 4 ** queries.shape[-1] * len(queries)
+        while True:
+            found = np.empty(room, np.int32)
+            index = (self._tree, self._boxes, self._labels, len(self._boxes))
+            self._library.search(*c_arguments(*index, queries, len(queries), starts, found, room))
+            if starts[-1] <= room:
+                return starts, found[: starts[-1]]
+            room = starts[-1]
