@@ -27,8 +27,7 @@ class Coupling(Sampler):
         check_compatible([member.space.V for member in members])
         super().__init__(members)
         for member in members:
-            for watch in member.space.watches:
-                watch.check()
+            member.space.check_unmoved()
         self._conditioners: dict[tuple[Basis, ...], Conditioner] = {}
         members = sorted(members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True)
         for component in range(len(members[0].z)):

@@ -45,6 +45,7 @@ class Realisation:
 
     @cached_property
     def field(self) -> Any:
+        self.space.check_unmoved()
         V, components = self.space.discontinuous()
         field = fd.Function(V, name="white noise")
         vector = Accumulator(field)
@@ -114,8 +115,8 @@ class Sampler:
                 )
             if not np.isfinite(z).all():
                 raise ValueError(f"z has values that are not finite on rank {self.comm.rank}")
-        for watch in self._watches:
-            watch.check()
+        for each in self.realisations:
+            each.space.check_unmoved()
         steps, start = list(self._steps), 0
         for place, out in self._outputs.items():
             steps[place] = partial(np.copyto, out, z[start : start + out.size].reshape(out.shape))
@@ -131,8 +132,8 @@ class Sampler:
         return extremes[0] == -extremes[1] >= 0
 
     def _check(self, index: Any) -> int:
-        for watch in self._watches:
-            watch.check()
+        for each in self.realisations:
+            each.space.check_unmoved()
         if self.comm.size == 1:
             return checked_index(index)
         with together(self.comm):

@@ -81,9 +81,10 @@ def reference_values(element: Any, points: np.ndarray) -> np.ndarray | None:
         table = tables[(0,) * points.shape[1]]
     except _NeedsGeometry:
         return None
-    indices = compiled.get_indices()
-    flat = gem.ComponentTensor(gem.Indexed(table, indices), point_set.indices + indices)
-    return evaluate([flat])[0].arr.reshape(len(points), -1)
+    functions = compiled.get_indices()
+    indices = point_set.indices + functions
+    values = evaluate([gem.Indexed(table, functions)])[0].broadcast(indices)
+    return np.broadcast_to(values, [index.extent for index in indices]).reshape(len(points), -1)
 
 
 def broken(mesh: Any, element: Any) -> Any:

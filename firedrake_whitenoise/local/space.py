@@ -79,6 +79,11 @@ class Space:
         self.watches = [each.watch for each in cells.values()]
         self.components = self._components(V, [factors for _, _, factors in self._blocks])
 
+    def check_unmoved(self) -> None:
+        """Raise if a mesh has moved since set-up. Collective."""
+        for watch in self.watches:
+            watch.check()
+
     def discontinuous(self) -> tuple[Any, list[Component]]:
         """The space without continuity, and components that give the Riesz representer in it. Collective."""
         blocks = [elements.broken(block.mesh(), block.ufl_element()) for block in self.V]

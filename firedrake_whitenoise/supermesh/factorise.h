@@ -52,6 +52,7 @@ static void triangularise(int rank, int n, double A[][n], double *restrict dot) 
         for (int k = r; k < rank; k++) {
             const double step = scale * A[k][r];
             for (int i = r + 1; i < n; i++) A[k][i] -= step * dot[i];
+            A[k][r] = 0;
         }
         for (int i = r + 1; i < n; i++) A[r][i] *= sign;
         A[r][r] = fabs(norm);
