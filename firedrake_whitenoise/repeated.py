@@ -94,6 +94,7 @@ class RepeatedSolver:
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             dimension=next(iter(space)).mesh().topological_dimension,
+            kept=0 if a.coefficients() else 1,
         )
         self._b = self._matrix.handle.createVecLeft()
         self._symmetry = _SymmetryCheck(self._matrix.handle) if spd else None

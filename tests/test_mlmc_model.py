@@ -10,6 +10,7 @@ from firedrake_whitenoise import (
     MLMC,
     CoupledWhiteNoise,
     MaternField,
+    MLMCWarning,
     RepeatedFunctional,
     RepeatedSolver,
     SampleError,
@@ -203,6 +204,19 @@ def test_a_failed_sample_can_be_replayed_from_its_message(outcome):
     assert seen[1] == pytest.approx(seen[0], rel=1e-12)
     del calls[:]
     assert mlmc.run([1, 5]).samples == [1, 5] and not calls
+
+
+def test_a_model_that_ignores_its_noise_is_noticed():
+    class Forgetful:
+        def __init__(self, level):
+            self.u = MaternField(FunctionSpace(UnitIntervalMesh(8), "CG", 1), nu=1.5, length=1, seed=1)
+            self.noise = self.u.noise
+
+        def __call__(self):
+            return self.u.dat.data_ro[0]
+
+    with pytest.warns(MLMCWarning, match=r"same value.*update\(\)"):
+        MLMC(Forgetful, max_level=0).estimate(0.1)
 
 
 def level_with(noise=lambda V, level: WhiteNoise(V), value=lambda self, level: 1.0):

@@ -173,5 +173,5 @@ def test_checkpoint_errors_reach_every_rank(ensemble, path):
         path.write_text("not a checkpoint")
     with pytest.raises(ValueError, match="damaged"):
         MLMC.from_sampler(toy(0), ensemble=ensemble, checkpoint=path).run([4])
-    with pytest.raises(OSError, match="checkpoint"):
+    with pytest.raises(OSError, match="Cannot write the checkpoint"):
         MLMC.from_sampler(toy(0), ensemble=ensemble, checkpoint=path / "inside.h5").run([4])

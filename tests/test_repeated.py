@@ -163,6 +163,11 @@ def test_solver_parameters_and_failures(V):
     with pytest.raises(ConvergenceError):
         RepeatedSolver(a == v * dx, Function(V), bcs=bc, solver_parameters=stingy).solve()
     pair = Pair(a, v * dx, V, bc, spd=True)
+    wind.assign(np.nan)
+    with pytest.raises(ConvergenceError):
+        pair.repeated.solve()
+    wind.assign(0), bc.set_value(2), pair.ours.assign(0)
+    pair.check()
     wind.assign(0.01)
     for _ in range(2):
         with pytest.raises(ValueError, match="not symmetric"):

@@ -108,7 +108,7 @@ class Vector:
         """Return this rank's entries, in PETSc's order. The array is not the caller's to change."""
         if self._loops is None:
             if self._tensor is not self._form:
-                self._tensor = fd.assemble(self._form, form_compiler_parameters=self._parameters)
+                fd.assemble(self._form, tensor=self._tensor, form_compiler_parameters=self._parameters)
         elif self._loops.inputs.changed():
             for dat in self._tensor.dat:
                 dat._data.fill(0)

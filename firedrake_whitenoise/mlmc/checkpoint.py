@@ -47,15 +47,19 @@ class CheckpointFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
-        self._identity: tuple[int, ...] | None = None
+        self._identity: bytes | None = None
 
     def changed(self) -> bool:
         """Whether something else has written the file since it was last read or written here."""
-        return _identity(self.path) not in (None, self._identity)
+        # By content, since time stamps drift on the file systems of clusters.
+        try:
+            with self.path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").digest() != self._identity
+        except (FileNotFoundError, NotADirectoryError):
+            return False
 
     def read(self) -> Stored:
         """Read and verify the file, without opening it for writing."""
-        identity = _identity(self.path)
         image = self.path.read_bytes()
         try:
             with h5py.File(io.BytesIO(image), "r") as file:
@@ -65,7 +69,7 @@ class CheckpointFile:
             problem, stored = f"is damaged, or is not an HDF5 file ({error})", None
         if stored is None:
             raise self.refusal(problem)
-        self._identity = identity
+        self._identity = hashlib.sha256(image).digest()
         return stored
 
     def refusal(self, problem: str) -> ValueError:
@@ -97,7 +101,7 @@ class CheckpointFile:
                 f"Cannot write the checkpoint {self.path}: {error.strerror}. What it held before is "
                 "intact. Make room or fix the path, and run again",
             ) from error
-        self._identity = _identity(self.path)
+        self._identity = hashlib.sha256(image.getbuffer()).digest()
 
     def _replace(self, image: memoryview) -> None:
         folder, prefix = self.path.parent, f".{self.path.name}."
@@ -121,15 +125,6 @@ class CheckpointFile:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
-
-
-def _identity(path: Path) -> tuple[int, ...] | None:
-    """Return what changes when the file is replaced, or None if there is no file."""
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _text(value: str) -> np.bytes_:

@@ -171,7 +171,7 @@ def remaining_bias(sizes: Sequence[float], alpha: float) -> float:
     return float(last * ratio / (1 - ratio))
 
 
-def doubts(levels: Sequence[Level]) -> list[str]:
+def doubts(levels: Sequence[Level], if_constant: str) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate."""
     reasons = []
     for number, level in enumerate(levels):
@@ -180,6 +180,14 @@ def doubts(levels: Sequence[Level]) -> list[str]:
                 f"The telescoping check fails on level {number}: T = {level.telescoping:.3g} > 1. Its coarse "
                 f"values should have the same distribution as the fine values of level {number - 1}; "
                 "if they do not, the estimate is biased."
+            )
+        if (
+            if_constant
+            and level.samples >= 10
+            and math.sqrt(level.fine_variance) <= 1e-14 * abs(level.fine_mean)
+        ):
+            reasons.append(
+                f"All {level.samples} samples of level {number} have the same value. {if_constant}"
             )
         if level.kurtosis > KURTOSIS_LIMIT:
             reasons.append(

@@ -201,8 +201,9 @@ class MLMC:
             try:
                 result = task(Job(self._ledger, team, self._cost, progress, deadline), request)
             except BaseException:
-                with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
-                    self._ledger.save(team)
+                if team.intact:
+                    with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
+                        self._ledger.save(team)
                 raise
             finally:
                 progress.close()

@@ -102,7 +102,7 @@ class Job:
             converged=converged,
             tolerance=tolerance,
             levels=levels,
-            warnings=shortfall + diagnostics.doubts(levels),
+            warnings=shortfall + diagnostics.doubts(levels, ledger.source.if_constant),
             seed=ledger.seed,
         )
 

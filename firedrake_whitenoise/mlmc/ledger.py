@@ -92,7 +92,8 @@ class Ledger:
             if not team.agreed(self._agree(level, tally, probe)):
                 raise refusal(
                     f"is from other levels or another seed: sample 0 of level {level} now has another "
-                    "value. The model must be unchanged, with samples that depend on level and index alone"
+                    "value. The model must be unchanged, with samples that depend on level and index alone. "
+                    "If its solvers have loose tolerances, use as many ranks for each sample as before"
                 )
         self.tallies, self.goal, self.targets = tallies, stored.goal, stored.targets
 
@@ -174,12 +175,13 @@ class Ledger:
         seconds = [tally.seconds_per_sample / team.space.size for tally in self.tallies]
         work, length = share(missing, seconds, team.across.rank, team.across.size)
         end = min(team.clock() + length, deadline)
+        limit = end if team.across.size > 1 else deadline  # Alone, nobody waits for a long batch.
         new: dict[int, Tally] = {}
         try:
             with team.together():
                 for level, start, stop in work:
                     known = self.tallies[level]
-                    for tally in self._sampling.tallies(level, start, stop, known, team, (end, deadline)):
+                    for tally in self._sampling.tallies(level, start, stop, known, team, end, limit):
                         new = _pool(new, {level: tally})
                     if team.clock() > end:
                         break

@@ -37,6 +37,7 @@ class ModelSource(Source):
     """
 
     batch_seconds = 0.1
+    if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
     def __init__(self, model: Callable[[int], Any]) -> None:
         super().__init__()

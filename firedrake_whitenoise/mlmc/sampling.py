@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,7 +24,7 @@ class Sampling:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._warm: set[int] = set()
+        self._taken: Counter[int] = Counter()
 
     def first(self, level: int, team: Team) -> Tally:
         """Return the tally of sample 0, whose values are the level's shifts."""
@@ -32,25 +33,26 @@ class Sampling:
         sums = {
             name: Sums(rows[0], np.zeros((POWERS[name], rows.shape[1])), 0.0) for name, rows in series.items()
         }
-        self._warm.add(level)
+        self._taken[level] += 1
         return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0)
 
     def tallies(
-        self, level: int, start: int, stop: int, known: Tally, team: Team, ends: tuple[float, float]
+        self, level: int, start: int, stop: int, known: Tally, team: Team, end: float, limit: float
     ) -> Iterator[Tally]:
         """Yield tallies of the samples from ``start``, about the shifts of ``known``, batch by batch.
 
-        ``ends`` holds the time after which no batch is begun, and the time by which one should be over.
+        No batch is begun after the time ``end``, and each should be over by the time ``limit``.
         """
         seconds = known.seconds_per_sample / team.space.size
         most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
         now = team.clock()
         while start < stop:
             team.sample_seconds = seconds
-            warm = level in self._warm
-            affordable = min(self.source.batch_seconds, ends[1] - now) / seconds if warm else 1
-            # Doubling keeps a batch short even if the first timings were lucky.
-            size = max(math.floor(min(affordable, start, most, stop - start)), 1)
+            # A first call may compile, so it is not timed. Doubling from there keeps a batch short
+            # even if this member is slower than the timings say.
+            taken = self._taken[level]
+            affordable = min(self.source.batch_seconds, limit - now) / seconds
+            size = max(math.floor(min(affordable, taken, most, stop - start)), 1)
             for series in self._batch(level, start, start + size, team):
                 count = len(series["fine"])
                 sums = {
@@ -58,14 +60,14 @@ class Sampling:
                     for name, rows in series.items()
                 }
                 before, now = now, team.clock()
-                timed = count if warm and count == size else 0
+                timed = count if taken and count == size else 0
                 spent = (now - before) * team.space.size if timed else known.seconds_per_sample
                 yield Tally([(start, start + count)], sums, spent, timed)
                 if timed:
                     seconds = max((now - before) / count, 1e-12)
                 start += count
-            self._warm.add(level)
-            if now > ends[0]:
+            self._taken[level] += size
+            if now > end:
                 return
 
     def quantity(self, level: int, series: str) -> Quantity:
@@ -103,8 +105,9 @@ class Sampling:
             raise failure
 
     def _describe(self, level: int, index: int, outcome: str) -> str:
+        seed = seeds.to_code(self.source.seed)
         return (
-            f"The sample with seed {seeds.to_code(self.source.seed)}, level {level}, index {index} {outcome}\n"
+            f"The sample with seed {seed}, level {level}, index {index} {outcome}\n"
             "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
             f"    {self.source.constructor(level)}.replay({level}, {index})"
         )

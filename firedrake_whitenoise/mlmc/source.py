@@ -24,6 +24,9 @@ class Source(ABC):
     #: How long one call of :meth:`evaluate` should take at most.
     batch_seconds: float
 
+    #: What to tell the user if a level's samples are all equal; nothing, if that need not be a mistake.
+    if_constant = ""
+
     def __init__(self) -> None:
         self.seed: Any = None
         #: Filled in by the first evaluation of each level.

@@ -35,13 +35,17 @@ class Team:
         How long the work in hand is expected to take.
     task : callable
         Describes the work in hand, for the message of a job that has to abort.
+    intact : bool
+        Whether all ranks are known to be at the same point after a failure, and can still communicate.
     """
 
-    def __init__(self, everyone: Any, space: Any, across: Any) -> None:
+    def __init__(self, everyone: Any, space: Any, across: Any, watch: Any) -> None:
         self.everyone, self.space, self.across = everyone, space, across
         self.sample_seconds = 0.0
         self.task: Callable[[], str] = lambda: "The model failed."
+        self.intact = everyone.size == 1
         self._alone = space.size == 1
+        self._watch = watch  # The member's ranks again, so that news of a failure matches no other message.
 
     def clock(self) -> float:
         """Return the time on this member's first rank, so that its ranks decide alike."""
@@ -56,27 +60,47 @@ class Team:
         return bool(self.everyone.allreduce(value == self.agreed(value), op=MPI.LAND))
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
-        """Call the user's collective code. If it raises on any rank of this member, raise on all of them.
-
-        The other ranks may be waiting for the one that failed inside a collective operation, from
-        which nothing can recall them. If they do not turn up, the job is aborted.
-        """
+        """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
         if self._alone:
             return function(*args)
+        with self._watched():
+            return function(*args)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run code in which members may fail on their own. If any does, raise on all ranks of the job."""
+        failure = None
+        try:
+            with self._watched():
+                yield
+        except BaseException as error:
+            failure = error
+        try:
+            _raise_first(self.everyone, failure)
+        except BaseException:
+            self.intact = True
+            raise
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        """Spread a failure over this member's ranks.
+
+        The others may be waiting for the one that failed inside a collective operation, from which
+        nothing can recall them. If they do not turn up, the job is aborted.
+        """
         start = time.perf_counter()
         failure = None
         try:
-            value = function(*args)
+            yield
         except BaseException as error:
             failure = error
         failed = np.array([failure is not None], dtype=np.intc)
-        request = self.space.Iallreduce(MPI.IN_PLACE, failed)
+        request = self._watch.Iallreduce(MPI.IN_PLACE, failed)
         if failure is not None:
             self._wait_or_abort(request, GRACE + self.sample_seconds + time.perf_counter() - start, failure)
         request.Wait()
         if failed[0]:
-            raise_first(self.space, failure)
-        return value
+            _raise_first(self._watch, failure)
 
     def _wait_or_abort(self, request: Any, patience: float, failure: BaseException) -> None:
         deadline = time.perf_counter() + patience
@@ -92,24 +116,14 @@ class Team:
                 self.everyone.Abort(1)
             time.sleep(0.005)
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run code in which members may fail on their own. If any does, raise on all ranks of the job."""
-        failure = None
-        try:
-            yield
-        except BaseException as error:
-            failure = error
-        raise_first(self.everyone, failure)
-
 
 @contextmanager
 def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
     """Lend the team of ``ensemble`` or, if that is None, of one member on ``comm``."""
-    if ensemble is None:
-        comms = [comm.Dup(), comm.Dup(), MPI.COMM_SELF.Dup()]
-    else:
-        comms = [ensemble.global_comm.Dup(), ensemble.comm.Dup(), ensemble.ensemble_comm.Dup()]
+    everyone, space, across = comm, comm, MPI.COMM_SELF
+    if ensemble is not None:
+        everyone, space, across = ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm
+    comms = [each.Dup() for each in (everyone, space, across, space)]
     try:
         yield Team(*comms)
     finally:
@@ -117,7 +131,7 @@ def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
             duplicate.Free()
 
 
-def raise_first(comm: Any, failure: BaseException | None) -> None:
+def _raise_first(comm: Any, failure: BaseException | None) -> None:
     """If any rank has a failure, raise it there, and a copy of the first one on the other ranks."""
     if failure is None or isinstance(failure, Exception):
         with together(comm):

@@ -1,0 +1,34 @@
+"""The Darcy demo, against the reference value and the rates of the theory."""
+
+import darcy
+import pytest
+from firedrake import *
+
+from firedrake_whitenoise import MLMC
+
+
+def test_the_demo_finds_the_reference_value(tmp_path, capsys):
+    result = darcy.main(rmse=2e-6, output=tmp_path / "new")
+    assert result.converged and abs(result.mean - 1.77180e-3) < 3 * 2e-6
+    assert 1.5 < result.alpha < 2.5 and 3.3 < result.beta < 4.7
+    assert not result.warnings and result.saving > 20
+    assert str(result) in capsys.readouterr().out
+    assert (tmp_path / "new" / "darcy.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_inner_box_is_embedded(dim):
+    box = darcy.embedded_mesh(0.5, dim)
+    volumes = [assemble(1 * dx(label, domain=box)) for label in (darcy.INNER, darcy.OUTER)]
+    assert volumes == pytest.approx([1, 2**dim - 1])
+
+
+@pytest.mark.parallel(2)
+def test_the_model_does_not_depend_on_the_ranks():
+    def mean(comm):
+        def model(level):
+            return darcy.Darcy(darcy.embedded_mesh(0.25 / 2**level, comm=comm), length=0.5)
+
+        return MLMC(model, seed=1).run([3, 2]).mean
+
+    assert mean(COMM_WORLD) == pytest.approx(mean(COMM_SELF), rel=1e-9)
