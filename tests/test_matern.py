@@ -111,7 +111,7 @@ def test_very_smooth_field_of_high_degree():
 def test_rotated_anisotropic_field():
     rotation = scipy.linalg.expm(np.array([[0, -0.6], [0.6, 0]]))
     length = rotation @ np.diag([0.4, 0.2]) @ rotation.T
-    field = MaternField(P(UnitSquareMesh(40, 40)), nu=1, length=length)
+    field = MaternField(P(UnitSquareMesh(40, 40, diagonal="right")), nu=1, length=length)
     assert matern_error(field, 1, length, lambda x: from_centre(x) < 0.16) < 0.015
 
 
@@ -225,7 +225,7 @@ def test_a_sample_does_not_depend_on_the_ranks(nu, cells):
     def sample(comm):
         V = P(UnitSquareMesh(cells, cells, comm=comm), 2)
         x, y = SpatialCoordinate(V.mesh())
-        length = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(conditional(x < y, 0.5, 0.8))
+        length = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(conditional(x + y < 1, 0.5, 0.8))
         noise = WhiteNoise(pad(V, 0.3), seed=4)
         return by_position(MaternField(V, nu=nu, length=length, std=length, mean=x, noise=noise).sample(9))
 

@@ -183,7 +183,10 @@ class MaternField(DerivedFunction):
         return [value[index] if value.ufl_shape else value for index in np.ndindex(self.ufl_shape)]
 
     def _dofs(self, value: Any) -> np.ndarray:
-        """Interpolate a scalar into V's element. At a jump, a node gets the mean over its cells."""
+        """Interpolate a scalar into V's element, or project it if the dofs are not values.
+
+        At a jump, a node gets the mean over its cells, which does not depend on their order.
+        """
         if np.isscalar(value):
             value = Constant(value)
         on_outer = self._restriction is not None and extract_unique_domain(value) is self._outer.mesh()
@@ -192,7 +195,8 @@ class MaternField(DerivedFunction):
             function = Function(space).interpolate(value, access=INC)
             function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
         else:
-            function = Function(space).interpolate(value)
+            exactly = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+            function = Function(space).project(value, solver_parameters=exactly)
         if not on_outer:
             return function.dat.data_ro
         with function.dat.vec_ro as values:

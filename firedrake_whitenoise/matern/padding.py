@@ -18,7 +18,6 @@ from ..collective import together
 from .covariance import positive_number
 from .filling import FillingError, fill, volumes
 
-WALL_SIZE = 1.5  # Edges at the box's walls, in units of the mesh's longest edge.
 MAX_CELLS = 50_000_000  # More than one rank can generate: the margin is probably in the wrong units.
 
 ALTERNATIVES = (
@@ -65,7 +64,7 @@ def pad(V: Any, margin: float) -> Any:
     """Return V's element on a box that contains V's mesh cell for cell.
 
     Gmsh fills the gap and any holes, with cells that match the mesh at its boundary and grow to
-    1.5 times its longest edge at the walls. A `MaternField` in V whose noise lives on the box is
+    its longest edge at the walls. A `MaternField` in V whose noise lives on the box is
     solved there, away from any wall, and copied back exactly. The box's cells do not depend on the
     number of ranks, and V's mesh is not changed.
 
@@ -75,7 +74,7 @@ def pad(V: Any, margin: float) -> Any:
         A space on straight intervals, triangles in the plane, or tetrahedra.
     margin : float
         The distance from the mesh's bounding box to the walls, in the mesh's units.
-        One correlation length is enough for most uses.
+        1.5 correlation lengths are enough for most uses.
 
     Returns
     -------
@@ -162,14 +161,13 @@ def _surround(
     facets, order = np.unique(np.sort(facets.reshape(-1, dim), axis=1), axis=0, return_index=True)
 
     lower, upper = points.min(axis=0) - margin, points.max(axis=0) + margin
-    size = WALL_SIZE * longest
-    count = math.factorial(dim) * np.prod((upper - lower) / size)
+    count = math.factorial(dim) * np.prod((upper - lower) / longest)
     if count > MAX_CELLS:
         raise ValueError(
             f"margin={margin:g} around a mesh with edges up to {longest:.3g} would take over {count:.1g} cells. "
-            "One correlation length, in the mesh's units, is enough."
+            "Two correlation lengths, in the mesh's units, are enough."
         )
-    vertices, cells = fill(points, facets, simplices[order, -1], lower, upper, size)
+    vertices, cells = fill(points, facets, simplices[order, -1], lower, upper, longest)
     if not math.isclose(
         volume + np.abs(volumes(vertices[cells])).sum(), np.prod(upper - lower), rel_tol=1e-9
     ):
