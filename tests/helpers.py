@@ -101,5 +101,5 @@ def distorted(mesh, amount=0.06):
 def curved(mesh, degree=2):
     """A mesh with curved cells, on the same topology."""
     x = SpatialCoordinate(mesh)
-    bend = as_vector([x[i] + 0.1 * sin(2 * x[i - 1] + x[i]) for i in range(len(x))])
+    bend = as_vector([x[i] + 0.1 * sin(2 * x[(i + 1) % len(x)] + x[i]) for i in range(len(x))])
     return Mesh(Function(VectorFunctionSpace(mesh, "CG", degree)).interpolate(bend))

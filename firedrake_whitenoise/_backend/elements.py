@@ -87,18 +87,16 @@ def reference_values(element: Any, points: np.ndarray) -> np.ndarray | None:
     return np.broadcast_to(values, [index.extent for index in indices]).reshape(len(points), -1)
 
 
-def broken(mesh: Any, element: Any) -> Any:
-    """The same local functions with no continuity between cells."""
-    return fd.FunctionSpace(mesh, _broken(element))
-
-
-def _broken(element: Any) -> Any:
+def discontinuous(element: Any) -> Any:
+    """An element that spans the same functions in each cell, with no continuity between cells."""
     if element is not base_element(element):
-        return element.reconstruct(sub_element=_broken(element.sub_elements[0]))
-    if element.family() == "Real":
-        return finat.ufl.FiniteElement("DG" if element.cell.is_simplex else "DQ", element.cell, 0)
-    if "Real" in families(element):
-        return finat.ufl.TensorProductElement(*map(_broken, element.factor_elements))
+        return element.reconstruct(sub_element=discontinuous(element.sub_elements[0]))
+    if isinstance(element, finat.ufl.TensorProductElement):
+        return finat.ufl.TensorProductElement(*map(discontinuous, element.factor_elements), cell=element.cell)
+    if element.family() in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Real"):
+        variant = None if subcells(element) is None else element.variant()
+        family = "DG" if element.cell.is_simplex else "DQ"
+        return finat.ufl.FiniteElement(family, element.cell, element.degree(), variant=variant)
     return finat.ufl.BrokenElement(element)
 
 
@@ -112,7 +110,7 @@ def _basis_functions(u: Any) -> Iterator[None]:
 
 def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> Iterator[np.ndarray]:
     """Each basis function times ``|det J|**power``, as ``[cell, component, reference point]``. Collective."""
-    u = fd.Function(broken(mesh, element))
+    u = fd.Function(fd.FunctionSpace(mesh, finat.ufl.BrokenElement(element)))
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(mesh.ufl_cell()))
     at_points = finat.ufl.FiniteElement("Quadrature", mesh.ufl_cell(), 0, quad_scheme=rule)
     components = [u[index] if index else u for index in np.ndindex(u.ufl_shape)]
@@ -128,8 +126,8 @@ def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> 
 
 
 def local_mass_matrices(mesh: Any, element: Any) -> np.ndarray:
-    """Each cell's mass matrix, with the quadrature that Firedrake chooses. Collective."""
-    V = broken(mesh, element)
+    """A discontinuous element's mass matrix in each cell, with Firedrake's own quadrature. Collective."""
+    V = fd.FunctionSpace(mesh, element)
     u, nodes = fd.Function(V), cell_nodes(V)
     form = fd.inner(u, fd.TestFunction(V)) * fd.dx(mesh)
     return np.stack([fd.assemble(form).dat.data_ro[nodes] for _ in _basis_functions(u)], axis=-1)

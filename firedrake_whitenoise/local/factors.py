@@ -118,13 +118,14 @@ def local_factors(basis: Basis, element: Any) -> list[Factors]:
     return factors
 
 
-def riesz_factors(factors: list[Factors], mesh: Any, element: Any) -> list[Factors]:
-    """M^-1 H for each component, where M is the cell's mass matrix. Collective."""
+def riesz_factors(basis: Basis, element: Any) -> list[Factors]:
+    """M^-1 H for each component of a discontinuous element, where M is the cell's mass matrix. Collective."""
+    factors = local_factors(basis, element)
     first = factors[0]
     if isinstance(first, SharedFactors):
         inverse = np.linalg.pinv(first.table).swapaxes(1, 2)
         return [SharedFactors(inverse, first.orientation, 1 / first.scale)]
-    mass = elements.local_mass_matrices(mesh, element)
+    mass = elements.local_mass_matrices(basis.cells.mesh, element)
     return [OwnFactors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
 
 

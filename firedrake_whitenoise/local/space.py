@@ -64,20 +64,19 @@ class Space:
         self.V, self.comm = V, V.comm
         cells: dict[Any, Cells] = {}
         bases: dict[Any, Basis] = {}
-        self._blocks = []
-        with stop_annotating():
-            for block in V:
-                element = elements.base_element(block.ufl_element())
-                parts = elements.subcells(element)
-                where = (block.mesh(), None if parts is None else parts.tobytes())
-                if where not in cells:
-                    cells[where] = Cells(block.mesh(), parts)
-                which = (cells[where], *degree_and_power(cells[where], element))
-                if which not in bases:
-                    bases[which] = Basis(*which)
-                self._blocks.append((bases[which], element, local_factors(bases[which], element)))
+        self._bases = []
+        for block in V:
+            element = elements.base_element(block.ufl_element())
+            parts = elements.subcells(element)
+            where = (block.mesh(), None if parts is None else parts.tobytes())
+            if where not in cells:
+                cells[where] = Cells(block.mesh(), parts)
+            which = (cells[where], *degree_and_power(cells[where], element))
+            if which not in bases:
+                bases[which] = Basis(*which)
+            self._bases.append(bases[which])
         self.watches = [each.watch for each in cells.values()]
-        self.components = self._components(V, [factors for _, _, factors in self._blocks])
+        self.components = self._components(V, riesz=False)
 
     def check_unmoved(self) -> None:
         """Raise if a mesh has moved since set-up. Collective."""
@@ -86,21 +85,20 @@ class Space:
 
     def discontinuous(self) -> tuple[Any, list[Component]]:
         """The space without continuity, and components that give the Riesz representer in it. Collective."""
-        blocks = [elements.broken(block.mesh(), block.ufl_element()) for block in self.V]
-        mixed = type(self.V.ufl_element()) is fd.MixedElement
-        V = fd.MixedFunctionSpace(blocks) if mixed else blocks[0]
-        with stop_annotating():
-            factors = [riesz_factors(H, basis.cells.mesh, element) for basis, element, H in self._blocks]
-        return V, self._components(V, factors, average=True)
+        blocks = [fd.FunctionSpace(block.mesh(), elements.discontinuous(block.ufl_element())) for block in self.V]
+        V = fd.MixedFunctionSpace(blocks) if type(self.V.ufl_element()) is fd.MixedElement else blocks[0]
+        return V, self._components(V, riesz=True)
 
-    def _components(self, V: Any, factors: list[list[Factors]], average: bool = False) -> list[Component]:
+    def _components(self, V: Any, *, riesz: bool) -> list[Component]:
         components = []
-        for i, (block, (basis, _, _)) in enumerate(zip(V, self._blocks)):
+        for i, (block, basis) in enumerate(zip(V, self._bases)):
+            with stop_annotating():
+                factors = (riesz_factors if riesz else local_factors)(basis, elements.base_element(block.ufl_element()))
             nodes = cell_nodes(block)
             entries = as_map(nodes if block.block_size == 1 else nodes * block.block_size)
             offsets = elements.copies(block.ufl_element())
             for offset in offsets:
-                # An off-diagonal number of a symmetric tensor stands for two components.
-                share = 1 / offsets.count(offset) if average else 1
-                components += [Component(basis, H.times(share), i, entries, offset) for H in factors[i]]
+                # An off-diagonal number of a symmetric tensor is the mean of two components.
+                share = 1 / offsets.count(offset) if riesz else 1
+                components += [Component(basis, H.times(share), i, entries, offset) for H in factors]
         return components
