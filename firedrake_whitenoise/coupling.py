@@ -29,11 +29,15 @@ class Coupling(Sampler):
         for member in members:
             member.space.check_unmoved()
         self._conditioners: dict[tuple[Basis, ...], Conditioner] = {}
-        members = sorted(members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True)
+        members = sorted(
+            members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True
+        )
         for component in range(len(members[0].z)):
             self._add_component(members, component)
         #: The number of cells in the supermesh, on all ranks together.
-        self.simplices = self.comm.allreduce(max((c.pieces.simplices for c in self._conditioners.values()), default=0))
+        self.simplices = self.comm.allreduce(
+            max((c.pieces.simplices for c in self._conditioners.values()), default=0)
+        )
 
     def _add_component(self, members: list[Realisation], component: int) -> None:
         basis = {member: member.space.components[component].basis for member in members}
@@ -51,7 +55,11 @@ class Coupling(Sampler):
             self._conditioners[bases].add_to(self, component, [member.z[component] for member in distinct])
         for member in members:
             if source[member] is not member:
-                self.add(partial(np.copyto, member.z[component], source[member].z[component][:, : basis[member].size]))
+                self.add(
+                    partial(
+                        np.copyto, member.z[component], source[member].z[component][:, : basis[member].size]
+                    )
+                )
             if member is not distinct[0]:
                 self.add_load(member, component)
 
@@ -78,7 +86,9 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
             raise TypeError(f"spaces must be a list of function spaces, not a {type(spaces).__name__}")
         spaces = list(spaces)
         if len(spaces) < 2:
-            raise ValueError(f"spaces must hold two or more function spaces, not {len(spaces)}: use WhiteNoise for one")
+            raise ValueError(
+                f"spaces must hold two or more function spaces, not {len(spaces)}: use WhiteNoise for one"
+            )
         for i, V in enumerate(spaces):
             check_space(V, f"spaces[{i}]")
         check_compatible(spaces)

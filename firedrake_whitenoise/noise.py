@@ -3,8 +3,8 @@
 from typing import Any, Self
 
 import petsctools
+from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from ._backend.cofunction import NoiseCofunction
 from .local.space import Space, check_space

@@ -6,8 +6,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ._backend.vectors import Accumulator
 from .collective import together

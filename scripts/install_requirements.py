@@ -18,14 +18,19 @@ def installed_version(requirement):
 
 config = configparser.ConfigParser()
 config.read(Path(__file__).parents[1] / "setup.cfg", encoding="utf-8")
-lists = [config["options"]["install_requires"], *(config["options.extras_require"][x] for x in sys.argv[1].split(","))]
+lists = [
+    config["options"]["install_requires"],
+    *(config["options.extras_require"][x] for x in sys.argv[1].split(",")),
+]
 
 missing = []
 for requirement in map(Requirement, " ".join(lists).split()):
     version = installed_version(requirement)
     if version is None or not requirement.specifier.contains(version, prereleases=True):
         if requirement.name == "firedrake":
-            sys.exit(f"This needs {requirement}, not {version}. Upgrade it, or deactivate it to have one built.")
+            sys.exit(
+                f"This needs {requirement}, not {version}. Upgrade it, or deactivate it to have one built."
+            )
         missing.append(str(requirement))
 if missing:
     print(f"Installing into {sys.prefix}:", *missing, flush=True)

@@ -75,7 +75,9 @@ def basis_values(V, points):
 
 def mixed_mass_matrix(V_rows, V_columns, degree, meshes=None):
     """The integrals of the products of two bases, in serial. Both are smooth on the cells of ``meshes``."""
-    points, weights = common_quadrature(*(meshes or (V_rows.mesh().unique(), V_columns.mesh().unique())), degree)
+    points, weights = common_quadrature(
+        *(meshes or (V_rows.mesh().unique(), V_columns.mesh().unique())), degree
+    )
     rows = weights[:, None, None] * basis_values(V_rows, points)
     return np.tensordot(rows, basis_values(V_columns, points), axes=([0, 1], [0, 1]))
 

@@ -33,7 +33,9 @@ def sphere(degree=1, **kw):
 
 def submesh(**kw):
     mesh = UnitSquareMesh(4, 3, **kw)
-    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
     return Submesh(RelabeledMesh(mesh, [left], [7]), 2, 7)
 
 
@@ -64,11 +66,15 @@ LAGRANGE = {
     "distorted hexahedra": on(hexahedra, "Q", 3),
     "prisms": on(prisms, "CG", 2),
     "extruded intervals": on(lambda **kw: distorted(ExtrudedMesh(UnitIntervalMesh(3, **kw), 2)), "CG", 2),
-    "extruded quadrilaterals": on(lambda **kw: ExtrudedMesh(quadrilaterals(**kw), 2), "CG", 1, vfamily="DG", vdegree=2),
+    "extruded quadrilaterals": on(
+        lambda **kw: ExtrudedMesh(quadrilaterals(**kw), 2), "CG", 1, vfamily="DG", vdegree=2
+    ),
     "periodic extrusion": on(lambda **kw: ExtrudedMesh(UnitIntervalMesh(3, **kw), 3, periodic=True), "CG", 2),
     "radial extrusion": on(lambda **kw: ExtrudedMesh(sphere(**kw), 2, extrusion_type="radial"), "CG", 1),
     "periodic": on(lambda **kw: PeriodicUnitSquareMesh(3, 4, **kw), "CG", 2),
-    "periodic quadrilaterals": on(lambda **kw: PeriodicUnitSquareMesh(3, 4, quadrilateral=True, **kw), "CG", 1),
+    "periodic quadrilaterals": on(
+        lambda **kw: PeriodicUnitSquareMesh(3, 4, quadrilateral=True, **kw), "CG", 1
+    ),
     "circle": on(lambda **kw: CircleManifoldMesh(7, comm=kw["comm"]), "CG", 2),
     "sphere": on(sphere, "CG", 2),
     "curved sphere": on(lambda **kw: sphere(2, **kw), "CG", 1),

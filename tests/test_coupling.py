@@ -74,7 +74,10 @@ MESHES = {
     "extruded intervals": (lambda: (ExtrudedMesh(UnitIntervalMesh(4), 3), UnitSquareMesh(2, 2)), 3),
     "polygons in a circle": (lambda: (disk(11), disk(5)), 2),
     "boxes that overlap in part": (lambda: (UnitSquareMesh(4, 4), rotated(UnitSquareMesh(3, 2))), 2),
-    "cubes that overlap in part": (lambda: (UnitCubeMesh(2, 1, 2), moved(UnitCubeMesh(1, 1, 1), lambda x: x + 0.3)), 2),
+    "cubes that overlap in part": (
+        lambda: (UnitCubeMesh(2, 1, 2), moved(UnitCubeMesh(1, 1, 1), lambda x: x + 0.3)),
+        2,
+    ),
     "one inside the other": (lambda: (RectangleMesh(3, 3, 0.4, 0.3), UnitSquareMesh(2, 2)), 2),
     "periodic": (lambda: (PeriodicUnitSquareMesh(4, 5), PeriodicUnitSquareMesh(3, 3)), 2),
     "periodic, plain": (lambda: (PeriodicUnitSquareMesh(4, 3), UnitSquareMesh(3, 2)), 2),
@@ -104,7 +107,11 @@ ELEMENTS = {
     "Argyris": (P, element("Argyris", 5), 6),
     "vectors": (lambda mesh: VectorFunctionSpace(mesh, "CG", 1), element("RT", 2), 3),
     "H(div), H(curl)": (element("BDM", 1), element("N1curl", 2), 3),
-    "symmetric tensors": (lambda mesh: TensorFunctionSpace(mesh, "CG", 1, symmetry=True), element("Regge", 1), 2),
+    "symmetric tensors": (
+        lambda mesh: TensorFunctionSpace(mesh, "CG", 1, symmetry=True),
+        element("Regge", 1),
+        2,
+    ),
     "mixed": (taylor_hood, lambda mesh: FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "DG", 0), 3),
 }
 
@@ -112,11 +119,15 @@ ELEMENTS = {
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_elements(name):
     fine, coarse, degree = ELEMENTS[name]
-    assert_exact([fine(distorted(UnitSquareMesh(3, 2))), coarse(UnitSquareMesh(1, 2, diagonal="right"))], degree)
+    assert_exact(
+        [fine(distorted(UnitSquareMesh(3, 2))), coarse(UnitSquareMesh(1, 2, diagonal="right"))], degree
+    )
 
 
 def test_piola_elements_on_tetrahedra():
-    assert_exact([FunctionSpace(UnitCubeMesh(2, 1, 1), "RT", 1), FunctionSpace(UnitCubeMesh(1, 1, 1), "N1curl", 1)], 2)
+    assert_exact(
+        [FunctionSpace(UnitCubeMesh(2, 1, 1), "RT", 1), FunctionSpace(UnitCubeMesh(1, 1, 1), "N1curl", 1)], 2
+    )
 
 
 def test_piola_elements_on_distorted_quadrilaterals():
@@ -133,7 +144,11 @@ def test_macro_element():
 @pytest.mark.parametrize(
     "meshes",
     [
-        lambda: [UnitSquareMesh(2, 2), distorted(UnitSquareMesh(5, 4)), UnitSquareMesh(3, 3, diagonal="right")],
+        lambda: [
+            UnitSquareMesh(2, 2),
+            distorted(UnitSquareMesh(5, 4)),
+            UnitSquareMesh(3, 3, diagonal="right"),
+        ],
         lambda: [UnitIntervalMesh(n) for n in (11, 7, 5, 3, 2)],
         lambda: [UnitCubeMesh(2, 1, 1), UnitCubeMesh(1, 1, 3), UnitCubeMesh(1, 1, 1)],
         lambda: [*MeshHierarchy(UnitSquareMesh(1, 2), 1), UnitSquareMesh(3, 1)],
@@ -145,7 +160,9 @@ def test_three_or_more_meshes(meshes):
 
 
 @pytest.mark.parametrize("jitter", [0, 1e-16, 1e-14, 1e-12])
-@pytest.mark.parametrize("make", [lambda: distorted(UnitSquareMesh(3, 3)), lambda: distorted(UnitCubeMesh(2, 1, 2))])
+@pytest.mark.parametrize(
+    "make", [lambda: distorted(UnitSquareMesh(3, 3)), lambda: distorted(UnitCubeMesh(2, 1, 2))]
+)
 def test_copies_of_one_mesh(make, jitter):
     rng = np.random.default_rng(1)
     V, copy = P(make(), 2), P(moved(make(), lambda x: x + jitter * rng.standard_normal(x.shape)), 2)
@@ -154,7 +171,10 @@ def test_copies_of_one_mesh(make, jitter):
 
 @pytest.mark.parametrize("degree", [1, 3])
 def test_grading_with_the_coarse_mesh_locally_the_finer(degree):
-    fine, coarse = UnitSquareMesh(5, 4), moved(UnitSquareMesh(4, 4), lambda x: np.where(x > 0, 1e5 ** (x - 1), 0))
+    fine, coarse = (
+        UnitSquareMesh(5, 4),
+        moved(UnitSquareMesh(4, 4), lambda x: np.where(x > 0, 1e5 ** (x - 1), 0)),
+    )
     spaces = [P(fine, degree), P(coarse, degree)]
     blocks, masses = joint_covariance(CoupledWhiteNoise(spaces, seed=1)), [mass_matrix(V) for V in spaces]
     # As correlations, so that the smallest cells count as much as the largest.
@@ -166,7 +186,13 @@ def test_grading_with_the_coarse_mesh_locally_the_finer(degree):
 
 @pytest.mark.parametrize("scale, origin", [(2.0**-20, 0), (2.0**-60, 0), (2.0**20, 0), (8, 5e6)])
 @pytest.mark.parametrize(
-    "make", [lambda n: UnitSquareMesh(n, 2), lambda n: UnitCubeMesh(n, 1, 1), lambda n: quads(n, 2), UnitIntervalMesh]
+    "make",
+    [
+        lambda n: UnitSquareMesh(n, 2),
+        lambda n: UnitCubeMesh(n, 1, 1),
+        lambda n: quads(n, 2),
+        UnitIntervalMesh,
+    ],
 )
 def test_micrometres_and_map_coordinates(make, scale, origin):
     # Coordinates with few digits, so that scaling and shifting them is exact.
@@ -191,5 +217,7 @@ def test_perturbed_meshes(seed, dim, jitter, degrees):
     for degree in degrees:
         counts = rng.integers(1, [9, 4, 3][dim - 1], dim)
         mesh = [UnitIntervalMesh, UnitSquareMesh, UnitCubeMesh][dim - 1](*counts)
-        spaces.append(P(moved(mesh, lambda x, n=counts: x + jitter * rng.uniform(-1, 1, x.shape) / n), degree))
+        spaces.append(
+            P(moved(mesh, lambda x, n=counts: x + jitter * rng.uniform(-1, 1, x.shape) / n), degree)
+        )
     assert_exact(spaces, 4, tolerance=1e-9)

@@ -22,7 +22,9 @@ def assert_exact(V, tolerance, measure=dx):
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 5, 8])
 @pytest.mark.parametrize("family", ["CG", "DG"])
-@pytest.mark.parametrize("make", [UnitIntervalMesh, lambda n: UnitSquareMesh(n, n), lambda n: UnitCubeMesh(n, 1, 1)])
+@pytest.mark.parametrize(
+    "make", [UnitIntervalMesh, lambda n: UnitSquareMesh(n, n), lambda n: UnitCubeMesh(n, 1, 1)]
+)
 def test_lagrange_on_simplices(make, family, degree):
     assert_exact(FunctionSpace(distorted(make(2)), family, degree), 1e-12)
 
@@ -46,7 +48,9 @@ def test_degree_8_on_distorted_quadrilaterals():
 
 def test_mixed_space_on_a_mesh_and_its_submesh():
     mesh = UnitSquareMesh(2, 2)
-    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+    left = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
     mesh = RelabeledMesh(mesh, [left], [7])
     blocks = [FunctionSpace(mesh, "CG", 1), FunctionSpace(Submesh(mesh, 2, 7), "CG", 2)]
     W = WhiteNoise(MixedFunctionSpace(blocks), seed=1)

@@ -20,7 +20,11 @@ ONES = 2**64 - 1
 # Counter, key and output, as published with Random123 (D. E. Shaw Research).
 KNOWN_ANSWERS = [
     ([0] * 4, [0] * 4, [0x09218EBDE6C85537, 0x55941F5266D86105, 0x4BD25E16282434DC, 0xEE29EC846BD2E40B]),
-    ([ONES] * 4, [ONES] * 4, [0x29C24097942BBA1B, 0x0371BBFB0F6F4E11, 0x3C231FFA33F83A1C, 0xCD29113FDE32D168]),
+    (
+        [ONES] * 4,
+        [ONES] * 4,
+        [0x29C24097942BBA1B, 0x0371BBFB0F6F4E11, 0x3C231FFA33F83A1C, 0xCD29113FDE32D168],
+    ),
     (
         [0x243F6A8885A308D3, 0x13198A2E03707344, 0xA4093822299F31D0, 0x082EFA98EC4E6C89],
         [0x452821E638D01377, 0xBE5466CF34E90C6C, 0xBE5466CF34E90C6C, 0xC0AC29B7C97C50DD],
@@ -67,8 +71,14 @@ def test_known_answers(internals, counter, key, expected):
 @pytest.mark.parametrize("vector_units", [True, False])
 def test_normals_are_box_muller_of_the_known_answers(counter, key, words, vector_units):
     plain = ["-fno-tree-vectorize", *["-march=x86-64"] * (platform.machine() == "x86_64")]
-    library = load_library(PACKAGE / "normals.c", COMM_SELF, {"COUNT": 4}, cflags=[] if vector_units else plain)
-    out, keys, state = np.zeros((70, 4)), np.array([counter[:2]] * 70, np.uint64), np.array([*key, counter[2]], np.uint64)
+    library = load_library(
+        PACKAGE / "normals.c", COMM_SELF, {"COUNT": 4}, cflags=[] if vector_units else plain
+    )
+    out, keys, state = (
+        np.zeros((70, 4)),
+        np.array([counter[:2]] * 70, np.uint64),
+        np.array([*key, counter[2]], np.uint64),
+    )
     library.normals(*c_arguments(len(keys), keys, state, ctypes.c_uint64(counter[3]), out))
     expected = np.column_stack(box_muller(*np.array(words, np.uint64).reshape(2, 2).T)).ravel()
     assert abs(out - expected).max() < 1e-14
@@ -104,7 +114,9 @@ def assert_independent(a, b):
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 2}, {"seed": [1, 1]}, {"index": 1}, {"index": 2**32}, {"component": 1}, {"purpose": 1}], ids=str
+    "change",
+    [{"seed": 2}, {"seed": [1, 1]}, {"index": 1}, {"index": 2**32}, {"component": 1}, {"purpose": 1}],
+    ids=str,
 )
 def test_independence_between_streams(change):
     assert_independent(draw(1), draw(1, **change))

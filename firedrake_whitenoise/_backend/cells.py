@@ -25,7 +25,9 @@ _memcmp = ctypes.CDLL(None).memcmp
 def simplex_factors(mesh: Any) -> tuple[int, ...]:
     """The dimensions of the simplices whose product is the mesh's reference cell."""
     cell = mesh.ufl_cell()
-    names = [part.cellname for part in (cell.sub_cells if isinstance(cell, ufl.TensorProductCell) else [cell])]
+    names = [
+        part.cellname for part in (cell.sub_cells if isinstance(cell, ufl.TensorProductCell) else [cell])
+    ]
     if not set(names) <= set(_FACTORS) or cell.topological_dimension > 3:
         raise ValueError(f"white noise needs cells with a length, area or volume, not a mesh of {cell} cells")
     return sum((_FACTORS[name] for name in names), ())

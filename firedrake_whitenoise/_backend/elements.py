@@ -18,7 +18,11 @@ from .cells import cell_nodes
 
 def families(element: Any) -> set[str]:
     """The families of an element and of everything that it is made from."""
-    parts = [*element.sub_elements, *getattr(element, "factor_elements", ()), *getattr(element, "_elements", ())]
+    parts = [
+        *element.sub_elements,
+        *getattr(element, "factor_elements", ()),
+        *getattr(element, "_elements", ()),
+    ]
     if hasattr(element, "_element"):
         parts.append(element._element)
     return {element.family()}.union(*map(families, parts))
@@ -59,7 +63,9 @@ def subcells(element: Any) -> np.ndarray | None:
     parts = _compiled(element).complex
     if not parts.is_macrocell():
         return None
-    return np.array([parts.get_vertices_of_subcomplex(v) for v in parts.get_topology()[parts.get_dimension()].values()])
+    return np.array(
+        [parts.get_vertices_of_subcomplex(v) for v in parts.get_topology()[parts.get_dimension()].values()]
+    )
 
 
 class _NeedsGeometry(Exception):

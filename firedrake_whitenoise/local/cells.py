@@ -78,7 +78,12 @@ class Cells:
         self.keys = np.empty((len(self), 2), np.uint64)
         load_library(Path(__file__).with_suffix(".c"), self.comm).canonicalise(
             *c_arguments(
-                *self.vertices.shape, len(shape.orders), shape.orders, self.vertices, self.orientation, self.keys
+                *self.vertices.shape,
+                len(shape.orders),
+                shape.orders,
+                self.vertices,
+                self.orientation,
+                self.keys,
             )
         )
         self.degree, self.nodes = self._geometry()
@@ -117,7 +122,9 @@ class Cells:
     def _geometry(self) -> tuple[int, np.ndarray]:
         element = elements.base_element(self.mesh.ufl_coordinate_element())
         if elements.subcells(element) is not None:
-            raise NotImplementedError(f"meshes with coordinates in the macro element {element} are not supported")
+            raise NotImplementedError(
+                f"meshes with coordinates in the macro element {element} are not supported"
+            )
         degree = elements.polynomial_degree(element)
         if degree > 1:
             lattice = self.shape.lattice(degree)
@@ -142,7 +149,9 @@ class Cells:
         keys = self.keys
         if self.comm.size > 1:
             judge = (keys[:, 1] % self.comm.size).astype(int)
-            shares = np.split(keys[judge.argsort()], np.bincount(judge, minlength=self.comm.size).cumsum()[:-1])
+            shares = np.split(
+                keys[judge.argsort()], np.bincount(judge, minlength=self.comm.size).cumsum()[:-1]
+            )
             keys = np.concatenate(self.comm.alltoall(shares))
         return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
 

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometryBase
-from petsc4py import PETSc
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .._backend import elements
@@ -85,7 +85,9 @@ class Space:
 
     def discontinuous(self) -> tuple[Any, list[Component]]:
         """The space without continuity, and components that give the Riesz representer in it. Collective."""
-        blocks = [fd.FunctionSpace(block.mesh(), elements.discontinuous(block.ufl_element())) for block in self.V]
+        blocks = [
+            fd.FunctionSpace(block.mesh(), elements.discontinuous(block.ufl_element())) for block in self.V
+        ]
         V = fd.MixedFunctionSpace(blocks) if type(self.V.ufl_element()) is fd.MixedElement else blocks[0]
         return V, self._components(V, riesz=True)
 
@@ -93,7 +95,9 @@ class Space:
         components = []
         for i, (block, basis) in enumerate(zip(V, self._bases)):
             with stop_annotating():
-                factors = (riesz_factors if riesz else local_factors)(basis, elements.base_element(block.ufl_element()))
+                factors = (riesz_factors if riesz else local_factors)(
+                    basis, elements.base_element(block.ufl_element())
+                )
             nodes = cell_nodes(block)
             entries = as_map(nodes if block.block_size == 1 else nodes * block.block_size)
             offsets = elements.copies(block.ufl_element())

@@ -58,7 +58,10 @@ class _Side(ctypes.Structure):
     _fields_ = [
         *[(name, ctypes.c_int64) for name in ("size", "power", "corners", "parts")],
         ("volume", ctypes.c_double),
-        *[(name, ctypes.c_void_p) for name in ("simplices", "monomials", "steps", "coefficients", "collapse")],
+        *[
+            (name, ctypes.c_void_p)
+            for name in ("simplices", "monomials", "steps", "coefficients", "collapse")
+        ],
         *[(name, ctypes.c_void_p) for name in ("vertices", "cholesky", "starts", "candidates")],
     ]
 
@@ -73,7 +76,9 @@ class _Side(ctypes.Structure):
             None if basis.cholesky is None else ghosts.fetch(basis.cholesky),
             *candidates,
         )
-        super().__init__(basis.size, basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers)
+        super().__init__(
+            basis.size, basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers
+        )
 
 
 def _monomials(shape: Shape) -> np.ndarray:
@@ -138,5 +143,7 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
             cells.resize((room, len(bases)), refcheck=False)
     except MemoryError:
         failed = True
-    require(first.comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks"))
+    require(
+        first.comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks")
+    )
     return Pieces(bases, ghosts, layout, cells[: progress[1]], factors[: progress[1]], int(progress[2]))

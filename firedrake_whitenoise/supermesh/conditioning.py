@@ -33,7 +33,9 @@ class Conditioner:
                     "not: couple them in pairs"
                 ),
             )
-        self._uncovered = [_Uncovered(self.pieces, i, each < 1 - noticeable) for i, each in enumerate(coverage)]
+        self._uncovered = [
+            _Uncovered(self.pieces, i, each < 1 - noticeable) for i, each in enumerate(coverage)
+        ]
         self._keys = None if self.pieces.whole else self.pieces.keys()
 
     def add_to(self, sampler: Sampler, component: int, z: Sequence[np.ndarray]) -> None:
@@ -53,10 +55,17 @@ class Conditioner:
             if uncovered.anywhere:
                 uncovered.add_to(sampler, component, rows)
 
-    def _add_pieces(self, sampler: Sampler, component: int, lead: np.ndarray, buffers: list[np.ndarray]) -> None:
+    def _add_pieces(
+        self, sampler: Sampler, component: int, lead: np.ndarray, buffers: list[np.ndarray]
+    ) -> None:
         cells, factors, layout = self.pieces.cells, self.pieces.factors, self.pieces.layout
         sizes = ", ".join(map(str, layout.sizes))
-        defines = {"SIZES": sizes, "FIRST": layout.sizes[0], "WIDTH": layout.width, "STRIDE": layout.offsets[-1]}
+        defines = {
+            "SIZES": sizes,
+            "FIRST": layout.sizes[0],
+            "WIDTH": layout.width,
+            "STRIDE": layout.offsets[-1],
+        }
         library = load_library(Path(__file__).with_suffix(".c"), sampler.comm, defines)
         out = np.array([buffer.ctypes.data for buffer in buffers], np.uintp)
         if self._keys is None:
@@ -70,7 +79,9 @@ class Conditioner:
         for which in map(slice, bounds[:-1], bounds[1:]):
             xi = scratch[: which.stop - which.start]
             sampler.add(fill(self._keys[which], xi), fills=xi)
-            sampler.add(partial(library.condition, *c_arguments(len(xi), cells[which], factors[which], lead, out, xi)))
+            sampler.add(
+                partial(library.condition, *c_arguments(len(xi), cells[which], factors[which], lead, out, xi))
+            )
 
 
 class _Uncovered:
@@ -90,7 +101,11 @@ class _Uncovered:
         chosen = np.flatnonzero(ghosts.fetch(partly.astype(np.int64))[pieces.cells[:, side]])
         for which in chunks(len(chosen), basis.size * pieces.layout.width):
             A = pieces.block(side, chosen[which])
-            np.add.at(buffer, pieces.cells[chosen[which], side], np.rint(A @ A.swapaxes(1, 2) * 2.0**60).astype(np.int64))
+            np.add.at(
+                buffer,
+                pieces.cells[chosen[which], side],
+                np.rint(A @ A.swapaxes(1, 2) * 2.0**60).astype(np.int64),
+            )
         ghosts.deliver(buffer, covered)
         values, vectors = np.linalg.eigh(np.eye(basis.size) - covered[self._cells] * 2.0**-60)
         self._roots = vectors * np.sqrt(values.clip(min=0))[:, None] @ vectors.swapaxes(1, 2)

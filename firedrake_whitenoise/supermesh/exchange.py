@@ -1,10 +1,11 @@
 """Copies of the other mesh's cells on the ranks that they touch."""
 
+import math
 from functools import cache
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from .search import BoxTree
 
@@ -35,7 +36,9 @@ class RemoteGhosts(Ghosts):
         outlines = comm.allgather(near.outline())
         starts, hits = BoxTree(np.concatenate(outlines), comm).search(boxes)
         ranks = np.arange(comm.size).repeat(list(map(len, outlines)))[hits]
-        ranks, cells = np.divmod(np.unique(ranks << 32 | np.arange(len(boxes)).repeat(np.diff(starts))), 2**32)
+        ranks, cells = np.divmod(
+            np.unique(ranks << 32 | np.arange(len(boxes)).repeat(np.diff(starts))), 2**32
+        )
         shares = np.split(cells, np.searchsorted(ranks, np.arange(1, comm.size)))
         offers = comm.alltoall([(share, boxes[share]) for share in shares])
 
@@ -70,4 +73,5 @@ def _row_type(rows: np.ndarray) -> MPI.Datatype:
 def _contiguous(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
     # Keys are only copied, so they can travel as signed numbers, which PETSc knows.
     unit = {"f": MPI.DOUBLE, "i": MPI.INT64_T, "u": MPI.INT64_T}[dtype.kind]
-    return unit.Create_contiguous(int(np.prod(shape))).Commit()
+    count = math.prod(shape)
+    return unit if count == 1 else unit.Create_contiguous(count).Commit()  # PETSc rejects a run of one.

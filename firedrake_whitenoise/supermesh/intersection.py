@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from ..collective import require
 from ..local.basis import Basis
@@ -85,6 +85,8 @@ def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, lis
     require(
         comm,
         all((each < 1 + max(1e-6, 10 * pieces.accuracy)).all() for each in coverage),
-        ValueError(f"one of the meshes {names} is tangled or overlaps itself: it covers a cell {most:.7g} times"),
+        ValueError(
+            f"one of the meshes {names} is tangled or overlaps itself: it covers a cell {most:.7g} times"
+        ),
     )
     return pieces, coverage

@@ -53,10 +53,14 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
         return Nesting(parents, maps, exact=True)
     close = (gaps < 0.5 * np.ptp(coarse.vertices, axis=1).max(axis=1)[parents]).all()
     refined = fine.mesh.topology is not coarse.mesh.topology
-    return Nesting(parents, maps, exact=False) if comm.allreduce(refined and bool(close), op=MPI.LAND) else None
+    return (
+        Nesting(parents, maps, exact=False) if comm.allreduce(refined and bool(close), op=MPI.LAND) else None
+    )
 
 
-def _halving(shape: Shape, vertices: np.ndarray, midpoints: np.ndarray, parents: np.ndarray) -> np.ndarray | None:
+def _halving(
+    shape: Shape, vertices: np.ndarray, midpoints: np.ndarray, parents: np.ndarray
+) -> np.ndarray | None:
     """Each child's map into its parent's reference cell; None unless the children tile it by halving."""
     if (parents < 0).any():
         return None
@@ -87,7 +91,9 @@ def nested_pieces(bases: Sequence[Basis], nestings: Sequence[Nesting]) -> Pieces
     examples = kinds
     if affine and len(fine):
         rows = (maps + 0.0).reshape(len(fine), -1)
-        _, examples, kinds = np.unique(rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True)
+        _, examples, kinds = np.unique(
+            rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True
+        )
 
     points, weights = shape.quadrature(2 * max(b.degree for b in bases) + max(b.extra_degree for b in bases))
     factorise = load_library(Path(__file__).with_suffix(".c"), fine.comm).factorise_all
@@ -106,7 +112,9 @@ def _values(basis: Basis, cells: np.ndarray, maps: np.ndarray, points: np.ndarra
     """The basis as ``[piece, function, point]``, times the root of the volume that a point stands for."""
     shape = basis.cells.shape
     points = shape.apply(maps, points)
-    values = shape.tabulate(basis.degree, points).swapaxes(1, 2) * abs(np.linalg.det(maps))[:, None, None] ** 0.5
+    values = (
+        shape.tabulate(basis.degree, points).swapaxes(1, 2) * abs(np.linalg.det(maps))[:, None, None] ** 0.5
+    )
     if basis.cholesky is None:
         return values
     rho = basis.cells.density(points, cells)

@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from firedrake.petsc import PETSc
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from .._backend.vectors import global_numbers
 from ..local.basis import Basis
@@ -64,17 +64,26 @@ class SupermeshProjector:
             mass = _add(mass, transposed.matMult(C_target))
         self.matrix: Any = mixed
         self._load = self.matrix.createVecLeft()
-        self._solver = Solver(mass, spd=True, solver_parameters=solver_parameters, options_prefix=options_prefix)
+        self._solver = Solver(
+            mass, spd=True, solver_parameters=solver_parameters, options_prefix=options_prefix
+        )
 
     @PETSc.Log.EventDecorator("SupermeshProject")
     def project(self, f: Any, *, out: Any = None) -> Any:
         """The projection of ``f``, a Function in the source space: a new Function, or ``out``."""
         out = fd.Function(self._V_target) if out is None else out
-        for name, function, V, role in (("f", f, self._V_source, "source"), ("out", out, self._V_target, "target")):
+        for name, function, V, role in (
+            ("f", f, self._V_source, "source"),
+            ("out", out, self._V_target, "target"),
+        ):
             if not isinstance(function, fd.Function):
-                raise TypeError(f"{name} must be a Function in the {role} space, not a {type(function).__name__}")
+                raise TypeError(
+                    f"{name} must be a Function in the {role} space, not a {type(function).__name__}"
+                )
             if function.function_space() != V:
-                raise ValueError(f"{name} must be in the projector's {role} space, but it has another mesh or element")
+                raise ValueError(
+                    f"{name} must be in the projector's {role} space, but it has another mesh or element"
+                )
         for watch in self._watches:
             watch.check()
         with f.dat.vec_ro as x:
@@ -92,11 +101,15 @@ def _add(total: Any, term: Any) -> Any:
     return total
 
 
-def _matrix(comm: MPI.Comm, sizes: tuple[Any, Any], rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+def _matrix(
+    comm: MPI.Comm, sizes: tuple[Any, Any], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> Any:
     """A sparse matrix from entries in owned rows, numbered locally. It skips negative columns."""
     rows, columns, values = (each.ravel() for each in np.broadcast_arrays(rows, columns, values))
     keep = columns >= 0
-    local = scipy.sparse.csr_array((values[keep], (rows[keep], columns[keep])), shape=(sizes[0][0], sizes[1][1]))
+    local = scipy.sparse.csr_array(
+        (values[keep], (rows[keep], columns[keep])), shape=(sizes[0][0], sizes[1][1])
+    )
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
@@ -120,5 +133,7 @@ def _products(target: Basis, source: Basis) -> Any:
     numbers = pieces.ghosts[1].fetch(comm.scan(count) - count + np.arange(count))
     rows = pieces.cells[:, 0, None, None].astype(np.int64) * lead.size + np.arange(lead.size)[:, None]
     columns = numbers[pieces.cells[:, 1], None, None] * other.size + np.arange(other.size)
-    G = _matrix(comm, (_sizes(lead), _sizes(other)), rows, columns, pieces.block(0) @ pieces.block(1).swapaxes(1, 2))
+    G = _matrix(
+        comm, (_sizes(lead), _sizes(other)), rows, columns, pieces.block(0) @ pieces.block(1).swapaxes(1, 2)
+    )
     return G if lead is target else G.transpose(PETSc.Mat())

@@ -14,7 +14,9 @@ from .._backend.compilation import c_arguments, load_library
 
 def bounding_boxes(vertices: np.ndarray) -> np.ndarray:
     """The box around each ``vertices[cell]``."""
-    return np.stack([reduce(extreme, vertices.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum)], axis=1)
+    return np.stack(
+        [reduce(extreme, vertices.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum)], axis=1
+    )
 
 
 class BoxTree:

@@ -1,0 +1,104 @@
+"""WhiteNoise.sample against Firedrake's WhiteNoiseGenerator.sample."""
+
+import sys
+
+import numpy as np
+from firedrake import *
+from firedrake.adjoint import WhiteNoiseGenerator
+from harness import Table, best_time, launch, resident_bytes, verdict
+
+from firedrake_whitenoise import WhiteNoise
+from firedrake_whitenoise._backend.compilation import c_arguments, load_library
+from firedrake_whitenoise.normals import __file__ as normals_file
+
+
+def triangles(cells):
+    n = round((cells / 2) ** 0.5)
+    return UnitSquareMesh(n, n)
+
+
+def tetrahedra(cells):
+    n = round((cells / 6) ** (1 / 3))
+    return UnitCubeMesh(n, n, n)
+
+
+def quadrilaterals(cells):
+    n = round(cells**0.5)
+    mesh = UnitSquareMesh(n, n, quadrilateral=True)
+    x = mesh.coordinates.dat.data
+    x += np.random.default_rng(1).uniform(-0.2, 0.2, x.shape) / n
+    return mesh
+
+
+def against_the_peer():
+    table = Table(
+        "White noise",
+        "Case",
+        "Cells",
+        "Peer, ns/cell",
+        "Ours, ns/cell",
+        "Ratio",
+        "Target",
+        "Cost/cell at 10× the size",
+    )
+    cases = [(triangles, 250_000, (1, 2, 3), 10), (tetrahedra, 250_000, (1, 2), 10)]
+    for make, size, degrees, target in [
+        *cases,
+        (quadrilaterals, 250_000, (1,), 5),
+        (triangles, 128, (1,), 5),
+    ]:
+        mesh, larger = make(size), make(10 * size)
+        for degree in degrees:
+            V = FunctionSpace(mesh, "CG", degree)
+            peer, ours, big = (
+                1e9 * best_time(job) / m.num_cells()
+                for job, m in [
+                    (WhiteNoiseGenerator(V, seed=1).sample, mesh),
+                    (WhiteNoise(V, seed=1).sample, mesh),
+                    (WhiteNoise(FunctionSpace(larger, "CG", degree), seed=1).sample, larger),
+                ]
+            )
+            table.row(
+                f"degree {degree}, {make.__name__}",
+                f"{mesh.num_cells():,}",
+                f"{peer:.0f}",
+                f"{ours:.1f}",
+                f"{peer / ours:.0f}×",
+                verdict(peer / ours, at_least=target),
+                f"{big / ours:.2f}× ({verdict(big / ours, at_most=1.5)})",
+            )
+
+
+def time_for_normals(*flags):
+    keys, out = np.arange(2 * 4096, dtype=np.uint64), np.empty((4096, 4))
+    normals = load_library(normals_file[:-2] + "c", COMM_SELF, {"COUNT": 4}, cflags=flags).normals
+    arguments = c_arguments(len(out), keys, np.ones(5, np.uint64), 0, out)
+    return 1e9 * best_time(lambda: normals(*arguments)) / out.size
+
+
+def time_on_these_ranks():
+    W = WhiteNoise(FunctionSpace(triangles(1_000_000), "CG", 1), seed=1)
+    # All ranks must make the same number of calls.
+    PETSc.Sys.Print(best_time(lambda: [W.sample() for _ in range(20)], at_least=0))
+
+
+def other_figures():
+    table = Table("White noise: normals, ranks and memory", "Measure", "Value")
+    table.row("One normal", f"{time_for_normals():.2f} ns")
+    table.row(
+        "One normal, compiled without vectorisation", f"{time_for_normals('-fno-tree-vectorize'):.2f} ns"
+    )
+    (one,), (two,) = (launch(ranks, __file__, "ranks") for ranks in (1, 2))
+    table.row("Speed-up on two ranks, P1 on 1,000,000 triangles", f"{one / two:.2f}×")
+    W = WhiteNoise(FunctionSpace(triangles(20_000), "CG", 1), seed=1)
+    before = resident_bytes()
+    for _ in range(10_000):
+        W.sample()
+    table.row("Growth of memory over 10,000 samples", f"{(resident_bytes() - before) / 1e3:.0f} kB")
+
+
+if sys.argv[1:] == ["ranks"]:
+    time_on_these_ranks()
+else:
+    against_the_peer()
+    other_figures()
