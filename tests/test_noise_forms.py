@@ -1,5 +1,7 @@
 """White noise in forms and solvers."""
 
+import importlib
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -186,15 +188,18 @@ def test_noise_inside_an_integral_points_to_the_field(V, shape, text):
         eval(text)
 
 
-def test_adjoint_through_a_solve(V):
-    from firedrake import adjoint
-
+@pytest.mark.parametrize("load", [lambda W, v: W, lambda W, v: W.field * v * dx])
+def test_the_adjoints_tape_keeps_each_sample(V, load):
+    adjoint = importlib.import_module("firedrake.adjoint")  # The star import hides it behind UFL's adjoint.
     with adjoint.set_working_tape():
         adjoint.continue_annotation()
         try:
-            W, k, u = WhiteNoise(V, seed=1), Function(V).assign(1), Function(V)
-            solve(k * TrialFunction(V) * TestFunction(V) * dx == 2 * W, u)
-            J = adjoint.ReducedFunctional(assemble(u**2 * dx), adjoint.Control(k))
+            W, k, u, v, total = WhiteNoise(V, seed=1), Function(V).assign(1), Function(V), TestFunction(V), 0
+            for _ in range(2):
+                solve(k * TrialFunction(V) * v * dx == load(W.sample(), v), u)
+                total += assemble(u**2 * dx)
+            J = adjoint.ReducedFunctional(total, adjoint.Control(k))
         finally:
             adjoint.pause_annotation()
-        assert adjoint.taylor_test(J, k, Function(V).assign(0.1)) == pytest.approx(2, abs=0.1)
+        assert J(Function(V).assign(2)) == pytest.approx(total / 4)
+        assert assemble(J.derivative()(k)) == pytest.approx(-total / 4)

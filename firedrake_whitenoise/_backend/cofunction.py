@@ -5,9 +5,12 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import firedrake as fd
+import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.checks import is_scalar_constant_expression
+from ufl.utils.stacks import StackDict
 
 
 class _Weight(fd.Constant):
@@ -19,12 +22,16 @@ class _Weight(fd.Constant):
 
     def __init__(self, expression: Any) -> None:
         self._expression = ufl.as_ufl(expression)
-        self._reals = extract_coefficients(self._expression)
+        # UFL cannot evaluate Functions of the Real space without a point, so Constants stand in.
+        self._reals = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in extract_coefficients(self._expression)}
+        self._formula = expand_derivatives(ufl.replace(self._expression, self._reals))
         super().__init__(0.0)
 
     @property
     def dat(self) -> Any:
-        self._dat.data = self._expression((), {real: float(real) for real in self._reals})
+        for real, constant in self._reals.items():
+            constant.dat.data = real.dat.data_ro
+        self._dat.data = self._formula.evaluate((), {}, (), StackDict())
         return self._dat
 
     @dat.setter
@@ -32,7 +39,9 @@ class _Weight(fd.Constant):
         self._dat = dat
 
     def __mul__(self, other: Any) -> Any:
-        return _Weight(self._expression * other) if _is_weight(other) else NotImplemented
+        # A compiled form would not see this Constant change, so it gets the expression itself.
+        product = self._expression * other
+        return _Weight(product) if _is_weight(product) else product
 
     __rmul__ = __mul__
 
@@ -91,6 +100,10 @@ class _Arithmetic:
 
 
 class _Sum(_Arithmetic, ufl.FormSum):
+    @property
+    def ufl_shape(self) -> tuple[int, ...]:
+        return self.arguments()[0].ufl_shape  # Lets inner(2*W, v) get as far as our error.
+
     def _terms(self) -> list[tuple[Any, Any]]:
         return list(zip(self.components(), self.weights()))
 

@@ -12,7 +12,7 @@ class Accumulator:
     """Lets compiled loops add into a Function or Cofunction, between :meth:`begin` and :meth:`end`."""
 
     def __init__(self, function: Any) -> None:
-        self._dats = list(function.dat)
+        self._function, self._dats = function, list(function.dat)
         self._comm = function.comm
         self._shared = self._dats if self._comm.size > 1 else []
         #: Each subfunction's numbers, flat and with their halo.
@@ -33,6 +33,8 @@ class Accumulator:
         for dat in self._dats:
             dat.halo_valid = False
             dat.increment_dat_version()
+        # Otherwise an adjoint's tape would replay the first sample in place of every later one.
+        self._function.create_block_variable()
 
 
 def global_numbers(V: Any) -> tuple[list[np.ndarray], tuple[int, int]]:

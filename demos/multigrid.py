@@ -1,0 +1,58 @@
+"""One realisation of white noise on a whole hierarchy, solved by full multigrid.
+
+    kappa^2 u - div(grad u) = W.
+
+Every level sees the same noise, so each solution is a good first guess for the next. Two V-cycles a
+level then leave an error well below that of the mesh, which is proportional to h.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from firedrake import *
+from firedrake.pyplot import tripcolor
+from matplotlib.figure import Figure
+
+from firedrake_whitenoise import CoupledWhiteNoise
+
+KAPPA = 8
+TWO_CYCLES = {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_convergence_test": "skip", "pc_type": "mg"}
+
+
+def main(output=".", levels=5, seed=1):
+    """Return each refinement's change in u and the error that multigrid leaves, and save multigrid.png."""
+    spaces = [FunctionSpace(mesh, "CG", 1) for mesh in MeshHierarchy(UnitSquareMesh(8, 8), levels - 1)]
+    noise = CoupledWhiteNoise(spaces, seed=seed)
+
+    solutions, changes, errors = [], [], []
+    for V, W in zip(spaces, noise):
+        trial, v = TrialFunction(V), TestFunction(V)
+        a = (KAPPA**2 * trial * v + inner(grad(trial), grad(v))) * dx
+        exact = Function(V)
+        solve(a == W, exact)  # Beyond the coarsest level, only for comparison.
+        if not solutions:
+            solutions.append(exact)
+            continue
+        u = prolong(solutions[-1], Function(V))
+        changes.append(errornorm(exact, u))
+        solve(a == W, u, solver_parameters=TWO_CYCLES)
+        errors.append(errornorm(exact, u))
+        solutions.append(u)
+        print(f"{V.dim():6d} dofs: the finer mesh changes u by {changes[-1]:.2e}; multigrid leaves {errors[-1]:.2e}")
+
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    limits = np.quantile(solutions[-1].dat.data_ro, [0, 1])
+    for axes, level in zip(figure.subplots(1, 3), (0, levels // 2, levels - 1)):
+        tripcolor(solutions[level], axes=axes, vmin=limits[0], vmax=limits[1], num_sample_points=3)
+        axes.set(title=f"Level {level}", aspect=1, xticks=(), yticks=(), xlim=(0, 1), ylim=(0, 1))
+    Path(output).mkdir(parents=True, exist_ok=True)
+    figure.savefig(Path(output) / "multigrid.png", dpi=80)
+    return np.array(changes), np.array(errors)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
+    PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
+    main(**vars(parser.parse_args()))
