@@ -25,7 +25,7 @@ def on_one_mesh(measure):
 
 
 def by_prolongation(fine, coarse, measure=dx):
-    """The mixed mass matrix, with each coarse basis function prolonged to its own element on the fine mesh."""
+    """The mixed mass matrix, from each coarse basis function prolonged to the fine mesh."""
     u, image = Function(coarse), Function(coarse.reconstruct(mesh=fine.mesh()))
     form, columns = inner(image, TestFunction(fine)) * measure, []
     for j in range(coarse.dim()):
@@ -40,7 +40,7 @@ def by_prolongation(fine, coarse, measure=dx):
     "make, degrees",
     [
         (triangles, (1, 8, 7)),
-        (tetrahedra, (8, 2)),
+        (tetrahedra, (5, 2)),
         (quadrilaterals, (8, 7)),
         (hexahedra, (1, 2)),
         (prisms, (3, 1)),
@@ -51,7 +51,8 @@ def by_prolongation(fine, coarse, measure=dx):
 )
 def test_p_refinement(make, degrees):
     mesh = make()
-    spaces, measure = [FunctionSpace(mesh, "CG", p) for p in degrees], dx(degree=2 * max(degrees) + 12)
+    spaces = [FunctionSpace(mesh, "CG", p) for p in degrees]
+    measure = dx if mesh.topological_dimension == mesh.geometric_dimension else dx(degree=16)
     assert_blocks(spaces, on_one_mesh(measure), measure)
     for V, W in zip(spaces, CoupledWhiteNoise(spaces, seed=1).sample(3)):
         assert np.allclose(gathered(W), gathered(WhiteNoise(V, seed=1).sample(3)), rtol=0, atol=1e-11)

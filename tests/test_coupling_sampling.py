@@ -141,7 +141,11 @@ def test_the_stream_is_pinned():
     assert values == pytest.approx(list(PINNED.values()), rel=1e-7)
 
 
-PINNED = {"intervals": 0, "periodic": 0, "ranks without any cells": 0}
+PINNED = {
+    "intervals": -0.23319740659942,
+    "periodic": -0.32396884945327,
+    "ranks without any cells": 0.25049911972669,
+}
 
 
 @pytest.mark.parallel([1, 2])

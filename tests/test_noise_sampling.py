@@ -80,7 +80,13 @@ def test_the_stream_is_pinned():
     assert values == pytest.approx(list(PINNED.values()), rel=1e-11)
 
 
-PINNED = {"intervals": 0, "triangles": 0, "tetrahedra": 0, "distorted quadrilaterals": 0, "prisms": 0}
+PINNED = {
+    "intervals": 0.21405315416887,
+    "triangles": 0.03690902368421,
+    "tetrahedra": 0.0675101217671,
+    "distorted quadrilaterals": 1.20765923146301,
+    "prisms": 0.8154808621232,
+}
 
 
 def test_sample_covariance():

@@ -1,0 +1,64 @@
+"""The code in the docs runs, their links hold, and the reference matches the package."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import firedrake_whitenoise
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(compile(code(page), str(page), "exec"), names)
+    if page.name == "README.md":
+        assert names["result"].converged
+        assert names["result"].mean == pytest.approx(np.exp(0.125), abs=0.04)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("name", firedrake_whitenoise.__all__)
+def test_reference_lists_every_name_and_argument(name):
+    text, public = (ROOT / "docs/api.md").read_text(), getattr(firedrake_whitenoise, name)
+    assert f"`{name}" in text and public.__doc__
+    if call := re.search(rf"`{name}\((.*?)\)`", text):
+        parameters = inspect.signature(public.__init__ if inspect.isclass(public) else public).parameters
+        assert re.findall(r"(?:^|, )(\w+)", call[1]) == [each for each in parameters if each != "self"]
+
+
+def test_a_bare_program_needs_no_extras_and_cites_the_paper(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import sys\n"
+        "sys.modules['gmsh'] = sys.modules['matplotlib'] = None\n"
+        "from firedrake_whitenoise import WhiteNoise\n"
+        "from firedrake import FunctionSpace, UnitIntervalMesh\n"
+        "WhiteNoise(FunctionSpace(UnitIntervalMesh(2), 'CG', 1))\n"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "program.py", "-citations"]
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert "18M1175239" in run.stdout
