@@ -78,7 +78,7 @@ def column(dim, folder):
         "Fine cells": f"{cells:,.0f}",
         "Set-up per fine cell: peer, ours": f"{1e6 * peer_setup:.0f} µs, {1e6 * setup:.1f} µs",
         "Set-up, ratio": f"{peer_setup / setup:.0f}× ({verdict(peer_setup / setup, at_least=10)})",
-        "Per fine cell: peer's single sample, our pair": f"{1e9 * peer_sample:.0f} ns, {1e9 * pair:.0f} ns",
+        "Per fine cell: peer's sample, our pair": f"{1e9 * peer_sample:.0f} ns, {1e9 * pair:.0f} ns",
         "Pair, ratio": f"{peer_sample / pair:.1f}× ({verdict(peer_sample / pair, at_least=pair_target)})",
         "Memory kept per fine cell": f"{kept / 1e3:.2f} kB ({verdict(kept / 1e3, at_most=memory_target, unit=' kB')})",
         "Speed-up on two ranks: set-up, pair": f"{setup / setup_on_two:.2f}×, {pair / pair_on_two:.2f}×",

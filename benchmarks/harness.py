@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 def best_time(job, *, repeats=7, at_least=0.05):
-    """Seconds a call: the best of several batches, each of ``at_least`` seconds, after one call to warm up."""
+    """Seconds a call: the best of several batches of ``at_least`` seconds, after a call to warm up."""
     job()
     start = time.perf_counter()
     job()

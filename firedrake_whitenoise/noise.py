@@ -79,6 +79,6 @@ class WhiteNoise(NoiseCofunction):
         return self
 
     def set_normals(self, z: ArrayLike) -> Self:
-        """Become H z, where H Hᵀ is the mass matrix and ``z`` holds this rank's :attr:`num_normals` values."""
+        """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`."""
         self._source.sampler.set_normals(z)
         return self

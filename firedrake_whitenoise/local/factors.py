@@ -52,7 +52,7 @@ class SharedFactors:
         self.table, self.orientation, self.scale = np.ascontiguousarray(table), orientation, scale
 
     def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
-        """A function of ``(cells, out, entries, z)``, whose result adds H z to ``out[entries]``. Collective."""
+        """Binds ``(cells, out, entries, z)`` to a step that adds H z to ``out[entries]``. Collective."""
         arguments = [Argument("read", 1), Argument("read", 1, np.int32), Argument("table", 1)]
         loop = _load_loop(self.table, arguments, comm)
         return lambda which, out, entries, z: loop.bind(

@@ -47,7 +47,8 @@ def check_space(V: Any, name: str = "V") -> None:
         raise TypeError(f"{name} is a dual space: pass the primal space, {name}.dual()")
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise NotImplementedError(
-            f"white noise needs a real, double precision build of Firedrake, not a {np.dtype(PETSc.ScalarType)} one"
+            "white noise needs a real, double precision build of Firedrake, "
+            f"but this one's scalars are {np.dtype(PETSc.ScalarType)}"
         )
     without_volume = elements.families(V.ufl_element()) & {"HDiv Trace", "Quadrature", "Boundary Quadrature"}
     if without_volume:

@@ -85,7 +85,7 @@ class Conditioner:
 
 
 class _Uncovered:
-    """The parts of one side's ``partly`` covered cells that no piece holds. Their Gram matrix is I - sum A Aᵀ."""
+    """What no piece holds of one side's ``partly`` covered cells. Its Gram matrix is I - sum A Aᵀ."""
 
     def __init__(self, pieces: Pieces, side: int, partly: np.ndarray) -> None:
         basis, ghosts = pieces.bases[side], pieces.ghosts[side]
@@ -94,20 +94,17 @@ class _Uncovered:
             return
         self._side, self._cells = side, np.flatnonzero(partly)
         self._keys = basis.cells.keys[self._cells]
-        # The root below magnifies rounding, so the sum must not depend on the order in which
-        # ranks and pieces add to it. In fixed point it does not.
-        covered = np.zeros((len(partly), basis.size, basis.size), np.int64)
+        # The root below magnifies rounding, so the sum must not depend on the order in which ranks
+        # and pieces add to it. Sums of multiples of 2^-52 are exact as long as they stay below 2.
+        covered = np.zeros((len(partly), basis.size, basis.size))
         buffer = ghosts.buffer(covered)
-        chosen = np.flatnonzero(ghosts.fetch(partly.astype(np.int64))[pieces.cells[:, side]])
+        chosen = np.flatnonzero(ghosts.fetch(partly.astype(float))[pieces.cells[:, side]])
         for which in chunks(len(chosen), basis.size * pieces.layout.width):
             A = pieces.block(side, chosen[which])
-            np.add.at(
-                buffer,
-                pieces.cells[chosen[which], side],
-                np.rint(A @ A.swapaxes(1, 2) * 2.0**60).astype(np.int64),
-            )
+            gram = np.rint(A @ A.swapaxes(1, 2) * 2.0**52) * 2.0**-52
+            np.add.at(buffer, pieces.cells[chosen[which], side], gram)
         ghosts.deliver(buffer, covered)
-        values, vectors = np.linalg.eigh(np.eye(basis.size) - covered[self._cells] * 2.0**-60)
+        values, vectors = np.linalg.eigh(np.eye(basis.size) - covered[self._cells])
         self._roots = vectors * np.sqrt(values.clip(min=0))[:, None] @ vectors.swapaxes(1, 2)
 
     def add_to(self, sampler: Sampler, component: int, z: np.ndarray) -> None:

@@ -25,7 +25,7 @@ class Ghosts:
         return rows
 
     def deliver(self, buffer: np.ndarray, rows: np.ndarray) -> None:
-        """Make each owned row the sum of what all ranks' buffers hold for it. Collective."""
+        """Make each owned row the sum of what all ranks' buffers of floats hold for it. Collective."""
 
 
 class RemoteGhosts(Ghosts):

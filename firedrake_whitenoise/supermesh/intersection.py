@@ -44,7 +44,7 @@ def _dimensions(V: Any) -> list[tuple[int, int]]:
 
 
 def fineness(basis: Basis) -> tuple[int, int, int]:
-    """What decides which mesh leads: its number of cells, then the parts and functions in each. Collective."""
+    """What decides which mesh leads: its cells, then the parts and functions in each. Collective."""
     cells = basis.cells
     return cells.comm.allreduce(len(cells) // len(cells.splits)), len(cells.splits), basis.size
 
