@@ -107,9 +107,9 @@ def peers():
             *(ms(spectral), f"{spectral / ours:.0f}×"),
         )
     print(
-        "\nFiredrake: WhiteNoiseGenerator and a reused LinearVariationalSolver with its default LU, factorised once."
-        f"\nGSTools {gstools.__version__}: the randomisation method with its default 1,000 modes, at the same nodes,"
-        "\non one thread, with a new seed for each sample."
+        "\nFiredrake: WhiteNoiseGenerator and a reused LinearVariationalSolver with its default LU,"
+        f"\nfactorised once. GSTools {gstools.__version__}: the randomisation method with its default 1,000"
+        "\nmodes, at the same nodes, on one thread, with a new seed for each sample."
     )
 
 

@@ -42,9 +42,7 @@ def main(samples=3000, output=".", seed=1):
     exact = matern_covariance(distance, nu=NU, length=1)
 
     error = np.sqrt(np.mean((sampled.dat.data_ro - exact)[distance < 1] ** 2))
-    print(
-        f"Within one correlation length of the centre, the covariance is off by {error:.3f} (root mean square)."
-    )
+    print(f"Near the centre, the covariance is off by {error:.3f} (root mean square).")
     print(f"About {samples**-0.5:.3f} is to be expected from {samples} samples.")
     with picture(output, "anisotropic.png", (10, 2.8)) as figure:
         draw(figure, u, sampled, Function(V, val=exact))

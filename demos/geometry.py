@@ -95,7 +95,7 @@ def levels_from(files, length, comm):
 
 
 def main(files=(), length=None, rtol=1e-3, output=".", seed=1):
-    """Estimate the mean pressure, print the result, save geometry.png in ``output``, and return the result."""
+    """Estimate the mean pressure, save geometry.png in ``output``, and return the result."""
     ensemble = Ensemble(COMM_WORLD, 1)  # Under mpiexec, the ranks share out the samples.
     if files:
         model, max_level = levels_from(files, length, ensemble.comm).__getitem__, len(files) - 1

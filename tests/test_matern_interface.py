@@ -143,6 +143,7 @@ def test_a_bad_change_raises_until_it_is_undone(V, name):
         *[({"length": bad}, ValueError, "length must be positive") for bad in (0, -1, np.nan, np.inf)],
         *[({"std": bad}, ValueError, "std must be finite") for bad in (-1, np.nan, np.inf)],
         ({"nu": 101}, ValueError, "at most 100, not 101"),
+        ({"length": 1e8}, ValueError, "rounding.*units"),
         ({"nu": "1"}, TypeError, "nu must be a number"),
         ({"mean": np.nan}, ValueError, "mean must be finite"),
         ({"mean": [0, 1]}, ValueError, r"mean has shape \(2,\)"),
@@ -192,6 +193,22 @@ def test_bad_spaces_noises_and_expressions(V):
         make(V, length=SpatialCoordinate(mesh)[0])
     with pytest.raises(TypeError):
         MaternField(V, 1, 0.2)
+
+
+def test_an_adjoint_tape_keeps_each_sample_as_data(V):
+    from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+    from pyadjoint import set_working_tape
+
+    weight = Function(V).assign(2)
+    with set_working_tape() as tape:
+        continue_annotation()
+        try:
+            u = make(V, std=1 + SpatialCoordinate(V.mesh())[0])
+            assert not tape.get_blocks()
+            total = assemble(weight * u**2 * dx) + assemble(weight * u.sample() ** 2 * dx)
+        finally:
+            pause_annotation()
+        assert ReducedFunctional(total, Control(weight))(weight) == pytest.approx(total, rel=1e-12)
 
 
 def test_moved_meshes(V):

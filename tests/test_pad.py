@@ -101,9 +101,9 @@ def test_the_copy_is_exact(name, top):
 
 
 @pytest.mark.parallel([1, 2])
-def test_the_field_is_that_of_the_box_also_on_a_submesh():
+def test_the_field_is_that_of_the_box_through_any_chain():
     mesh, part = left_part(UnitSquareMesh(4, 4), 0.5)
-    V_box = pad(P(mesh, 4), 0.3)
+    V_box = pad(pad(P(mesh, 4), 0.1), 0.2)
     noise = WhiteNoise(V_box, seed=1)
     whole = MaternField(V_box, nu=1, length=0.5, noise=noise)
     for V in P(mesh, 4), P(part, 4):

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 import ufl
-from finat.ufl import MixedElement, TensorElement, TensorProductElement, VectorElement
-from firedrake import INC, Constant, Function, FunctionSpace
+from finat.ufl import MixedElement, TensorElement, VectorElement
+from firedrake import FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 from ufl.domain import extract_unique_domain
 
 from .._backend.cells import CoordinateWatch
 from .._backend.functions import DerivedFunction
-from ..collective import together
 from ..noise import WhiteNoise
 from .covariance import positive_number
-from .lengths import check_length, continue_length, warn_if_unresolved
+from .lengths import check_length, check_resolution, continue_length
 from .parameters import Parameter
-from .restriction import contains, restriction
+from .restriction import contains, restriction, same_element
+from .scaling import Scaling
 from .spde import SPDE, WALLS, work_vector
 
 MAX_NU = 100
@@ -101,8 +102,10 @@ class MaternField(DerivedFunction):
         super().__init__(V, name=name)
         self._watches = [CoordinateWatch(m) for m in meshes]
         self._scalar = FunctionSpace(mesh, element)
-        self._outer = FunctionSpace(outer, element.reconstruct(cell=outer.ufl_cell()))
-        self._restriction = None if outer is mesh else restriction(outer, self._scalar)
+        self._outer = same_element(self._scalar, outer)
+        with stop_annotating():
+            self._restriction = None if outer is mesh else restriction(outer, self._scalar)
+        self._scaling = Scaling(self._scalar, V.value_shape, self._outer, self._restriction)
         self._restricted, self._restricted_values = work_vector(self._scalar)
         self._warned = False
         self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
@@ -132,76 +135,28 @@ class MaternField(DerivedFunction):
         """Solve, in place, for what `noise` holds now. Returns the field."""
         for watch in self._watches:
             watch.check()
-        self._std.refresh(self._use_std)
-        self._mean.refresh(self._use_mean)
+        self._std.refresh(self._scaling.set_std)
+        self._mean.refresh(self._scaling.set_mean)
         self._length.refresh(self._use_length)
         load = self._spde.load()
         result = self.topological.dat.data_wo.reshape(-1, load.shape[1])
-        for component, (std, mean) in enumerate(zip(self._stds, self._means, strict=True)):
+        for component, (std, mean) in enumerate(zip(self._scaling.stds, self._scaling.means)):
             solution, values = self._spde.solve(load[:, component])
             if self._restriction is not None:
                 self._restriction.mult(solution, self._restricted)
                 values = self._restricted_values
             values *= std
             np.add(values, mean, out=result[:, component])
+        self.create_block_variable()  # Otherwise an adjoint's tape would replay its first sample for all.
         return self
 
     def _use_length(self, length: Any) -> None:
-        check_length(length)
-        self._warned = self._warned or warn_if_unresolved(length, self._scalar.mesh())
+        check_length(length, self.comm)
+        self._warned |= check_resolution(length, self._scalar.mesh(), warn=not self._warned)
         outer = self._outer.mesh()
         if not isinstance(length, np.ndarray) and extract_unique_domain(length) is not outer:
             length = continue_length(length, outer)
         self._spde.set_length(length)
-
-    def _use_std(self, std: Any) -> None:
-        if not isinstance(std, np.ndarray) and not _is_nodal(self._scalar.ufl_element()):
-            raise ValueError(
-                f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
-                f"not {self._scalar.ufl_element()}."
-            )
-        self._stds = [s if np.isscalar(s) else self._dofs(s) for s in self._split(std)]
-        with together(self.comm):
-            if not all(
-                0 <= (worst := np.min(s, initial=0) or np.max(s, initial=0)) < np.inf for s in self._stds
-            ):
-                raise ValueError(f"std must be finite and not negative, not {worst}.")
-
-    def _use_mean(self, mean: Any) -> None:
-        nodal = _is_nodal(self._scalar.ufl_element())
-        self._means = [
-            m if np.isscalar(m) and (nodal or m == 0) else self._dofs(m) for m in self._split(mean)
-        ]
-        with together(self.comm):
-            if not all(np.isfinite(m).all() for m in self._means):
-                raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
-
-    def _split(self, value: Any) -> list[Any]:
-        """Return a float or a scalar expression for each component of the field."""
-        if isinstance(value, np.ndarray):
-            return np.broadcast_to(value, self.ufl_shape).ravel().tolist()
-        return [value[index] if value.ufl_shape else value for index in np.ndindex(self.ufl_shape)]
-
-    def _dofs(self, value: Any) -> np.ndarray:
-        """Interpolate a scalar into V's element, or project it if the dofs are not values.
-
-        At a jump, a node gets the mean over its cells, which does not depend on their order.
-        """
-        if np.isscalar(value):
-            value = Constant(value)
-        on_outer = self._restriction is not None and extract_unique_domain(value) is self._outer.mesh()
-        space = self._outer if on_outer else self._scalar
-        if _is_nodal(space.ufl_element()):
-            function = Function(space).interpolate(value, access=INC)
-            function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
-        else:
-            exactly = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
-            function = Function(space).project(value, solver_parameters=exactly)
-        if not on_outer:
-            return function.dat.data_ro
-        with function.dat.vec_ro as values:
-            self._restriction.mult(values, self._restricted)
-        return self._restricted_values.copy()
 
 
 def _scalar_element(V: Any) -> Any:
@@ -236,29 +191,13 @@ def _mesh_of_noise(noise: Any, V: Any, seed: Any) -> Any:
         raise ValueError(f"Both seed={seed} and noise are given. Give the seed to the noise.")
     space = noise.function_space().dual()
     outer = space.mesh()
-    if type(space.ufl_element()) is not MixedElement and not contains(outer, V.mesh()):
+    element = space.ufl_element()
+    mixed = type(element) is MixedElement
+    if not mixed and not contains(outer, V.mesh()):
         raise ValueError(
             "noise is on a mesh that is unrelated to V's. It must be on V's mesh, on the mesh of "
             "pad(V, margin), or on the parent of a Submesh."
         )
-    if (
-        type(space.ufl_element()) is MixedElement
-        or space.boundary_set
-        or space.ufl_element() != V.ufl_element().reconstruct(cell=outer.ufl_cell())
-    ):
-        raise ValueError(
-            f"noise has the element {space.ufl_element()}, but must have V's, {V.ufl_element()}."
-        )
+    if mixed or space.boundary_set or element != V.ufl_element().reconstruct(cell=outer.ufl_cell()):
+        raise ValueError(f"noise has the element {element}, but must have V's, {V.ufl_element()}.")
     return outer
-
-
-def _is_nodal(element: Any) -> bool:
-    """Whether every dof is the value at a point."""
-    if isinstance(element, TensorProductElement):
-        return all(map(_is_nodal, element.factor_elements))
-    return element.family() in ("Lagrange", "Q") and element.variant() in (
-        None,
-        "spectral",
-        "equispaced",
-        "gll",
-    )

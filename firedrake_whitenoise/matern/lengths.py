@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -21,15 +22,15 @@ from ..solvers import Solver
 from .restriction import discontinuous, restriction
 from .spde import work_vector
 
+# In the operator, the mass matrix is of relative size (h/λ)². Below this h/λ, rounding swamps it.
+FINEST = 5e-7
 
-def check_length(length: Any) -> None:
-    """Raise unless the array or expression is positive, or symmetric positive definite. Collective."""
-    if isinstance(length, np.ndarray):
-        _check_matrices(np.atleast_2d(length)[None])
-    else:
-        values = _matrices(length, degree=1)
-        with together(extract_unique_domain(length).comm):
-            _check_matrices(values)
+
+def check_length(length: Any, comm: Any) -> None:
+    """Raise on every rank unless the array or expression is positive, or symmetric positive definite."""
+    values = np.atleast_2d(length)[None] if isinstance(length, np.ndarray) else _matrices(length, degree=1)
+    with together(comm):
+        _check_matrices(values)
 
 
 def _check_matrices(values: np.ndarray) -> None:
@@ -60,8 +61,8 @@ def _matrices(length: Any, degree: int, variant: str | None = None) -> np.ndarra
     return _at_nodes(length, degree, variant).reshape(-1, *(length.ufl_shape or (1, 1)))
 
 
-def warn_if_unresolved(length: Any, mesh: Any) -> bool:
-    """Warn, and return True, if a cell is longer than the correlation length in the same direction.
+def check_resolution(length: Any, mesh: Any, *, warn: bool) -> bool:
+    """Return True, and ``warn``, if a cell is longer than the correlation length in the same direction.
 
     An array is compared with the cells of ``mesh``, and an expression with those of its own mesh.
     """
@@ -75,18 +76,23 @@ def warn_if_unresolved(length: Any, mesh: Any) -> bool:
         chords = corners[:, i] - corners[:, j]
         scaled = inverse[..., 0] * chords if inverse.shape[-1] == 1 else (inverse @ chords[..., None])[..., 0]
         ratios = np.linalg.norm(scaled, axis=1)
-        worst = max(worst, (ratios.max(), np.linalg.norm(chords[ratios.argmax()])))
+        worst = max(worst, (float(ratios.max()), math.hypot(*chords[ratios.argmax()])))
     ratio, extent = mesh.comm.allreduce(worst, op=MPI.MAX)
-    if ratio <= 1 + 1e-9:
-        return False
-    package = str(Path(__file__).parents[1]) + os.sep
-    ours = takewhile(lambda frame: frame.filename.startswith(package), inspect.stack(context=0))
-    warnings.warn(
-        f"Cells of diameter {extent:.3g} are larger than the correlation length {extent / ratio:.3g}, "
-        "so the mesh may not resolve the field. Refine it, or raise the degree.",
-        stacklevel=1 + len(list(ours)),
-    )
-    return True
+    if ratio < FINEST:
+        raise ValueError(
+            f"length = {length} is over {1 / FINEST:.0e} times the size of every cell, which rounding errors "
+            "do not allow. Check that it is in the mesh's units."
+        )
+    unresolved = ratio > 1 + 1e-9
+    if unresolved and warn:
+        package = str(Path(__file__).parents[1]) + os.sep
+        ours = takewhile(lambda frame: frame.filename.startswith(package), inspect.stack(context=0))
+        warnings.warn(
+            f"Cells of diameter {extent:.3g} are larger than the correlation length {extent / ratio:.3g}, "
+            "so the mesh may not resolve the field. Refine it, or raise the degree.",
+            stacklevel=1 + len(list(ours)),
+        )
+    return unresolved
 
 
 def continue_length(length: Any, outer: Any) -> Any:
@@ -94,7 +100,7 @@ def continue_length(length: Any, outer: Any) -> Any:
 
     A formula in the coordinates is kept if it is a valid length on all of ``outer``.
     """
-    mesh = extract_unique_domain(length)
+    mesh: Any = extract_unique_domain(length)
     if not ufl.algorithms.extract_coefficients(length):
         formula = ufl.replace(length, {ufl.SpatialCoordinate(mesh): ufl.SpatialCoordinate(outer)})
         if extract_domains(formula) == (outer,):

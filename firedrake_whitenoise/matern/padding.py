@@ -164,8 +164,8 @@ def _surround(
     count = math.factorial(dim) * np.prod((upper - lower) / longest)
     if count > MAX_CELLS:
         raise ValueError(
-            f"margin={margin:g} around a mesh with edges up to {longest:.3g} would take over {count:.1g} cells. "
-            "Two correlation lengths, in the mesh's units, are enough."
+            f"margin={margin:g} around a mesh with edges up to {longest:.3g} would take over "
+            f"{count:.1g} cells. Two correlation lengths, in the mesh's units, are enough."
         )
     vertices, cells = fill(points, facets, simplices[order, -1], lower, upper, longest)
     if not math.isclose(

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
@@ -23,7 +24,7 @@ class Parameter:
     """
 
     def __init__(self, name: str, value: Any, shapes: list[tuple[int, ...]], meshes: list[Any]) -> None:
-        self.name = name
+        self._name = name
         self._comm = meshes[0].comm
         self._value = value = _convert(name, value)
         symbolic = not isinstance(value, np.ndarray)
@@ -56,7 +57,8 @@ class Parameter:
             changed = self._comm.allreduce(changed, op=MPI.LOR)
         if changed:
             self._seen = None
-            use(self._evaluate() if self._uniform else self._value)
+            with stop_annotating():
+                use(self._evaluate() if self._uniform else self._value)
             self._seen = state
 
     def _evaluate(self) -> np.ndarray:
@@ -69,11 +71,13 @@ class Parameter:
             ]
             return np.array(entries, dtype=float).reshape(value.ufl_shape)
         except (ArithmeticError, TypeError, ValueError) as error:
-            raise ValueError(f"{self.name} = {value} has no finite real value ({error}).") from None
+            raise ValueError(f"{self._name} = {value} has no finite real value ({error}).") from None
 
 
 def _convert(name: str, value: Any) -> Any:
     """Return an array of floats if ``value`` holds only numbers, and otherwise a UFL expression."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
     if isinstance(value, list | tuple) and _holds_ufl(value):
         value = ufl.as_tensor(value)
     if isinstance(value, ufl.classes.Expr):

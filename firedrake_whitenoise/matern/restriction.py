@@ -21,15 +21,15 @@ def discontinuous(mesh: Any) -> str:
 
 
 def contains(outer: Any, mesh: Any) -> bool:
-    """Whether ``outer`` is ``mesh``, an ancestor of it by `Submesh`, or a padding of either."""
+    """Whether ``outer`` is ``mesh``, or contains it through any chain of `pad` and `Submesh`."""
+    if mesh is None or mesh is outer:
+        return mesh is outer
     padding = padding_of(outer)
-    while mesh is not None and mesh is not outer and not (padding and padding.mesh is mesh):
-        mesh = mesh.submesh_parent
-    return mesh is not None
+    return contains(outer, mesh.submesh_parent) or (padding is not None and contains(padding.mesh, mesh))
 
 
 def restriction(outer: Any, space: Any) -> Any:
-    """Return the Mat that copies into a scalar ``space`` from its element on another mesh that `contains` it."""
+    """Return the Mat that copies into a scalar space from its element on a mesh that `contains` it."""
     mesh, element = space.mesh(), space.ufl_element()
     if element.mapping() != "identity":
         raise ValueError(
@@ -39,9 +39,16 @@ def restriction(outer: Any, space: Any) -> Any:
     padding = padding_of(outer)
     if padding and padding.mesh is mesh:
         return _from_box(padding, space)
-    parent = FunctionSpace(mesh.submesh_parent, element.reconstruct(cell=mesh.submesh_parent.ufl_cell()))
+    if padding and contains(padding.mesh, mesh):
+        return restriction(padding.mesh, space) * _from_box(padding, same_element(space, padding.mesh))
+    parent = same_element(space, mesh.submesh_parent)
     matrix = _from_parent(parent, space)
-    return matrix if parent.mesh() is outer else matrix.matMult(restriction(outer, parent))
+    return matrix if parent.mesh() is outer else matrix * restriction(outer, parent)
+
+
+def same_element(space: Any, mesh: Any) -> Any:
+    """Return the space with the element of ``space`` on another mesh, of any dimension."""
+    return FunctionSpace(mesh, space.ufl_element().reconstruct(cell=mesh.ufl_cell()))
 
 
 def _from_parent(parent: Any, space: Any) -> Any:
@@ -84,7 +91,7 @@ def _check_in_place(parent: Any, mesh: Any) -> None:
 
 def _from_box(padding: Padding, space: Any) -> Any:
     """The two copies of a cell number its vertices differently, and so its nodes too."""
-    source = FunctionSpace(padding.box, space.ufl_element())
+    source = same_element(space, padding.box)
     here, there = cell_corners(padding.mesh), padding.collect(cell_corners(padding.box))
     same = (here[:, :, None] == there[:, None]).all(axis=3)
     require(
@@ -118,7 +125,7 @@ def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
     )
     table = np.linalg.lstsq(own, other, rcond=None)[0]
     # For nodal elements the table is a permutation, and rounding makes the copy exact to the bit.
-    return np.where(np.abs(table - np.rint(table)) < 1e-9, np.rint(table), table)
+    return np.where(np.abs(table - table.round()) < 1e-9, table.round(), table)
 
 
 def _matrix(source: Any, target: Any, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:

@@ -106,6 +106,7 @@ class SPDE:
             self._weighting = self._assemble("weighting", weighted * ufl.dx, quadrature, [])
             self._weighted_load = self._weighting.createVecLeft()
         self._prepare_solvers()
+        PETSc.garbage_cleanup(mesh.comm)  # In parallel, PETSc frees nothing until it is asked to.
 
     def load(self) -> np.ndarray:
         """Return the load vector of the noise's present realisation, one column for each component."""
@@ -129,7 +130,7 @@ class SPDE:
             if step + 1 < power.whole or power.shifts:
                 self._mass.mult(solution, rhs)
         if power.shifts:
-            solution.scale(power.constant) if power.whole else solution.zeroEntries()
+            solution.scale(power.constant)
             for j, residue in enumerate(power.residues):
                 self._solvers[j].solve(rhs, self._term)
                 solution.axpy(residue, self._term)

@@ -1,0 +1,81 @@
+"""The standard deviation and the mean, as factors and offsets of a field's dofs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from finat.ufl import TensorProductElement
+from firedrake import INC, Constant, Function
+from ufl.domain import extract_domains
+
+from ..collective import together
+
+NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
+
+
+class Scaling:
+    """For each component of a field, ``stds`` and ``means`` hold a float or one value for each owned node.
+
+    Parameters
+    ----------
+    space, shape
+        The scalar space of each component, and the shape of the field's values.
+    outer, restriction
+        The scalar space on the noise's mesh, and the Mat that copies from it. None if it is ``space``.
+    """
+
+    def __init__(self, space: Any, shape: tuple[int, ...], outer: Any, restriction: Any) -> None:
+        self._space, self._shape, self._outer, self._restriction = space, shape, outer, restriction
+        self._nodal = _is_nodal(space.ufl_element())
+
+    def set_std(self, std: Any) -> None:
+        """Take an array, or a UFL expression on either mesh."""
+        if not isinstance(std, np.ndarray) and not self._nodal:
+            raise ValueError(
+                f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
+                f"not {self._space.ufl_element()}."
+            )
+        self.stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
+        with together(self._space.comm):
+            values = np.hstack(self.stds)
+            if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
+                raise ValueError(f"std must be finite and not negative, not {bad[0]}.")
+
+    def set_mean(self, mean: Any) -> None:
+        """Take an array, or a UFL expression on either mesh."""
+        self.means = [
+            m if isinstance(m, float) and (self._nodal or m == 0) else self._dofs(m)
+            for m in self._components(mean)
+        ]
+        with together(self._space.comm):
+            if not np.isfinite(np.hstack(self.means)).all():
+                raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
+
+    def _components(self, value: Any) -> list[Any]:
+        if isinstance(value, np.ndarray):
+            return np.broadcast_to(value, self._shape).ravel().tolist()
+        return [value[index] if value.ufl_shape else value for index in np.ndindex(self._shape)]
+
+    def _dofs(self, value: Any) -> np.ndarray:
+        """Interpolate a scalar, or project it if the dofs are not point values."""
+        if isinstance(value, float):
+            value = Constant(value)
+        on_outer = self._restriction is not None and self._outer.mesh() in extract_domains(value)
+        space = self._outer if on_outer else self._space
+        if self._nodal:
+            # At a jump, a node gets the mean over its cells, which does not depend on their order.
+            function = Function(space).interpolate(value, access=INC)
+            function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
+        else:
+            exactly = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+            function = Function(space).project(value, solver_parameters=exactly)
+        with function.dat.vec_ro as values:
+            return (self._restriction * values if on_outer else values).array_r.copy()
+
+
+def _is_nodal(element: Any) -> bool:
+    """Whether every dof is the value at a point."""
+    if isinstance(element, TensorProductElement):
+        return all(map(_is_nodal, element.factor_elements))
+    return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS
