@@ -87,7 +87,6 @@ class RepeatedSolver:
         self._matrix = assembly.Matrix(a, bcs, self._boundary.rows, form_compiler_parameters)
         self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
         self._lifting: assembly.Vector | None = None
-        self._reads_u = any(u in form.coefficients() for form in (a, L) if isinstance(form, ufl.BaseForm))
         self._solver = Solver(
             self._matrix.handle,
             spd=spd,
@@ -97,7 +96,7 @@ class RepeatedSolver:
             kept=0 if a.coefficients() else 1,
         )
         self._b = self._matrix.handle.createVecLeft()
-        self._symmetry = _SymmetryCheck(self._matrix.handle) if spd else None
+        self._symmetry = _SymmetryCheck(self._matrix.handle, self._boundary.rows) if spd else None
         self._symmetric = True
 
     def _vector(self, form: Any) -> assembly.Vector:
@@ -108,9 +107,8 @@ class RepeatedSolver:
         _refuse_taping()
         boundary = self._boundary
         boundary.update()
-        if self._reads_u:  # Firedrake imposes the conditions before it evaluates the forms.
-            with self._u.dat.vec as x:
-                x.array[boundary.rows] = boundary.values
+        with self._u.dat.vec as x:  # As Firedrake does first; it matters if u appears in the forms.
+            x.array[boundary.rows] = boundary.values
         if self._matrix.assemble() and self._symmetry is not None:
             self._symmetric = self._symmetry.holds()
         if not self._symmetric:
@@ -132,10 +130,11 @@ class RepeatedSolver:
 class _SymmetryCheck:
     """Compares ``A r`` with ``Aᵀ r``. Cholesky reads one triangle only, so would be wrong in silence."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, constrained: Any) -> None:
         self._matrix = matrix
         self._r, self._left, self._right = (matrix.createVecLeft() for _ in range(3))
         self._r.array[:] = np.random.default_rng(matrix.comm.rank).standard_normal(self._r.local_size)
+        self._r.array[constrained] = 0  # Their rows of ones would drown a matrix in small units.
 
     def holds(self) -> bool:
         self._matrix.mult(self._r, self._left)
@@ -148,22 +147,20 @@ def _checked(equation: Any, u: Any, bcs: list[Any]) -> tuple[Any, Any]:
     """Return the two sides of a linear problem that this module can solve."""
     if not isinstance(u, fd.Function):
         raise TypeError(f"u={u!r:.200} is not valid. Give the Function that receives the solution.")
-    a, L = getattr(equation, "lhs", None), getattr(equation, "rhs", None)
+    sides: Any = (equation.lhs, equation.rhs) if isinstance(equation, ufl.equation.Equation) else (0, 0)
+    a, L = sides
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise TypeError(
             f"equation={equation!s:.200} is not linear. Give a == L with a bilinear form a, "
             "or use Firedrake's NonlinearVariationalSolver."
         )
     space = u.function_space()
-    if not (
-        L.empty() or len(L.arguments()) == 1
-        if isinstance(L, ufl.BaseForm)
-        else isinstance(L, Real) and L == 0
-    ):
+    is_form = isinstance(L, ufl.BaseForm)
+    if not (is_form and (L.empty() or len(L.arguments()) == 1) or isinstance(L, Real) and L == 0):
         raise TypeError(
             f"The right-hand side {L!s:.200} is not valid. Give a linear form, a Cofunction or 0."
         )
-    arguments = a.arguments() + (L.arguments() if isinstance(L, ufl.BaseForm) else ())
+    arguments = a.arguments() + (L.arguments() if is_form else ())
     if any(argument.function_space() != space for argument in arguments):
         raise ValueError("The test and trial functions of the equation must all be in the space of u.")
     if any(assembly.is_real(block) or block.boundary_set for block in space):

@@ -236,12 +236,12 @@ def test_running_out_of_time():
         time.sleep(1e-4 * len(indices))
         return toy(0)(level, indices)
 
-    mlmc = estimator(slow)
     with pytest.warns(MLMCWarning, match=r"time budget.*missing"):
-        result = mlmc.estimate(1e-4, max_seconds=0.3)
+        result = estimator(slow).estimate(1e-6, max_seconds=0.3, max_samples=np.inf)
     assert not result.converged and abs(result.mean - 1) < 4 * result.rmse
     with pytest.warns(MLMCWarning, match="time budget"):
-        more = mlmc.run([10**7], max_seconds=0.1)
+        more = estimator(slow).run([10**7, 10**6], max_seconds=0.2)
+    assert more.samples[0] >= 4 * more.samples[1] or more.samples[1] == 1
     assert not more.converged and more.mean == pytest.approx(direct_mean(toy(0), more.samples))
     with pytest.warns(MLMCWarning, match="time budget"):
         assert estimator(slow).estimate(0.1, max_seconds=1e-9).samples == [1]

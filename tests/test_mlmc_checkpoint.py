@@ -15,6 +15,7 @@ from mlmc_models import Field, Smoothed, finish, launch, moments
 from mlmc_problems import Recorded, direct_mean, doubling, toy
 
 from firedrake_whitenoise import MLMC
+from firedrake_whitenoise.mlmc import storage
 
 DATA = Path(__file__).parent / "data"
 
@@ -78,7 +79,7 @@ def test_killed_runs_resume_to_the_same_estimate(path):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_the_file_follows_a_run_in_progress(path):
+def test_the_file_follows_a_run_in_progress(path, monkeypatch):
     def slow(level, indices):
         if indices[0] == 64:
             found.append(stored_samples(path))
@@ -86,6 +87,7 @@ def test_the_file_follows_a_run_in_progress(path):
         return toy(0)(level, indices)
 
     found = []
+    monkeypatch.setattr(storage, "LONGEST_INTERVAL", 1.0)  # However slow the disk is.
     estimator(path, slow).run([65])
     assert found == [[64]]
 

@@ -174,6 +174,21 @@ def test_a_mixed_function_with_fluxes():
     assert assemble(result.mean.sub(1) * dx) == pytest.approx(total)
 
 
+def test_a_function_with_a_real_block():
+    class Multiplier(Smoothed):
+        def __init__(self, level):
+            super().__init__(level)
+            V = self.u.function_space()
+            self.w = Function(V * FunctionSpace(V.mesh(), "R", 0))
+
+        def __call__(self):
+            self.w.sub(1).assign(super().__call__())
+            return self.w
+
+    field, number = (MLMC(model, seed=2).run([3, 2]).mean for model in (Multiplier, Smoothed))
+    assert float(field.sub(1)) == pytest.approx(number)
+
+
 class Total(Smoothed):
     def __call__(self):
         self.solver.solve()

@@ -145,7 +145,7 @@ def test_mistakes_of_layout_are_refused(ensemble):
 def test_the_time_budget_and_the_progress_line_are_the_jobs(ensemble, capfd):
     mlmc = MLMC.from_sampler(toy(0), ensemble=ensemble, progress=True)
     with pytest.warns(MLMCWarning, match="time budget"):
-        result = mlmc.estimate(5e-5, max_seconds=0.3)
+        result = mlmc.estimate(1e-6, max_seconds=0.3, max_samples=np.inf)
     assert len(set(COMM_WORLD.allgather((result.mean, *result.samples)))) == 1
     assert COMM_WORLD.allgather(capfd.readouterr().err.count("MLMC")) == [1, 0]
 

@@ -73,6 +73,13 @@ def test_a_solve_sees_every_change(V, spd):
         pair.check()
 
 
+def test_a_boundary_value_that_is_an_expression_of_a_function(V):
+    g, u, v = Function(V).assign(1), TrialFunction(V), TestFunction(V)
+    pair = Pair(inner(grad(u), grad(v)) * dx, v * dx, V, DirichletBC(V, g**2 + g.dx(0), 1))
+    g.interpolate(SpatialCoordinate(V.mesh())[0] + 3)
+    pair.check()
+
+
 def test_a_write_through_a_kept_array_is_seen(V):
     k = Function(V).assign(1)
     values = k.dat.data

@@ -137,33 +137,30 @@ class Matrix:
         self._tensor = self._assembler.assemble()
         self.handle = self._tensor.petscmat
         space = form.arguments()[0].function_space()
-        self._loops = (
-            _Loops(self._assembler, self._tensor, space.comm) if _is_plain(self._assembler, form) else None
-        )
+        self._loops = None
+        if _is_plain(self._assembler, form):
+            self._loops = _Loops(self._assembler, self._tensor, space.comm)
+        self._diagonal = (rows + self.handle.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
+        self._ones = np.ones(self._diagonal.shape)
         # The blocks of a mixed matrix each have their own state, which only PyOP2 keeps right.
-        self._bare = self._loops is not None and len(space) == 1
-        if self._loops is not None and self._bare:
-            for parloop in self._loops.parloops[:1]:
-                if lgmaps := parloop.arguments[0].lgmaps:
-                    self.handle.setLGMap(*lgmaps[0])  # These drop the entries that bcs constrain.
-            self._diagonal = (rows + self.handle.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
-            self._ones = np.ones(self._diagonal.shape)
+        self._mixed = len(space) > 1
+        if self._loops is not None and bcs and not self._mixed:
+            # These maps drop the entries that bcs constrain.
+            self.handle.setLGMap(*self._loops.parloops[0].arguments[0].lgmaps[0])
 
     def assemble(self) -> bool:
         """Bring ``handle`` up to date, and say whether that may have changed it."""
         if self._loops is not None and not self._loops.inputs.changed():
             return False
-        if self._loops is not None and self._bare:
-            self.handle.zeroEntries()
-            for call in self._loops.calls:
-                call()
-            if len(self._ones):
-                self.handle.setValuesRCV(
-                    self._diagonal, self._diagonal, self._ones, PETSc.InsertMode.ADD_VALUES
-                )
-            self.handle.assemble()
-        else:
+        if self._loops is None or self._mixed:
             self._assembler.assemble(tensor=self._tensor)
+            return True
+        self.handle.zeroEntries()
+        for call in self._loops.calls:
+            call()
+        if len(self._ones):
+            self.handle.setValuesRCV(self._diagonal, self._diagonal, self._ones, PETSc.InsertMode.ADD_VALUES)
+        self.handle.assemble()
         return True
 
 

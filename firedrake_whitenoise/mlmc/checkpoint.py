@@ -47,10 +47,10 @@ class CheckpointFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
-        self._identity: bytes | None = None
+        self._identity = self._read = b""
 
     def changed(self) -> bool:
-        """Whether something else has written the file since it was last read or written here."""
+        """Whether something else has written the file since it was last accepted or written here."""
         # By content, since time stamps drift on the file systems of clusters.
         try:
             with self.path.open("rb") as file:
@@ -69,7 +69,7 @@ class CheckpointFile:
             problem, stored = f"is damaged, or is not an HDF5 file ({error})", None
         if stored is None:
             raise self.refusal(problem)
-        self._identity = hashlib.sha256(image).digest()
+        self._read = hashlib.sha256(image).digest()
         return stored
 
     def refusal(self, problem: str) -> ValueError:
@@ -79,9 +79,9 @@ class CheckpointFile:
             "to start afresh, give another path."
         )
 
-    def forget(self) -> None:
-        """Treat the file as unread."""
-        self._identity = None
+    def accept(self) -> None:
+        """Allow what was last read to be replaced."""
+        self._identity = self._read
 
     def write(self, stored: Stored) -> None:
         """Replace the file atomically.

@@ -15,6 +15,7 @@ from . import arguments, seeds
 from .errors import MLMCWarning
 from .job import Job
 from .ledger import Ledger
+from .model import ModelSource
 from .planning import Goal
 from .progress import Progress
 from .result import MLMCResult
@@ -79,14 +80,9 @@ class MLMC:
             raise TypeError(f"comm={comm!r} is not valid. Give an mpi4py communicator, or ensemble= alone.")
         if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
             raise TypeError(f"checkpoint={checkpoint!r} is not valid. Give the path of a file.")
-        if isinstance(model, Source):
-            source = model
-        elif callable(model):
-            from .model import ModelSource  # The only import of Firedrake, which a sampler does without.
-
-            source = ModelSource(model)
-        else:
+        if not (isinstance(model, Source) or callable(model)):
             raise TypeError(f"model={model!r} is not valid. Give a class or function that takes the level.")
+        source = model if isinstance(model, Source) else ModelSource(model)
         self._ledger = Ledger(source, seed, max_level, None if checkpoint is None else Storage(checkpoint))
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
 

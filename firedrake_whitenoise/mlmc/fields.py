@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
 
+from .._backend.assembly import is_real
 from ..supermesh.projection import SupermeshProjector
 from .errors import ContractError
 from .quantity import Quantity
@@ -118,7 +119,10 @@ class _Block:
 
     def restore(self, values: Array, out: Any) -> None:
         """Put nodal values back into the user's space."""
-        if self._given is not None:
+        if is_real(out.function_space()):
+            volume = fd.assemble(1 * fd.dx(self.nodal.mesh()))
+            values = np.array(fd.assemble(_fill(self.work, values) * fd.dx) / volume)
+        elif self._given is not None:
             parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
             values = self._given.project(_fill(self.work, values), solver_parameters=parameters).dat.data_ro
         _fill(out, values)

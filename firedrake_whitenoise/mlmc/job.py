@@ -31,7 +31,9 @@ class Job:
     def run(self, counts: list[int]) -> MLMCResult:
         """Take ``counts`` samples."""
         self._ledger.goal, self._plan = "run", counts
-        finished = self._fill(counts)
+        # Under a time budget, the levels grow in proportion, so that whenever it ends there is an estimate.
+        halvings = range(0 if math.isinf(self._deadline) else max(counts).bit_length(), -1, -1)
+        finished = all(self._fill([max(count >> times, 1) for count in counts]) for times in halvings)
         return self._result(min(len(counts), len(self._ledger.tallies)), finished)
 
     def estimate(self, goal: Goal) -> MLMCResult:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..collective import require
 from . import seeds
 from .checkpoint import Stored, StoredLevel
 from .diagnostics import norm
@@ -48,24 +47,20 @@ class Ledger:
             raise ValueError(
                 f"seed={self.seed!r} on this rank, and another elsewhere. Give all the same seed."
             )
-        storage, settled = self._storage, False
-        stored = None if storage is None else storage.load(team)
-        try:
-            if storage is not None and stored is not None:
-                if self.seed is not None and seeds.to_text(self.seed) != stored.seed:
-                    raise storage.file.refusal(
-                        f"was made with seed {seeds.to_code(seeds.from_text(stored.seed))}, not "
-                        f"{seeds.to_code(self.seed)} (seed=None resumes with the stored one)"
-                    )
-                self._set_seed(seeds.from_text(stored.seed) if self.seed is None else self.seed, team)
-                if resume:
-                    self._resume(stored, storage, team)
-                    settled = True
-            else:
-                self._set_seed(self.seed, team)
-        finally:
-            if storage is not None and stored is not None and not settled:
-                storage.file.forget()
+        storage = self._storage
+        if storage is None or (stored := storage.load(team)) is None:
+            self._set_seed(self.seed, team)
+            return
+        seed = seeds.from_text(stored.seed)
+        if self.seed is not None and seeds.to_text(self.seed) != stored.seed:
+            raise storage.file.refusal(
+                f"was made with seed {seeds.to_code(seed)}, not {seeds.to_code(self.seed)} "
+                "(seed=None resumes with the stored one)"
+            )
+        self._set_seed(seed, team)
+        if resume:
+            self._resume(stored, storage, team)
+            storage.file.accept()
 
     def _set_seed(self, seed: Any, team: Team) -> None:
         if not self._seeded:
@@ -89,7 +84,7 @@ class Ledger:
                 )
         tallies = storage.restore(self.quantities(len(probes)), team)
         for level, (tally, probe) in enumerate(zip(tallies, probes, strict=True)):
-            if not team.agreed(self._agree(level, tally, probe)):
+            if not self._agree(level, tally, probe, team):
                 raise refusal(
                     f"is from other levels or another seed: sample 0 of level {level} now has another "
                     "value. The model must be unchanged, with samples that depend on level and index alone. "
@@ -97,11 +92,18 @@ class Ledger:
                 )
         self.tallies, self.goal, self.targets = tallies, stored.goal, stored.targets
 
-    def _agree(self, level: int, tally: Tally, probe: Tally) -> bool:
-        """Whether the fine value of sample 0 is the same in both."""
-        quantity, sums = self.source.quantities[level], tally.sums["fine"]
-        scale = norm(sums.shift, quantity) + math.sqrt(sums.square / tally.count)
-        return norm(probe.sums["fine"].shift - sums.shift, quantity) <= AGREEMENT * scale
+    def _agree(self, level: int, tally: Tally, probe: Tally, team: Team) -> bool:
+        """Whether both have the same values for sample 0, on all ranks of the job."""
+        names = ["fine", "coarse"] if level else ["fine"]
+        shapes = [[each.sums[name].shift.shape for name in names] for each in (tally, probe)]
+        if not team.everywhere(shapes[0] == shapes[1]):
+            return False
+        close = True
+        for name in names:
+            quantity, sums = self._sampling.quantity(level, name), tally.sums[name]
+            scale = norm(sums.shift, quantity) + math.sqrt(sums.square / tally.count)
+            close &= norm(probe.sums[name].shift - sums.shift, quantity) <= AGREEMENT * scale
+        return team.everywhere(close)
 
     def _build(self, level: int, team: Team) -> None:
         team.task = lambda: f"Building level {level} failed."
@@ -134,12 +136,8 @@ class Ledger:
                 f"The ranks that share a sample returned different values on level {level}. Return the "
                 "same on each (as assemble does), or a Function. To share out the samples, give ensemble=."
             )
-        require(
-            team.everyone,
-            own.sums["fine"].shift.shape == tally.sums["fine"].shift.shape,
-            ContractError(problem),
-        )
-        require(team.everyone, self._agree(level, tally, own), ContractError(problem))
+        if not self._agree(level, tally, own, team):
+            raise ContractError(problem)
         return tally
 
     def fill(
@@ -158,7 +156,7 @@ class Ledger:
             self._build(level, team)
             self.tallies.append(self._first_sample(level, team))
             self._keep(team)
-        while any(missing := self.missing(targets)):
+        while any(missing := self._missing(targets)):
             if team.agreed(team.clock() > deadline):
                 return False
             self._round(missing, team, deadline)
@@ -166,7 +164,7 @@ class Ledger:
             report(max(level for level, ranges in enumerate(missing) if ranges))
         return True
 
-    def missing(self, targets: Sequence[int]) -> list[Ranges]:
+    def _missing(self, targets: Sequence[int]) -> list[Ranges]:
         """Return the ranges of indices that the existing levels lack."""
         return [tally.missing(target) for tally, target in zip(self.tallies, targets, strict=False)]
 

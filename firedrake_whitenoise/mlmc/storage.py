@@ -60,7 +60,9 @@ class Storage:
         """Return, for each rank, the stored columns that have its entries' labels."""
         wanted = np.hstack(labels)
         if stored.labels is not None and stored.labels.shape == wanted.shape:
-            distances, columns = KDTree(stored.labels.T).query(wanted.T)
+            # Firedrake's kernels make the process flush denormals to zero. SciPy then cannot split
+            # a set of points just above 0, and recurses until it crashes; hence the shift.
+            distances, columns = KDTree(stored.labels.T + 1).query(wanted.T + 1)
             if distances.max() < 1e-3 and len(np.unique(columns)) == len(columns):
                 return np.split(columns, np.cumsum([part.shape[1] for part in labels])[:-1])
         raise self.file.refusal("is from other levels: its quantity has other degrees of freedom")

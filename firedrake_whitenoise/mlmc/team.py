@@ -57,7 +57,11 @@ class Team:
 
     def unanimous(self, value: object) -> bool:
         """Whether all ranks of the job have this value."""
-        return bool(self.everyone.allreduce(value == self.agreed(value), op=MPI.LAND))
+        return self.everywhere(value == self.agreed(value))
+
+    def everywhere(self, condition: bool) -> bool:
+        """Whether ``condition`` holds on all ranks of the job."""
+        return bool(self.everyone.allreduce(condition, op=MPI.LAND))
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
