@@ -29,13 +29,12 @@ class Basis:
 
     psi are the shape's polynomials up to ``degree`` in the canonical frame, rho is the cell's
     density, and L is the Cholesky factor that makes the functions orthonormal. The power takes
-    up the determinants in Piola maps. On affine cells it is 0, and L is ``scale`` times the identity.
+    up the determinants in Piola maps. On affine cells it is 0, and L is a multiple of the identity.
     """
 
     def __init__(self, cells: Cells, degree: int, power: int) -> None:
         self.cells, self.degree, self.power = cells, degree, power
         self.size = cells.shape.size(degree)
-        self.scale = np.sqrt(cells.volume)
         #: The degree of quadrature that the weight rho**(1 - 2 power) adds to that of the polynomials.
         self.extra_degree = 0 if cells.affine else self._resolve_weight()
         #: L for each cell; None on affine cells.

@@ -88,9 +88,9 @@ class Cells:
         )
         self.degree, self.nodes = self._geometry()
         self.affine = self.degree == 1 and (len(shape.factors) == 1 or self._parallel_sided())
-        #: Each cell's volume, if it is affine.
-        self.volume = self.density(shape.vertices.mean(axis=0, keepdims=True))[:, 0]
-        self._require((self.volume > 0).all(), "has a cell of zero volume")
+        #: The root of each cell's volume, if it is affine.
+        self.scale = np.sqrt(self._volumes())
+        self._require((self.scale > 0).all(), "has a cell of zero volume")
         self._require(self._distinct(), "has two cells with the same vertices")
 
     def __len__(self) -> int:
@@ -136,6 +136,12 @@ class Cells:
             if not self.negligible(nodes - origin - straight):
                 return degree, nodes
         return 1, self.vertices
+
+    def _volumes(self) -> np.ndarray:
+        if not self.affine:
+            return self.density(self.shape.vertices.mean(axis=0, keepdims=True))[:, 0]
+        corners = self.vertices.transpose(1, 2, 0)[self.shape.axes]
+        return self.shape.volume * abs(density(np.moveaxis(corners[1:] - corners[0], -1, 0)))
 
     def _parallel_sided(self) -> bool:
         edges = self.vertices - self.vertices[:, :1]

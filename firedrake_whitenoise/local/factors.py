@@ -105,7 +105,7 @@ def local_factors(basis: Basis, element: Any) -> list[Factors]:
     coefficients, same_on_all = _coefficients(basis, element)
     if cells.affine and same_on_all and len(cells.splits) == 1:
         table = np.reshape([turn @ coefficients[0, 0, 0] for turn in turns], (-1, *coefficients.shape[3:]))
-        return [SharedFactors(table, orientation, basis.scale)]
+        return [SharedFactors(table, orientation, cells.scale)]
 
     factors: list[Factors] = []
     count, (_, _, parts, size, rows) = len(cells) // len(cells.splits), coefficients.shape
@@ -113,7 +113,7 @@ def local_factors(basis: Basis, element: Any) -> list[Factors]:
         H = np.broadcast_to(component, (count, parts, size, rows)).reshape(-1, size, rows).copy()
         for s, turn in enumerate(turns):
             H[orientation == s] = turn @ H[orientation == s]
-        H = basis.scale[:, None, None] * H if basis.cholesky is None else basis.cholesky.swapaxes(1, 2) @ H
+        H = cells.scale[:, None, None] * H if basis.cholesky is None else basis.cholesky.swapaxes(1, 2) @ H
         factors.append(OwnFactors(H.reshape(count, parts * size, rows)))
     return factors
 

@@ -21,65 +21,71 @@ typedef struct {
 } Stage;
 
 typedef struct {
-    const Layout *layout;
     const Side *sides;
     int64_t points;
     const double (*rule)[D + 1];  // a weight, then a point in the unit simplex
-    int64_t functions, room, stride;
-    double *factors;
-    int32_t *cells;
+    int64_t room;
+    double (*factors)[STRIDE];
+    int32_t (*cells)[SIDES];
     int64_t pieces, simplices;
-    Stage *stages;
-    Lanes (*values)[GROUPS];
-    double *gram, origin[D], zoom, unit;
+    Stage stages[SIDES];
+    double origin[D], zoom, unit;
+    Plane faces[D + 1];  // of the first mesh's cell, if it is a simplex
 } Job;
 
 enum { DONE, FULL, NO_MEMORY };
 
+static double gram[ROWS][ROWS];
+
 // Adds the products of all basis functions at `count` weighted points to the lower triangle of the Gram matrix.
-static void accumulate(Job *job, int count, Lanes x[GROUPS][D], Lanes weights[GROUPS]) {
-    const int groups = (count + LANES - 1) / LANES, n = job->functions;
+static void accumulate(const Job *job, int count, Lanes x[GROUPS][D], Lanes weights[GROUPS]) {
+    static Lanes values[ROWS][GROUPS] __attribute__((aligned(64)));
+    const int groups = (count + LANES - 1) / LANES;
     for (int i = count; i < groups * LANES; i++) {
         weights[groups - 1][i % LANES] = 0;
         for (int a = 0; a < D; a++) x[groups - 1][a][i % LANES] = x[0][a][0];
     }
-    Lanes(*values)[GROUPS] = job->values;
-    for (int side = 0; side < job->layout->sides; values += job->sides[side++].size)
-        for (int g = 0; g < groups; g++) evaluate(job->sides + side, &job->stages[side].cell, job->unit, x[g], g, values);
-    for (int i = 0; i < n; i++) {
-        Lanes weighted[GROUPS];
-        for (int g = 0; g < groups; g++) weighted[g] = weights[g] * job->values[i][g];
-        for (int j = 0; j <= i; j++) {
-            Lanes sum = {0};
-            for (int g = 0; g < groups; g++) sum += weighted[g] * job->values[j][g];
-            job->gram[i * n + j] += sum_of(sum);
+    for (int side = 0, first = 0; side < SIDES; first += size[side++])
+        for (int g = 0; g < groups; g++)
+            evaluate(job->sides + side, size[side], &job->stages[side].cell, job->unit, x[g], g, values + first);
+    // Tiles of four columns keep independent sums in flight.
+    for (int i = 0; i < ROWS; i++)
+        for (int j = 0; j <= i; j += 4) {
+            Lanes sums[4] = {{0}};
+            for (int g = 0; g < groups; g++) {
+                const Lanes weighted = weights[g] * values[i][g];
+                for (int k = 0; k < 4; k++) sums[k] += weighted * values[j + k < i ? j + k : i][g];
+            }
+            for (int k = 0; k < 4 && j + k <= i; k++) gram[i][j + k] += sum_of(sums[k]);
         }
-    }
 }
 
 static int store_piece(Job *job, const Stage *piece) {
     if (job->pieces == job->room) return FULL;
-    const int n = job->functions, sides = job->layout->sides;
     Lanes x[GROUPS][D], weights[GROUPS];
     int count = 0;
-    memset(job->gram, 0, sizeof(double) * n * n);
+    memset(gram, 0, sizeof gram);
     for (Simplex *s = piece->simplices; s < piece->simplices + piece->count; s++) {
+        double corner[D], edges[D][D];
+        for (int a = 0; a < D; a++) corner[a] = (*s)[0][a];
+        for (int v = 0; v < D; v++)
+            for (int a = 0; a < D; a++) edges[v][a] = (*s)[v + 1][a] - corner[a];
         const double volume = volume_of(*s) * job->unit;
         for (int q = 0; q < job->points; q++) {
             weights[count / LANES][count % LANES] = volume * job->rule[q][0];
             for (int a = 0; a < D; a++) {
                 double offset = 0;
-                for (int v = 1; v <= D; v++) offset += job->rule[q][v] * ((*s)[v][a] - (*s)[0][a]);
-                x[count / LANES][a][count % LANES] = (*s)[0][a] + offset;
+                for (int v = 0; v < D; v++) offset += job->rule[q][v + 1] * edges[v][a];
+                x[count / LANES][a][count % LANES] = corner[a] + offset;
             }
             if (++count == GROUPS * LANES) accumulate(job, count, x, weights), count = 0;
         }
     }
     if (count) accumulate(job, count, x, weights);
-    for (int i = 0; i < n; i++)
-        for (int j = 0; j < i; j++) job->gram[j * n + i] = job->gram[i * n + j];
-    factorise(job->layout, n, (void *)job->gram, job->factors + job->pieces * job->stride);
-    for (int side = 0; side < sides; side++) job->cells[job->pieces * sides + side] = job->stages[side].index;
+    for (int i = 0; i < ROWS; i++)
+        for (int j = 0; j < i; j++) gram[j][i] = gram[i][j];
+    factorise(gram, job->factors[job->pieces]);
+    for (int side = 0; side < SIDES; side++) job->cells[job->pieces][side] = job->stages[side].index;
     job->pieces++, job->simplices += piece->count;
     return DONE;
 }
@@ -100,17 +106,21 @@ static void simplex_of(const Side *side, const Cell *cell, int part, Simplex out
 // Goes through the cells of this side's mesh that may cut what is left of the cell so far.
 static int descend(Job *job, int level) {
     const Stage *left = job->stages + level - 1;
-    if (level == job->layout->sides) return store_piece(job, left);
+    if (level == SIDES) return store_piece(job, left);
     const Side *side = job->sides + level;
     Stage *stage = job->stages + level;
     for (int64_t c = side->starts[job->stages->index]; c < side->starts[job->stages->index + 1]; c++) {
         stage->index = side->candidates[c], stage->count = 0;
-        place(side, stage->index, job->origin, job->zoom, &stage->cell);
+        place(side, size[level], stage->index, job->origin, job->zoom, &stage->cell);
         for (int part = 0; part < side->parts; part++) {
+            // Most candidates lie wholly beyond a face, which is far cheaper to see than to clip.
             Simplex knife;
+            Plane faces[D + 1];
             simplex_of(side, &stage->cell, part, knife);
-            if (!(volume_of(knife) > 0)) continue;
+            if (job->sides->parts == 1 && beyond(job->faces, knife)) continue;
+            if (!faces_of(knife, faces)) continue;
             for (int64_t i = 0; i < left->count; i++) {
+                if (beyond(faces, left->simplices[i])) continue;
                 if (!reserve(stage)) return NO_MEMORY;
                 int count;
                 intersect(*left->simplices[i], *knife, *stage->simplices[stage->count], &count);
@@ -118,7 +128,7 @@ static int descend(Job *job, int level) {
             }
         }
         if (!stage->count) continue;
-        find_terms(side, &stage->cell);
+        find_map(side, job->unit, &stage->cell);
         const int status = descend(job, level + 1);
         if (status != DONE) return status;
     }
@@ -130,31 +140,31 @@ static int cut_cell(Job *job, int64_t index) {
     Stage *stage = job->stages;
     // libsupermesh has absolute tolerances, so it sees the cell at the origin and at a size near one.
     const double(*vertices)[D] = side->vertices + index * side->corners;
-    double size = 0;
-    for (int a = 0; a < D; a++) job->origin[a] = vertices[0][a], size += fabs(vertices[side->corners - 1][a] - vertices[0][a]);
-    job->zoom = ldexp(1, -ilogb(size)), job->unit = ldexp(1, D * ilogb(size));
+    double extent = 0;
+    for (int v = 1; v < side->corners; v++)
+        for (int a = 0; a < D; a++) extent += fabs(vertices[v][a] - vertices[0][a]) / side->corners;
+    memcpy(job->origin, vertices, sizeof job->origin);
+    const int exponent = ilogb(extent);
+    job->zoom = ldexp(1, -exponent), job->unit = ldexp(1, D * exponent);
+
     stage->index = index, stage->count = 0;
     if (!reserve(stage)) return NO_MEMORY;
-    place(side, index, job->origin, job->zoom, &stage->cell);
-    find_terms(side, &stage->cell);
-    for (; stage->count < side->parts; stage->count++) simplex_of(side, &stage->cell, stage->count, stage->simplices[stage->count]);
+    place(side, FIRST, index, job->origin, job->zoom, &stage->cell);
+    find_map(side, job->unit, &stage->cell);
+    for (; stage->count < side->parts; stage->count++)
+        simplex_of(side, &stage->cell, stage->count, stage->simplices[stage->count]);
+    faces_of(stage->simplices[0], job->faces);
     return descend(job, 1);
 }
 
 // progress counts the cells, pieces and simplices done. A call goes on from there until there are
 // `room` pieces or all cells are done. Returns whether memory ran out.
-int clip(const Layout *layout, const Side *sides, int64_t cells, int64_t points, const double (*rule)[D + 1],
-         int64_t room, int64_t stride, double *factors, int32_t *piece_cells, int64_t progress[3]) {
-    Stage stages[layout->sides];
-    memset(stages, 0, sizeof stages);
-    int64_t n = 0;
-    for (int side = 0; side < layout->sides; side++) n += sides[side].size;
-    Job job = {layout, sides, points, rule, n, room, stride, factors, piece_cells, progress[1], progress[2], stages,
-               aligned_alloc(64, n * GROUPS * sizeof(Lanes)), malloc(n * n * sizeof(double))};
-    int status = job.values && job.gram ? DONE : NO_MEMORY;
-    while (status == DONE && progress[0] < cells && (status = cut_cell(&job, progress[0])) == DONE)
+int clip(const Side *sides, int64_t cells, int64_t points, const double (*rule)[D + 1], int64_t room,
+         double (*factors)[STRIDE], int32_t (*piece_cells)[SIDES], int64_t progress[3]) {
+    Job job = {sides, points, rule, room, factors, piece_cells, progress[1], progress[2]};
+    int status = DONE;
+    while (progress[0] < cells && (status = cut_cell(&job, progress[0])) == DONE)
         progress[0]++, progress[1] = job.pieces, progress[2] = job.simplices;
-    for (int side = 0; side < layout->sides; side++) free(stages[side].simplices);
-    free(job.values), free(job.gram);
+    for (int side = 0; side < SIDES; side++) free(job.stages[side].simplices);
     return status == NO_MEMORY;
 }

@@ -56,11 +56,11 @@ class _Side(ctypes.Structure):
     """A basis for compiled code, and which of its cells may meet each cell of the first mesh."""
 
     _fields_ = [
-        *[(name, ctypes.c_int64) for name in ("size", "power", "corners", "parts")],
+        *[(name, ctypes.c_int64) for name in ("power", "corners", "parts")],
         ("volume", ctypes.c_double),
         *[
             (name, ctypes.c_void_p)
-            for name in ("simplices", "monomials", "steps", "coefficients", "collapse")
+            for name in ("simplices", "axes", "monomials", "steps", "coefficients", "collapse")
         ],
         *[(name, ctypes.c_void_p) for name in ("vertices", "cholesky", "starts", "candidates")],
     ]
@@ -70,15 +70,14 @@ class _Side(ctypes.Structure):
         simplices = shape.simplices()
         self._pointers = c_arguments(
             simplices,
+            shape.axes,
             _monomials(shape),
             *shape.recurrence(basis.degree),
             ghosts.fetch(basis.cells.vertices),
             None if basis.cholesky is None else ghosts.fetch(basis.cholesky),
             *candidates,
         )
-        super().__init__(
-            basis.size, basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers
-        )
+        super().__init__(basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers)
 
 
 def _monomials(shape: Shape) -> np.ndarray:
@@ -123,27 +122,32 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
     clip = load_library(
         Path(__file__).with_suffix(".c"),
         first.comm,
-        {"D": dimension},
+        {"D": dimension, **layout.defines},
         cflags=[f"-I{libsupermesh.get_include()}", "-Wno-unused-function"],
         ldflags=[str(library), f"-Wl,-rpath,{library.parent}"],
     ).clip
 
-    progress, stride, room = np.zeros(3, np.int64), layout.offsets[-1], len(first) + 16
-    factors, cells = np.empty((room, stride)), np.empty((room, len(bases)), np.int32)
-    failed = False
+    # A small first batch tells how much room all pieces need. Pages that are never written cost nothing.
+    progress, room, failed = np.zeros(3, np.int64), len(first) // 8 + 16, False
+    factors, cells = np.empty((0, layout.offsets[-1])), np.empty((0, len(bases)), np.int32)
     try:
         while not failed and progress[0] < len(first):
-            job = c_arguments(len(first), len(rule), rule, room, stride, factors, cells, progress)
-            failed = clip(ctypes.byref(layout), (_Side * len(sides))(*sides), *job)
-            done, count = progress[:2]
-            expected = 1.02 * count * len(first) / max(done, 1)
-            room = count if done == len(first) else int(np.clip(expected, 1.1 * room, 8 * room))
-            # Resizing in place never holds two copies.
-            factors.resize((room, stride), refcheck=False)
-            cells.resize((room, len(bases)), refcheck=False)
+            factors, cells = (_with_room(rows[: progress[1]], room) for rows in (factors, cells))
+            job = c_arguments(len(first), len(rule), rule, room, factors, cells, progress)
+            failed = clip((_Side * len(sides))(*sides), *job)
+            expected = progress[1] * len(first) / max(progress[0], 1)
+            room = int(np.clip(1.4 * expected, 1.4 * room, 200 * room)) if progress[0] else 4 * room
     except MemoryError:
         failed = True
     require(
         first.comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks")
     )
-    return Pieces(bases, ghosts, layout, cells[: progress[1]], factors[: progress[1]], int(progress[2]))
+    for rows in (factors, cells):
+        rows.resize((progress[1], rows.shape[1]), refcheck=False)
+    return Pieces(bases, ghosts, layout, cells, factors, int(progress[2]))
+
+
+def _with_room(rows: np.ndarray, room: int) -> np.ndarray:
+    larger = np.empty((room, rows.shape[1]), rows.dtype)
+    larger[: len(rows)] = rows
+    return larger

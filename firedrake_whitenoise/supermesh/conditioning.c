@@ -1,22 +1,19 @@
 // From the normals z of the leading mesh's cells to the other meshes' normals, piece by piece.
-// A piece has WIDTH normals xi and the blocks F and K_i of factorise.h, which take STRIDE numbers.
-#include <stdint.h>
-
-static const int size[] = {SIZES};
-enum { SIDES = sizeof size / sizeof *size };
+// A piece has WIDTH normals xi, and a factor with the blocks F for the leading cell and K_i for the others.
+#include "layout.h"
 
 // Adds K_i xi to the piece's cell on each of the other meshes.
 static inline void scatter(const double *K, const double *restrict xi, const int32_t *cells, double *const *out) {
 #pragma GCC unroll 4
     for (int side = 1; side < SIDES; side++) {
-        double *restrict sum = out[side - 1] + (int64_t)cells[side] * size[side];
+        double sum[ROWS - FIRST], *restrict z = out[side - 1] + (int64_t)cells[side] * size[side];
+        for (int i = 0; i < size[side]; i++) sum[i] = 0;
 #pragma GCC unroll 6
         for (int r = 0; r < WIDTH; r++, K += size[side])
             for (int i = 0; i < size[side]; i++) sum[i] += K[i] * xi[r];
+        for (int i = 0; i < size[side]; i++) z[i] += sum[i];
     }
 }
-
-enum { TRIANGLE = FIRST * (FIRST + 1) / 2 };
 
 // Where a piece is a whole cell, F is the identity and its normals are the cell's.
 void restrict_whole(int64_t n, const int32_t (*cells)[SIDES], const double (*factors)[STRIDE],
@@ -32,6 +29,8 @@ void condition(int64_t n, const int32_t (*cells)[SIDES], const double (*factors)
         for (int i = 0; i < FIRST; i++) miss[i] = z[cells[start][0]][i];
         for (; end < n && cells[end][0] == cells[start][0]; end++) {
             const double *F = factors[end];
+            // The factors stream from main memory, faster than the processor foresees.
+            for (int i = 0; i < STRIDE && i < 64; i += 8) __builtin_prefetch(F + 512 + i);
 #pragma GCC unroll 6
             for (int r = 0; r < FIRST; r++)
                 for (int i = r; i < FIRST; i++) miss[i] -= *F++ * xi[end][r];

@@ -59,14 +59,7 @@ class Conditioner:
         self, sampler: Sampler, component: int, lead: np.ndarray, buffers: list[np.ndarray]
     ) -> None:
         cells, factors, layout = self.pieces.cells, self.pieces.factors, self.pieces.layout
-        sizes = ", ".join(map(str, layout.sizes))
-        defines = {
-            "SIZES": sizes,
-            "FIRST": layout.sizes[0],
-            "WIDTH": layout.width,
-            "STRIDE": layout.offsets[-1],
-        }
-        library = load_library(Path(__file__).with_suffix(".c"), sampler.comm, defines)
+        library = load_library(Path(__file__).with_suffix(".c"), sampler.comm, layout.defines)
         out = np.array([buffer.ctypes.data for buffer in buffers], np.uintp)
         if self._keys is None:
             sampler.add(partial(library.restrict_whole, *c_arguments(len(cells), cells, factors, lead, out)))

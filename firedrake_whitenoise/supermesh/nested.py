@@ -1,6 +1,5 @@
 """The pieces of meshes in one hierarchy: the finest mesh's own cells. No supermesh is needed."""
 
-import ctypes
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -96,14 +95,14 @@ def nested_pieces(bases: Sequence[Basis], nestings: Sequence[Nesting]) -> Pieces
         )
 
     points, weights = shape.quadrature(2 * max(b.degree for b in bases) + max(b.extra_degree for b in bases))
-    factorise = load_library(Path(__file__).with_suffix(".c"), fine.comm).factorise_all
+    factorise = load_library(Path(__file__).with_suffix(".c"), fine.comm, layout.defines).factorise_all
     factors = np.empty((len(examples), layout.offsets[-1]))
     for which in chunks(len(examples), sum(sizes) * max(len(points), sum(sizes))):
         pieces = examples[which]
         values = [_values(basis, cells[pieces, i], maps[pieces, i], points) for i, basis in enumerate(bases)]
         joint = np.concatenate(values, axis=1)
         gram = (joint * weights) @ joint.swapaxes(1, 2)
-        factorise(ctypes.byref(layout), *c_arguments(len(gram), sum(sizes), gram, factors[which]))
+        factorise(*c_arguments(len(gram), gram, factors[which]))
     ghosts = [Ghosts(len(basis.cells)) for basis in bases]
     return Pieces(bases, ghosts, layout, cells, factors[kinds], whole=layout.width == sizes[0])
 

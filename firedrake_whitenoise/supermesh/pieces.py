@@ -1,34 +1,29 @@
 """Pieces: the parts of space that lie in one cell of each mesh."""
 
-import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._backend.compilation import c_arguments
 from ..local.basis import Basis
 from .exchange import Ghosts
 
 
-class Layout(ctypes.Structure):
-    """How a piece's factor is stored: see ``factorise.h``."""
-
-    _fields_ = [
-        ("sides", ctypes.c_int64),
-        ("width", ctypes.c_int64),
-        ("_sizes", ctypes.c_void_p),
-        ("_work", ctypes.c_void_p),
-    ]
+class Layout:
+    """How a piece's factor, with ``width`` columns, is stored: see ``layout.h``."""
 
     def __init__(self, bases: Sequence[Basis], width: int) -> None:
-        self.sizes = np.array([basis.size for basis in bases], np.int64)
-        self._pointers = c_arguments(self.sizes, np.empty((width + 2) * self.sizes.sum()))
-        super().__init__(len(bases), width, *self._pointers)
-        first = self.sizes[0]
+        first, *others = sizes = [basis.size for basis in bases]
+        self.width = width
         #: Where each side's numbers start, and after them how many a piece has.
-        self.offsets = np.cumsum([0, first * (first + 1) // 2, *(width * self.sizes[1:])])
+        self.offsets = np.cumsum([0, first * (first + 1) // 2, *(width * size for size in others)])
+        self.defines = {
+            "SIZES": ", ".join(map(str, sizes)),
+            "FIRST": first,
+            "ROWS": sum(sizes),
+            "WIDTH": width,
+        }
 
 
 @dataclass(eq=False)
