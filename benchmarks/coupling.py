@@ -74,18 +74,19 @@ def column(dim, folder):
     many, peak, *large_costs, simplices, _, _ = launch(1, __file__, 0, *large)
     pair_target, memory_target, paper = TARGETS[dim]
     growth = [big / base for big, base in zip(large_costs, (setup, pair, kept))]
+    setup_ratio, pair_ratio, kB, GB = peer_setup / setup, peer_sample / pair, kept / 1e3, peak / 1e9
     return {
         "Fine cells": f"{cells:,.0f}",
         "Set-up per fine cell: peer, ours": f"{1e6 * peer_setup:.0f} µs, {1e6 * setup:.1f} µs",
-        "Set-up, ratio": f"{peer_setup / setup:.0f}× ({verdict(peer_setup / setup, at_least=10)})",
+        "Set-up, ratio": f"{setup_ratio:.0f}× ({verdict(setup_ratio, at_least=10)})",
         "Per fine cell: peer's sample, our pair": f"{1e9 * peer_sample:.0f} ns, {1e9 * pair:.0f} ns",
-        "Pair, ratio": f"{peer_sample / pair:.1f}× ({verdict(peer_sample / pair, at_least=pair_target)})",
-        "Memory kept per fine cell": f"{kept / 1e3:.2f} kB ({verdict(kept / 1e3, at_most=memory_target, unit=' kB')})",
+        "Pair, ratio": f"{pair_ratio:.1f}× ({verdict(pair_ratio, at_least=pair_target)})",
+        "Memory kept per fine cell": f"{kB:.2f} kB ({verdict(kB, at_most=memory_target, unit=' kB')})",
         "Speed-up on two ranks: set-up, pair": f"{setup / setup_on_two:.2f}×, {pair / pair_on_two:.2f}×",
         "Fine cells of the large pair": f"{many:,.0f}",
         "Its set-up, pair and memory per cell, relative": ", ".join(f"{x:.2f}×" for x in growth)
         + f" ({verdict(max(growth), at_most=1.5)})",
-        "Its peak memory, with the meshes": f"{peak / 1e9:.1f} GB ({verdict(peak / 1e9, at_most=12, unit=' GB')})",
+        "Its peak memory, with the meshes": f"{GB:.1f} GB ({verdict(GB, at_most=12, unit=' GB')})",
         "Its supermesh cells per fine cell": f"{simplices:.1f} (paper: about {paper})",
     }
 

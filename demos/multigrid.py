@@ -39,7 +39,7 @@ def main(output=".", levels=5, seed=1):
         solve(a == W, u, solver_parameters=TWO_CYCLES)
         errors.append(errornorm(exact, u))
         solutions.append(u)
-        print(f"{V.dim():6d} dofs: the finer mesh changes u by {changes[-1]:.2e}; multigrid leaves {errors[-1]:.2e}")
+        print(f"{V.dim():6d} dofs: refining changes u by {changes[-1]:.2e}; the cycles miss {errors[-1]:.2e}")
 
     figure = Figure(figsize=(9, 3), layout="constrained")
     limits = np.quantile(solutions[-1].dat.data_ro, [0, 1])

@@ -47,7 +47,7 @@ class Realisation:
     def field(self) -> Any:
         self.space.check_unmoved()
         V, components = self.space.discontinuous()
-        field = fd.Function(V, name="white noise")
+        field = fd.Function(V, name="white_noise")
         vector = Accumulator(field)
         loads = [each.binder(vector.arrays)(slice(None), z) for each, z in zip(components, self.z)]
         self._field_steps = [vector.begin, *loads, vector.end]

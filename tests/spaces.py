@@ -88,6 +88,9 @@ LAGRANGE = {
 }
 
 OTHERS = {
+    "variable layers": on(
+        lambda **kw: ExtrudedMesh(UnitIntervalMesh(2, **kw), [[0, 3], [1, 1]], layer_height=0.3), "CG", 2
+    ),
     "Crouzeix-Raviart": on(triangles, "CR", 1),
     "Bernstein": on(triangles, "Bernstein", 4),
     "enriched": on(triangles, FiniteElement("CG", triangle, 1) + FiniteElement("B", triangle, 3)),

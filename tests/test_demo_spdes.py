@@ -10,7 +10,7 @@ import stokes
 def gibbs_norm(r, cells):
     """E||u||^2 for the interpolant of the stationary solution on equal cells, by a transfer matrix.
 
-    The solution is a Brownian bridge of variance x (1 - x) / 2, weighted by exp(-2 int V(u)), V' = r (u^3 - u).
+    It is a Brownian bridge of variance x (1 - x) / 2, weighted by exp(-2 int V(u)), V' = r (u^3 - u).
     """
     u, h = np.linspace(-2.5, 2.5, 801), 1 / cells
     weight = np.exp(-h * r * (u**4 / 4 - u**2 / 2))

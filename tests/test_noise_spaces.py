@@ -42,6 +42,11 @@ def test_space_in_parallel(name):
     assert_exact((LAGRANGE | OTHERS)[name](comm=COMM_WORLD), 1e-10)
 
 
+@pytest.mark.parametrize("height", [1e-4, 1e-9])
+def test_flat_cells_with_long_edges_only(height):
+    assert_exact(FunctionSpace(RectangleMesh(2, 4, 1, height, diagonal="crossed"), "CG", 1), 1e-12)
+
+
 def test_degree_8_on_distorted_quadrilaterals():
     assert_exact(FunctionSpace(distorted(UnitSquareMesh(2, 2, quadrilateral=True)), "Q", 8), 1e-11)
 

@@ -123,7 +123,8 @@ def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> 
     values = fd.Function(fd.VectorFunctionSpace(mesh, at_points, dim=len(components)))
     # The power is a Constant so that det J stays in the expression. Without it TSFC would not
     # pass the coordinates that a broken element with derivative dofs needs.
-    scaled = ufl.as_vector(components) * abs(ufl.JacobianDeterminant(mesh)) ** fd.Constant(power)
+    determinant: Any = ufl.JacobianDeterminant(mesh)
+    scaled = ufl.as_vector(components) * abs(determinant) ** fd.Constant(power)
     interpolator = fd.get_interpolator(fd.interpolate(scaled, values.function_space()))
     nodes = cell_nodes(values.function_space())
     for _ in _basis_functions(u):

@@ -76,18 +76,12 @@ class Cells:
         self._require(np.isfinite(self.vertices).all(), "has coordinates that are not finite")
         self.orientation = np.empty(len(self), np.int32)
         self.keys = np.empty((len(self), 2), np.uint64)
-        load_library(Path(__file__).with_suffix(".c"), self.comm).canonicalise(
-            *c_arguments(
-                *self.vertices.shape,
-                len(shape.orders),
-                shape.orders,
-                self.vertices,
-                self.orientation,
-                self.keys,
-            )
-        )
+        simplex = len(shape.factors) == 1
+        sizes, out = (*self.vertices.shape, simplex, len(shape.orders)), (self.orientation, self.keys)
+        library = load_library(Path(__file__).with_suffix(".c"), self.comm)
+        library.canonicalise(*c_arguments(*sizes, shape.orders, self.vertices, *out))
         self.degree, self.nodes = self._geometry()
-        self.affine = self.degree == 1 and (len(shape.factors) == 1 or self._parallel_sided())
+        self.affine = self.degree == 1 and (simplex or self._parallel_sided())
         #: The root of each cell's volume, if it is affine.
         self.scale = np.sqrt(self._volumes())
         self._require((self.scale > 0).all(), "has a cell of zero volume")

@@ -99,9 +99,9 @@ def _quadrature_degree(basis: Basis) -> tuple[int, float]:
     cells, lowest = basis.cells, 2 * _total_degree(basis)
     if cells.affine:
         return lowest, 0.0
-    ghosts = [Ghosts(len(cells))]
+    own = Ghosts(len(cells))
     for degree in range(lowest + 2, lowest + (43 if cells.shape.dimension < 3 else 23), 4):
-        root = _clip([basis], ghosts, [_Side(basis, *ghosts)], degree).block(0)
+        root = _clip([basis], [own], [_Side(basis, own)], degree).block(0)
         errors = np.nan_to_num(abs(root @ root.swapaxes(1, 2) - np.eye(basis.size)), nan=np.inf)
         error = cells.comm.allreduce(errors.max(initial=0), op=MPI.MAX)
         if error < ACCURACY:

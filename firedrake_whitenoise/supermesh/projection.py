@@ -54,7 +54,8 @@ class SupermeshProjector:
         # and G the products of two such bases, the matrices are sums of Cᵀ G C over the components.
         source_numbers, target_numbers = global_numbers(V_source), global_numbers(V_target)
         products: dict[tuple[Basis, Basis], Any] = {}
-        mixed = mass = None
+        mixed: Any = None
+        mass: Any = None
         for row, column in zip(target.components, source.components):
             if (row.basis, column.basis) not in products:
                 products[row.basis, column.basis] = _products(row.basis, column.basis)
@@ -62,7 +63,7 @@ class SupermeshProjector:
             transposed = C_target.transpose(PETSc.Mat())
             mixed = _add(mixed, transposed.matMatMult(products[row.basis, column.basis], C_source))
             mass = _add(mass, transposed.matMult(C_target))
-        self.matrix: Any = mixed
+        self.matrix = mixed
         self._load = self.matrix.createVecLeft()
         self._solver = Solver(
             mass, spd=True, solver_parameters=solver_parameters, options_prefix=options_prefix
