@@ -22,12 +22,16 @@ def ms(seconds):
     return f"{1e3 * seconds:.3g}" if seconds < 1 else f"{1e3 * seconds:.0f}"
 
 
-def measure(V, parameters=None):
-    """Seconds for the set-up and for a sample, with k = 1."""
-    start = time.perf_counter()
-    nu = 2 - V.mesh().topological_dimension / 2
-    field = MaternField(V, nu=nu, length=LENGTH, seed=1, solver_parameters=parameters)
-    return time.perf_counter() - start, best_time(field.sample, repeats=3)
+def measure(V):
+    """Seconds for the set-up, then for a sample, with k = 1: each by default and with multigrid."""
+    nu, fields, set_ups = 2 - V.mesh().topological_dimension / 2, [], []
+    for parameters in None, {"pc_type": MULTIGRID}:
+        start = time.perf_counter()
+        fields.append(MaternField(V, nu=nu, length=LENGTH, seed=1, solver_parameters=parameters))
+        set_ups.append(time.perf_counter() - start)
+    # The two take turns, so that other load on the machine falls on both.
+    rounds = [[best_time(field.sample, repeats=1) for field in fields] for _ in range(2)]
+    return set_ups, map(min, zip(*rounds))
 
 
 def solvers(dim, sizes):
@@ -46,8 +50,7 @@ def solvers(dim, sizes):
     per_dof = []
     for n in sizes:
         V = space(dim, n)
-        multigrid_set_up, multigrid = measure(V, {"pc_type": MULTIGRID})
-        set_up, default = measure(V)
+        (set_up, multigrid_set_up), (default, multigrid) = measure(V)
         per_dof.append(multigrid / V.dim())
         table.row(
             *(f"{V.dim():,}", f"{set_up:.2g}", ms(default), f"{multigrid_set_up:.2g}", ms(multigrid)),

@@ -91,6 +91,8 @@ def levels_from(files, length, comm):
             levels.append(Flow(mesh, length or extents[0].max() / 4))
         except ValueError as error:
             raise MeshFileError(path, error) from None
+        if levels[-1]() == 0:
+            raise MeshFileError(path, "all its vertices are on the boundary. Refine it")
     return levels
 
 

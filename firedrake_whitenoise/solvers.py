@@ -27,7 +27,7 @@ class Limits(NamedTuple):
 # By the mesh's dimension, and whether a factor serves many solves.
 LIMITS = {
     (2, True): Limits(100_000, 3_000_000, 3_000_000),
-    (3, True): Limits(15_000, 15_000, 400_000),
+    (3, True): Limits(15_000, 15_000, 300_000),
     (2, False): Limits(15_000, 100_000, 30_000),
     (3, False): Limits(1_000, 1_000, 4_000),
 }
@@ -100,7 +100,9 @@ class Solver:
 
 def _defaults(matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int) -> dict[str, Any]:
     """Return the options that complete the user's, so that no choice of theirs is left inexact."""
-    rows, dimension = matrix.getSize()[0], max(dimension, 2)
+    rows = matrix.getSize()[0]
+    if dimension < 2:  # There is no fill, so a factor pays even if it serves one solve.
+        dimension, kept = 2, max(kept, 1)
     limits = LIMITS[dimension, kept > 0]
     packages = petsctools.get_external_packages()
     external = [name for name in ("mumps", "superlu_dist") if name in packages]

@@ -15,7 +15,7 @@ def test_sphere(tmp_path):
 
 def test_anisotropic(tmp_path):
     sampled, exact = anisotropic.main(samples=1500, output=tmp_path)
-    # The standard error at a node is 0.026 to 0.037. Unfolded layers would be off by 0.8.
+    # The standard error at a node is 0.026 to 0.037.
     assert np.abs(sampled - exact).max() < 0.15
     assert np.sqrt(np.mean((sampled - exact)[exact > 0.14] ** 2)) < 0.06
     assert (tmp_path / "anisotropic.png").stat().st_size > 10_000

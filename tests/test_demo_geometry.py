@@ -116,6 +116,11 @@ def test_a_file_of_no_use_is_named_with_the_cause(tmp_path, make, cause):
         geometry.main([save(tmp_path / "good.msh"), bad], output=tmp_path)
 
 
+def test_a_mesh_without_inner_vertices_is_named(tmp_path):
+    with pytest.raises(MeshFileError, match="thin.msh: all its vertices are on the boundary"):
+        geometry.main([save(tmp_path / "thin.msh", h=1, dim=3)], output=tmp_path)
+
+
 def test_parts_that_were_not_merged_are_named(tmp_path):
     with gmsh_session() as gmsh:
         for x in np.arange(2):

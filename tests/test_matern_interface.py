@@ -1,5 +1,6 @@
 """MaternField as a Function, its changing parameters, and its errors."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -251,5 +252,9 @@ V = FunctionSpace(UnitSquareMesh(6, 6), "CG", 1)
 MaternField(V, nu=1, length=0.4)
 pad(V, 0.5)
 """
-    errors = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
+    errors = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    ).stderr
     assert "ImportError: pad needs Gmsh" in errors and "firedrake-whitenoise[gmsh]" in errors

@@ -158,17 +158,18 @@ def test_any_length_on_the_mesh_keeps_the_variance_up_to_the_boundary(kind):
     variance = np.diag(covariance(MaternField(V, nu=1, length=length, noise=WhiteNoise(V_box))))
     if kind == "Submesh":
         variance = variance[np.abs(nodes(V) - [0.8, 0.5]).max(axis=1) < 0.21]
-    # Cells of λ/5 account for 3%, and the curvature of the metric for as much again.
+    # The bound allows for cells of λ/5 and for the curvature of the metric.
     assert np.abs(variance - 1).max() < 0.07
 
 
+@pytest.mark.parallel([1, 2])
 def test_labels_are_untouched_and_spaces_share_a_box():
     mesh = RectangleMesh(4, 4, 2, 1)
     box = pad(P(mesh), 0.5).mesh()
     assert [assemble(1 * ds(i, domain=mesh)) for i in (1, 2, 3, 4)] == pytest.approx([1, 1, 2, 2])
     vectors = pad(VectorFunctionSpace(mesh, "CG", 2), 0.5)
     assert vectors.mesh() is box and vectors.ufl_element() == VectorElement("CG", triangle, 2)
-    moved(mesh, lambda x: x / 2)
+    moved(mesh, lambda x: x + 0.1 * (x == [2, 1]).all(axis=1, keepdims=True))
     assert cells_of(mesh) < cells_of(pad(P(mesh), 0.5).mesh())
 
 

@@ -33,7 +33,6 @@ class Padding:
     mesh: Any
     box: Any
     margin: float
-    corners: np.ndarray  # The mesh's cells when it was padded.
     origins: np.ndarray  # For each owned cell of the box, its rank and cell in the mesh, if it has one.
 
     def collect(self, rows: np.ndarray) -> np.ndarray:
@@ -41,10 +40,19 @@ class Padding:
         comm = self.mesh.comm
         order = np.argsort(self.origins[:, 0], kind="stable")
         parts = np.split(order, np.searchsorted(self.origins[order, 0], np.arange(comm.size)))[1:]
-        result = np.empty((len(self.corners), *rows.shape[1:]), dtype=rows.dtype)
+        result = np.empty((self.mesh.cell_set.size, *rows.shape[1:]), dtype=rows.dtype)
         for cells, values in comm.alltoall([(self.origins[part, 1], rows[part]) for part in parts]):
             result[cells] = values
         return result
+
+    def matches(self) -> np.ndarray:
+        """Return whether vertex i of each owned cell of the mesh is vertex j of its copy, as (cell, i, j)."""
+        here, there = _cell_corners(self.mesh), self.collect(_cell_corners(self.box))
+        return (here[:, :, None] == there[:, None]).all(axis=3)
+
+    def is_intact(self) -> bool:
+        """Whether the box still contains the mesh, which a change of coordinates would undo."""
+        return self.mesh.comm.allreduce(bool(self.matches().any(axis=2).all()), op=MPI.LAND)
 
 
 def padding_of(box: Any) -> Padding | None:
@@ -52,7 +60,7 @@ def padding_of(box: Any) -> Padding | None:
     return vars(box).get("_whitenoise_made_by")
 
 
-def cell_corners(mesh: Any) -> np.ndarray:
+def _cell_corners(mesh: Any) -> np.ndarray:
     """Return the vertices of a simplex mesh's owned cells, in Firedrake's local order."""
     coordinates = mesh.coordinates
     values = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
@@ -86,16 +94,9 @@ def pad(V: Any, margin: float) -> Any:
     margin = positive_number("margin", margin)
     mesh = V.mesh().unique()
     _check_paddable(mesh)
-    corners = cell_corners(mesh)
     last = vars(mesh).get("_whitenoise_last_padding")
-    reusable = (
-        last is not None
-        and last.margin == margin
-        and np.array_equal(last.corners, corners)
-        and np.array_equal(np.sort(last.collect(cell_corners(last.box)), axis=1), np.sort(corners, axis=1))
-    )
-    if not mesh.comm.allreduce(reusable, op=MPI.LAND):
-        last = _build(mesh, corners, margin)
+    if last is None or last.margin != margin or not last.is_intact():
+        last = _build(mesh, margin)
         mesh._whitenoise_last_padding = last.box._whitenoise_made_by = last
     return V.reconstruct(mesh=last.box)
 
@@ -117,8 +118,8 @@ def _check_paddable(mesh: Any) -> None:
     raise ValueError(f"pad cannot pad V's mesh, which {reason}. {ALTERNATIVES}")
 
 
-def _build(mesh: Any, corners: np.ndarray, margin: float) -> Padding:
-    comm, dim = mesh.comm, mesh.topological_dimension
+def _build(mesh: Any, margin: float) -> Padding:
+    comm, dim, corners = mesh.comm, mesh.topological_dimension, _cell_corners(mesh)
     cells = global_nodes(mesh.coordinates.function_space())
     vertices = mesh.coordinates.dat.data_ro.reshape(-1, dim)
     edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(dim + 1), 2))
@@ -142,7 +143,7 @@ def _build(mesh: Any, corners: np.ndarray, margin: float) -> Padding:
 
     box, origins = mesh_from_cells(cells, vertices, comm, f"{mesh.name}_padded")
     origins[origins[:, 1] >= np.array(comm.allgather(len(corners)))[origins[:, 0]]] = -1
-    return Padding(mesh, box, margin, corners, origins)
+    return Padding(mesh, box, margin, origins)
 
 
 def _surround(

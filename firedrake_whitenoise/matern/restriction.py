@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from .._backend.plex import global_nodes
 from ..collective import require
-from .padding import Padding, cell_corners, padding_of
+from .padding import Padding, padding_of
 
 
 def discontinuous(mesh: Any) -> str:
@@ -92,14 +92,10 @@ def _check_in_place(parent: Any, mesh: Any) -> None:
 def _from_box(padding: Padding, space: Any) -> Any:
     """The two copies of a cell number its vertices differently, and so its nodes too."""
     source = same_element(space, padding.box)
-    here, there = cell_corners(padding.mesh), padding.collect(cell_corners(padding.box))
-    same = (here[:, :, None] == there[:, None]).all(axis=3)
-    require(
-        space.comm,
-        bool(same.any(axis=2).all()),
-        ValueError("The coordinates of V's mesh, or of its padding, have changed since pad. Call pad again."),
-    )
-    corners = here.shape[1]
+    if not padding.is_intact():
+        raise ValueError("V's mesh, or its padding, has moved since pad. Call pad again.")
+    same = padding.matches()
+    corners = same.shape[1]
     codes = same.argmax(axis=2) @ corners ** np.arange(corners)
     _, example, kind = np.unique(codes, return_index=True, return_inverse=True)
 
