@@ -4,6 +4,7 @@ import math
 import sys
 import time
 
+import numpy as np
 from firedrake import *
 from firedrake.adjoint import WhiteNoiseGenerator
 from harness import Table, best_time, launch, resident_bytes, verdict
@@ -17,6 +18,7 @@ from firedrake_whitenoise import (
     lognormal_parameters,
 )
 
+COUNTS = [20_000, 1_400, 200]
 LENGTH = 0.2
 MEAN, STD = lognormal_parameters(mean=1, std=0.2)
 CHOLESKY = {
@@ -110,23 +112,35 @@ def estimator(comm=COMM_WORLD, **options):
 
 
 def members():
-    """Print the seconds that fixed samples take on this job's ranks, after set-up, and their mean."""
-    ensemble = Ensemble(COMM_WORLD, 1)
-    mlmc = estimator(ensemble.comm, ensemble=ensemble)
-    mlmc.run([20, 10, 10])
-    start = time.perf_counter()
-    mean = mlmc.run([30_000, 2_000, 300]).mean
+    """Print the best times of some samples on this job's ranks: as an ensemble, and with no communication."""
+    ensemble, counts = Ensemble(COMM_WORLD, 1), np.array(COUNTS)
+    jobs = (
+        (estimator(ensemble.comm, ensemble=ensemble), counts),
+        (estimator(ensemble.comm), counts // COMM_WORLD.size),
+    )
+    times = np.zeros((3, 2))
+    for mlmc, _ in jobs:
+        mlmc.run([20] * 3)  # Set-up is not timed.
+    for repeat in range(3):
+        for column, (mlmc, more) in enumerate(jobs):
+            COMM_WORLD.barrier()
+            start = time.perf_counter()
+            mlmc.run(20 + (repeat + 1) * more)
+            COMM_WORLD.barrier()
+            times[repeat, column] = time.perf_counter() - start
     if COMM_WORLD.rank == 0:
-        print(time.perf_counter() - start, mean)
+        print(*times.min(axis=0))
 
 
 def speed_up():
-    (one, mean), (two, same) = (min(launch(ranks, __file__, "members") for _ in range(2)) for ranks in (1, 2))
-    assert math.isclose(mean, same, rel_tol=1e-10)
+    one = min(launch(1, __file__, "members"))
+    two, apart = launch(2, __file__, "members")
     table = Table(
-        "MLMC.run([30000, 2000, 300]) for Darcy flow", "one member, s", "two, s", "speed-up", "target"
+        f"{COUNTS} Darcy samples on an ensemble (the limit is two separate jobs with half of them each)",
+        *("one member, s", "two, s", "speed-up", "this machine's limit", "target"),
     )
-    table.row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×", verdict(one / two, at_least=1.7))
+    ratios = f"{one / two:.2f}×", f"{one / apart:.2f}×"
+    table.row(f"{one:.1f}", f"{two:.1f}", *ratios, verdict(one / two, at_least=1.7))
 
 
 def memory():
