@@ -38,7 +38,7 @@ def internals(tmp_path_factory):
     path = tmp_path_factory.mktemp("c") / "internals.c"
     path.write_text(
         f'#include "{PACKAGE}/normals.c"\n'
-        "void block(uint64_t *x, uint64_t *key) { threefry(x, key); }\n"
+        "void block(uint64_t (*x)[4], uint64_t *key) { threefry(1, x, key); }\n"
         "void transform(uint64_t *p, uint64_t *q, double *a, double *b) { box_muller(p, q, a, b); }\n"
     )
     return load_library(path, COMM_SELF, {"COUNT": 4})

@@ -67,7 +67,7 @@ void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t 
             memcpy(vertices[cell][v], x[orders[best][v]], sizeof *x);
             memcpy(words + v * gdim, grid[orders[best][v]], sizeof *grid);
         }
-        for (int i = 0; i < nv * gdim; i += 4) threefry(hash, words + i);
+        for (int i = 0; i < nv * gdim; i += 4) threefry(1, &hash, words + i);
         keys[cell][0] = hash[0], keys[cell][1] = hash[1];
     }
 }
