@@ -4,7 +4,7 @@
 #include <string.h>
 #include "threefry.h"
 
-enum { BATCH = 64 };
+enum { BATCH = 64, WAYS = 4 };
 
 static inline double as_double(uint64_t bits) {
     double x;
@@ -59,23 +59,27 @@ static inline void box_muller(const uint64_t *p, const uint64_t *q, double *rest
 // Normals 4k to 4k + 3 come from the counter (key, index, tag + k), so they do not depend on COUNT.
 void normals(int64_t n, const uint64_t (*keys)[2], const uint64_t *state, int64_t tag, double (*out)[COUNT]) {
     const uint64_t seed[4] = {state[0], state[1], state[2], state[3]}, index = state[4];
-    uint64_t last[BATCH][2], words[4][BATCH];
-    double z[4][BATCH];
+    uint64_t last[BATCH][2], words[4][BATCH] __attribute__((aligned(64)));
+    double z[COUNT + 1][BATCH] __attribute__((aligned(64)));
     for (int64_t start = 0; start < n; start += BATCH) {
         const int size = n - start < BATCH ? n - start : BATCH;
         const uint64_t(*key)[2] = keys + start;
         if (size < BATCH) key = memcpy(memset(last, 0, sizeof last), key, size * sizeof *key);
-#pragma GCC unroll 3
         for (int j = 0; j < COUNT; j += 4) {
-            for (int i = 0; i < BATCH; i++) {
-                uint64_t x[4] = {key[i][0], key[i][1], index, tag + j / 4};
-                threefry(x, seed);
-                words[0][i] = x[0], words[1][i] = x[1], words[2][i] = x[2], words[3][i] = x[3];
+            for (int i = 0; i < BATCH / WAYS; i++) {
+                uint64_t x[WAYS][4];
+#pragma GCC unroll 4
+                for (int w = 0, k = i; w < WAYS; w++, k += BATCH / WAYS)
+                    x[w][0] = key[k][0], x[w][1] = key[k][1], x[w][2] = index, x[w][3] = tag + j / 4;
+                threefry(WAYS, x, seed);
+#pragma GCC unroll 4
+                for (int w = 0, k = i; w < WAYS; w++, k += BATCH / WAYS)
+                    words[0][k] = x[w][0], words[1][k] = x[w][1], words[2][k] = x[w][2], words[3][k] = x[w][3];
             }
-            box_muller(words[0], words[1], z[0], z[1]);
-            if (j + 2 < COUNT) box_muller(words[2], words[3], z[2], z[3]);
-            for (int i = 0; i < size; i++)
-                for (int k = 0; k < 4 && j + k < COUNT; k++) out[start + i][j + k] = z[k][i];
+            box_muller(words[0], words[1], z[j], z[j + 1]);
+            if (j + 2 < COUNT) box_muller(words[2], words[3], z[j + 2], z[j + 3]);
         }
+        for (int i = 0; i < size; i++)
+            for (int j = 0; j < COUNT; j++) out[start + i][j] = z[j][i];
     }
 }
