@@ -5,11 +5,9 @@ Jacobian of that map, the length of the folded field is the square root of F dia
 and its covariance is the Matérn function of the distance before folding.
 """
 
-import argparse
-
 import numpy as np
 from firedrake import *
-from pictures import picture
+from support import command_line, picture
 
 from firedrake_whitenoise import MaternField, matern_covariance
 
@@ -61,7 +59,4 @@ def draw(figure, u, sampled, exact):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees this flag too, and would call it unused.
-    main(**vars(parser.parse_args()))
+    main(**vars(command_line(__doc__).parse_args()))

@@ -8,7 +8,6 @@ unless you give your own Gmsh files, one for each level and the coarsest first:
     python geometry.py coarse.msh medium.msh fine.msh --length 0.3
 """
 
-import argparse
 import functools
 import math
 import sys
@@ -18,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from firedrake import *
 from gmsh_files import MeshFileError, gmsh_session, read_mesh
-from pictures import picture
+from support import command_line, picture
 
 from firedrake_whitenoise import (
     MLMC,
@@ -138,12 +137,10 @@ def positive(text):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = command_line(__doc__)
     parser.add_argument("files", nargs="*", metavar="FILE.msh", help="one mesh for each level")
     parser.add_argument("--length", type=positive, help="the correlation length (a quarter of the domain's)")
     parser.add_argument("--rtol", type=positive, default=1e-3, help="the relative error to reach")
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
     try:
         main(**vars(parser.parse_args()))
     except MeshFileError as error:

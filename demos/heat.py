@@ -6,13 +6,11 @@ r = 0 is the stochastic heat equation, and r > 0 is Allen-Cahn. A time step's in
 a sample of white noise. The coarse level adds up the increments of the four fine steps that it spans.
 """
 
-import argparse
 import functools
-from pathlib import Path
 
 import numpy as np
 from firedrake import *
-from matplotlib.figure import Figure
+from support import command_line, picture
 
 from firedrake_whitenoise import MLMC, CoupledWhiteNoise, RepeatedFunctional, RepeatedSolver
 
@@ -86,18 +84,15 @@ def main(output=".", samples=(2400, 120, 20), seed=1):
     x = np.linspace(0, 1, 200)[:, None]
     probes = [(PointEvaluator(level.V.mesh(), x), level.u) for level in (pair.coarse, pair.fine)]
     history = np.array([[probe.evaluate(u) for probe, u in probes] for _ in pair.path(0)])
-    figure = Figure(figsize=(8, 3), layout="constrained")
-    for axes, values, name in zip(figure.subplots(1, 2), history.transpose(1, 2, 0), ("coarse", "fine")):
-        image = axes.imshow(values, extent=(0, END, 1, 0), aspect="auto", cmap="RdBu_r", vmin=-1.5, vmax=1.5)
-        axes.set(title=f"Allen–Cahn with r = 20, {name} level", xlabel="t", ylabel="x")
-    figure.colorbar(image)
-    Path(output).mkdir(parents=True, exist_ok=True)
-    figure.savefig(Path(output) / "heat.png", dpi=90)
+    with picture(output, "heat.png", (8, 3)) as figure:
+        for axes, values, name in zip(figure.subplots(1, 2), history.transpose(1, 2, 0), ("coarse", "fine")):
+            image = axes.imshow(
+                values, extent=(0, END, 1, 0), aspect="auto", cmap="RdBu_r", vmin=-1.5, vmax=1.5
+            )
+            axes.set(title=f"Allen–Cahn with r = 20, {name} level", xlabel="t", ylabel="x")
+        figure.colorbar(image)
     return results
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
-    main(**vars(parser.parse_args()))
+    main(**vars(command_line(__doc__).parse_args()))

@@ -6,13 +6,10 @@ Every level sees the same noise, so each solution is a good first guess for the 
 level then leave an error well below that of the mesh, which is proportional to h.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 from firedrake import *
 from firedrake.pyplot import tripcolor
-from matplotlib.figure import Figure
+from support import command_line, picture
 
 from firedrake_whitenoise import CoupledWhiteNoise
 
@@ -41,18 +38,13 @@ def main(output=".", levels=5, seed=1):
         solutions.append(u)
         print(f"{V.dim():6d} dofs: refining changes u by {changes[-1]:.2e}; the cycles miss {errors[-1]:.2e}")
 
-    figure = Figure(figsize=(9, 3), layout="constrained")
-    limits = np.quantile(solutions[-1].dat.data_ro, [0, 1])
-    for axes, level in zip(figure.subplots(1, 3), (0, levels // 2, levels - 1)):
-        tripcolor(solutions[level], axes=axes, vmin=limits[0], vmax=limits[1], num_sample_points=3)
-        axes.set(title=f"Level {level}", aspect=1, xticks=(), yticks=(), xlim=(0, 1), ylim=(0, 1))
-    Path(output).mkdir(parents=True, exist_ok=True)
-    figure.savefig(Path(output) / "multigrid.png", dpi=80)
+    with picture(output, "multigrid.png", (9, 3)) as figure:
+        limits = np.quantile(solutions[-1].dat.data_ro, [0, 1])
+        for axes, level in zip(figure.subplots(1, 3), (0, levels // 2, levels - 1)):
+            tripcolor(solutions[level], axes=axes, vmin=limits[0], vmax=limits[1], num_sample_points=3)
+            axes.set(title=f"Level {level}", aspect=1, xticks=(), yticks=(), xlim=(0, 1), ylim=(0, 1))
     return np.array(changes), np.array(errors)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
-    main(**vars(parser.parse_args()))
+    main(**vars(command_line(__doc__).parse_args()))

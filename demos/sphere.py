@@ -3,11 +3,9 @@
 A surface needs nothing new: the mesh supplies the Laplace-Beltrami operator and the dimension, d = 2.
 """
 
-import argparse
-
 import numpy as np
 from firedrake import *
-from pictures import picture
+from support import command_line, picture
 
 from firedrake_whitenoise import MaternField
 
@@ -58,7 +56,4 @@ def draw(figure, u, angle, sampled):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees this flag too, and would call it unused.
-    main(**vars(parser.parse_args()))
+    main(**vars(command_line(__doc__).parse_args()))

@@ -5,13 +5,10 @@
 The noise on the mixed space has a part for each equation. Splitting its field keeps the one for the momentum.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 from firedrake import *
 from firedrake.pyplot import quiver, tripcolor
-from matplotlib.figure import Figure
+from support import command_line, picture
 
 from firedrake_whitenoise import RepeatedFunctional, RepeatedSolver, WhiteNoise
 
@@ -43,17 +40,12 @@ def main(output=".", samples=3000, seed=1):
     print(f"E||u||^2 = {mean:.5f} ± {error:.5f}; exactly {EXACT:.5f}")
 
     velocity, pressure = flow.subfunctions
-    figure = Figure(figsize=(4.8, 4), layout="constrained")
-    axes = figure.subplots(subplot_kw={"aspect": 1, "title": "Velocity and pressure of one sample"})
-    figure.colorbar(tripcolor(pressure, axes=axes, cmap="RdBu_r"))
-    quiver(velocity, axes=axes, cmap="Greys", clim=(-1, 0))
-    Path(output).mkdir(parents=True, exist_ok=True)
-    figure.savefig(Path(output) / "stokes.png", dpi=90)
+    with picture(output, "stokes.png", (4.8, 4)) as figure:
+        axes = figure.subplots(subplot_kw={"aspect": 1, "title": "Velocity and pressure of one sample"})
+        figure.colorbar(tripcolor(pressure, axes=axes, cmap="RdBu_r"))
+        quiver(velocity, axes=axes, cmap="Greys", clim=(-1, 0))
     return mean, error
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
-    PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
-    main(**vars(parser.parse_args()))
+    main(**vars(command_line(__doc__).parse_args()))

@@ -1,7 +1,18 @@
-"""Saving a demo's picture."""
+"""What the demos share: their command line and the saving of their picture."""
 
+import argparse
 from contextlib import contextmanager
 from pathlib import Path
+
+from firedrake import PETSc
+
+
+def command_line(description):
+    """A parser with the flag --output."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
+    PETSc.Options()["options_left"] = False  # PETSc sees the flags too, and would call them unused.
+    return parser
 
 
 @contextmanager
