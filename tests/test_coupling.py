@@ -205,6 +205,17 @@ def test_micrometres_and_map_coordinates(make, scale, origin):
     assert relative_error(np.block(blocks), scale**dim * np.block(exact)) < 1e-9
 
 
+def test_three_turned_meshes_in_map_coordinates_count_as_one_region():
+    meshes = [moved(rotated(UnitSquareMesh(n, n)), lambda x: x / 10 + 5e6) for n in (7, 5, 3)]
+    spaces = [P(mesh) for mesh in meshes]
+    blocks = joint_covariance(CoupledWhiteNoise(spaces, seed=1))
+    for i, mesh in enumerate(meshes):
+        moved(mesh, lambda x: x - 5e6)
+        assert relative_error(blocks[i][i], mass_matrix(spaces[i])) < 1e-10
+    # The three boundaries differ by the coordinates' rounding, a part in 1e7 of a cell.
+    assert relative_error(blocks[0][2], mixed_mass_matrix(spaces[0], spaces[2], 2)) < 1e-7
+
+
 @settings(derandomize=True, database=None, deadline=None, max_examples=25)
 @given(
     seed=st.integers(0, 2**32),

@@ -75,9 +75,9 @@ def test_mixed_space_with_a_real_block(meshes):
 
 
 def test_conserves_on_a_mesh_too_large_to_factorise():
-    V, U = (FunctionSpace(UnitSquareMesh(n, n), "CG", 1) for n in (31, 60))
+    V, U = (FunctionSpace(UnitSquareMesh(n, n), "CG", 1) for n in (61, 120))
     f = rough(V)
-    g = SupermeshProjector(V, U, solver_parameters={"pc_type": "jacobi"}).project(f)
+    g = SupermeshProjector(V, U).project(f)
     assert assemble(g * dx) == pytest.approx(assemble(f * dx), rel=1e-12)
 
 

@@ -103,11 +103,17 @@ class Cells:
         rho = self.shape.volume * density(jacobian.reshape(len(nodes), *slopes.shape[-3:-1], nodes.shape[-1]))
         return rho if signed else abs(rho)
 
+    def widths(self) -> np.ndarray:
+        """The longest side of each cell's bounding box."""
+        return np.ptp(self.vertices, axis=1).max(axis=1)
+
+    def rounding(self) -> np.ndarray:
+        """For each cell, the distance that the rounding of its coordinates can account for."""
+        return 1e-12 * self.widths() + 16 * np.spacing(abs(self.vertices).max(axis=(1, 2)))
+
     def negligible(self, gaps: np.ndarray) -> bool:
-        """Whether, on every rank, each cell's ``gaps`` are no more than its coordinates' rounding."""
-        size = np.ptp(self.vertices, axis=1).max(axis=1)
-        allowed = 1e-12 * size + 16 * np.spacing(abs(self.vertices).max(axis=(1, 2)))
-        return self.comm.allreduce(bool((abs(gaps).T <= allowed).all()), op=MPI.LAND)
+        """Whether, on every rank, each cell's ``gaps`` are no more than that."""
+        return self.comm.allreduce(bool((abs(gaps).T <= self.rounding()).all()), op=MPI.LAND)
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
         on_parts = self.shape.apply(self.splits, points).reshape(-1, self.shape.dimension)

@@ -27,7 +27,7 @@ class Conditioner:
         if len(bases) > 2:
             require(
                 bases[0].cells.comm,
-                all((each > 1 - max(noticeable, 1e-8)).all() for each in coverage),
+                all(_covered(basis, each + noticeable) for basis, each in zip(bases, coverage)),
                 NotImplementedError(
                     "three or more meshes can be coupled only if they cover the same region, and these do "
                     "not: couple them in pairs"
@@ -75,6 +75,12 @@ class Conditioner:
             sampler.add(
                 partial(library.condition, *c_arguments(len(xi), cells[which], factors[which], lead, out, xi))
             )
+
+
+def _covered(basis: Basis, coverage: np.ndarray) -> bool:
+    """Whether the cells lack no more than a strip as wide as rounding, weighted as the basis weights it."""
+    strip = basis.cells.rounding() / basis.cells.widths() * (basis.degree + 1) ** 2
+    return bool((1 - coverage < np.maximum(strip, 1e-8)).all())
 
 
 class _Uncovered:

@@ -50,7 +50,7 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
         gaps[which] = abs(here - there).max(axis=(1, 2))
     if fine.negligible(gaps):
         return Nesting(parents, maps, exact=True)
-    close = (gaps < 0.5 * np.ptp(coarse.vertices, axis=1).max(axis=1)[parents]).all()
+    close = (gaps < 0.5 * coarse.widths()[parents]).all()
     refined = fine.mesh.topology is not coarse.mesh.topology
     return (
         Nesting(parents, maps, exact=False) if comm.allreduce(refined and bool(close), op=MPI.LAND) else None

@@ -15,6 +15,8 @@ from ..local.space import Component, Space, check_space
 from ..solvers import Solver
 from .intersection import check_compatible, fineness, intersect
 
+LARGEST_FACTORISED = 10_000
+
 
 class SupermeshProjector:
     """The L² projection from one space to another, on meshes that need not be related.
@@ -65,14 +67,21 @@ class SupermeshProjector:
             mass = _add(mass, transposed.matMult(C_target))
         self.matrix = mixed
         self._load = self.matrix.createVecLeft()
+        if not solver_parameters and mass.size[0] > LARGEST_FACTORISED:
+            solver_parameters = {"pc_type": "jacobi"}  # A mass matrix is well conditioned on any mesh.
+        parameters = {"ksp_rtol": 1e-14, **(solver_parameters or {})}
         self._solver = Solver(
-            mass, spd=True, solver_parameters=solver_parameters, options_prefix=options_prefix
+            mass, spd=True, solver_parameters=parameters, options_prefix=options_prefix, kept=1
         )
 
     @PETSc.Log.EventDecorator("SupermeshProject")
     def project(self, f: Any, *, out: Any = None) -> Any:
         """The projection of ``f``, a Function in the source space: a new Function, or ``out``."""
-        out = fd.Function(self._V_target) if out is None else out
+        if out is None:
+            PETSc.garbage_cleanup(
+                self._V_target.comm
+            )  # In parallel, PETSc keeps earlier results until asked.
+            out = fd.Function(self._V_target)
         for name, function, V, role in (
             ("f", f, self._V_source, "source"),
             ("out", out, self._V_target, "target"),
