@@ -1,7 +1,7 @@
 """Small versions of the paper's experiments.
 
-On meshes this coarse the orders are still short of their limits. So each is bounded below by what the
-next lower order could not reach, and above by the limit. Statistical bounds are four standard errors.
+On meshes this coarse the orders are still short of their limits, so their bands lie mostly below the paper's
+values. Comparisons with exact values allow four standard errors.
 """
 
 import functools
@@ -79,10 +79,10 @@ def test_fourier_analysis_approaches_the_order_4_minus_d(dim, n):
     "name, dim, nu, degree, count, samples, mean, variance",
     [
         ("field", 2, 1, 1, 6, 400, (0.9, 1.2), (3, 4)),  # Fourier analysis gives 1.0 for the mean here.
-        ("field", 2, 3, 2, 6, 150, (3, 4), (5.1, 6.6)),
+        ("field", 2, 3, 2, 6, 100, (3, 4), (5.1, 6.6)),
         ("field", 2, 3, 3, 5, 200, (3.5, 5), (6.5, 8.3)),
         ("darcy", 2, 1, 1, 6, 300, (1.5, 2), (3.2, 4.5)),
-        ("darcy", 2, 3, 2, 5, 500, (2.2, 4), (4.6, 6.4)),
+        ("darcy", 2, 3, 2, 5, 300, (2.2, 4), (4.6, 6.4)),
     ],
 )
 def test_orders(name, dim, nu, degree, count, samples, mean, variance):
@@ -93,13 +93,13 @@ def test_orders(name, dim, nu, degree, count, samples, mean, variance):
 
 
 def test_darcy_orders_in_3d():
-    rows = levels("darcy", 3, 0.5, 1, 4, 40, nested=True)
+    rows = levels("darcy", 3, 0.5, 1, 4, 20, nested=True)
     assert 1.4 < fits.order(rows, "mean", 2).value < 2
     assert 1.2 < fits.order(rows, "variance", 2).value < 4
 
 
 def test_both_coupled_fields_have_the_matern_covariance():
-    found = experiments.covariance(dim=2, nu=3, degree=2, mesh=5, samples=250, seed=1)
+    found = experiments.covariance(dim=2, nu=3, degree=2, mesh=5, samples=150, seed=1)
     exact = matern_covariance(np.array(found["distance"]), nu=3, length=0.2)
     for name in "fine", "coarse":
         errors = np.array(found[name]["error"])

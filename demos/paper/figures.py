@@ -5,7 +5,7 @@ import numpy as np
 import published
 from fits import column, deficit, statistic
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from firedrake_whitenoise import matern_covariance
 
@@ -30,6 +30,10 @@ def draw(saved, output):
             plot(figure.subplots(1, panels), saved[experiment])
             for axes in figure.axes:
                 axes.grid(alpha=0.25)
+                if axes.get_xlabel() in ("h", COARSER):
+                    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                    axes.xaxis.set_major_formatter("{x:g}")
+                    axes.xaxis.set_minor_formatter(NullFormatter())
                 if axes.get_legend_handles_labels()[0]:
                     axes.legend(fontsize=8)
             figure.savefig(output / f"paper-{name}.png", dpi=85)
@@ -63,9 +67,9 @@ def field(panels, cases):
         if k == 1:
             values, errors = deficit(rows)
             panels[0].errorbar(h, abs(values), 3 * errors, label=label, color=colour, **POINTS)
-            sides = 2 ** np.arange(1, {2: 10, 3: 8}[dim])
+            sides = 2 ** np.arange(1, {2: 10, 3: 7}[dim])
             exact = [1 - lattice.mean_square(dim, int(n)) for n in sides]
-            panels[0].plot(1 / sides, exact, ":", color=colour, label="uniform grid, exact")
+            panels[0].plot(1 / sides, exact, ":", color=colour, label=f"{dim}D, uniform grid, exact")
             _guide(panels[0], 1 / sides[-1], exact[-1], 4 - dim)
         orders = (None, 2 * (4 - dim)) if k == 1 else (None, 2 * degree + 2)
         _corrections(panels[1:], rows, label, colour, orders)
@@ -77,7 +81,7 @@ def field(panels, cases):
 def darcy(panels, cases):
     for number, (label, case) in enumerate(cases.items()):
         rows, colour = case["numbers"], f"C{number}"
-        orders = {1: (2, 4), 3: (4, 6)}.get(case["arguments"]["nu"], (None, None))
+        orders = {1: (2, 4), 3: (3, 6)}.get(case["arguments"]["nu"], (None, None))
         _corrections(panels[:2], rows, label, colour, orders)
         h, cost = column(rows, "h"), column(rows, "cost")
         panels[2].errorbar(h, cost, color=colour, **POINTS)
