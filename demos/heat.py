@@ -73,7 +73,7 @@ def estimate(r, samples, seed):
     return MLMC.from_sampler(sampler).run(samples)
 
 
-def main(output=".", samples=(2400, 120, 20), seed=1):
+def main(output=".", samples=(3000, 300, 40), seed=1):
     """Return the estimates for the heat equation and for Allen-Cahn, and save heat.png."""
     results = {r: estimate(r, samples, seed) for r in (0, 5)}
     for r, result in results.items():
