@@ -155,6 +155,7 @@ def test_it_behaves_as_a_cofunction(V):
     assert np.array_equal(np.concatenate([gathered(part) for part in parts]), now)
     assert np.array_equal(W.sub(0).sub(1).dat.data_ro, W.dat[0].data_ro[:, 1])
     assert assemble(action(W, f)) == assemble(W(f)) == assemble(W * f) == pytest.approx(2 * now.sum())
+    assert assemble(action(-sqrt(Constant(9)) * W, f)) == pytest.approx(-6 * now.sum())
     assert np.allclose(gathered(assemble(inner(W.riesz_representation(), TestFunction(Z)) * dx)), now)
     for other in (
         assemble(W),

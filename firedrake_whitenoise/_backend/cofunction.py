@@ -39,6 +39,8 @@ class _Weight(fd.Constant):
         self._dat = dat
 
     def __mul__(self, other: Any) -> Any:
+        if isinstance(other, ufl.BaseForm) and not isinstance(other, ufl.Form):
+            return NotImplemented
         # A compiled form would not see this Constant change, so it gets the expression itself.
         product = self._expression * other
         return _Weight(product) if _is_weight(product) else product

@@ -38,7 +38,8 @@ static double grid_step(int simplex, int nv, int gdim, const double x[nv][gdim])
 
 // Reorders each cell's vertices by the symmetry that sorts them best, and hashes them in that order.
 void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t symmetries,
-                  const int64_t orders[symmetries][nv], double vertices[n][nv][gdim], int32_t *orientation, uint64_t keys[n][2]) {
+                  const int64_t orders[symmetries][nv], double vertices[n][nv][gdim],
+                  int32_t *orientation, uint64_t keys[n][2]) {
     for (int64_t cell = 0; cell < n; cell++) {
         double x[nv][gdim], grid[nv][gdim];
         memcpy(x, vertices[cell], sizeof x);

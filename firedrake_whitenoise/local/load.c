@@ -15,7 +15,8 @@ static inline void multiply(double *restrict b, double scale, const double *rest
         if (ROWS & 1) one += H[ROWS - 1] * z[j];
     }
 #pragma GCC unroll 20
-    for (int i = 0; i < ROWS; i++) b[i] += scale * (i < (ROWS & ~3) ? fours[i / 4][i % 4] : i < (ROWS & ~1) ? two[i % 2] : one);
+    for (int i = 0; i < ROWS; i++)
+        b[i] += scale * (i < (ROWS & ~3) ? fours[i / 4][i % 4] : i < (ROWS & ~1) ? two[i % 2] : one);
 }
 
 #if SHARED

@@ -3,4 +3,5 @@
 #include <stdint.h>
 
 static const int size[] = {SIZES};
-enum { SIDES = sizeof size / sizeof *size, TRIANGLE = FIRST * (FIRST + 1) / 2, STRIDE = TRIANGLE + WIDTH * (ROWS - FIRST) };
+enum { SIDES = sizeof size / sizeof *size, TRIANGLE = FIRST * (FIRST + 1) / 2 };
+enum { STRIDE = TRIANGLE + WIDTH * (ROWS - FIRST) };

@@ -90,7 +90,8 @@ static inline int beyond(const Plane faces[D + 1], Simplex s) {
 
 static void place(const Side *side, int size, int64_t index, const double *origin, double zoom, Cell *cell) {
     for (int v = 0; v < side->corners; v++)
-        for (int a = 0; a < D; a++) cell->vertices[v][a] = (side->vertices[index * side->corners + v][a] - origin[a]) * zoom;
+        for (int a = 0; a < D; a++)
+            cell->vertices[v][a] = (side->vertices[index * side->corners + v][a] - origin[a]) * zoom;
     cell->cholesky = side->cholesky ? side->cholesky + index * size * size : NULL;
 }
 
@@ -101,7 +102,8 @@ static void find_map(const Side *side, double unit, Cell *cell) {
         for (int m = 1; m < TERMS; m++)
             for (int v = 1; v < side->corners; v++)
                 for (int a = 0; a < D; a++)
-                    cell->terms[m][a] += side->monomials[m * side->corners + v] * (cell->vertices[v][a] - cell->vertices[0][a]);
+                    cell->terms[m][a] +=
+                        side->monomials[m * side->corners + v] * (cell->vertices[v][a] - cell->vertices[0][a]);
         return;
     }
     Simplex corner;
@@ -130,7 +132,8 @@ static inline double newton(const Cell *cell, const Lanes x[D], Lanes X[D], Lane
     *determinant = DETERMINANT(J[0], J[1], J[2]);
     const Lanes inverse = 1 / *determinant;
     for (int k = 0; k < D; k++) {
-        const Lanes step = DETERMINANT((k == 0 ? miss : J[0]), (k == 1 ? miss : J[1]), (k == 2 ? miss : J[2])) * inverse;
+        const Lanes step =
+            DETERMINANT((k == 0 ? miss : J[0]), (k == 1 ? miss : J[1]), (k == 2 ? miss : J[2])) * inverse;
         X[k] += step, length += step * step;
     }
     return sum_of(length);
