@@ -56,11 +56,11 @@ def measure(with_peer, *paths):
     kept, peak = resident_bytes() - before, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     pair, simplices = best_time(noise.sample, repeats=15, at_least=0), noise.num_supermesh_cells
     del noise
-    setup = min(setup, seconds(lambda: CoupledWhiteNoise(spaces, seed=1))[0])
+    setup = min(setup, *(seconds(lambda: CoupledWhiteNoise(spaces, seed=1))[0] for _ in range(2)))
     peer_setup = peer_sample = 0
     if int(with_peer):
         assemble_mixed_mass_matrix(*small)
-        peer_setup = seconds(lambda: assemble_mixed_mass_matrix(fine, coarse))[0]
+        peer_setup = min(seconds(lambda: assemble_mixed_mass_matrix(fine, coarse))[0] for _ in range(2))
         peer_sample = best_time(WhiteNoiseGenerator(fine, seed=1).sample)
     PETSc.Sys.Print(
         cells, peak, *(total / cells for total in (setup, pair, kept, simplices, peer_setup, peer_sample))

@@ -140,8 +140,11 @@ class Cells:
     def _volumes(self) -> np.ndarray:
         if not self.affine:
             return self.density(self.shape.vertices.mean(axis=0, keepdims=True))[:, 0]
-        corners = self.vertices.transpose(1, 2, 0)[self.shape.axes]
-        return self.shape.volume * abs(density(np.moveaxis(corners[1:] - corners[0], -1, 0)))
+        volumes = np.empty(len(self))
+        for which in chunks(len(self), 128):  # Small enough to stay in the cache.
+            corners = self.vertices[which].transpose(1, 2, 0)[self.shape.axes]
+            volumes[which] = self.shape.volume * abs(density(np.moveaxis(corners[1:] - corners[0], -1, 0)))
+        return volumes
 
     def _parallel_sided(self) -> bool:
         edges = self.vertices - self.vertices[:, :1]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..local.basis import Basis
+from ..local.cells import chunks
 from .exchange import Ghosts
 
 
@@ -80,6 +81,8 @@ class Pieces:
         """A 128-bit key for each piece, from those of its cells. Collective."""
         keys = np.zeros((len(self.cells), 2), np.uint64)
         for side, (basis, ghosts) in enumerate(zip(self.bases, self.ghosts)):
-            keys *= np.uint64(0x9E3779B97F4A7C15)
-            keys += ghosts.fetch(basis.cells.keys).take(self.cells[:, side], axis=0)
+            theirs = ghosts.fetch(basis.cells.keys)
+            for which in chunks(len(keys), 128):
+                keys[which] *= np.uint64(0x9E3779B97F4A7C15)
+                keys[which] += theirs.take(self.cells[which, side], axis=0)
         return keys

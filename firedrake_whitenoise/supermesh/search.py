@@ -10,13 +10,19 @@ import numpy as np
 from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
+from ..local.cells import chunks
 
 
 def bounding_boxes(vertices: np.ndarray) -> np.ndarray:
     """The box around each ``vertices[cell]``."""
-    return np.stack(
-        [reduce(extreme, vertices.swapaxes(0, 1)) for extreme in (np.minimum, np.maximum)], axis=1
-    )
+    boxes = np.empty((len(vertices), 2, vertices.shape[2]))
+    for which in chunks(len(vertices), 128):
+        for axis, corners in enumerate(vertices[which].T):
+            boxes[which, 0, axis], boxes[which, 1, axis] = (
+                reduce(np.minimum, corners),
+                reduce(np.maximum, corners),
+            )
+    return boxes
 
 
 class BoxTree:
@@ -44,4 +50,4 @@ class BoxTree:
             self._library.search(*c_arguments(*index, queries, len(queries), starts, found, room))
             if starts[-1] <= room:
                 return starts, found[: starts[-1]]
-            room = starts[-1]
+            room = 4 * starts[-1]
