@@ -167,6 +167,60 @@ def test_levels_moved_apart_get_a_supermesh():
     assert relative_error(joint_covariance(noise)[0][1], mixed_mass_matrix(V, U, 2)) < 1e-11
 
 
+def adapted():
+    meshes = MeshHierarchy(UnitSquareMesh(2, 2))
+    for _ in range(2):
+        DG0 = FunctionSpace(meshes[-1], "DG", 0)
+        meshes.adapt(Function(DG0).interpolate(SpatialCoordinate(meshes[-1])[0]), 0.7)
+    return meshes
+
+
+def halves():
+    mesh = UnitSquareMesh(2, 2)
+    marker = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+        conditional(SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    )
+    return SubmeshHierarchy(MeshHierarchy(RelabeledMesh(mesh, [marker], [7]), 1), 2, 7)
+
+
+def unrelated():
+    return NonNestedHierarchy(UnitSquareMesh(2, 2), UnitSquareMesh(3, 2), UnitSquareMesh(4, 5))
+
+
+def extruded(base, **options):
+    return lambda: ExtrudedMeshHierarchy(base(), 1, **options)
+
+
+OTHER_HIERARCHIES = {
+    "not nested": unrelated,
+    "not nested, finest first": lambda: NonNestedHierarchy(UnitSquareMesh(4, 3), UnitSquareMesh(2, 2)),
+    "nested, but not said to be": lambda: MeshHierarchy(UnitSquareMesh(2, 1), 1, nested=False),
+    "levels of a nested one": lambda: NonNestedHierarchy(*MeshHierarchy(UnitSquareMesh(1, 1), 2)[::2]),
+    "extruded, not nested": extruded(
+        lambda: NonNestedHierarchy(UnitIntervalMesh(2), UnitIntervalMesh(5)), base_layer=2
+    ),
+    "layers in thirds": extruded(
+        lambda: MeshHierarchy(UnitIntervalMesh(2), 1), base_layer=1, refinement_ratio=3
+    ),
+    "layers that do not nest": extruded(lambda: MeshHierarchy(UnitIntervalMesh(2), 1), layers=[2, 3]),
+    "fewer layers": extruded(lambda: MeshHierarchy(UnitIntervalMesh(2), 2), layers=[2, 2, 1]),
+    "adapted": adapted,
+    "submeshes": halves,
+}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", OTHER_HIERARCHIES)
+def test_other_ways_to_make_a_hierarchy(name):
+    meshes = OTHER_HIERARCHIES[name]()
+    V, U = (FunctionSpace(mesh, "CG", 1) for mesh in (meshes[-1], meshes[0]))
+    (fine, cross), (_, coarse) = joint_covariance(CoupledWhiteNoise([V, U], seed=1))
+    assert relative_error(fine, mass_matrix(V)) < 1e-12 and relative_error(coarse, mass_matrix(U)) < 1e-12
+    assert relative_error(dense(SupermeshProjector(U, V).matrix), cross) < 1e-12
+    if COMM_WORLD.size == 1:
+        assert relative_error(cross, mixed_mass_matrix(V, U, 4)) < 1e-11
+
+
 def test_refined_sphere_is_coupled_with_a_warning():
     meshes = MeshHierarchy(UnitIcosahedralSphereMesh(0), 2)
     V, U = FunctionSpace(meshes[2], "DG", 0), FunctionSpace(meshes[0], "CG", 1)

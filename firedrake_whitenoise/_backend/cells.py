@@ -1,16 +1,19 @@
 """A mesh's owned cells as flat arrays. Each layer of an extruded column counts as a cell."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
+from pyop2 import op2
 
 from .compilation import c_arguments
+from .halos import refresh_halos
 
 _FACTORS = {
     "interval": (1,),
@@ -42,6 +45,19 @@ def _heights(mesh: Any) -> np.ndarray:
     return np.broadcast_to(top - bottom - 1, cells.size)
 
 
+def owned_sizes(V: Any) -> list[tuple[int, int, int]]:
+    """For each block of a space: this rank's cells, the dofs of one of them, and their dimension."""
+    return [
+        (int(_heights(mesh).sum()), _dofs_per_cell(block), mesh.topological_dimension)
+        for block in V
+        for mesh in [block.mesh()]
+    ]
+
+
+def _dofs_per_cell(V: Any) -> int:
+    return 1 if V.ufl_element().family() == "Real" else V.finat_element.space_dimension()
+
+
 def _columns_and_layers(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     heights = _heights(mesh)
     column = np.arange(len(heights)).repeat(heights)
@@ -64,6 +80,24 @@ def cell_nodes(V: Any) -> np.ndarray:
     return nodes.values[column] + steps * nodes.offset
 
 
+def least_at_vertices(mesh: Any, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Replace ``values[cell, vertex]`` by the least value that any cell has at that vertex. Collective.
+
+    ``vertices`` are those of the reference cell. Copies of a vertex across a periodic seam are one vertex.
+    """
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    element: Any = V.finat_element
+    nodes = cell_nodes(V)[
+        :, element.fiat_equivalent.tabulate(0, vertices)[(0,) * vertices.shape[1]].argmax(axis=0)
+    ]
+    dat: Any = fd.Function(V).dat
+    dat._data.fill(np.inf)
+    np.minimum.at(dat._data, nodes, values)
+    dat.local_to_global_begin(op2.MIN)
+    dat.local_to_global_end(op2.MIN)
+    return dat.data_ro_with_halos[nodes]
+
+
 def refinements(fine: Any, coarse: Any) -> Iterator[tuple[Any, Any, np.ndarray]] | None:
     """The steps ``(mesh, coarser mesh, parent of each cell)`` down a hierarchy; None if there is no way.
 
@@ -74,9 +108,13 @@ def refinements(fine: Any, coarse: Any) -> Iterator[tuple[Any, Any, np.ndarray]]
     (hierarchy, top), (other, bottom) = get_level(fine), get_level(coarse)
     if hierarchy is None or hierarchy is not other or top < bottom:
         return None
+    if not isinstance(hierarchy.fine_to_coarse_cells, Mapping):  # A NonNestedHierarchy has a list of None.
+        return None
     meshes = hierarchy._meshes
     first, last = (int(level * hierarchy.refinements_per_level) for level in (top, bottom))
-    maps = [hierarchy.fine_to_coarse_cells.get(get_level(meshes[i])[1]) for i in range(first, last, -1)]
+    maps: list[Any] = [
+        hierarchy.fine_to_coarse_cells.get(get_level(meshes[i])[1]) for i in range(first, last, -1)
+    ]
     if any(parents is None or parents.shape[1:] != (1,) for parents in maps):
         return None
     return (
@@ -94,9 +132,10 @@ def _parents(fine: Any, coarse: Any, parent_column: np.ndarray) -> np.ndarray:
 
 
 class CoordinateWatch:
-    """Notices when a mesh's coordinates are no longer those that it was made with."""
+    """Notices when a mesh's coordinates are no longer those that it was made with. Collective."""
 
     def __init__(self, mesh: Any) -> None:
+        refresh_halos([mesh.coordinates])
         # PyOP2's version counter misses writes through a view taken earlier, so compare the values.
         now = mesh.coordinates.dat.data_ro
         self._mesh = mesh

@@ -1,4 +1,6 @@
 // Cuts each cell of the first mesh into pieces with libsupermesh, and factorises their Gram matrices.
+// A seed's noise depends on how this code rounds, which the compiler may change after any edit: see
+// docs/architecture.md.
 #include <stdlib.h>
 #include <libsupermesh-c.h>
 #include "factorise.h"
@@ -102,6 +104,11 @@ static int reserve(Stage *stage) {
 static void simplex_of(const Side *side, const Cell *cell, int part, Simplex out) {
     for (int v = 0; v <= D; v++) memcpy(out[v], cell->vertices[side->simplices[part][v]], sizeof *out);
 }
+
+#if RULES > 1
+#include "settling.h"
+#define store_piece store_settled_piece
+#endif
 
 // Goes through the cells of this side's mesh that may cut what is left of the cell so far.
 static int descend(Job *job, int level) {

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import libsupermesh
@@ -13,13 +13,12 @@ from .._backend.compilation import c_arguments, load_library
 from ..collective import require
 from ..local.basis import Basis, warn_if_inaccurate
 from ..local.cells import Cells
-from ..local.reference import Shape, shape_of
+from ..local.reference import Shape
 from .exchange import Ghosts, RemoteGhosts
+from .periodic import Images
 from .pieces import Layout, Pieces
+from .quadrature import ACCURACY, Rules, choose_rules, total_degree
 from .search import BoxTree, bounding_boxes
-
-#: The error that quadrature on the pieces of distorted cells aims at.
-ACCURACY = 1e-10
 
 
 def is_straight(cells: Cells) -> bool:
@@ -39,21 +38,36 @@ def is_straight(cells: Cells) -> bool:
 def clipped_pieces(bases: Sequence[Basis]) -> Pieces:
     """Intersect meshes of straight cells. Collective."""
     first, comm = bases[0].cells, bases[0].cells.comm
+    rules, accuracy = choose_rules(bases, _own_grams)
     boxes = bounding_boxes(first.vertices)
     near = BoxTree(boxes, comm) if comm.size > 1 else None
-    ghosts, sides = [Ghosts(len(first))], [_Side(bases[0], Ghosts(len(first)))]
+    ghosts = [Ghosts(len(first))]
+    sides = [_Side(bases[0], first.vertices, ghosts[0].fetch)]
     for basis in bases[1:]:
-        theirs = bounding_boxes(basis.cells.vertices)
-        ghosts.append(Ghosts(len(theirs)) if near is None else RemoteGhosts(theirs, near, comm))
-        sides.append(_Side(basis, ghosts[-1], *BoxTree(ghosts[-1].fetch(theirs), comm).search(boxes)))
-    degrees, errors = zip(*map(_quadrature_degree, bases))
-    pieces = _clip(bases, ghosts, sides, max(degrees))
-    pieces.accuracy = max(errors)
+        images = Images(basis.cells, first)
+        vertices = images.vertices()
+        theirs = bounding_boxes(vertices)
+        needed = Ghosts(len(theirs)) if near is None else RemoteGhosts(theirs, near, comm)
+        ghosts.append(images.wrap(needed))
+        candidates = BoxTree(needed.fetch(theirs), comm).search(boxes)
+        sides.append(_Side(basis, needed.fetch(vertices), ghosts[-1].fetch, *candidates))
+    pieces = _clip(bases, ghosts, sides, rules)
+    pieces.accuracy = max(pieces.accuracy, accuracy)
     return pieces
 
 
+def _own_grams(basis: Basis, which: np.ndarray, rule: Rules) -> np.ndarray:
+    """The Gram matrices of these cells, each taken as a single piece. Collective."""
+    side = _Side(basis, basis.cells.vertices[which], lambda rows: rows[which])
+    root = _clip([basis], [Ghosts(len(which))], [side], rule).block(0)
+    return root @ root.swapaxes(1, 2)
+
+
 class _Side(ctypes.Structure):
-    """A basis for compiled code, and which of its cells may meet each cell of the first mesh."""
+    """A basis for compiled code, and which of its cells may meet each cell of the first mesh.
+
+    ``vertices`` are those of the cells that this rank needs, and ``fetch`` gets their rows of any array.
+    """
 
     _fields_ = [
         *[(name, ctypes.c_int64) for name in ("power", "corners", "parts")],
@@ -65,7 +79,13 @@ class _Side(ctypes.Structure):
         *[(name, ctypes.c_void_p) for name in ("vertices", "cholesky", "starts", "candidates")],
     ]
 
-    def __init__(self, basis: Basis, ghosts: Ghosts, *candidates: np.ndarray) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        vertices: np.ndarray,
+        fetch: Callable[[np.ndarray], np.ndarray],
+        *candidates: np.ndarray,
+    ) -> None:
         shape = basis.cells.shape
         simplices = shape.simplices()
         self._pointers = c_arguments(
@@ -73,8 +93,8 @@ class _Side(ctypes.Structure):
             shape.axes,
             _monomials(shape),
             *shape.recurrence(basis.degree),
-            ghosts.fetch(basis.cells.vertices),
-            None if basis.cholesky is None else ghosts.fetch(basis.cholesky),
+            vertices,
+            None if basis.cholesky is None else fetch(basis.cholesky),
             *candidates,
         )
         super().__init__(basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers)
@@ -86,56 +106,33 @@ def _monomials(shape: Shape) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.pinv((shape.vertices[:, None] ** bits).prod(axis=-1)).round())
 
 
-def _total_degree(basis: Basis) -> int:
-    return basis.degree * len(basis.cells.shape.factors)
-
-
-def _quadrature_degree(basis: Basis) -> tuple[int, float]:
-    """The degree that integrates the basis's products on simplices, and the error that is left.
-
-    On a distorted cell the functions are no polynomials of x. The degree then rises until
-    each cell, taken as a single piece, has the identity as its Gram matrix.
-    """
-    cells, lowest = basis.cells, 2 * _total_degree(basis)
-    if cells.affine:
-        return lowest, 0.0
-    own = Ghosts(len(cells))
-    for degree in range(lowest + 2, lowest + (43 if cells.shape.dimension < 3 else 23), 4):
-        root = _clip([basis], [own], [_Side(basis, own)], degree).block(0)
-        errors = np.nan_to_num(abs(root @ root.swapaxes(1, 2) - np.eye(basis.size)), nan=np.inf)
-        error = cells.comm.allreduce(errors.max(initial=0), op=MPI.MAX)
-        if error < ACCURACY:
-            break
-    warn_if_inaccurate(cells, error)
-    return degree, error
-
-
-def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Side], degree: int) -> Pieces:
-    first = bases[0].cells
+def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Side], rules: Rules) -> Pieces:
+    first, count = bases[0].cells, ghosts[0].count
     dimension, width = first.shape.dimension, sum(basis.size for basis in bases)
     if all(basis.cells.affine for basis in bases):
-        width = min(width, math.comb(max(map(_total_degree, bases)) + dimension, dimension))
+        width = min(width, math.comb(max(map(total_degree, bases)) + dimension, dimension))
     layout = Layout(bases, width)
-    points, weights = shape_of((dimension,)).quadrature(degree)
-    rule = np.column_stack([weights, points])
     library = Path(libsupermesh.get_library())
-    clip = load_library(
+    defines = {"D": dimension, "RULES": len(rules.ends), **layout.defines}
+    if len(rules.ends) > 1:
+        defines |= {"ENDS": ", ".join(map(str, rules.ends)), "ACCURACY": ACCURACY}
+    compiled = load_library(
         Path(__file__).with_suffix(".c"),
         first.comm,
-        {"D": dimension, **layout.defines},
+        defines,
         cflags=[f"-I{libsupermesh.get_include()}", "-Wno-unused-function"],
         ldflags=[str(library), f"-Wl,-rpath,{library.parent}"],
-    ).clip
+    )
 
     # A small first batch tells how much room all pieces need. Pages that are never written cost nothing.
-    progress, room, failed = np.zeros(3, np.int64), len(first) // 8 + 16, False
+    progress, room, failed = np.zeros(3, np.int64), count // 8 + 16, False
     factors, cells = np.empty((0, layout.offsets[-1])), np.empty((0, len(bases)), np.int32)
     try:
-        while not failed and progress[0] < len(first):
+        while not failed and progress[0] < count:
             factors, cells = (_with_room(rows[: progress[1]], room) for rows in (factors, cells))
-            job = c_arguments(len(first), len(rule), rule, room, factors, cells, progress)
-            failed = clip((_Side * len(sides))(*sides), *job)
-            expected = progress[1] * len(first) / max(progress[0], 1)
+            job = c_arguments(count, len(rules.points), rules.points, room, factors, cells, progress)
+            failed = compiled.clip((_Side * len(sides))(*sides), *job)
+            expected = progress[1] * count / max(progress[0], 1)
             room = int(np.clip(1.4 * expected, 1.4 * room, 200 * room)) if progress[0] else 4 * room
     except MemoryError:
         failed = True
@@ -144,7 +141,12 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
     )
     for rows in (factors, cells):
         rows.resize((progress[1], rows.shape[1]), refcheck=False)
-    return Pieces(bases, ghosts, layout, cells, factors, int(progress[2]))
+    pieces = Pieces(bases, ghosts, layout, cells, factors, int(progress[2]))
+    if len(rules.ends) > 1:
+        compiled.take_worst_error.restype = ctypes.c_double
+        pieces.accuracy = first.comm.allreduce(compiled.take_worst_error(), op=MPI.MAX)
+        warn_if_inaccurate(next(basis.cells for basis in bases if not basis.cells.affine), pieces.accuracy)
+    return pieces
 
 
 def _with_room(rows: np.ndarray, room: int) -> np.ndarray:

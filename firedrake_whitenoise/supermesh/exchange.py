@@ -20,6 +20,10 @@ class Ghosts:
         """The needed rows, given the owned ones. Collective."""
         return rows
 
+    def fetch_keys(self, keys: np.ndarray) -> np.ndarray:
+        """The same for the cells' keys, which must differ between all rows. Collective."""
+        return self.fetch(keys)
+
     def buffer(self, rows: np.ndarray) -> np.ndarray:
         """Zeros to add to in place of the owned ``rows``, which are zero too."""
         return rows

@@ -81,7 +81,7 @@ class Pieces:
         """A 128-bit key for each piece, from those of its cells. Collective."""
         keys = np.zeros((len(self.cells), 2), np.uint64)
         for side, (basis, ghosts) in enumerate(zip(self.bases, self.ghosts)):
-            theirs = ghosts.fetch(basis.cells.keys)
+            theirs = ghosts.fetch_keys(basis.cells.keys)
             for which in chunks(len(keys), 128):
                 keys[which] *= np.uint64(0x9E3779B97F4A7C15)
                 keys[which] += theirs.take(self.cells[which, side], axis=0)

@@ -146,8 +146,14 @@ static void evaluate(const Side *side, int size, const Cell *cell, double unit, 
     if (cell->cholesky) {
         Lanes determinant, rho;
         for (int k = 0; k < D; k++) X[k] += 0.4;
+#if RULES > 1
+        // A step's squared length is about the error that it leaves, and only a power needs the determinant.
+        for (int i = 0; i < 50 && newton(cell, x, X, &determinant) > 1e-13; i++) continue;
+        if (side->power) newton(cell, x, X, &determinant);
+#else
         for (int i = 0; i < 50 && newton(cell, x, X, &determinant) > 1e-17; i++) continue;
         newton(cell, x, X, &determinant);  // leaves the determinant at the converged point
+#endif
         for (int i = 0; i < LANES; i++) rho[i] = fabs(determinant[i]) * side->volume * unit;
         for (int k = 0; k < side->power; k++) first /= rho;
     } else {
