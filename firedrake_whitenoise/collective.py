@@ -1,9 +1,10 @@
-"""Errors that reach every rank, so that none is left waiting."""
+"""What all ranks must do together: raising errors, so that none is left waiting, and freeing memory."""
 
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
@@ -25,6 +26,12 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
         raise shared if error is None else error
+
+
+def free_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects on ``comm`` that Python has deleted. In parallel, PETSc waits to be asked."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
 
 
 def _portable(error: Exception | None) -> Exception:

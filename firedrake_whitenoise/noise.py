@@ -68,6 +68,10 @@ class WhiteNoise(NoiseCofunction):
         """
         return self._realisation.field
 
+    def _cell_hash(self) -> int:
+        """The sum of the keys of this rank's cells, which over all ranks identifies the mesh."""
+        return int(self._realisation.space.components[0].basis.cells.keys[:, 0].sum())
+
     def sample(self, index: int | None = None) -> Self:
         """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place."""
         if index is None and len(self._source.sampler.realisations) > 1:

@@ -105,6 +105,20 @@ class RepeatedSolver:
     def solve(self) -> None:
         """Solve for ``u``, or raise Firedrake's ``ConvergenceError``."""
         _refuse_taping()
+        try:
+            self._assemble()
+        except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
+            for part in self._boundary, self._matrix, self._lifting, *(load for _, load in self._loads):
+                if part is not None:
+                    part.forget()
+            raise
+        with self._u.dat.vec_wo as x:
+            self._solver.solve(self._b, x)
+            with x as values:
+                values[self._boundary.rows] = self._boundary.values
+
+    def _assemble(self) -> None:
+        """Bring the matrix and the right-hand side up to date."""
         boundary = self._boundary
         boundary.update()
         with self._u.dat.vec as x:  # As Firedrake does first; it matters if u appears in the forms.
@@ -121,10 +135,6 @@ class RepeatedSolver:
                 self._lifting = self._lifting or self._vector(fd.action(self._a, boundary.function))
                 b -= self._lifting.assemble()
             b[boundary.rows] = 0
-        with self._u.dat.vec_wo as x:
-            self._solver.solve(self._b, x)
-            with x as values:
-                values[boundary.rows] = boundary.values
 
 
 class _SymmetryCheck:

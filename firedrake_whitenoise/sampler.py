@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ._backend.vectors import Accumulator
+from .activity import note_draw
 from .collective import together
 from .local.space import Space
 from .normals import Generator, Stream, checked_index
@@ -33,13 +34,14 @@ class Realisation:
         self.space = space
         self.z = [np.zeros((len(each.basis.cells), each.basis.size)) for each in space.components]
         self.index: int | None = None
-        self.vector = Accumulator(cofunction)
+        self.cofunction, self.vector = cofunction, Accumulator(cofunction)
         self._field_steps: list[Step] = []
 
     def finish(self, index: int | None) -> None:
         """Complete the vector, and bring the field up to date if anyone has asked for it."""
         self.vector.end()
         self.index = index
+        note_draw(self.cofunction)
         for step in self._field_steps:
             step()
 

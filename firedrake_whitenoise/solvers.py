@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,22 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .collective import free_garbage
+
 FACTORISATIONS = ("cholesky", "lu", "redundant")
+
+#: Krylov methods that apply the preconditioner once, and check nothing.
+ONE_STEP = ("preonly", "none")
+
+#: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
+NUMERICAL_ERRORS = (71, 81, 72, 77)
+
+#: Options that leave a factorisation exact. Any other might not, so a Krylov method checks the solution.
+KEEPS_EXACT = re.compile(
+    r"mat_type|pc_type|pc_factor_(mat_solver_type|mat_ordering_type|zeropivot|fill|reuse_\w+)"
+    r"|ksp_(type|rtol|atol|divtol|max_it|error_if_not_converged|(monitor|view|converged_reason)\w*)"
+    r"|mat_mumps_icntl_(?!35$)\d+|snes_\w+"
+)
 
 
 class Limits(NamedTuple):
@@ -49,6 +65,10 @@ class Solver:
     kept : int
         How many matrices of this size the caller keeps, unchanged, for many solves each.
         Zero says that the values change from one solve to the next.
+    preconditioner : str, optional
+        A cheap one that suits ``A`` with CG, to use by default in place of a factorisation or multigrid.
+    rtol : float
+        The default tolerance of an iterative solve.
     """
 
     def __init__(
@@ -60,20 +80,51 @@ class Solver:
         options_prefix: str | None = None,
         dimension: int = 2,
         kept: int = 0,
+        preconditioner: str | None = None,
+        rtol: float = 1e-10,
     ) -> None:
         self._options = petsctools.OptionsManager(
             dict(solver_parameters or {}), options_prefix, default_prefix="whitenoise_"
         )
-        for key, value in _defaults(matrix, self._options.parameters, spd, dimension, kept).items():
+        given = self._options.parameters  # With those of the command line.
+        defaults = _defaults(matrix, given, spd, dimension, kept, preconditioner) | {"ksp_rtol": rtol}
+        for key, value in defaults.items():
             self._options.set_default_parameter(key, value)
         self._matrix, self._spd = matrix, spd
-        self.ksp = PETSc.KSP().create(comm=matrix.comm)
-        self.ksp.setOperators(matrix)
-        self._options.set_from_options(self.ksp)
-        self._reads_options = True
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self.ksp = PETSc.KSP().create(comm=self._matrix.comm)
+        self.ksp.setOperators(self._matrix)
+        self.ksp.setOptionsPrefix(self._options.options_prefix)
+        with self._options.inserted_options():
+            self.ksp.setFromOptions()
+        self._reads_options, self._failed = True, False
 
     def solve(self, b: Any, x: Any) -> None:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
+        # PETSc remembers norms, and skips zeroing a Vec whose norm was zero. It does not see a write
+        # through a NumPy array that shares the Vec's memory, as a Function's does.
+        b.stateIncrease()
+        x.stateIncrease()
+        if self._failed:  # Some preconditioners stay failed, or keep what they built from the bad matrix.
+            if self.ksp.getInitialGuessNonzero():
+                x.zeroEntries()
+            self._start_afresh()
+            free_garbage(self._matrix.comm.tompi4py())
+        self._failed = True
+        try:
+            self._solve(b, x)
+        except PETSc.Error as error:
+            if error.ierr not in NUMERICAL_ERRORS:
+                raise
+            raise ConvergenceError(
+                f"The preconditioner (pc_type {self.ksp.getPC().getType()}) failed on this matrix. "
+                "Check that the problem has a solution, or change solver_parameters."
+            ) from error
+        self._failed = False
+
+    def _solve(self, b: Any, x: Any) -> None:
         ksp = self.ksp
         if self._reads_options:
             if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
@@ -81,7 +132,7 @@ class Solver:
             with self._options.inserted_options():
                 ksp.solve(b, x)
             # A factorisation reads its options once; other preconditioners may at any set-up.
-            self._reads_options = ksp.getPC().getType() not in FACTORISATIONS or ksp.getConvergedReason() < 0
+            self._reads_options = ksp.getPC().getType() not in FACTORISATIONS
         else:
             ksp.solve(b, x)
         reason = ksp.getConvergedReason()
@@ -98,7 +149,9 @@ class Solver:
             )
 
 
-def _defaults(matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int) -> dict[str, Any]:
+def _defaults(
+    matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int, preconditioner: str | None
+) -> dict[str, Any]:
     """Return the options that complete the user's, so that no choice of theirs is left inexact."""
     rows = matrix.getSize()[0]
     if dimension < 2:  # There is no fill, so a factor pays even if it serves one solve.
@@ -108,21 +161,26 @@ def _defaults(matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, 
     external = [name for name in ("mumps", "superlu_dist") if name in packages]
     parallel = matrix.comm.size > 1
 
-    pc = given.get("pc_type")
+    pc, one_step = given.get("pc_type"), given.get("ksp_type") in ONE_STEP
+    doubtful = [key for key in given if not KEEPS_EXACT.fullmatch(key)]
     if pc is None:
         if not spd or any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given):
             pc = "cholesky" if spd else "lu"
-        elif given.get("ksp_type") != "preonly" and not _direct_pays(matrix, dimension, kept):
+        elif preconditioner and given.get("ksp_type", "cg") == "cg":
+            pc = preconditioner
+        elif not one_step and not _direct_pays(matrix, dimension, kept):
             pc = "hypre" if "hypre" in packages else "gamg"
         else:
             pc = "redundant" if parallel and (rows <= limits.redundant or not external) else "cholesky"
 
-    options: dict[str, Any] = {"pc_type": pc, "ksp_type": "preonly", "ksp_rtol": 1e-10}
+    iterate = pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant")
+    krylov = "cg" if spd else "gmres"
+    options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
     # PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
     native = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-    if pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant"):
-        options["ksp_type"] = "cg" if spd else "gmres"
-    elif pc == "redundant":
+    if iterate:
+        return options
+    if pc == "redundant":
         options |= {f"redundant_{key}": value for key, value in (native | {"pc_type": "cholesky"}).items()}
     else:
         # PETSc's own LU does not pivot, so it fails on saddle-point problems.

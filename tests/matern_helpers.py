@@ -1,12 +1,17 @@
 """Exact covariances of Matérn fields, and meshes with holes."""
 
+import itertools
+from collections import Counter
+
 import numpy as np
+import scipy.linalg
 from firedrake import *
 from firedrake.mesh import plex_from_cell_list
 from helpers import gathered, noise_factor
 from scipy.spatial.distance import cdist
 
 from firedrake_whitenoise import matern_covariance
+from firedrake_whitenoise.matern.spde import robin_coefficient
 
 
 def covariance(field):
@@ -45,6 +50,50 @@ def carved(dim, n, keep, comm=COMM_WORLD, **options):
     x, cells = whole.coordinates.dat.data_ro.reshape(-1, dim), whole.coordinates.cell_node_map().values
     used, cells = np.unique(cells[keep(x[cells].mean(axis=1))], return_inverse=True)
     return Mesh(plex_from_cell_list(dim, cells.reshape(-1, dim + 1), x[used], comm), comm=comm, **options)
+
+
+def continued_covariance(V_box, length):
+    """The covariance for ν = 1 and P1, by NumPy alone, of a matrix that is linear on the unit square.
+
+    It has one value a triangle: that at the centre in the square, and outside that of a harmonic logarithm.
+    """
+    x, cells = nodes(V_box), V_box.cell_node_map().values
+    inside = from_centre(x[cells].mean(axis=1)) < 0.5
+    lifted = np.concatenate([np.ones((len(cells), 3, 1)), x[cells]], axis=2)
+    areas, slopes = abs(np.linalg.det(lifted)) / 2, np.linalg.inv(lifted)[:, 1:]
+
+    def matrix_of(blocks):
+        total = np.zeros((len(x), len(x)))
+        np.add.at(total, (cells[:, :, None], cells[:, None]), areas[:, None, None] * blocks)
+        return total
+
+    def boundary(chosen):
+        edges = [(edge, c) for c in chosen for edge in itertools.combinations(sorted(cells[c]), 2)]
+        count = Counter(edge for edge, _ in edges)
+        return [(list(edge), c) for edge, c in edges if count[edge] == 1]
+
+    # The mean of a linear function, weighted by a hat on an edge, is its value a third of the way along.
+    sums, weights = np.zeros((len(x), 2, 2)), np.zeros(len(x))
+    for edge, _ in boundary(np.flatnonzero(inside)):
+        for near, far in edge, edge[::-1]:
+            weights[near] += (size := np.linalg.norm(x[near] - x[far]))
+            sums[near] += size * length((2 * x[near] + x[far]) / 3)
+    logarithm, known, free = np.zeros_like(sums), weights > 0, from_centre(x) > 0.5 + 1e-9
+    logarithm[known] = [scipy.linalg.logm(mean) for mean in sums[known] / weights[known, None, None]]
+    K = matrix_of(slopes.swapaxes(1, 2) @ slopes)
+    logarithm[free] = -np.linalg.solve(K[free][:, free], K[free] @ logarithm.reshape(-1, 4)).reshape(-1, 2, 2)
+    lengths = scipy.linalg.expm(logarithm[cells].mean(axis=1))
+    lengths[inside] = list(map(length, x[cells[inside]].mean(axis=1)))
+
+    w, H = 1 / np.linalg.det(lengths)[:, None, None], lengths @ lengths / 8
+    M = matrix_of(w * (1 + np.eye(3)) / 12)
+    L = M + matrix_of(w * slopes.swapaxes(1, 2) @ H @ slopes)
+    for edge, c in boundary(range(len(cells))):
+        normal = (x[edge[1]] - x[edge[0]]) @ [[0, 1], [-1, 0]]  # As long as the edge.
+        L[np.ix_(edge, edge)] += (
+            robin_coefficient(1) * np.sqrt(normal @ H[c] @ normal) * w[c] * (1 + np.eye(2)) / 6
+        )
+    return np.pi / 2 * np.linalg.solve(L, np.linalg.solve(L, M).T)
 
 
 def from_centre(x):

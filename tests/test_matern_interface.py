@@ -123,6 +123,16 @@ def test_changes_of_functions_take_effect_even_on_one_rank_through_a_kept_array(
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["length", "std", "mean"])
+def test_a_component_and_a_kept_array_reach_the_halo(V, name):
+    w = Function(VectorFunctionSpace(V.mesh(), "CG", 1)).assign(0.4)
+    values = w.dat.data
+    u = make(V, **{name: w.sub(1)})
+    values *= 2
+    assert gathered(u.update()) == pytest.approx(gathered(make(V, **{name: 0.8})), abs=1e-10)
+
+
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["length", "std"])
 def test_a_bad_change_raises_until_it_is_undone(V, name):
     f = Function(V).assign(0.4)

@@ -5,7 +5,15 @@ import pytest
 from firedrake import *
 from firedrake.mesh import plex_from_cell_list
 from helpers import curved, gathered, gmsh_box, moved
-from matern_helpers import carved, covariance, from_centre, left_part, matern_error, nodes
+from matern_helpers import (
+    carved,
+    continued_covariance,
+    covariance,
+    from_centre,
+    left_part,
+    matern_error,
+    nodes,
+)
 
 from firedrake_whitenoise import MaternField, WhiteNoise, pad
 from firedrake_whitenoise.matern.restriction import restriction
@@ -140,26 +148,42 @@ def test_a_formula_for_the_length_is_continued_onto_the_box():
 
 
 @pytest.mark.parametrize("kind", ["formula that vanishes on the box", "matrix Function", "Submesh"])
-def test_any_length_on_the_mesh_keeps_the_variance_up_to_the_boundary(kind):
+def test_any_length_on_the_mesh_is_continued_as_the_manual_says(kind):
     if kind == "Submesh":
         parent, mesh = left_part(RectangleMesh(24, 12, 2, 1), 1.0)
         V, V_box = P(mesh), P(parent)
     else:
         V = P(UnitSquareMesh(12, 12))
         V_box = pad(V, 1.0)
-    x, y = SpatialCoordinate(V.mesh())
+    entries = {
+        "formula that vanishes on the box": lambda x, y: [[0.4 + 0.4 * x, 0], [0, 0.4 + 0.4 * x]],
+        "matrix Function": lambda x, y: [[0.6, 0.1 * x], [0.1 * x, 0.5 + 0.1 * y]],
+        "Submesh": lambda x, y: [[0.3 + 0.1 * x, 0], [0, 0.3 + 0.1 * x]],
+    }[kind]
+    matrix = as_matrix(entries(*SpatialCoordinate(V.mesh())))
     length = {
-        "formula that vanishes on the box": lambda: 0.4 + 0.4 * x,
-        "matrix Function": lambda: Function(TensorFunctionSpace(V.mesh(), "CG", 1)).interpolate(
-            as_matrix([[0.6, 0.1 * x], [0.1 * x, 0.5 + 0.1 * y]])
-        ),
-        "Submesh": lambda: Function(V).interpolate(0.3 + 0.1 * x),
+        "formula that vanishes on the box": lambda: matrix[0, 0],
+        "matrix Function": lambda: Function(TensorFunctionSpace(V.mesh(), "CG", 1)).interpolate(matrix),
+        "Submesh": lambda: Function(V).interpolate(matrix[0, 0]),
     }[kind]()
-    variance = np.diag(covariance(MaternField(V, nu=1, length=length, noise=WhiteNoise(V_box))))
-    if kind == "Submesh":
-        variance = variance[np.abs(nodes(V) - [0.8, 0.5]).max(axis=1) < 0.21]
-    # The bound allows for cells of λ/5 and for the curvature of the metric.
-    assert np.abs(variance - 1).max() < 0.07
+    found = covariance(MaternField(V, nu=1, length=length, noise=WhiteNoise(V_box)))
+    same = np.abs(nodes(V)[:, None] - nodes(V_box)).sum(axis=2).argmin(axis=1)
+    exact = continued_covariance(V_box, lambda point: np.array(entries(*point)))
+    assert found == pytest.approx(exact[np.ix_(same, same)], abs=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_literal_zeros_and_numbers_among_varying_entries(dim):
+    mesh = UnitSquareMesh(5, 5) if dim == 2 else UnitCubeMesh(2, 2, 2)
+    V, f = VectorFunctionSpace(mesh, "CG", 1, dim=3), Function(P(mesh)).assign(0.9)
+    options = {"nu": 2 - dim / 2, "noise": WhiteNoise(pad(V, 0.4), seed=3)}
+
+    def field(value):
+        length = [[[value, value / 2, 1.0][i] if i == j else 0 for j in range(dim)] for i in range(dim)]
+        return MaternField(V, length=length, std=[value, 0, 2], mean=[0, value, 1], **options)
+
+    assert gathered(field(f)) == pytest.approx(gathered(field(0.9)), abs=1e-9)
 
 
 @pytest.mark.parallel([1, 2])

@@ -6,6 +6,7 @@ from helpers import dense, distorted, gathered, gmsh_box, moved
 from oracle import mixed_mass_matrix, relative_error
 
 from firedrake_whitenoise import SupermeshProjector
+from firedrake_whitenoise.supermesh import projection
 
 
 @pytest.fixture
@@ -79,6 +80,50 @@ def test_conserves_on_a_mesh_too_large_to_factorise():
     f = rough(V)
     g = SupermeshProjector(V, U).project(f)
     assert assemble(g * dx) == pytest.approx(assemble(f * dx), rel=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+def test_one_option_on_the_command_line_leaves_it_exact(meshes, monkeypatch):
+    monkeypatch.setattr(projection, "LARGEST_FACTORISED", 0)
+    V, U = (FunctionSpace(mesh, "CG", 1) for mesh in meshes)
+    PETSc.Options()["transfer_ksp_type"] = "preonly"
+    try:
+        g = SupermeshProjector(V, U, options_prefix="transfer_").project(Function(V).assign(3))
+    finally:
+        del PETSc.Options()["transfer_ksp_type"]
+    assert gathered(g) == pytest.approx(3, rel=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("family, degree", [("CG", 1), ("DG", 0)])
+@pytest.mark.parametrize("name", ["triangles", "tetrahedra", "one quadrilateral"])
+def test_lumping_is_conservative_and_bounded(name, family, degree):
+    source, target = PAIRS[name]()
+    V, U = FunctionSpace(source, "DG", 0), FunctionSpace(target, family, degree)
+    step = Function(V).interpolate(conditional(SpatialCoordinate(source)[0] > 0.55, 1, 0))
+    exact, lumped = (SupermeshProjector(V, U, lumped=each) for each in (False, True))
+    g = lumped.project(step)
+    assert assemble(g * dx) == pytest.approx(assemble(step * dx), rel=1e-12)
+    assert -1e-13 < gathered(g).min() and gathered(g).max() < 1 + 1e-13
+    assert degree == 0 or gathered(exact.project(step)).min() < -0.05
+    weights = gathered(assemble(TestFunction(U) * dx))
+    assert gathered(g) == pytest.approx(dense(exact.matrix) @ gathered(step) / weights, abs=1e-13)
+
+
+def test_lumping_takes_vectors_and_refuses_bases_that_change_sign(meshes):
+    V, U = (VectorFunctionSpace(mesh, "CG", 1) for mesh in meshes)
+    g = SupermeshProjector(V, U, lumped=True).project(Function(V).assign(Constant([1, 2])))
+    assert errornorm(Constant([1, 2]), g) < 1e-13
+    for family, degree in ("CG", 2), ("CR", 1), ("RT", 1):
+        with pytest.raises(ValueError, match="lumped=True needs"):
+            SupermeshProjector(*(FunctionSpace(mesh, family, degree) for mesh in meshes), lumped=True)
+
+
+@pytest.mark.parallel([1, 2])
+def test_components_of_vectors(meshes):
+    f, g = (Function(VectorFunctionSpace(m, "CG", 1)).interpolate(SpatialCoordinate(m)) for m in meshes)
+    SupermeshProjector(f.sub(0).function_space(), g.sub(1).function_space()).project(f.sub(0), out=g.sub(1))
+    assert errornorm(as_vector([SpatialCoordinate(meshes[1])[0]] * 2), g) < 1e-12
 
 
 @pytest.mark.parallel([1, 2])

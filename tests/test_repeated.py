@@ -80,12 +80,81 @@ def test_a_boundary_value_that_is_an_expression_of_a_function(V):
     pair.check()
 
 
-def test_a_write_through_a_kept_array_is_seen(V):
-    k = Function(V).assign(1)
-    values = k.dat.data
-    pair = Pair(k * TrialFunction(V) * TestFunction(V) * dx, TestFunction(V) * dx, V)
+@everywhere
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("place", ["matrix", "load", "interpolated load", "boundary", "coordinates"])
+def test_a_write_through_a_kept_array_is_seen(V, place, mixed):
+    mesh, f = V.mesh(), Function(V).assign(1)
+    values = mesh.coordinates.dat.data if place == "coordinates" else f.dat.data
+    Z = V * V if mixed else V
+    u, v, q = TrialFunction(Z), TestFunction(Z), Function(Z)
+    k = f if place == "matrix" else 1
+    g = {"load": f, "interpolated load": interpolate(f, FunctionSpace(mesh, "DG", 2))}.get(place, 1)
+    bcs = DirichletBC(Z.sub(0), 1.0 * f, 1) if place == "boundary" else None
+    equation = k * inner(u, v) * dx == g * TestFunctions(Z)[0] * dx
+    solver, functional = RepeatedSolver(equation, q, bcs=bcs), RepeatedFunctional(k * g * dx(mesh))
+    solver.solve(), functional()
     values *= 2
-    pair.check()
+    found, number = (solver.solve(), q.copy(deepcopy=True))[1], functional()
+    assert number == pytest.approx({"coordinates": 4, "boundary": 1}.get(place, 2))
+    for function in f, mesh.coordinates:
+        function.dat.data[:] *= 1  # This write Firedrake does see.
+    solve(equation, q, bcs=bcs)
+    assert errornorm(q, found) < 1e-10
+
+
+@everywhere
+@pytest.mark.parametrize("in_mixed", [False, True])
+def test_a_component_of_a_function_follows_the_whole(V, in_mixed):
+    W = VectorFunctionSpace(V.mesh(), "CG", 1)
+    w = Function(V * W).sub(1) if in_mixed else Function(W)
+    k, q, u, v = w.sub(1), Function(V), TrialFunction(V), TestFunction(V)
+    functional = RepeatedFunctional(k * dx)
+    solver = RepeatedSolver((1 + k) * u * v * dx == k * v * dx, q, bcs=DirichletBC(V, k / (1 + k), 1))
+    for value in 1, 2, 3:
+        w.dat.data_wo[:] = value
+        solver.solve()
+        assert errornorm(Constant(value / (1 + value)), q) < 1e-12
+        w.dat.data_wo[:] = -value
+        assert functional() == pytest.approx(-value)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("bad", [0, np.nan])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"spd": True},
+        {},
+        {"spd": True, "solver_parameters": {"pc_type": "cholesky"}},
+        {"spd": True, "solver_parameters": {"pc_type": "gamg"}},
+        {"spd": True, "solver_parameters": {"pc_type": "bjacobi", "ksp_initial_guess_nonzero": True}},
+    ],
+)
+def test_a_solver_recovers_from_a_bad_matrix(V, options, bad):
+    k, q, v = Function(V), Function(V), TestFunction(V)
+    solver = RepeatedSolver(k * TrialFunction(V) * v * dx == v * dx, q, **options)
+    for value in bad, 2, bad, bad, 4:
+        k.assign(value)
+        if value > 0:
+            solver.solve()
+            assert errornorm(Constant(1 / value), q) < 1e-8
+        else:
+            with pytest.raises(ConvergenceError):
+                solver.solve()
+
+
+def test_an_interrupted_assembly_is_done_again(V, monkeypatch):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    k, q, v = Function(V).assign(1), Function(V), TestFunction(V)
+    solver = RepeatedSolver(k * TrialFunction(V) * v * dx + TrialFunction(V) * v * ds == v * dx, q)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(solver._matrix._loops, "calls", [solver._matrix._loops.calls[0], interrupt])
+        solver.solve()
+    solver.solve()
+    assert assemble(q * dx + q * ds) == pytest.approx(1)
 
 
 @everywhere

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from firedrake import *
 
+from firedrake_whitenoise import solvers
 from firedrake_whitenoise.solvers import Solver
 
 
@@ -44,6 +45,54 @@ def test_any_choice_is_completed_to_an_accurate_solver_that_follows_the_matrix(p
     coefficient.assign(500)
     assemble(form, tensor=A)
     assert error_of(solver, A.petscmat) < 1e-8
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+@pytest.mark.parametrize(
+    "key, value",
+    [
+        ("ksp_type", "preonly"),
+        ("ksp_type", "none"),
+        ("ksp_type", "richardson"),
+        ("ksp_reuse_preconditioner", True),
+        ("redundant_pc_type", "jacobi"),
+        ("pc_factor_mat_ordering_type", "rcm"),
+        ("pc_type", "none"),
+    ],
+)
+def test_no_single_option_on_the_command_line_makes_a_solve_inexact(
+    key, value, preconditioner, large, monkeypatch
+):
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: not large)
+    coefficient = Constant(300)
+    A = assemble(form := helmholtz(UnitSquareMesh(12, 12), coefficient))
+    options = PETSc.Options()
+    options[f"one_{key}"] = value
+    try:
+        solver = Solver(A.petscmat, spd=True, options_prefix="one_", preconditioner=preconditioner)
+        assert error_of(solver, A.petscmat) < 1e-8
+        coefficient.assign(500)
+        assemble(form, tensor=A)
+        assert error_of(solver, A.petscmat) < 1e-8
+    finally:
+        del options[f"one_{key}"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_vectors_that_were_zero_and_were_written_behind_petscs_back():
+    A = assemble(helmholtz(UnitSquareMesh(8, 8), 100)).petscmat
+    solver, arrays = (
+        Solver(A, spd=True, solver_parameters={"pc_type": "jacobi"}),
+        np.zeros((2, A.local_size[0])),
+    )
+    b, x = (PETSc.Vec().createWithArray(array, size=A.sizes[0]) for array in arrays)
+    solver.solve(b, x)
+    assert b.norm() == x.norm() == 0
+    arrays[:] = 1
+    solver.solve(b, x)
+    assert (A * x).array_r == pytest.approx(1, abs=1e-8)
 
 
 def test_large_problems_get_multigrid_unless_the_factor_is_reused():

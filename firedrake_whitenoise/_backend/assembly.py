@@ -7,7 +7,9 @@ which miss a write through an array that the user has kept.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import firedrake as fd
@@ -21,6 +23,7 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.domain import extract_domains
 
+from .halos import exchange, has_halo, refresh_halos, whole_parts
 from .loops import bare_call
 
 
@@ -28,24 +31,40 @@ class Inputs:
     """The Dats and Globals that a computation reads."""
 
     def __init__(self, carriers: Iterable[Any], comm: Any) -> None:
-        parts = list({id(part): part for carrier in carriers for part in carrier}.values())
+        parts = whole_parts(carriers)
         self._comm = comm if comm.size > 1 else None
-        self._shared = [part for part in parts if isinstance(part, op2.Dat)] if self._comm else []
-        self._arrays = [part._data for part in parts]
-        self._seen: list[bytes] | None = None
+        self._shared = list(filter(has_halo, parts))
+        # Those with a halo come first. Their owners' values count, and the copies follow.
+        self._arrays = [dat._data[: dat.dataset.size] for dat in self._shared]
+        self._arrays += [part._data for part in parts if not has_halo(part)]
+        self._seen: list[bytes | None] = []
+        self.forget()
 
     def refresh(self) -> None:
         """Bring the halos up to date."""
-        for dat in self._shared:
-            dat.global_to_local_begin(op2.READ)
-            dat.global_to_local_end(op2.READ)
+        exchange(self._shared)
 
     def changed(self) -> bool:
         """Refresh, and say whether any value differs, on any rank, from that at the last call."""
-        self.refresh()
         before, self._seen = self._seen, [array.tobytes() for array in self._arrays]
-        changed = before != self._seen
-        return changed if self._comm is None else bool(self._comm.allreduce(changed, op=MPI.LOR))
+        if self._comm is None:
+            return before != self._seen
+        stale = [old != new or not dat.halo_valid for dat, old, new in zip(self._shared, before, self._seen)]
+        flags = np.array([before != self._seen, *stale])
+        self._comm.Allreduce(MPI.IN_PLACE, flags, op=MPI.LOR)
+        exchange(compress(self._shared, flags[1:]))
+        return bool(flags[0])
+
+    def forget(self) -> None:
+        """Make the next call of :meth:`changed` say yes, as what was computed from the last is incomplete."""
+        self._seen = [None] * (len(self._arrays) + 1)
+
+
+def _refresher(form: Any) -> Callable[[], None]:
+    """Return a step that updates the halos of a form which is left to Firedrake's own assembler."""
+    functions = extract_coefficients(form)
+    blocks = (block for each in (*functions, *form.arguments()) for block in each.function_space())
+    return partial(refresh_halos, [*functions, *(block.mesh().coordinates for block in blocks)])
 
 
 class _Loops:
@@ -78,10 +97,13 @@ class Functional:
             self._comm = form.ufl_domains()[0].comm
             self._loops = _Loops(self._assembler, self._assembler.allocate(), self._comm)
             self._totals = [parloop.arguments[0].data._data for parloop in self._loops.parloops]
+        else:
+            self._refresh = _refresher(form)
 
     def assemble(self) -> float:
         """Return the form's present value."""
         if self._loops is None:
+            self._refresh()
             return float(self._assembler.assemble())
         self._loops.inputs.refresh()
         value = 0.0
@@ -103,11 +125,19 @@ class Vector:
             assembler = get_assembler(form, form_compiler_parameters=parameters)
             if _is_plain(assembler, form):
                 self._loops = _Loops(assembler, self._tensor, space.comm)
+        if self._loops is None and self._tensor is not form:
+            self._refresh = _refresher(form)
+
+    def forget(self) -> None:
+        """Assemble at the next call, whatever has changed."""
+        if self._loops is not None:
+            self._loops.inputs.forget()
 
     def assemble(self) -> Any:
         """Return this rank's entries, in PETSc's order. The array is not the caller's to change."""
         if self._loops is None:
             if self._tensor is not self._form:
+                self._refresh()
                 fd.assemble(self._form, tensor=self._tensor, form_compiler_parameters=self._parameters)
         elif self._loops.inputs.changed():
             for dat in self._tensor.dat:
@@ -140,17 +170,30 @@ class Matrix:
         self._loops = None
         if _is_plain(self._assembler, form):
             self._loops = _Loops(self._assembler, self._tensor, space.comm)
+        else:
+            self._refresh = _refresher(form)
         self._diagonal = (rows + self.handle.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
-        self._ones = np.ones(self._diagonal.shape)
+        self._ones, self._torn = np.ones(self._diagonal.shape), False
         # The blocks of a mixed matrix each have their own state, which only PyOP2 keeps right.
         self._mixed = len(space) > 1
         if self._loops is not None and bcs and not self._mixed:
             # These maps drop the entries that bcs constrain.
             self.handle.setLGMap(*self._loops.parloops[0].arguments[0].lgmaps[0])
 
+    def forget(self) -> None:
+        """Assemble at the next call, whatever has changed."""
+        if self._loops is not None:
+            self._loops.inputs.forget()
+        self._torn = True
+
     def assemble(self) -> bool:
         """Bring ``handle`` up to date, and say whether that may have changed it."""
-        if self._loops is not None and not self._loops.inputs.changed():
+        if self._torn:  # PETSc does not zero a matrix that is half assembled.
+            self.handle.assemble()
+            self._torn = False
+        if self._loops is None:
+            self._refresh()
+        elif not self._loops.inputs.changed():
             return False
         if self._loops is None or self._mixed:
             self._assembler.assemble(tensor=self._tensor)
@@ -197,6 +240,10 @@ class BoundaryValues:
             read += [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
             read += [mesh.coordinates for mesh in meshes]
         self._inputs = Inputs((each.dat for each in read), self.function.comm)
+
+    def forget(self) -> None:
+        """Evaluate the conditions at the next update, whatever has changed."""
+        self._inputs.forget()
 
     def update(self) -> None:
         """Evaluate the conditions again if one was given a new value, or something that it reads was."""

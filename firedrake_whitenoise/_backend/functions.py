@@ -7,8 +7,10 @@ from typing import Any
 from firedrake import CoordinatelessFunction, Function
 from pyop2 import op2
 
+from .tape import ControlType
 
-class DerivedFunction(Function):
+
+class DerivedFunction(Function, metaclass=ControlType):
     """A Function whose copies, components and subfunctions are plain Functions.
 
     Firedrake makes those by calling ``type(self)(V, val)`` with the data to wrap.
@@ -19,3 +21,7 @@ class DerivedFunction(Function):
         if "val" in kwargs or isinstance(val, CoordinatelessFunction | Function | op2.Dat):
             return Function(*args, **kwargs)
         return object.__new__(cls)
+
+    @classmethod
+    def _ad_init_object(cls, obj: Any) -> Any:
+        return Function._ad_init_object(obj)  # pyadjoint would pass a gradient to the subclass's constructor.

@@ -1,9 +1,12 @@
 """Direct access to the numbers of a Function or Cofunction."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
 
@@ -35,6 +38,26 @@ class Accumulator:
             dat.increment_dat_version()
         # Otherwise an adjoint's tape would replay the first sample in place of every later one.
         self._function.create_block_variable()
+
+
+def reading(function: Any) -> Any:
+    """``function.dat.vec_ro``, also for a component of a vector, which has no Vec of its own."""
+    return _component_vec(function, False) if isinstance(function.dat, op2.DatView) else function.dat.vec_ro
+
+
+def writing(function: Any) -> Any:
+    """``function.dat.vec_wo``, likewise."""
+    return _component_vec(function, True) if isinstance(function.dat, op2.DatView) else function.dat.vec_wo
+
+
+@contextmanager
+def _component_vec(function: Any, write: bool) -> Iterator[Any]:
+    values = function.dat.data_ro.copy()
+    vec = PETSc.Vec().createWithArray(values, size=(len(values), None), comm=function.comm)
+    yield vec
+    vec.destroy()
+    if write:
+        function.dat.data_wo[:] = values
 
 
 def global_numbers(V: Any) -> tuple[list[np.ndarray], tuple[int, int]]:

@@ -16,6 +16,8 @@ from ufl.domain import extract_unique_domain
 
 from .._backend.cells import CoordinateWatch
 from .._backend.functions import DerivedFunction
+from .._backend.tape import note_result
+from ..activity import note_update
 from ..noise import WhiteNoise
 from .covariance import positive_number
 from .lengths import check_length, check_resolution, continue_length
@@ -98,6 +100,8 @@ class MaternField(DerivedFunction):
         self._length = Parameter("length", length, [(), (mesh.geometric_dimension,) * 2], meshes)
         self._std = Parameter("std", std, [(), V.value_shape], meshes)
         self._mean = Parameter("mean", mean, [(), V.value_shape], meshes)
+        self._coefficients = [*self._length.functions, *self._std.functions, *self._mean.functions]
+        self._inputs = self._coefficients if noise is None else [*self._coefficients, noise]
 
         super().__init__(V, name=name)
         self._watches = [CoordinateWatch(m) for m in meshes]
@@ -145,9 +149,10 @@ class MaternField(DerivedFunction):
             if self._restriction is not None:
                 self._restriction.mult(solution, self._restricted)
                 values = self._restricted_values
-            values *= std
-            np.add(values, mean, out=result[:, component])
-        self.create_block_variable()  # Otherwise an adjoint's tape would replay its first sample for all.
+            column = np.multiply(values, std, out=result[:, component])
+            column += mean
+        note_result(self, self._inputs, "MaternField.update")
+        note_update(self)
         return self
 
     def _use_length(self, length: Any) -> None:

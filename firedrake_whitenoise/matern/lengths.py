@@ -20,7 +20,6 @@ from ufl.domain import extract_domains, extract_unique_domain
 from ..collective import together
 from ..solvers import Solver
 from .restriction import discontinuous, restriction
-from .spde import work_vector
 
 # In the operator, the mass matrix is of relative size (h/λ)². Below this h/λ, rounding swamps it.
 FINEST = 5e-7
@@ -121,14 +120,12 @@ def _continue_harmonically(length: Any, mesh: Any, outer: Any) -> Any:
     """Return one value a cell: that at its centre inside, and outside that of a harmonic logarithm."""
     matrix = length if length.ufl_shape else ufl.as_matrix([[length]])
     size = matrix.ufl_shape[0]
-    entries = list(np.ndindex(size, size))
 
     # Weighted means along the boundary are valid lengths, whatever the continuity and the partition.
     linear = FunctionSpace(mesh, "CG", 1)
-    v, ds = TestFunction(linear), ufl.ds(degree=2)
-    weights = assemble(v * ds).dat.data_ro
-    means = np.stack([assemble(matrix[entry] * v * ds).dat.data_ro for entry in entries], axis=1)
-    means = means.reshape(-1, size, size)
+    tensors, ds = TensorFunctionSpace(mesh, "CG", 1, shape=(size, size)), ufl.ds(degree=2)
+    weights = assemble(TestFunction(linear) * ds).dat.data_ro
+    means = assemble(ufl.inner(matrix, TestFunction(tensors)) * ds).dat.data_ro.reshape(-1, size, size).copy()
     means[weights > 0] /= weights[weights > 0, None, None]
     means[weights <= 0] = np.eye(size)
     with together(mesh.comm):
@@ -172,10 +169,10 @@ def _fill_harmonically(values: np.ndarray, known: np.ndarray, space: Any) -> Non
     reduced = stiffness.copy()
     reduced.zeroRowsColumns(space.dof_dset.lgmap.indices[: len(known)][known])
     solver = Solver(reduced, spd=True, dimension=space.mesh().topological_dimension, kept=1)
-    (solution, solution_values), (rhs, rhs_values) = work_vector(space), work_vector(space)
+    solution, rhs = stiffness.createVecs()
     for i, j in np.ndindex(values.shape[1:]):
-        solution_values[:] = values[:, i, j]
+        solution.array_w[:] = values[:, i, j]
         stiffness.mult(solution, rhs)
-        rhs_values[known] = 0
+        rhs.array_w[known] = 0
         solver.solve(rhs, solution)
-        values[:, i, j] -= solution_values
+        values[:, i, j] -= solution.array_r

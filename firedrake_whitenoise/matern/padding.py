@@ -13,6 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .._backend.halos import refresh_halos
 from .._backend.plex import boundary_facets, global_nodes, mesh_from_cells
 from ..collective import together
 from .covariance import positive_number
@@ -94,6 +95,7 @@ def pad(V: Any, margin: float) -> Any:
     margin = positive_number("margin", margin)
     mesh = V.mesh().unique()
     _check_paddable(mesh)
+    refresh_halos([mesh.coordinates])
     last = vars(mesh).get("_whitenoise_last_padding")
     if last is None or last.margin != margin or not last.is_intact():
         last = _build(mesh, margin)

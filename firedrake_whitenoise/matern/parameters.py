@@ -13,6 +13,9 @@ from pyadjoint import stop_annotating
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
+from .._backend.halos import refresh_halos
+from ..collective import free_garbage
+
 
 class Parameter:
     """A number, an array or a UFL expression, and a result derived from it that is kept up to date.
@@ -40,9 +43,10 @@ class Parameter:
             )
         self._uniform = not domains
         terminals = traverse_unique_terminals(value) if symbolic else ()
-        self._dats = [
-            part.dat for t in terminals if isinstance(t, Constant | Function) for part in t.subfunctions
-        ]
+        read = [each for each in terminals if isinstance(each, Constant | Function)]
+        #: The Functions in the expression.
+        self.functions = [each for each in read if isinstance(each, Function)]
+        self._dats = [part.dat for each in read for part in each.subfunctions]
         self._seen: list[bytes] | None = None
 
     def refresh(self, use: Callable[[Any], None]) -> None:
@@ -57,8 +61,10 @@ class Parameter:
             changed = self._comm.allreduce(changed, op=MPI.LOR)
         if changed:
             self._seen = None
+            refresh_halos(self.functions)
             with stop_annotating():
                 use(self._evaluate() if self._uniform else self._value)
+            free_garbage(self._comm)
             self._seen = state
 
     def _evaluate(self) -> np.ndarray:

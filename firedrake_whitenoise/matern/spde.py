@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
+from ..activity import recording
 from ..noise import WhiteNoise
 from ..solvers import Solver
 from .rational import Power, approximate_power
@@ -106,7 +107,6 @@ class SPDE:
             self._weighting = self._assemble("weighting", weighted * ufl.dx, quadrature, [])
             self._weighted_load = self._weighting.createVecLeft()
         self._prepare_solvers()
-        PETSc.garbage_cleanup(mesh.comm)  # In parallel, PETSc frees nothing until it is asked to.
 
     def load(self) -> np.ndarray:
         """Return the load vector of the noise's present realisation, one column for each component."""
@@ -124,7 +124,6 @@ class SPDE:
         np.multiply(load, self._scale, out=self._rhs_values)
         if self._bcs:
             self._rhs_values[self._fixed] = 0
-        rhs.stateIncrease()
         for step in range(power.whole):
             self._solvers[None].solve(rhs, solution)
             if step + 1 < power.whole or power.shifts:
@@ -189,7 +188,8 @@ class SPDE:
         inner.setType("cg")
         inner.getPC().setType("jacobi")
         inner.setTolerances(rtol=1e-6)
-        with WhiteNoise(self._space, seed=0).dat.vec_ro as start:
+        noise = recording(None, lambda: WhiteNoise(self._space, seed=0))  # It is no part of a user's model.
+        with noise.dat.vec_ro as start:
             ksp.solve(start, self._term)
         largest = ksp.computeExtremeSingularValues()[0]
         ksp.destroy()
@@ -197,7 +197,10 @@ class SPDE:
 
 
 def work_vector(space: Any) -> tuple[Any, np.ndarray]:
-    """Return a Vec laid out like a scalar space, and the array that holds its values."""
+    """Return a Vec laid out like a scalar space, and the array that holds its values.
+
+    PETSc does not see a write to the array. Follow it by ``Solver.solve``, or by ``stateIncrease``.
+    """
     values = np.zeros(space.node_set.size)
     return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=space.comm), values
 

@@ -9,8 +9,13 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .._backend.vectors import global_numbers
+from .._backend import elements
+from .._backend.cells import simplex_factors
+from .._backend.tape import note_result
+from .._backend.vectors import global_numbers, reading, writing
+from ..collective import free_garbage
 from ..local.basis import Basis
+from ..local.reference import shape_of
 from ..local.space import Component, Space, check_space
 from ..solvers import Solver
 from .intersection import check_compatible, fineness, intersect
@@ -30,6 +35,10 @@ class SupermeshProjector:
         Two spaces with one value shape.
     solver_parameters, options_prefix : optional
         For the solve with the target's mass matrix.
+    lumped : bool
+        Replace that matrix by the diagonal of its row sums. Each value of g is then a weighted mean
+        of f, so g stays within f's bounds and keeps its integral, but is smoother than the exact
+        projection. The target's elements must be constant or linear Lagrange ones.
 
     Attributes
     ----------
@@ -44,10 +53,13 @@ class SupermeshProjector:
         *,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        lumped: bool = False,
     ) -> None:
         check_space(V_source, "V_source")
         check_space(V_target, "V_target")
         check_compatible([V_source, V_target])
+        if lumped:
+            _check_lumpable(V_target)
         self._V_source, self._V_target = V_source, V_target
         source, target = Space(V_source), Space(V_target)
         self._watches = source.watches + target.watches
@@ -67,20 +79,23 @@ class SupermeshProjector:
             mass = _add(mass, transposed.matMult(C_target))
         self.matrix = mixed
         self._load = self.matrix.createVecLeft()
-        if not solver_parameters and mass.size[0] > LARGEST_FACTORISED:
-            solver_parameters = {"pc_type": "jacobi"}  # A mass matrix is well conditioned on any mesh.
-        parameters = {"ksp_rtol": 1e-14, **(solver_parameters or {})}
+        # A mass matrix is well conditioned on any mesh.
+        cheap = not solver_parameters and (lumped or mass.size[0] > LARGEST_FACTORISED)
         self._solver = Solver(
-            mass, spd=True, solver_parameters=parameters, options_prefix=options_prefix, kept=1
+            _lump(mass) if lumped else mass,
+            spd=True,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+            kept=1,
+            preconditioner="jacobi" if cheap else None,
+            rtol=1e-14,
         )
 
     @PETSc.Log.EventDecorator("SupermeshProject")
     def project(self, f: Any, *, out: Any = None) -> Any:
         """The projection of ``f``, a Function in the source space: a new Function, or ``out``."""
         if out is None:
-            PETSc.garbage_cleanup(
-                self._V_target.comm
-            )  # In parallel, PETSc keeps earlier results until asked.
+            free_garbage(self._V_target.comm)  # Earlier results.
             out = fd.Function(self._V_target)
         for name, function, V, role in (
             ("f", f, self._V_source, "source"),
@@ -96,11 +111,35 @@ class SupermeshProjector:
                 )
         for watch in self._watches:
             watch.check()
-        with f.dat.vec_ro as x:
+        with reading(f) as x:
             self.matrix.mult(x, self._load)
-        with out.dat.vec_wo as y:
+        with writing(out) as y:
             self._solver.solve(self._load, y)
+        note_result(out, [f], "SupermeshProjector.project")
         return out
+
+
+def _check_lumpable(V: Any) -> None:
+    """Raise unless the basis functions are nowhere negative and add up to one."""
+    for block in V:
+        element = elements.base_element(block.ufl_element())
+        corners = shape_of(simplex_factors(block.mesh())).vertices
+        linear = elements.polynomial_degree(element) <= 1 and elements.subcells(element) is None
+        values = elements.reference_values(element, corners) if linear and not block.boundary_set else None
+        if values is None or values.min() < -1e-12 or not np.allclose(values.sum(axis=1), 1):
+            raise ValueError(
+                f"lumped=True needs a target whose basis functions are never negative and add up to one, and "
+                f"{element} is not one: use unrestricted P1, Q1 or DG0, or DG1 with variant='equispaced'"
+            )
+
+
+def _lump(mass: Any) -> Any:
+    """The diagonal matrix of the row sums."""
+    ones, sums = mass.createVecs()
+    ones.set(1)
+    mass.mult(ones, sums)
+    rows = np.arange(sums.local_size)
+    return _matrix(mass.comm, mass.getSizes(), rows, rows + sums.owner_range[0], sums.array_r)
 
 
 def _add(total: Any, term: Any) -> Any:

@@ -1,0 +1,43 @@
+"""A record of the noises that some code draws and the fields that it updates.
+
+The estimator keeps one for each level of a model, to find randomness that escapes its coupling.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+T = TypeVar("T")
+
+
+class Activity:
+    """The fields updated and the noises drawn, by ``id``, as long as they live."""
+
+    def __init__(self) -> None:
+        self.updated: WeakValueDictionary[int, Any] = WeakValueDictionary()
+        self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
+        #: Whether any noise was drawn, even one that has since been deleted.
+        self.drew = False
+
+
+_current: Activity | None = None
+
+
+def recording(activity: Activity | None, function: Callable[[], T]) -> T:
+    """Call ``function``, and note what it does in ``activity``; nowhere, if that is None."""
+    global _current
+    outer, _current = _current, activity
+    try:
+        return function()
+    finally:
+        _current = outer
+
+
+def note_update(field: Any) -> None:
+    if _current is not None and id(field) not in _current.updated:
+        _current.updated[id(field)] = field
+
+
+def note_draw(noise: Any) -> None:
+    if _current is not None:
+        _current.drawn[id(noise)], _current.drew = noise, True
