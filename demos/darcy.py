@@ -87,15 +87,18 @@ class Darcy:
         return self.norm()
 
 
-def main(rmse=2e-6, output=".", seed=1):
-    """Estimate E||q||^2, print the result, save darcy.png in ``output``, and return the result."""
+def main(rmse=2e-6, output=".", seed=1, cost=None):
+    """Estimate E||q||^2, print the result, save darcy.png in ``output``, and return the result.
+
+    With a ``cost`` for each level in place of the measured time, every run takes the same samples.
+    """
     ensemble = Ensemble(COMM_WORLD, 1)
 
     @functools.cache  # So that the picture can use the estimator's own levels.
     def darcy(level):
         return Darcy(embedded_mesh(h=0.125 / 2**level, comm=ensemble.comm))
 
-    mlmc = MLMC(darcy, max_level=6, seed=seed, ensemble=ensemble)
+    mlmc = MLMC(darcy, max_level=6, seed=seed, ensemble=ensemble, cost=cost)
     result = mlmc.estimate(rmse=rmse)
     mlmc.replay(level=2, index=0)  # Leaves one coupled pair of fields in levels 2 and 1.
 

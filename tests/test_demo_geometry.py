@@ -66,6 +66,12 @@ def test_files_of_the_user_against_a_uniform_medium(tmp_path):
     assert 1.02 < result.mean * assemble(1 * dx(V.mesh())) / assemble(q * dx) < 1 + geometry.STD**2
 
 
+def test_one_file_does_not_claim_to_know_the_bias(tmp_path, capsys):
+    geometry.main([save(tmp_path / "only.msh")], rtol=0.02, output=tmp_path)
+    printed = capsys.readouterr().out
+    assert "discretisation error is not estimated" in printed and "bias" not in printed
+
+
 @pytest.mark.parametrize("groups", [(), (2,), (1, 2, 2)])
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])

@@ -48,8 +48,11 @@ def test_resuming_for_a_tighter_tolerance(path):
     sampler = Recorded(toy(0))
     second, expected = estimator(path, sampler).estimate(0.01), memory.estimate(0.01)
     assert (second.samples, second.mean) == (expected.samples, expected.mean)
-    # Only sample 0 of each level is computed again, to see that the model is the same.
-    assert len(sampler.seen) == sum(second.samples) - sum(first.samples) + len(first.samples)
+    # To see that the model is the same: at most 32 samples of level 0, and of every level sample 0 and the
+    # two extremes.
+    again = [(level, index) for level, index in sampler.seen if index < [*first.samples, 0, 0, 0][level]]
+    assert len(sampler.seen) - len(again) == sum(second.samples) - sum(first.samples)
+    assert len(again) == len(set(again)) <= 31 + 3 * len(first.samples)
 
 
 def test_a_shorter_run_keeps_the_finer_levels(path):

@@ -5,10 +5,12 @@ values. Comparisons with exact values allow four standard errors.
 """
 
 import functools
+import itertools
 import json
 import sys
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 import pytest
 
@@ -22,7 +24,7 @@ import hierarchies  # noqa: E402
 import lattice  # noqa: E402
 import run  # noqa: E402
 import sizes  # noqa: E402
-from darcy import REFERENCE  # noqa: E402
+from darcy import INNER, REFERENCE  # noqa: E402
 
 from firedrake_whitenoise import matern_covariance  # noqa: E402
 
@@ -92,10 +94,42 @@ def test_orders(name, dim, nu, degree, count, samples, mean, variance):
     assert all(0 < row["telescoping"] < 1 for row in rows[1:])
 
 
+def linear_response(number):
+    """The w in P1 for which ‖q‖² is a constant plus ⟨W, w⟩, to first order, on a uniform 3D mesh."""
+    box = hierarchies.uniform(3, number)
+    V, G = fd.FunctionSpace(box, "CG", 1), fd.dx(INNER)
+    p, v, (q, dual, w) = fd.TrialFunction(V), fd.TestFunction(V), (fd.Function(V) for _ in range(3))
+    walls = fd.DirichletBC(V, 0, "on_boundary")
+    outside = fd.DirichletBC(V, 0, "on_boundary")
+    outside.nodes = np.flatnonzero(abs(box.coordinates.dat.data_ro).max(axis=1) > 0.5 - 1e-9).astype(np.int32)
+    stiffness = fd.inner(fd.grad(p), fd.grad(v)) * fd.dx
+    solve = functools.partial(fd.solve, solver_parameters={"ksp_type": "cg", "pc_type": "icc"})
+    solve(stiffness == v * G, q, outside)
+    solve(stiffness == 2 * q * v * G, dual, outside)
+    kappa = 2 / experiments.LENGTH
+    eta = np.sqrt(8 * np.pi / kappa**3)
+    slope = -fd.inner(fd.grad(q), fd.grad(dual)) * v * G
+    solve(p * v * fd.dx + 1 / kappa**2 * stiffness == float(eta * np.sqrt(np.log(1.04))) * slope, w, walls)
+    return w
+
+
 def test_darcy_orders_in_3d():
-    rows = levels("darcy", 3, 0.5, 1, 4, 20, nested=True)
+    rows = levels("darcy", 3, 0.5, 1, 4, 200, nested=True)
     assert 1.4 < fits.order(rows, "mean", 2).value < 2
-    assert 1.2 < fits.order(rows, "variance", 2).value < 4
+    # On nested meshes, the linear part of a correction has the variance ‖w_fine - w_coarse‖².
+    w = [linear_response(number) for number in (2, 3, 4)]
+    linear = [
+        fd.errornorm(fine, fd.Function(fine.function_space()).interpolate(coarse), degree_rise=0) ** 2
+        for coarse, fine in itertools.pairwise(w)
+    ]
+    # ‖q‖² is like exp(-2u), so a field of variance at most σ² = log 1.04 and mean -σ²/2 can scale the
+    # variance by up to exp(2σ²) from the mean and exp(6σ²) from the terms of higher order.
+    variances, errors = fits.statistic(rows[-2:], "variance")
+    assert (variances + 4 * errors > linear).all() and (
+        variances - 4 * errors < 1.04**8 * np.array(linear)
+    ).all()
+    order = fits.order(rows, "variance", 2)
+    assert abs(order.value - np.log2(linear[0] / linear[1])) < 4 * order.error + 8 * np.log2(1.04)
 
 
 def test_both_coupled_fields_have_the_matern_covariance():

@@ -1,4 +1,4 @@
-"""Multilevel Monte Carlo. Only ``model`` and ``fields``, the adapter for models, import Firedrake."""
+"""Multilevel Monte Carlo. Its statistics know nothing of Firedrake: ``model`` is the adapter."""
 
 from .errors import MLMCWarning, SampleError
 from .estimator import MLMC

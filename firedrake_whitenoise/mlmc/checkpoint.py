@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .tally import POWERS, Array, Sums, Tally
+from .tally import POWERS, Array, Sums, Tally, Witnesses
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
 VERSION = 1
@@ -148,6 +148,8 @@ def _dump(file: h5py.File, stored: Stored) -> None:
         )
         group["shape"] = np.array(level.shape, dtype=np.int64)
         group["indices"] = np.array(tally.done, dtype=np.int64)
+        group["witnesses/indices"] = tally.witnesses.indices
+        group["witnesses/distances"] = tally.witnesses.distances
         if level.labels is not None:
             group["labels"] = level.labels
         for name, sums in tally.sums.items():
@@ -177,11 +179,14 @@ def _load(file: h5py.File) -> Stored:
             if name in group
         }
         done = [(start, stop) for start, stop in group["indices"][:].tolist()]
+        witnesses = Witnesses()
+        if "witnesses" in group:
+            witnesses = Witnesses(group["witnesses/indices"][:], group["witnesses/distances"][:])
         levels.append(
             StoredLevel(
                 group.attrs["description"].decode(),
                 tuple(group["shape"][:].tolist()),
-                Tally(done, sums, float(group.attrs["seconds"]), int(group.attrs["timed"])),
+                Tally(done, sums, float(group.attrs["seconds"]), int(group.attrs["timed"]), witnesses),
                 group["labels"][:] if "labels" in group else None,
             )
         )

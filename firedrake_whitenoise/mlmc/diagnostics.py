@@ -133,9 +133,23 @@ def std_error(levels: Sequence[Level]) -> float:
     return math.hypot(*mean_errors(levels))
 
 
-def decay_rate(values: Sequence[float]) -> float:
-    """Fit ``values[l] = c 2^(-rate l)`` to the positive values, or return NaN if there are not two."""
-    points = [(k, math.log2(value)) for k, value in enumerate(values) if 0 < value < math.inf]
+def is_unseen_event(tallies: Sequence[Tally]) -> bool:
+    """Whether all samples of all levels are equal, with nothing but zeros and ones on this rank.
+
+    An indicator looks like that until its event happens.
+    """
+    series = [sums for tally in tallies for name, sums in tally.sums.items() if name != "difference"]
+    unmoved = all(not tally.sums["difference"].shift.any() for tally in tallies[1:])
+    return unmoved and all(sums.square == 0 and np.isin(sums.shift, (0, 1)).all() for sums in series)
+
+
+def decay_rate(values: Sequence[float], depths: Sequence[float] | None = None) -> float:
+    """Fit ``value = c 2^(-rate depth)`` to the positive values, or return NaN if there are not two.
+
+    The depths are 0, 1, ... by default.
+    """
+    pairs = zip(depths or range(len(values)), values, strict=True)
+    points = [(depth, math.log2(value)) for depth, value in pairs if 0 < value < math.inf]
     if len(points) < 2:
         return math.nan
     x, y = np.array(points).T
@@ -153,22 +167,6 @@ def correction_sizes(levels: Sequence[Level], errors: float = 1) -> list[float]:
     if errors < 0:
         return [max(abs(level.mean) + errors * error, 0) for level, error in pairs]
     return [math.hypot(level.mean, errors * error) for level, error in pairs]
-
-
-def cautious_rate(sizes: Sequence[float]) -> float:
-    """Return a rate of decay for extrapolation, which no single small correction can make too fast."""
-    fits = [decay_rate(sizes), decay_rate(sizes[:-1]), decay_rate(sizes[-3:])]
-    if math.isnan(fits[0]):
-        return SLOWEST_RATE
-    # Two corrections cannot tell fast decay from a change of sign, so they vouch for first order only.
-    return max(min(1.0 if math.isnan(fit) else fit for fit in fits), SLOWEST_RATE)
-
-
-def remaining_bias(sizes: Sequence[float], alpha: float) -> float:
-    """Return the sum of the corrections beyond the last, extrapolated from the worst of the last three."""
-    ratio = 2.0**-alpha
-    last = max((size * ratio**back for back, size in enumerate(sizes[:-4:-1])), default=math.nan)
-    return float(last * ratio / (1 - ratio))
 
 
 def doubts(levels: Sequence[Level], if_constant: str) -> list[str]:

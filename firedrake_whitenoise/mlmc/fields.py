@@ -8,6 +8,7 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
+from mpi4py import MPI
 
 from .._backend.assembly import is_real
 from ..supermesh.projection import SupermeshProjector
@@ -54,8 +55,11 @@ class FieldQuantity(Quantity):
     def _split(self, rows: Array) -> list[tuple[_Block, Array]]:
         return list(zip(self._blocks, np.split(rows, self._cuts, axis=-1), strict=True))
 
-    def square(self, rows: Array) -> float:
-        return float(self._comm.allreduce(sum(block.square(part) for block, part in self._split(rows))))
+    def squares(self, rows: Array) -> Array:
+        return self._comm.allreduce(sum(block.squares(part) for block, part in self._split(rows)))
+
+    def largest(self, vector: Array) -> float:
+        return float(self._comm.allreduce(vector.max(initial=-np.inf), op=MPI.MAX))
 
     def total(self, vector: Array) -> float:
         return float(self._comm.allreduce(vector.sum()))
@@ -127,14 +131,14 @@ class _Block:
             values = self._given.project(_fill(self.work, values), solver_parameters=parameters).dat.data_ro
         _fill(out, values)
 
-    def square(self, rows: Array) -> float:
-        """Return this rank's part of ``Σ xᵀ M x`` over the rows."""
-        total = 0.0
-        for row in rows:
+    def squares(self, rows: Array) -> Array:
+        """Return this rank's part of ``xᵀ M x`` for each row."""
+        squares = np.empty(len(rows))
+        for number, row in enumerate(rows):
             self._x.array_w[:] = row
             self._mass.mult(self._x, self._y)
-            total += row @ self._y.array_r
-        return total
+            squares[number] = row @ self._y.array_r
+        return squares
 
     def lift(self, rows: Array) -> Array:
         if self._projector is None or self._below is None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from . import diagnostics, planning
 from .arguments import cost_of
+from .bias import Extrapolation
 from .diagnostics import Level
 from .ledger import Ledger
 from .planning import Goal
@@ -47,7 +48,10 @@ class Job:
         growth = 4 if math.isinf(self._deadline) else 1.5
         while finished := self._fill(stage):
             levels, size = self._summary(len(stage))
-            self._plan = planning.plan(levels, size, goal)
+            if self._unseen_error(len(stage)):
+                self._plan = planning.plan_for_unseen_event(levels, size, goal)
+            else:
+                self._plan = planning.plan(levels, size, goal, self._extrapolation(levels))
             if self._plan == [level.samples for level in levels]:
                 break
             stage = planning.next_stage(levels, self._plan, growth)
@@ -72,7 +76,22 @@ class Job:
         return self._team.agreed((levels, size))
 
     def _bias(self, levels: Sequence[Level]) -> float:
-        return planning.bias(levels, self._ledger.max_level, self._goal.alpha if self._goal else None)
+        """Return the bias of the finest level. A model of a single level has no other to differ from."""
+        if self._ledger.max_level == 0 or len(levels) > 1 and self._unseen_error(len(levels)):
+            return 0.0
+        return self._extrapolation(levels).bias()
+
+    def _extrapolation(self, levels: Sequence[Level]) -> Extrapolation:
+        changes = [self._ledger.changes[level] for level in range(1, len(levels))]
+        return Extrapolation(levels, changes, self._goal.alpha if self._goal else None)
+
+    def _unseen_error(self, count: int) -> float:
+        """Return the error of an indicator whose event has not happened, and zero for any other quantity.
+
+        If its probability is p, N samples miss it with a mean square error of p² exp(-pN) < 1/N².
+        """
+        tallies = self._ledger.tallies[:count]
+        return 1 / tallies[0].count if self._team.everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
 
     def _report(self, level: int) -> None:
         if not self._watched:
@@ -92,10 +111,17 @@ class Job:
         ledger = self._ledger
         self._report(count - 1)
         levels, size = self._summary(count)
-        error, bias = diagnostics.std_error(levels), self._bias(levels)
+        unseen = self._unseen_error(count)
+        error, bias = max(diagnostics.std_error(levels), unseen), self._bias(levels)
         tolerance = self._goal.tolerance(size) if self._goal else None
         converged = finished and (tolerance is None or math.hypot(error, bias) <= tolerance * (1 + 1e-9))
-        shortfall = [] if converged else [self._shortfall(levels, finished, error, bias, tolerance)]
+        extrapolation, warnings = self._extrapolation(levels), []
+        if not converged:
+            warnings.append(self._shortfall(levels, finished, error, bias, tolerance))
+        elif tolerance is None and extrapolation.stalls and not bias <= error:
+            warnings.append(extrapolation.advice())
+        warnings += diagnostics.doubts(levels, ledger.source.if_constant)
+        warnings += self._team.agreed(ledger.source.doubts(count) if self._team.everyone.rank == 0 else [])
         tallies, quantities = ledger.tallies[:count], ledger.quantities(count)
         return MLMCResult(
             mean=quantities[-1].mean_value(diagnostics.mean_vector(tallies, quantities)),
@@ -104,15 +130,17 @@ class Job:
             converged=converged,
             tolerance=tolerance,
             levels=levels,
-            warnings=shortfall + diagnostics.doubts(levels, ledger.source.if_constant),
+            warnings=warnings,
             seed=ledger.seed,
+            _least_error=unseen,
         )
 
     def _shortfall(
         self, levels: Sequence[Level], finished: bool, error: float, bias: float, tolerance: float | None
     ) -> str:
         """Say what an unconverged result lacks."""
-        state = f"The standard error is {error:.2e} and the bias about {bias:.2e}"
+        state = f"The standard error is {error:.2e}"
+        state += " and the bias is not known" if math.isnan(bias) else f" and the bias about {bias:.2e}"
         state += "." if tolerance is None else f", for a tolerance of {tolerance:.2e}."
         if not finished:
             have = [level.samples for level in levels] + [0] * len(self._plan)
@@ -121,11 +149,22 @@ class Job:
                 f"The time budget (max_seconds) ran out with {lacking} samples of the present plan missing, "
                 f"by level. {state} Call again to go on."
             )
+        if self._unseen_error(len(levels)):
+            count = levels[0].samples
+            goal = f"the tolerance of {tolerance:.2e}" if tolerance else "a relative tolerance"
+            return (
+                f"The quantity never changed in {count} samples. If it is the indicator of an event, that "
+                f"bounds the probability of another value by {3 / count:.1e} (with 95% confidence), which "
+                f"does not meet {goal}. "
+                "Give a looser rmse, or search for longer with more initial_samples or with run()."
+            )
         if not tolerance:
             return f"The mean is zero, so rtol gives no tolerance. {state} Give rmse as well."
-        alpha = diagnostics.cautious_rate(diagnostics.correction_sizes(levels))
-        more = max(math.ceil(math.log2(max(bias / tolerance, 0.5) * math.sqrt(2)) / alpha), 1)
+        extrapolation = self._extrapolation(levels)
+        if extrapolation.stalls:
+            return f"{extrapolation.advice()} {state}"
+        more = extrapolation.levels_needed(max(bias / tolerance, 0.5) * math.sqrt(2))
         return (
             f"The levels ran out at max_level={len(levels) - 1}. {state} "
-            f"Raise max_level by about {more}, or ask for a looser tolerance."
-        )
+            f"Raise max_level by about {more}, or ask for a looser tolerance. {extrapolation.advice()}"
+        ).strip()

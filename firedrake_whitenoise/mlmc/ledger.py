@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from . import seeds
+from .bias import Change
 from .checkpoint import Stored, StoredLevel
-from .diagnostics import norm
+from .comparison import Comparison, same_first_sample
 from .errors import ContractError
 from .quantity import Quantity
 from .sampling import Sampling
@@ -17,10 +17,6 @@ from .source import Source
 from .storage import Storage
 from .tally import Ranges, Tally
 from .team import Team
-
-#: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
-#: It leaves room for an iterative solver on another number of ranks.
-AGREEMENT = 1e-4
 
 
 class Ledger:
@@ -32,6 +28,8 @@ class Ledger:
         #: The request in hand and the counts of its current stage, which a resumed job finishes first.
         self.goal = ""
         self.targets: list[int] = []
+        #: How each level that has been sampled differs from the one below, if that can be seen.
+        self.changes: dict[int, Change | None] = {}
         self._descriptions: dict[int, str] = {}
         self._sampling = Sampling(source)
         self._storage = storage
@@ -68,7 +66,7 @@ class Ledger:
             self.seed, self._seeded = self.source.seed, True
 
     def _resume(self, stored: Stored, storage: Storage, team: Team) -> None:
-        """Adopt the stored tallies, if sample 0 of each level comes out as it did."""
+        """Adopt the stored tallies, if the samples that are computed again come out as they did."""
         refusal = storage.file.refusal
         if len(stored.levels) > self.max_level + 1:
             raise refusal(f"holds levels 0 to {len(stored.levels) - 1}, beyond max_level={self.max_level}")
@@ -83,26 +81,36 @@ class Ledger:
                     f"is from other levels: level {level} gave shape {old.shape}, and gives {shape}"
                 )
         tallies = storage.restore(self.quantities(len(probes)), team)
+
+        def another_model(difference: str) -> ValueError:
+            return refusal(
+                f"is from other levels or another seed: {difference}. The model must be unchanged, with "
+                "samples that depend on level and index alone. If its solvers have loose tolerances, use "
+                "as many ranks for each sample as before"
+            )
+
         for level, (tally, probe) in enumerate(zip(tallies, probes, strict=True)):
-            if not self._agree(level, tally, probe, team):
-                raise refusal(
-                    f"is from other levels or another seed: sample 0 of level {level} now has another "
-                    "value. The model must be unchanged, with samples that depend on level and index alone. "
-                    "If its solvers have loose tolerances, use as many ranks for each sample as before"
-                )
+            # A model's coarse value comes from the level below, which has been compared. Its noise may
+            # depend on how this machine rounds, which does not change its distribution.
+            if not self._agree(level, tally, probe, team, coarse=self.source.is_sampler):
+                raise another_model(f"sample 0 of level {level} now has another value")
+        comparison = Comparison(self._sampling, tallies, team)
+        for level in range(len(tallies)):
+            difference, tallies[level] = comparison.check(level)
+            if difference:
+                raise another_model(difference)
         self.tallies, self.goal, self.targets = tallies, stored.goal, stored.targets
 
-    def _agree(self, level: int, tally: Tally, probe: Tally, team: Team) -> bool:
+    def _agree(self, level: int, tally: Tally, probe: Tally, team: Team, *, coarse: bool = True) -> bool:
         """Whether both have the same values for sample 0, on all ranks of the job."""
-        names = ["fine", "coarse"] if level else ["fine"]
+        names = ["fine", "coarse"] if level and coarse else ["fine"]
         shapes = [[each.sums[name].shift.shape for name in names] for each in (tally, probe)]
         if not team.everywhere(shapes[0] == shapes[1]):
             return False
         close = True
         for name in names:
-            quantity, sums = self._sampling.quantity(level, name), tally.sums[name]
-            scale = norm(sums.shift, quantity) + math.sqrt(sums.square / tally.count)
-            close &= norm(probe.sums[name].shift - sums.shift, quantity) <= AGREEMENT * scale
+            quantity = self._sampling.quantity(level, name)
+            close &= same_first_sample(tally.sums[name], tally.count, probe.sums[name].shift, quantity)
         return team.everywhere(close)
 
     def _build(self, level: int, team: Team) -> None:
@@ -122,6 +130,7 @@ class Ledger:
             if leader or (level > 0 and quantities[0].distributed):
                 own = self._sampling.first(level, team)
         tally: Tally = team.across.bcast(own)
+        self.changes[level] = team.agreed(self.source.change(level))
         if team.agreed(leader and quantities[level].distributed):
             with team.together():
                 own = own or self._sampling.first(level, team)

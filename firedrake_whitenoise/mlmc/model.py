@@ -3,31 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
+from .._backend.points import is_point_cloud
+from ..activity import Activity, recording
+from ..collective import free_garbage
 from ..coupling import CoupledWhiteNoise, Coupling
 from ..noise import WhiteNoise
 from ..normals import Stream
-from . import seeds
+from . import outline, seeds
+from .audit import escapes
+from .bias import Change
+from .contents import Item, contents
 from .errors import ContractError
 from .fields import FieldQuantity
+from .points import PointValues
 from .quantity import real_array
 from .source import Block, Source, name_of
 from .tally import Array
 from .team import Team
 
+#: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
+SAMPLES_PER_TIDY = 64
 
-@dataclass(frozen=True)
+
+@dataclass
 class _Level:
-    """The user's object, and its noises by name or position."""
+    """The user's object, its noises by name or position, and what its calls have done."""
 
     compute: Callable[[], Any]
     noises: dict[Any, Any]
+    activity: Activity = field(default_factory=Activity)
+    found: list[Item] | None = None
 
 
 class ModelSource(Source):
@@ -44,6 +56,8 @@ class ModelSource(Source):
         self._model = model
         self._levels: dict[int, _Level] = {}
         self._draws: dict[int, list[tuple[Any, Any]]] = {}
+        self._changes: dict[int, Change] = {}
+        self._points = PointValues()
 
     def default_comm(self) -> Any:
         return _mesh_of(next(iter(self._level(0).noises.values()))).comm
@@ -64,6 +78,8 @@ class ModelSource(Source):
     def _level(self, level: int) -> _Level:
         if level not in self._levels:
             built = self._model(level)
+            for known in self._levels.values():
+                known.found = None  # Some of it may turn out to be the new level's.
             self._levels[level] = _Level(built, _noises_of(built, f"model({level})"))
         return self._levels[level]
 
@@ -97,16 +113,65 @@ class ModelSource(Source):
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         for index in range(start, stop):
             pair = self._draw(level, index)
-            yield tuple([team.call(self._row, number, self._call(number, index, team)) for number in pair])
+            if index == 0 and level > 0:
+                rows, outlines = zip(*[self._outlined_sample(number, team) for number in pair], strict=True)
+                self._changes[level] = outline.change(*outlines)
+                yield rows
+            else:
+                yield tuple([self._sample(number, index, team) for number in pair])
+            if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
+                self.tidy(team)
+
+    def _sample(self, level: int, index: int, team: Team) -> Array:
+        return team.call(self._row, level, self._call(level, index, team))
+
+    def _outlined_sample(self, level: int, team: Team) -> tuple[Array, outline.Outline]:
+        """Return sample 0 of one level of a pair, and what the level looks like just after it."""
+        built = self._levels[level]
+        before = outline.squares(self._contents(level))
+        row = self._sample(level, 0, team)
+        return row, outline.outline(built.noises, self._contents(level), before, team.space)
+
+    def _contents(self, level: int) -> list[Item]:
+        """Return the noises and Functions that a level holds, and not those of other levels."""
+        built = self._levels[level]
+        own, others = (
+            {id(each) for one in levels for each in _belongings(one)}
+            for levels in ([built], self._levels.values())
+        )
+        return contents(built.compute, others - own)
+
+    def change(self, level: int) -> Change | None:
+        return self._changes.get(level)
+
+    def doubts(self, count: int) -> list[str]:
+        levels: dict[str, list[str]] = {}
+        for level in range(count):
+            built = self._levels[level]
+            if built.found is None:
+                built.found = self._contents(level)
+            for text in dict.fromkeys(
+                escapes(built.compute, built.noises.values(), built.found, built.activity)
+            ):
+                levels.setdefault(text, []).append(str(level))
+        return [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+
+    def tidy(self, team: Team) -> None:
+        if team.space.size > 1:
+            noises = (noise for built in self._levels.values() for noise in built.noises.values())
+            for comm in {id(comm): comm for comm in (_mesh_of(noise).comm for noise in noises)}.values():
+                free_garbage(comm)
 
     def _call(self, level: int, index: int, team: Team) -> Any:
         built = self._levels[level]
-        value = team.call(built.compute)
+        value = team.call(recording, built.activity, built.compute)
         if any(noise.index != index for noise in built.noises.values()):
             raise ContractError(
                 f"Level {level} sampled its own noise, which breaks the coupling between levels. The "
                 "estimator does the sampling: call a MaternField's update() in place of sample()."
             )
+        if isinstance(value, Function) and is_point_cloud(value.function_space()):
+            return team.call(self._points.in_given_order, value, level)
         return value
 
     def _row(self, level: int, value: Any) -> Array:
@@ -144,6 +209,10 @@ class ModelSource(Source):
 
     def constructor(self, level: int) -> str:
         return f"MLMC({name_of(self._model, 'model')}, max_level={level}, seed={seeds.to_code(self.seed)})"
+
+
+def _belongings(level: _Level) -> list[Any]:
+    return [level.compute, *level.noises.values(), *level.activity.updated.values()]
 
 
 def _mesh_of(noise: Any) -> Any:

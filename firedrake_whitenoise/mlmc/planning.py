@@ -6,15 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .diagnostics import (
-    SLOWEST_RATE,
-    Level,
-    cautious_rate,
-    correction_sizes,
-    decay_rate,
-    remaining_bias,
-    std_error,
-)
+from .bias import MOST_STALLS, Extrapolation
+from .diagnostics import SLOWEST_RATE, Level, decay_rate, std_error
 
 #: A variance from fewer samples than this is held up by what the level below predicts.
 FEW_SAMPLES = 30
@@ -24,6 +17,9 @@ COARSEST_FACTOR = 5
 
 #: ... and it takes this many times as many before a quantity is believed to be constant.
 CONSTANT_FACTOR = 50
+
+#: The search for an event that has not been seen ends after this many times the initial samples.
+UNSEEN_FACTOR = 5000
 
 
 @dataclass(frozen=True)
@@ -46,15 +42,18 @@ class Goal:
         return [COARSEST_FACTOR * self.initial_samples] + [self.initial_samples] * (count - 1)
 
 
-def bias(levels: Sequence[Level], max_level: int, alpha: float | None = None) -> float:
-    """Estimate the bias of the finest level. A model of a single level has none by definition."""
-    if max_level == 0:
-        return 0.0
-    sizes = correction_sizes(levels)
-    return remaining_bias(sizes, alpha or cautious_rate(sizes))
+def plan_for_unseen_event(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
+    """Return the counts that will show the event, or bound its probability by the tolerance.
+
+    With no event in N samples the probability is below 3/N, with a confidence of 95%.
+    """
+    tolerance, counts = goal.tolerance(size), [level.samples for level in levels]
+    most = min(UNSEEN_FACTOR * goal.initial_samples, goal.max_samples - sum(counts[1:]))
+    wanted = max(3 / tolerance if tolerance else math.inf, CONSTANT_FACTOR * goal.initial_samples)
+    return [max(math.ceil(min(wanted, most)), counts[0]), *counts[1:]]
 
 
-def plan(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
+def plan(levels: Sequence[Level], size: float, goal: Goal, extrapolation: Extrapolation) -> list[int]:
     """Return the numbers of samples that the goal seems to need: those in hand, once nothing more helps.
 
     Half of the mean square error goes to the variance, and half to the bias. ``size`` is the norm
@@ -70,8 +69,8 @@ def plan(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
         return counts
 
     share = 0.5
-    left = bias(levels, goal.max_level, goal.alpha) / tolerance
-    finest = len(levels) > goal.max_level
+    left = extrapolation.bias() / tolerance if goal.max_level else 0.0
+    finest = len(levels) > goal.max_level or extrapolation.stalls >= MOST_STALLS
     if finest and math.sqrt(0.5) < left < 0.95:
         share = 1 - left**2  # No level is left to add, but a smaller variance makes up for it.
     needed = _allocate(levels, tolerance * math.sqrt(share))
@@ -83,11 +82,11 @@ def plan(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
             f"max_samples={goal.max_samples:.3g}. Ask for a looser tolerance, or raise max_samples."
         )
     targets = [max(math.ceil(min(n, 2.0**62)), count) for n, count in zip(needed, counts, strict=True)]
+    targets = list(map(max, targets, extrapolation.least_samples()))
     if targets != counts or left**2 <= 1 - share + 1e-12:
         return targets
-    if _bias_may_be_noise(levels, tolerance, goal.alpha):
-        first = max(len(counts) - 3, 1)
-        return counts[:first] + [2 * count for count in counts[first:]]
+    if _bias_may_be_noise(extrapolation, tolerance):
+        return [count * (1 + (level in extrapolation.refining[-3:])) for level, count in enumerate(counts)]
     return counts if finest else [*counts, goal.initial_samples]
 
 
@@ -119,12 +118,13 @@ def _cautious_variances(levels: Sequence[Level]) -> list[float]:
     """Return variances to plan with, so that a level is not starved because its samples happened to agree."""
     beta = decay_rate([level.variance for level in levels[1:-1]])
     beta = max(beta, SLOWEST_RATE) if math.isfinite(beta) else 2.0
+    spread = levels[0].variance or max(level.fine_variance for level in levels)
     variances: list[float] = []
     for number, level in enumerate(levels):
         n = level.samples
         if level.variance == 0:
             # An event of probability 1/n, which moves the quantity by its spread, may have been missed.
-            variance = max(level.fine_variance, levels[0].variance) / n
+            variance = max(level.fine_variance, spread) / n
         else:
             kurtosis = level.kurtosis if 3 < level.kurtosis <= n else 3
             variance = level.variance * (1 + math.sqrt((kurtosis - 1) / n))  # Plus its standard error.
@@ -134,9 +134,7 @@ def _cautious_variances(levels: Sequence[Level]) -> list[float]:
     return variances
 
 
-def _bias_may_be_noise(levels: Sequence[Level], tolerance: float, alpha: float | None) -> bool:
+def _bias_may_be_noise(extrapolation: Extrapolation, tolerance: float) -> bool:
     """Whether the last corrections are so uncertain that more samples, not a level, may clear the bias."""
-    sizes = correction_sizes(levels)
-    alpha = alpha or cautious_rate(sizes)
-    lowest = remaining_bias(correction_sizes(levels, -2), alpha)
-    return lowest < tolerance * math.sqrt(0.5) and remaining_bias(sizes, alpha) - lowest > 0.4 * tolerance
+    lowest = extrapolation.bias(-2)
+    return lowest < tolerance * math.sqrt(0.5) and extrapolation.bias() - lowest > 0.4 * tolerance

@@ -25,9 +25,21 @@ class Quantity:
         """The number of entries on all ranks together."""
         return math.prod(self.shape)
 
+    def squares(self, rows: Array) -> Array:
+        """Return the squared norm of each row."""
+        return np.einsum("ij,ij->i", rows, rows)
+
     def square(self, rows: Array) -> float:
         """Return the sum of the squared norms of ``rows``."""
-        return float(np.square(rows).sum())
+        return float(self.squares(rows).sum())
+
+    def distances(self, rows: Array, squares: Array) -> Array:
+        """Return the norm of each row, given its square; for a number, the number with its sign."""
+        return np.sqrt(np.maximum(squares, 0)) if self.shape else rows[:, 0]
+
+    def largest(self, vector: Array) -> float:
+        """Return the largest entry of ``vector``."""
+        return float(vector.max())
 
     def total(self, vector: Array) -> float:
         """Return the sum of the entries of ``vector``."""

@@ -32,8 +32,8 @@ class MLMCResult:
     variance : float, numpy.ndarray or Function
         The estimate of the quantity's own variance, entry by entry or node by node.
     bias : float
-        The estimated size of the error from stopping at the finest level. NaN if only level 0 of several
-        was sampled.
+        The estimated size of the error from stopping at the finest level. NaN if no level that was sampled
+        refines level 0. With ``max_level=0`` it is 0, and the discretisation error is not estimated.
     converged : bool
         Whether ``estimate`` met its tolerance, or ``run`` took all its samples.
     tolerance : float or None
@@ -56,11 +56,12 @@ class MLMCResult:
     levels: list[Level]
     warnings: list[str]
     seed: Any
+    _least_error: float = 0.0  # Of an event that was never seen, whose samples have no variance.
 
     @property
     def std_error(self) -> float:
         """The standard error of ``mean``. A level with one sample borrows the variance of the one below."""
-        return std_error(self.levels)
+        return max(std_error(self.levels), self._least_error)
 
     @property
     def rmse(self) -> float:
@@ -103,7 +104,8 @@ class MLMCResult:
             if level.samples > 1:
                 variance += level.fine_variance - level.coarse_variance
             cost = max(level.cost - cost, level.cost / 2)  # Less the coarse half of the pair.
-        return max(variance, 0) * cost / self.cost / self.std_error**2 if self.std_error**2 > 0 else math.nan
+        square = std_error(self.levels) ** 2
+        return max(variance, 0) * cost / self.cost / square if square > 0 else math.nan
 
     def plot(self, figure: Any = None) -> Any:
         """Draw the means, variances, sample counts and costs against the level, and return the figure.
@@ -154,13 +156,21 @@ class MLMCResult:
             mean = np.array2string(self.mean, precision=6, threshold=12)
         else:
             mean = "a Function; the table gives L2 norms"
-        error = f"RMS error: {_number(self.rmse, '.2e')}"
-        error += f" (standard error {_number(self.std_error, '.2e')}, bias {_number(self.bias, '.2e')})"
+        if len(self.levels) == 1:
+            error = f"Standard error: {_number(self.std_error, '.2e')}"
+        else:
+            error = f"RMS error: {_number(self.rmse, '.2e')}"
+            error += f" (standard error {_number(self.std_error, '.2e')}, bias {_number(self.bias, '.2e')})"
         if self.tolerance is not None:
             error += (
                 f", {'within' if self.converged else 'NOT CONVERGED to'} the tolerance {self.tolerance:.2e}"
             )
-        return [f"MLMC estimate: {mean}", error]
+        lines = [f"MLMC estimate: {mean}", error]
+        if len(self.levels) == 1:
+            lines.append("With one level, the discretisation error is not estimated.")
+        elif all(level.mean == 0 and not level.variance > 0 for level in self.levels[1:]) and self.bias == 0:
+            lines.append("No correction was seen. The bias is zero only if the levels do refine.")
+        return lines
 
     def _rows(self) -> list[tuple[str, ...]]:
         return [

@@ -12,7 +12,7 @@ from . import seeds
 from .errors import ContractError, SampleError
 from .quantity import Quantity
 from .source import Block, Source
-from .tally import POWERS, Array, Sums, Tally, power_sums
+from .tally import POWERS, Array, Sums, Tally, Witnesses, power_sums
 from .team import Team
 
 #: The most samples in a batch, and the most numbers.
@@ -34,7 +34,13 @@ class Sampling:
             name: Sums(rows[0], np.zeros((POWERS[name], rows.shape[1])), 0.0) for name, rows in series.items()
         }
         self._taken[level] += 1
-        return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0)
+        witness = Witnesses(np.zeros(1, np.int64), np.zeros(1))
+        return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0, witness)
+
+    def values(self, level: int, start: int, stop: int, team: Team) -> Array:
+        """Return the fine values of these samples, one a row."""
+        (series,) = self._batch(level, start, stop, team)
+        return series["fine"]
 
     def tallies(
         self, level: int, start: int, stop: int, known: Tally, team: Team, end: float, limit: float
@@ -55,20 +61,32 @@ class Sampling:
             size = max(math.floor(min(affordable, taken, most, stop - start)), 1)
             for series in self._batch(level, start, start + size, team):
                 count = len(series["fine"])
-                sums = {
-                    name: _sums(rows, known.sums[name], self.quantity(level, name))
-                    for name, rows in series.items()
-                }
+                sums, witnesses = self._summarise(level, start, series, known)
                 before, now = now, team.clock()
                 timed = count if taken and count == size else 0
                 spent = (now - before) * team.space.size if timed else known.seconds_per_sample
-                yield Tally([(start, start + count)], sums, spent, timed)
+                yield Tally([(start, start + count)], sums, spent, timed, witnesses)
                 if timed:
                     seconds = max((now - before) / count, 1e-12)
                 start += count
             self._taken[level] += size
             if now > end:
                 return
+
+    def _summarise(
+        self, level: int, start: int, series: dict[str, Array], known: Tally
+    ) -> tuple[dict[str, Sums], Witnesses]:
+        sums = {}
+        for name, rows in series.items():
+            quantity, shift = self.quantity(level, name), known.sums[name].shift
+            centred = rows - shift
+            squares = quantity.squares(centred)
+            sums[name] = Sums(shift, power_sums(centred, POWERS[name]), float(squares.sum()))
+            if name == "fine":
+                witnesses = Witnesses(
+                    np.arange(start, start + len(rows)), quantity.distances(centred, squares)
+                )
+        return sums, witnesses.selected()
 
     def quantity(self, level: int, series: str) -> Quantity:
         """Return the quantity whose entries a series has."""
@@ -94,6 +112,8 @@ class Sampling:
             failure.__cause__ = error
         except BaseException as interrupt:
             failure = interrupt
+        if failure is None:
+            self.source.tidy(team)
         if blocks:
             fine, *coarse = (np.concatenate(rows) for rows in zip(*blocks, strict=True))
             if coarse:
@@ -111,8 +131,3 @@ class Sampling:
             "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
             f"    {self.source.constructor(level)}.replay({level}, {index})"
         )
-
-
-def _sums(rows: Array, known: Sums, quantity: Quantity) -> Sums:
-    centred = rows - known.shift
-    return Sums(known.shift, power_sums(centred, len(known.powers)), quantity.square(centred))

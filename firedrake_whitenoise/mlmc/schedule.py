@@ -41,7 +41,7 @@ def share(
         taken = _first_come(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
         taken += _first_come(room - taken, counts[level] - int(taken.sum()), loads)
         loads += taken * seconds[level]
-        spans = _slice(missing[level], int(taken[:member].sum()), int(taken[member]))
+        spans = slice_of(missing[level], int(taken[:member].sum()), int(taken[member]))
         work += [(level, *span) for span in spans]
     return work, length
 
@@ -54,7 +54,7 @@ def _first_come(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
     return taken
 
 
-def _slice(ranges: Ranges, skip: int, count: int) -> Ranges:
+def slice_of(ranges: Ranges, skip: int, count: int) -> Ranges:
     """Return ``count`` of the indices in ``ranges``, after the first ``skip``."""
     spans = []
     for start, stop in ranges:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from ..collective import free_garbage
+from .bias import Change
 from .errors import ContractError
 from .quantity import Quantity, real_array
 from .tally import Array
@@ -23,6 +25,9 @@ class Source(ABC):
 
     #: How long one call of :meth:`evaluate` should take at most.
     batch_seconds: float
+
+    #: Whether the user's code makes both values of a pair, for a whole batch of indices in one call.
+    is_sampler = False
 
     #: What to tell the user if a level's samples are all equal; nothing, if that need not be a mistake.
     if_constant = ""
@@ -56,6 +61,18 @@ class Source(ABC):
     def constructor(self, level: int) -> str:
         """Return the code that makes an estimator with the same samples on ``level``."""
 
+    def change(self, level: int) -> Change | None:
+        """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""
+        return None
+
+    def doubts(self, count: int) -> list[str]:
+        """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
+        return []
+
+    def tidy(self, team: Team) -> None:
+        """Free what the samples so far have left behind. Collective on the member."""
+        free_garbage(team.origin)
+
     def _expect_shape(self, level: int, shape: tuple[int, ...]) -> None:
         """Note that a number or an array of this shape was seen on ``level``."""
         known = next(iter(self.quantities.values()), None) or Quantity(shape)
@@ -73,6 +90,7 @@ class SamplerSource(Source):
 
     # So long that the batches of a quick sampler do not depend on timings.
     batch_seconds = 5.0
+    is_sampler = True
 
     def __init__(self, sampler: Callable[[int, Any], Any]) -> None:
         super().__init__()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,9 @@ Ranges = list[tuple[int, int]]
 
 #: How many powers of each series are summed. Level 0 has no coarse series.
 POWERS = {"difference": 4, "fine": 2, "coarse": 2}
+
+#: The samples with an index below this are kept as witnesses.
+FIRST_WITNESSES = 4096
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,34 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Witnesses:
+    """One number for each of some samples, by which a resumed run recognises its model.
+
+    The number is how far the fine value is from that of sample 0: see ``Quantity.distances``.
+    """
+
+    indices: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    distances: Array = field(default_factory=lambda: np.empty(0))
+
+    def __add__(self, other: Witnesses) -> Witnesses:
+        indices, first = np.unique(np.concatenate([self.indices, other.indices]), return_index=True)
+        return Witnesses(indices, np.concatenate([self.distances, other.distances])[first]).selected()
+
+    def selected(self) -> Witnesses:
+        """Return the first samples and the extremes. The indices must be in order."""
+        keep = self.indices < FIRST_WITNESSES
+        keep[self._extremes()] = True
+        return Witnesses(self.indices[keep], self.distances[keep])
+
+    def extremes(self) -> NDArray[np.int64]:
+        """Return the indices of the samples with the least and the greatest distance."""
+        return self.indices[self._extremes()]
+
+    def _extremes(self) -> list[np.intp]:
+        return [self.distances.argmin(), self.distances.argmax()] if len(self.indices) else []
+
+
+@dataclass(frozen=True)
 class Tally:
     """Some samples of one level."""
 
@@ -57,6 +88,7 @@ class Tally:
     sums: dict[str, Sums]
     seconds: float  #: Time spent on ``timed`` samples, summed over ranks.
     timed: int  #: Zero if the only time known is that of one first call, which includes compilation.
+    witnesses: Witnesses = Witnesses()
 
     @property
     def count(self) -> int:
@@ -75,6 +107,7 @@ class Tally:
             {name: sums + other.sums[name] for name, sums in self.sums.items()},
             sum(timings) if timings else min(self.seconds, other.seconds),
             self.timed + other.timed,
+            self.witnesses + other.witnesses,
         )
 
     def missing(self, target: int) -> Ranges:

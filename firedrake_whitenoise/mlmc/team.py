@@ -31,6 +31,8 @@ class Team:
         The ranks of this member.
     across : MPI.Comm
         This rank's counterparts in all members.
+    origin : MPI.Comm
+        The user's own communicator of this member, of which ``space`` is a duplicate.
     sample_seconds : float
         How long the work in hand is expected to take.
     task : callable
@@ -39,8 +41,9 @@ class Team:
         Whether all ranks are known to be at the same point after a failure, and can still communicate.
     """
 
-    def __init__(self, everyone: Any, space: Any, across: Any, watch: Any) -> None:
+    def __init__(self, everyone: Any, space: Any, across: Any, watch: Any, origin: Any) -> None:
         self.everyone, self.space, self.across = everyone, space, across
+        self.origin = origin
         self.sample_seconds = 0.0
         self.task: Callable[[], str] = lambda: "The model failed."
         self.intact = everyone.size == 1
@@ -129,7 +132,7 @@ def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
         everyone, space, across = ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm
     comms = [each.Dup() for each in (everyone, space, across, space)]
     try:
-        yield Team(*comms)
+        yield Team(comms[0], comms[1], comms[2], comms[3], space)
     finally:
         for duplicate in comms:
             duplicate.Free()
