@@ -1,7 +1,7 @@
 # Every target does its own set-up: see scripts/with-firedrake.
 WITH := bash scripts/with-firedrake
 PYTEST := python3 -m pytest -q
-BENCHMARKS := noise coupling matern mlmc
+BENCHMARKS := noise coupling distorted matern mlmc
 
 .PHONY: demo test lint wheel bench paper
 

@@ -110,6 +110,16 @@ def test_the_warning_reaches_every_member_also_after_resuming(tmp_path):
             MLMC(levels.__getitem__, seed=1, ensemble=ensemble, checkpoint=path).run([4, 2])
 
 
+def test_no_event_is_searched_for_in_a_field_that_is_stuck():
+    class Stuck(model(second)):
+        def __call__(self):
+            return self.v.dat.data_ro.max() > 100
+
+    with pytest.warns(MLMCWarning):
+        result = MLMC(Stuck, seed=1).estimate(rtol=0.1)
+    assert result.samples[0] == 100 and not result.converged and "never calls its update()" in str(result)
+
+
 def test_a_level_that_is_a_closure():
     def closure(level):
         u, v = field(V := space(level)), field(V)
@@ -198,7 +208,7 @@ def wells(how, comm=COMM_WORLD, points=lambda level: WELLS, **options):
             if how.endswith("array"):
                 return self.probe.evaluate(self.u.update())
             make = VectorFunctionSpace if how == "vectors" else FunctionSpace
-            values = assemble(interpolate(self.u.update(), make(self.cloud, "DG", 0)))
+            self.values = values = assemble(interpolate(self.u.update(), make(self.cloud, "DG", 0)))
             if how == "input ordering":
                 return assemble(interpolate(values, FunctionSpace(self.cloud.input_ordering, "DG", 0)))
             return values

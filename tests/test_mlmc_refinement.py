@@ -54,12 +54,31 @@ class Indicator(Field):
         return super().__call__() > 1.2
 
 
+class Warm(Field):
+    """Each solve starts from the last solution, so equal levels differ by the solver's tolerance."""
+
+    def __init__(self, parameters):
+        super().__init__(5)
+        self.q, v = Function(self.V), TestFunction(self.V)
+        F = (exp(self.u) * (1 + self.q**2) * inner(grad(self.q), grad(v)) - v) * dx(degree=2)
+        problem = NonlinearVariationalProblem(F, self.q, DirichletBC(self.V, 0, 1))
+        self.solver = NonlinearVariationalSolver(problem, solver_parameters=parameters)
+        self.integral = RepeatedFunctional(self.q * dx)
+
+    def __call__(self):
+        self.u.update()
+        self.solver.solve()
+        return self.integral()
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     "model, base, cause",
     [
         (lambda level: Field(4), 0, "same mesh"),
         (lambda level: Indicator(4), 0, "same mesh"),
+        (lambda level: Warm({}), 0, "same mesh"),
+        (lambda level: Warm({"snes_rtol": 1e-5}), 0, "same mesh"),
         (lambda level: Field([3, 5][min(level, 1)]), 1, "same mesh"),
         (lambda level: Field(3, degree=min(level + 1, 2)), 1, "same mesh"),
         (lambda level: Field(4, ("left", "right")[level % 2]), 0, "about as many cells"),
@@ -161,10 +180,11 @@ class Iterated(Field):
         lambda level: Stepped(level, conserved=True),
         lambda level: Iterated(10.0 ** (-1 - 2 * level)),
         lambda level: Iterated(10.0 ** (-6 - 3 * level)),
+        lambda level: Warm({"snes_rtol": 10.0 ** (-2 - 2 * level)}),
         lambda level: Cheap(3 * 2**level + 1, lambda n: 0, scatter=0),
         lambda level: Field(round(6 * 1.42**level)),
     ],
-    ids=["degree", "time step", "conserved", "solver", "accurate solver", "exact", "root of two"],
+    ids=["degree", "time step", "conserved", "solver", "accurate solver", "Newton", "exact", "root of two"],
 )
 def test_honest_levels_get_no_warning(model):
     assert estimate(model, 0.03, max_level=6).converged

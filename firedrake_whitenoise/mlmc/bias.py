@@ -16,8 +16,8 @@ SAME_SIZE = 0.02
 #: A level that refines by less than this many halvings of the cell size takes a short step.
 SHORT_STEP = 0.45
 
-#: Differences below this fraction of a value's spread may be no more than a solver's tolerance.
-NEGLIGIBLE = 1e-6
+#: Relative differences below these may be no more than rounding, and than a solver's tolerance.
+ROUNDING, SCATTER = 1e-10, 1e-3
 
 #: After this many levels in a row that refine nothing, no finer one is tried.
 MOST_STALLS = 2
@@ -32,7 +32,12 @@ class Change:
 
     halvings: float  #: How often the cell size is halved. A higher degree counts as once.
     same_mesh: bool  #: Whether the noises have the very same cells.
-    same_state: bool  #: Whether one sample left the same values in the Functions of both levels.
+    difference: float  #: The relative difference between what the two computed for one sample.
+
+    @property
+    def may_be_scatter(self) -> bool:
+        """Whether nothing tells the levels apart but a difference that a solver's tolerance could explain."""
+        return self.same_mesh and abs(self.halvings) < SAME_SIZE and self.difference < SCATTER
 
 
 class Extrapolation:
@@ -147,11 +152,11 @@ class Extrapolation:
         if change is None:
             # A sampler that has had no correction at all may be exact, and nothing else can be seen of it.
             return not self._samples_to_believe(number)
-        if change.same_mesh and not (change.same_state and _vanishes(level, NEGLIGIBLE)):
-            return True  # It differs in time step, solver or the like.
-        # The correction may be no more than the scatter of a solver or a mesher, which does not fall.
+        if change.same_mesh:  # It may differ in time step, solver or the like.
+            return change.difference > ROUNDING or not _vanishes(level, SCATTER)
+        # Another mesh of the same size scatters the values too, but that scatter does not fall.
         pairs = (first for first in (number - 1, number) if 0 < first < len(self._levels) - 1)
-        return not _vanishes(level, 1e-12) and any(map(self._falls_after, pairs))
+        return not _vanishes(level, ROUNDING) and any(map(self._falls_after, pairs))
 
     def _samples_to_believe(self, number: int) -> int:
         """Return the count from which a correction that is always zero is no accident; 0 for any other.

@@ -37,7 +37,8 @@ class MLMC:
         ``model(level)`` builds a level, 0 being the coarsest, when it is first needed. The level has an
         attribute ``noise``: a :class:`WhiteNoise`, or a sequence or dict of independent ones. Calling the
         level returns the quantity (a number, an array or a Function) for the noise that it holds.
-        The estimator couples and samples the noise, and overrides its seeds.
+        The estimator couples and samples the noise, and overrides its seeds. It warns of a field or noise
+        that misses the samples, unless the level lists it in an attribute ``frozen``.
     max_level : int
         The finest level that may be built. With 0, this is plain Monte Carlo.
     seed : int, sequence of int or numpy.random.SeedSequence, optional
@@ -120,7 +121,8 @@ class MLMC:
     ) -> MLMCResult:
         """Choose levels and sample counts to meet a tolerance, keeping the samples taken so far.
 
-        If the levels or the time run out, the result has ``converged`` false and a warning says why.
+        If the levels or the time run out, or the levels stop refining, the result has ``converged`` false
+        and a warning says why.
 
         Parameters
         ----------

@@ -49,6 +49,8 @@ class Job:
         while finished := self._fill(stage):
             levels, size = self._summary(len(stage))
             if self._unseen_error(len(stage)):
+                if self._doubts(len(stage)):
+                    break  # The model's fields are stuck, so a search for the event may be in vain.
                 self._plan = planning.plan_for_unseen_event(levels, size, goal)
             else:
                 self._plan = planning.plan(levels, size, goal, self._extrapolation(levels))
@@ -80,6 +82,12 @@ class Job:
         if self._ledger.max_level == 0 or len(levels) > 1 and self._unseen_error(len(levels)):
             return 0.0
         return self._extrapolation(levels).bias()
+
+    def _doubts(self, count: int) -> list[str]:
+        """Return what the source sees amiss on the first rank, which has sampled every level."""
+        with self._team.together():
+            doubts = self._ledger.source.doubts(count) if self._team.everyone.rank == 0 else []
+        return self._team.agreed(doubts)
 
     def _extrapolation(self, levels: Sequence[Level]) -> Extrapolation:
         changes = [self._ledger.changes[level] for level in range(1, len(levels))]
@@ -121,7 +129,7 @@ class Job:
         elif tolerance is None and extrapolation.stalls and not bias <= error:
             warnings.append(extrapolation.advice())
         warnings += diagnostics.doubts(levels, ledger.source.if_constant)
-        warnings += self._team.agreed(ledger.source.doubts(count) if self._team.everyone.rank == 0 else [])
+        warnings += self._doubts(count)
         tallies, quantities = ledger.tallies[:count], ledger.quantities(count)
         return MLMCResult(
             mean=quantities[-1].mean_value(diagnostics.mean_vector(tallies, quantities)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -112,25 +113,35 @@ class ModelSource(Source):
 
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         for index in range(start, stop):
-            pair = self._draw(level, index)
             if index == 0 and level > 0:
-                rows, outlines = zip(*[self._outlined_sample(number, team) for number in pair], strict=True)
-                self._changes[level] = outline.change(*outlines)
-                yield rows
+                yield self._first_pair(level, team)
             else:
-                yield tuple([self._sample(number, index, team) for number in pair])
+                yield tuple([self._sample(number, index, team) for number in self._draw(level, index)])
             if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
                 self.tidy(team)
 
     def _sample(self, level: int, index: int, team: Team) -> Array:
         return team.call(self._row, level, self._call(level, index, team))
 
-    def _outlined_sample(self, level: int, team: Team) -> tuple[Array, outline.Outline]:
-        """Return sample 0 of one level of a pair, and what the level looks like just after it."""
-        built = self._levels[level]
-        before = outline.squares(self._contents(level))
-        row = self._sample(level, 0, team)
-        return row, outline.outline(built.noises, self._contents(level), before, team.space)
+    def _first_pair(self, level: int, team: Team) -> Block:
+        """Return sample 0 of a pair of levels, and note how the two differ."""
+        rows, self._changes[level] = self._compared_pair(level, 0, team)
+        if self._changes[level].may_be_scatter:
+            # A solver that starts from its last solution makes even equal levels differ, until they have
+            # had the same few samples. One that fails will do so again when its turn comes.
+            with suppress(Exception):
+                for index in 1, 2, 3:
+                    _, self._changes[level] = self._compared_pair(level, index, team)
+        return rows
+
+    def _compared_pair(self, level: int, index: int, team: Team) -> tuple[Block, Change]:
+        rows, outlines = [], []
+        for number in self._draw(level, index):
+            before = outline.squares(self._contents(number))
+            rows.append(self._sample(number, index, team))
+            noises = self._levels[number].noises
+            outlines.append(outline.outline(noises, self._contents(number), before, rows[-1], team.space))
+        return tuple(rows), outline.change(*outlines)
 
     def _contents(self, level: int) -> list[Item]:
         """Return the noises and Functions that a level holds, and not those of other levels."""

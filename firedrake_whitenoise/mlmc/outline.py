@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.cells import owned_sizes
 from ..noise import WhiteNoise
-from .bias import NEGLIGIBLE, SAME_SIZE, Change
+from .bias import SAME_SIZE, Change
 from .contents import Item
 
 
@@ -28,29 +28,29 @@ class Outline(NamedTuple):
     sizes: dict[Any, Size]  #: Of each noise and Function, by its place in the level.
     cells: list[int]  #: For each noise, a hash of the positions of its cells.
     state: dict[str, float]  #: The sum of squares of the values that the sample changed, by their place.
+    value: float  #: That of the quantity.
 
 
 def squares(found: Sequence[Item]) -> dict[int, float]:
     """Return this rank's sum of the squared values of each Function, by ``id``."""
     return {
-        id(item.value): sum(float(np.square(part.dat.data_ro).sum()) for part in item.value.subfunctions)
+        id(item.value): sum(float(np.square(dat.data_ro).sum()) for dat in item.value.dat)
         for item in found
         if not isinstance(item.value, WhiteNoise)
     }
 
 
-def outline(noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, float], comm: Any) -> Outline:
-    """Describe a level that has just been called. ``before`` is its :func:`squares` from before the call."""
+def outline(
+    noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, float], row: np.ndarray, comm: Any
+) -> Outline:
+    """Describe a level that has just returned ``row``. ``before`` is its :func:`squares` from before."""
     local: dict[Any, Size] = {}
     for place, each in [*enumerate(noises.values()), *((item.path, item.value) for item in found)]:
         blocks = [Size(*sizes) for sizes in owned_sizes(each.function_space())]
         local[place] = max([*blocks, local.get(place, Size(0, 0, 0))])
     after = squares(found)
-    changed = [
-        (item.path, after[key], after[key] != before.get(key))
-        for item in found
-        if (key := id(item.value)) in after
-    ]
+    paths = {id(item.value): item.path for item in found}
+    changed = [(paths[key], square if square != before.get(key) else 0) for key, square in after.items()]
     hashes = [noise._cell_hash() for noise in noises.values()]
 
     sizes: dict[Any, Size] = {}
@@ -58,11 +58,12 @@ def outline(noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, 
     ranks = comm.allgather((local, changed, hashes))
     for of_rank, values, _ in ranks:
         for place, size in of_rank.items():
-            cells, *rest = zip(size, sizes.get(place, Size(0, 0, 0)))
-            sizes[place] = Size(sum(cells), *map(max, rest))
-        for path, square, differs in values:
-            state[path] = state.get(path, 0) + square * differs
-    return Outline(sizes, [sum(column) % 2**64 for column in zip(*(each for *_, each in ranks))], state)
+            counts, *rest = zip(size, sizes.get(place, Size(0, 0, 0)))
+            sizes[place] = Size(sum(counts), *map(max, rest))
+        for path, square in values:
+            state[path] = state.get(path, 0) + square
+    cells = [sum(column) % 2**64 for column in zip(*(each for *_, each in ranks))]
+    return Outline(sizes, cells, state, comm.allreduce(float(np.square(row).sum())))
 
 
 def change(fine: Outline, coarse: Outline) -> Change:
@@ -73,11 +74,17 @@ def change(fine: Outline, coarse: Outline) -> Change:
         if new.cells and old.cells and new.dimension:
             by_cells = math.log2(new.cells / old.cells) / new.dimension
             halvings.append(max(by_cells, 1.0) if new.dofs_per_cell > old.dofs_per_cell else by_cells)
-    floor = 1e-20 * max(fine.state.values(), default=0)  # Below this, a Function may hold mere rounding.
-    same_state = all(
-        math.isclose(fine.state[path], coarse.state[path], rel_tol=NEGLIGIBLE, abs_tol=floor)
+    # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
+    floor = 1e-3 * math.sqrt(max(fine.state.values(), default=0))
+    differences = [_difference(fine.value, coarse.value, 0)] + [
+        _difference(fine.state[path], coarse.state[path], floor)
         for path in fine.state.keys() & coarse.state.keys()
         if fine.state[path] and coarse.state[path]
-    )
+    ]
     most = max(halvings)
-    return Change(most if most >= SAME_SIZE else min(halvings), fine.cells == coarse.cells, same_state)
+    return Change(most if most >= SAME_SIZE else min(halvings), fine.cells == coarse.cells, max(differences))
+
+
+def _difference(first: float, second: float, floor: float) -> float:
+    """Return the relative difference of two norms, given their squares."""
+    return abs(first**0.5 - second**0.5) / (max(first, second) ** 0.5 + floor) if first != second else 0.0
