@@ -42,7 +42,7 @@ def on_a_submesh(V):
 
 def into_kept_arrays(V):
     """A result that was zero is overwritten through NumPy before the next solve."""
-    f, q, g = Function(V), Function(V), Function(P(UnitSquareMesh(7, 9)))
+    f, q, g = Function(V), Function(V), Function(FunctionSpace(V.mesh(), "CG", 2))
     u, v = TrialFunction(V), TestFunction(V)
     solver = RepeatedSolver((u * v + inner(grad(u), grad(v))) * dx == f * v * dx, q, spd=True)
     projector, arrays = SupermeshProjector(V, g.function_space()), [each.dat.data for each in (f, q, g)]

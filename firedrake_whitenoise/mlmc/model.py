@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -192,7 +193,7 @@ class ModelSource(Source):
         else:
             row = real_array(value, f"Calling level {level}")
             self._expect_shape(level, row.shape)
-        if not np.isfinite(row).all():
+        if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(row).all()):
             raise FloatingPointError(f"the model of level {level} returned NaN or infinity")
         return row.reshape(1, row.size)
 

@@ -64,6 +64,8 @@ class Quantity:
 
 def real_array(value: Any, origin: str) -> Array:
     """Return a copy of ``value`` as an array of floats. ``origin`` names what returned it."""
+    if isinstance(value, float):  # The usual case, for which the checks would be a few percent of a sample.
+        return np.array(value)
     try:
         array = np.asarray(value)
     except ValueError:  # Ragged.
