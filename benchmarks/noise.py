@@ -9,7 +9,7 @@ from harness import Table, best_time, launch, resident_bytes, verdict
 
 from firedrake_whitenoise import WhiteNoise
 from firedrake_whitenoise._backend.compilation import c_arguments, load_library
-from firedrake_whitenoise.normals import __file__ as normals_file
+from firedrake_whitenoise.random.normals import __file__ as normals_file
 
 
 def triangles(cells):

@@ -1,10 +1,11 @@
 """Exact white noise, Matérn fields and multilevel Monte Carlo for Firedrake."""
 
-from .coupling import CoupledWhiteNoise
-from .matern import MaternField, lognormal_parameters, matern_covariance, pad
+from .matern import MaternField, lognormal_parameters, matern_covariance
 from .mlmc import MLMC, MLMCResult, MLMCWarning, SampleError
-from .noise import WhiteNoise
-from .repeated import RepeatedFunctional, RepeatedSolver
+from .noise.coupled import CoupledWhiteNoise
+from .noise.white import WhiteNoise
+from .padding.box import pad
+from .repeated.solve import RepeatedFunctional, RepeatedSolver
 from .supermesh.projection import SupermeshProjector
 
 __all__ = [

@@ -99,7 +99,8 @@ def estimates(mesh_comm, **options):
 
 def until_killed(path):
     """Estimate slowly, and write the checkpoint at every chance, so that a kill may land inside a write."""
-    from firedrake_whitenoise.mlmc import schedule, storage
+    from firedrake_whitenoise.mlmc.checkpoint import storage
+    from firedrake_whitenoise.mlmc.parallel import schedule
 
     schedule.SHORTEST_ROUND = storage.LONGEST_INTERVAL = 0
 
@@ -112,7 +113,7 @@ def until_killed(path):
 
 def one_rank_fails():
     """Fail on one rank, while the other waits for it inside the solver."""
-    from firedrake_whitenoise.mlmc import team
+    from firedrake_whitenoise.mlmc.parallel import team
 
     team.GRACE = 0.5
 

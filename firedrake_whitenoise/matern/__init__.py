@@ -2,6 +2,5 @@
 
 from .covariance import lognormal_parameters, matern_covariance
 from .field import MaternField
-from .padding import pad
 
-__all__ = ["MaternField", "lognormal_parameters", "matern_covariance", "pad"]
+__all__ = ["MaternField", "lognormal_parameters", "matern_covariance"]

@@ -17,12 +17,12 @@ from ufl.domain import extract_unique_domain
 from .._backend.cells import CoordinateWatch
 from .._backend.functions import DerivedFunction
 from .._backend.tape import note_result
-from ..activity import note_update
-from ..noise import WhiteNoise
+from ..noise.white import WhiteNoise
+from ..padding.restriction import contains, restriction, same_element
+from ..random.activity import note_update
 from .covariance import positive_number
 from .lengths import check_length, check_resolution, continue_length
 from .parameters import Parameter
-from .restriction import contains, restriction, same_element
 from .scaling import Scaling
 from .spde import SPDE, WALLS, work_vector
 

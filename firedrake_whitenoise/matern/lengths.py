@@ -18,8 +18,8 @@ from mpi4py import MPI
 from ufl.domain import extract_domains, extract_unique_domain
 
 from ..collective import together
+from ..padding.restriction import discontinuous, restriction
 from ..solvers import Solver
-from .restriction import discontinuous, restriction
 
 # In the operator, the mass matrix is of relative size (h/λ)². Below this h/λ, rounding swamps it.
 FINEST = 5e-7

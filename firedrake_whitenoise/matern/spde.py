@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
-from ..activity import recording
-from ..noise import WhiteNoise
+from ..noise.white import WhiteNoise
+from ..random.activity import recording
 from ..solvers import Solver
 from .rational import Power, approximate_power
 

@@ -2,6 +2,6 @@
 
 from .errors import MLMCWarning, SampleError
 from .estimator import MLMC
-from .result import MLMCResult
+from .report.result import MLMCResult
 
 __all__ = ["MLMC", "MLMCResult", "MLMCWarning", "SampleError"]

@@ -11,17 +11,18 @@ from typing import Any, TypeVar
 
 from mpi4py import MPI
 
-from . import arguments, seeds
+from ..random import seeds
+from . import arguments
+from .checkpoint.storage import Storage
 from .errors import MLMCWarning
+from .evaluation.rounds import Ledger
 from .job import Job
-from .ledger import Ledger
-from .model import ModelSource
-from .planning import Goal
-from .progress import Progress
-from .result import MLMCResult
-from .source import SamplerSource, Source
-from .storage import Storage
-from .team import Team, assemble_team
+from .models.model import ModelSource
+from .models.source import SamplerSource, Source
+from .parallel.team import Team, assemble_team
+from .report.progress import Progress
+from .report.result import MLMCResult
+from .statistics.allocation import Goal
 
 T = TypeVar("T")
 

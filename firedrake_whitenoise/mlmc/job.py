@@ -8,15 +8,16 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from . import diagnostics, planning
 from .arguments import cost_of
-from .bias import Extrapolation
-from .diagnostics import Level
-from .ledger import Ledger
-from .planning import Goal
-from .progress import Progress
-from .result import MLMCResult
-from .team import Team
+from .evaluation.rounds import Ledger
+from .parallel.team import Team
+from .report.progress import Progress
+from .report.result import MLMCResult
+from .statistics import allocation as planning
+from .statistics import diagnostics
+from .statistics.allocation import Goal
+from .statistics.bias import Extrapolation
+from .statistics.diagnostics import Level
 
 
 class Job:

@@ -10,10 +10,10 @@ import numpy as np
 from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
+from ..cells.basis import Basis, warn_if_inaccurate
+from ..cells.geometry import Cells
+from ..cells.reference import Shape
 from ..collective import require
-from ..local.basis import Basis, warn_if_inaccurate
-from ..local.cells import Cells
-from ..local.reference import Shape
 from .exchange import Ghosts, RemoteGhosts
 from .periodic import Images
 from .pieces import Layout, Pieces

@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..cells.basis import Basis
 from ..collective import require
-from ..local.basis import Basis
 from .clipping import clipped_pieces, is_straight
 from .nested import find_nesting, nested_pieces
 from .pieces import Pieces

@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from .._backend.cells import refinements
 from .._backend.compilation import c_arguments, load_library
-from ..local.basis import Basis
-from ..local.cells import Cells, chunks, positions
-from ..local.reference import Shape
+from ..cells.basis import Basis
+from ..cells.geometry import Cells, chunks, positions
+from ..cells.reference import Shape
 from .exchange import Ghosts
 from .pieces import Layout, Pieces
 

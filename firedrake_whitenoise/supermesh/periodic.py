@@ -8,7 +8,7 @@ import ufl
 from mpi4py import MPI
 
 from .._backend.cells import least_at_vertices
-from ..local.cells import Cells, positions
+from ..cells.geometry import Cells, positions
 from .exchange import Ghosts
 
 #: Lengths that differ by less than this fraction of a period are equal.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..local.basis import Basis
-from ..local.cells import chunks
+from ..cells.basis import Basis
+from ..cells.geometry import chunks
 from .exchange import Ghosts
 
 

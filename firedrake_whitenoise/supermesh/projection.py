@@ -13,10 +13,10 @@ from .._backend import elements
 from .._backend.cells import simplex_factors
 from .._backend.tape import note_result
 from .._backend.vectors import global_numbers, reading, writing
+from ..cells.basis import Basis
+from ..cells.reference import shape_of
+from ..cells.space import Component, Space, check_space
 from ..collective import free_garbage
-from ..local.basis import Basis
-from ..local.reference import shape_of
-from ..local.space import Component, Space, check_space
 from ..solvers import Solver
 from .intersection import check_compatible, fineness, intersect
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..local.basis import Basis
-from ..local.reference import shape_of
+from ..cells.basis import Basis
+from ..cells.reference import shape_of
 
 #: The error that quadrature on the pieces of distorted cells aims at.
 ACCURACY = 1e-10

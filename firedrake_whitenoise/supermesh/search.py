@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
-from ..local.cells import chunks
+from ..cells.geometry import chunks
 
 
 def bounding_boxes(vertices: np.ndarray) -> np.ndarray:

@@ -1,0 +1,184 @@
+"""The local factors H[i, j] = integral of phi_i psi_j, between an element and a cell's orthonormal basis.
+
+The basis spans the element's functions, so H H^T is the cell's mass matrix.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._backend import elements
+from .._backend.loops import Argument, CellLoop
+from ..collective import require
+from .basis import Basis
+from .geometry import Cells
+from .reference import Shape
+
+# How often each pull-back applies the contravariant map, the covariant map, and 1 / det J alone.
+_PIOLA = {
+    "identity": (0, 0, 0),
+    "physical": (0, 0, 0),
+    "custom": (0, 0, 0),
+    "L2 Piola": (0, 0, 1),
+    "contravariant Piola": (1, 0, 0),
+    "covariant Piola": (0, 1, 0),
+    "double contravariant Piola": (2, 0, 0),
+    "double covariant Piola": (0, 2, 0),
+    "covariant contravariant Piola": (1, 1, 0),
+}
+
+
+def degree_and_power(cells: Cells, element: Any) -> tuple[int, int]:
+    """The degree and power of the smallest :class:`Basis` that is sure to span the element."""
+    degree = elements.polynomial_degree(element)
+    if cells.affine:
+        return degree, 0
+    contravariant, covariant, scalar = _PIOLA.get(element.mapping(), (0, 0, 0))
+    d, of_jacobian = cells.shape.dimension, cells.degree - (len(cells.shape.factors) == 1)
+    # The covariant map is adj(J)^T / det J, and on a surface J adj(J^T J) / (det J)^2.
+    jacobians, determinants = (d - 1, 1) if cells.flat else (2 * d - 1, 2)
+    degree += (contravariant + covariant * jacobians) * of_jacobian
+    return degree, contravariant + covariant * determinants + scalar
+
+
+class SharedFactors:
+    """One reference factor, stored as ``[orientation, j, i]``, times a number for each cell."""
+
+    def __init__(self, table: np.ndarray, orientation: np.ndarray, scale: np.ndarray) -> None:
+        self.table, self.orientation, self.scale = np.ascontiguousarray(table), orientation, scale
+
+    def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
+        """Binds ``(cells, out, entries, z)`` to a step that adds H z to ``out[entries]``. Collective."""
+        arguments = [Argument("read", 1), Argument("read", 1, np.int32), Argument("table", 1)]
+        loop = _load_loop(self.table, arguments, comm)
+        return lambda which, out, entries, z: loop.bind(
+            len(z), out, z, self.scale[which], self.orientation[which], self.table, entries
+        )
+
+    def dense(self) -> np.ndarray:
+        """Every cell's factor, as ``[cell, j, i]``."""
+        return self.table[self.orientation] * self.scale[:, None, None]
+
+    def times(self, number: float) -> "SharedFactors":
+        return self if number == 1 else SharedFactors(number * self.table, self.orientation, self.scale)
+
+
+class OwnFactors:
+    """A factor for each cell, stored as ``[cell, j, i]``. The methods are those of :class:`SharedFactors`."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self.table = np.ascontiguousarray(table)
+
+    def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
+        loop = _load_loop(self.table, [Argument("read", self.table.shape[1] * self.table.shape[2])], comm)
+        return lambda which, out, entries, z: loop.bind(len(z), out, z, self.table[which], entries)
+
+    def dense(self) -> np.ndarray:
+        return self.table
+
+    def times(self, number: float) -> "OwnFactors":
+        return self if number == 1 else OwnFactors(number * self.table)
+
+
+Factors = SharedFactors | OwnFactors
+
+
+def _load_loop(table: np.ndarray, arguments: list[Argument], comm: MPI.Comm) -> CellLoop:
+    _, columns, rows = table.shape
+    return CellLoop(
+        Path(__file__).with_name("load.c"),
+        {"ROWS": rows, "COLUMNS": columns, "SHARED": int(len(arguments) > 1)},
+        [Argument("add", rows), Argument("read", columns), *arguments],
+        comm,
+    )
+
+
+def local_factors(basis: Basis, element: Any) -> list[Factors]:
+    """H for each component of the element's value. Collective."""
+    cells = basis.cells
+    present, orientation = _orientations(cells)
+    turns = [_turn(cells.shape, basis.degree, s) for s in present]
+    coefficients, same_on_all = _coefficients(basis, element)
+    if cells.affine and same_on_all and len(cells.splits) == 1:
+        table = np.reshape([turn @ coefficients[0, 0, 0] for turn in turns], (-1, *coefficients.shape[3:]))
+        return [SharedFactors(table, orientation, cells.scale)]
+
+    factors: list[Factors] = []
+    count, (_, _, parts, size, rows) = len(cells) // len(cells.splits), coefficients.shape
+    for component in coefficients:
+        H = np.broadcast_to(component, (count, parts, size, rows)).reshape(-1, size, rows).copy()
+        for s, turn in enumerate(turns):
+            H[orientation == s] = turn @ H[orientation == s]
+        H = cells.scale[:, None, None] * H if basis.cholesky is None else basis.cholesky.swapaxes(1, 2) @ H
+        factors.append(OwnFactors(H.reshape(count, parts * size, rows)))
+    return factors
+
+
+def riesz_factors(basis: Basis, element: Any) -> list[Factors]:
+    """M^-1 H for each component of a discontinuous element, where M is the cell's mass matrix. Collective."""
+    factors = local_factors(basis, element)
+    first = factors[0]
+    if isinstance(first, SharedFactors):
+        inverse = np.linalg.pinv(first.table).swapaxes(1, 2)
+        return [SharedFactors(inverse, first.orientation, 1 / first.scale)]
+    mass = elements.local_mass_matrices(basis.cells.mesh, element)
+    return [OwnFactors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
+
+
+def _orientations(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """The symmetries that occur on this rank, and the place of each cell's among them."""
+    occurs = np.bincount(cells.orientation, minlength=1) > 0
+    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1)[cells.orientation]
+
+
+@lru_cache(maxsize=256)
+def _turn(shape: Shape, degree: int, symmetry: int) -> np.ndarray:
+    """The matrix that takes a polynomial's coefficients from Firedrake's frame to the canonical one."""
+    points, _, fit = _fit(shape, degree)
+    return fit @ shape.tabulate(degree, shape.apply(shape.symmetries[symmetry], points))
+
+
+@lru_cache(maxsize=32)
+def _fit(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points, the polynomials there, and the matrix that takes values there to coefficients.
+
+    The last two points have no weight. They show whether a function was a polynomial at all.
+    """
+    points, weights = shape.quadrature(2 * degree)
+    points = np.vstack([points, np.array([[0.13, 0.29, 0.41], [0.53, 0.07, 0.19]])[:, : shape.dimension]])
+    psi = shape.tabulate(degree, points)
+    return points, psi, psi.T * np.append(weights, [0, 0])
+
+
+def _coefficients(basis: Basis, element: Any) -> tuple[np.ndarray, bool]:
+    """a as ``[component, cell, part, j, i]``, where phi_i = sum_j a psi_j / rho**power in Firedrake's frame.
+
+    Also whether they are the same on all cells, in which case one cell stands for all.
+    """
+    cells, shape = basis.cells, basis.cells.shape
+    points, psi, fit = _fit(shape, basis.degree)
+    on_parts = shape.apply(cells.splits, points).reshape(-1, shape.dimension)
+    reference = elements.reference_values(element, on_parts)
+    if reference is None:
+        functions = elements.physical_values(cells.mesh, element, on_parts, basis.power)
+    else:
+        functions = iter(reference.T[:, None, None, :])
+    rho_over_det = shape.volume * abs(np.linalg.det(cells.splits))
+
+    columns, spanned = [], True
+    for values in functions:
+        values = values.reshape(*values.shape[:2], len(cells.splits), len(points))
+        values = values * rho_over_det[:, None] ** basis.power
+        columns.append(values @ fit.T)
+        misfit = abs(columns[-1] @ psi.T - values).max(axis=(1, 2, 3))
+        spanned &= bool((misfit <= 1e-6 * abs(values).max(axis=(1, 2, 3))).all())
+    error = NotImplementedError(
+        f"exact white noise is not available for {element} on mesh {cells.mesh.name!r}: "
+        "its functions there are not mapped polynomials"
+    )
+    require(cells.comm, spanned, error)
+    return np.stack(columns, axis=-1).swapaxes(0, 1), reference is not None

@@ -1,0 +1,1 @@
+"""The checkpoint: its file, writing it, and resuming from it."""

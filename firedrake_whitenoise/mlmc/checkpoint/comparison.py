@@ -1,0 +1,227 @@
+"""Whether stored samples came from the model in hand, found by computing some of them again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..evaluation.batches import BATCH_ENTRIES, BATCH_SAMPLES, Sampling
+from ..parallel.schedule import slice_of
+from ..parallel.team import Team
+from ..statistics.quantity import Quantity
+from ..statistics.tally import FIRST_WITNESSES, Array, Sums, Tally, Witnesses
+
+#: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
+#: It leaves room for an iterative solver on another number of ranks ...
+AGREEMENT = 1e-4
+
+#: ... but beside a large mean it would hide any change. So they must also agree to the first of these
+#: fractions of the spread, or to the second of the size.
+OF_SPREAD, OF_SIZE = 0.05, 1e-6
+
+#: Level 0 is searched for ties in a twentieth of its samples, but within these bounds.
+FEWEST_SAMPLES, MOST_SAMPLES = 8, 32
+
+#: A quantity with ties is compared for a tenth of the stored time, but within these bounds, in seconds.
+SHORTEST_CHECK, LONGEST_CHECK = 30.0, 600.0
+
+#: Without witnesses only statistics can tell models apart, which takes at least this many samples.
+UNWITNESSED_SAMPLES = 20_000
+
+#: The chance that those statistics refuse the right model.
+FALSE_ALARM = 1e-7
+
+
+def allowance(size: float | Array, spread: float | Array) -> Array:
+    """Return the difference up to which two computations of a value agree."""
+    sharp = np.where(np.greater(spread, 0), np.maximum(OF_SPREAD * spread, OF_SIZE * size), np.inf)
+    return np.minimum(AGREEMENT * (size + spread), sharp)
+
+
+def same_first_sample(stored: Sums, count: int, value: Array, quantity: Quantity) -> bool:
+    """Whether ``value`` is the shift of sums over ``count`` samples. Collective on the member."""
+    size, gap = (
+        math.sqrt(max(quantity.square(each[None]), 0)) for each in (stored.shift, value - stored.shift)
+    )
+    if not gap <= allowance(size, math.sqrt(stored.square / count)):
+        return False
+    return bool((abs(value - stored.shift) <= _allowances(stored, count, quantity)).all())
+
+
+def _allowances(stored: Sums, count: int, quantity: Quantity) -> Array:
+    """Return the allowance for each entry. Those of an array may be in different units."""
+    size, spread = abs(stored.shift), np.sqrt(stored.powers[1] / count)
+    if quantity.distributed:
+        return np.full_like(size, np.inf)  # The norm has to do.
+    return np.maximum(allowance(size, spread), OF_SPREAD * spread) + OF_SIZE * (size + spread).max()
+
+
+class Comparison:
+    """Compares a checkpoint's levels, from 0 upwards, with the source. Collective on the job.
+
+    One sample tells two models apart unless its value is one that many samples have, as for an
+    indicator. So level 0 is searched for such ties. Without them a few samples are compared, and with them
+    enough to show a change of the mean as large as its standard error.
+    """
+
+    def __init__(self, sampling: Sampling, tallies: list[Tally], team: Team) -> None:
+        self._sampling, self._tallies, self._team = sampling, tallies, team
+        stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
+        self._seconds = min(max(stored / 10, SHORTEST_CHECK), LONGEST_CHECK) / max(len(tallies), 1)
+        self._ties = False
+        self._evidence: list[_Evidence] = []
+
+    def check(self, level: int) -> tuple[str, Tally]:
+        """Return how the level differs, if it does; and its tally, with the new witnesses."""
+        tally, team = self._tallies[level], self._team
+        evidence = _Evidence(tally, self._sampling.source.quantities[level])
+        self._evidence.append(evidence)
+        count = 1 if level else min(max(tally.count // 20, FEWEST_SAMPLES), MOST_SAMPLES, tally.count)
+        if level == 0 and count > 1:
+            indices, rows = map(np.concatenate, zip(*self._recompute(level, 1, count)))
+            evidence.add(indices, rows)
+            self._ties = not team.everywhere(not evidence.has_ties(rows))
+        if self._ties:
+            deadline = team.clock() + self._seconds
+            for indices, rows in self._recompute(level, count, team.agreed(evidence.wanted())):
+                evidence.add(indices, rows)
+                if team.agreed(team.clock() > deadline):
+                    break
+        if not team.everywhere(evidence.plausible()):
+            return f"the first {evidence.count} samples of level {level} now have another mean", tally
+        problem = self._contradiction(level, evidence)
+        if problem and self._sampling.source.is_sampler and not all(map(self._repeats, {0, level})):
+            return "", tally  # Its samples depend on their batch, so only their statistics can be compared.
+        return problem, replace(tally, witnesses=tally.witnesses + evidence.witnesses())
+
+    def _contradiction(self, level: int, evidence: _Evidence) -> str:
+        """Say which stored fact the new samples contradict, if any."""
+        team, witnesses = self._team, self._tallies[level].witnesses
+        index = team.agreed(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
+        # The extremes show a change that touches the tails alone, such as a cap.
+        for extreme in team.agreed(np.setdiff1d(witnesses.extremes(), evidence.indices)):
+            if index is None:
+                indices, rows = self._rows(level, [(extreme, extreme + 1)])
+                index = team.agreed(evidence.first_unlike(witnesses, indices, evidence.measure(rows)))
+        if index is not None:
+            return f"sample {index} of level {level} now has another value"
+        if not team.everywhere(evidence.fits_the_sums()):
+            return f"some of the first {evidence.count} samples of level {level} now have another value"
+        return ""
+
+    def _repeats(self, level: int) -> bool:
+        """Whether a sampler gives the same values once more, in batches that start elsewhere."""
+        evidence = self._evidence[level]
+        first = Witnesses(evidence.indices, evidence.distances)
+        for start in range(3, evidence.count, 100):
+            ranges = slice_of(self._tallies[level].done, start, min(100, evidence.count - start))
+            indices, rows = self._rows(level, ranges)
+            if self._team.agreed(evidence.first_unlike(first, indices, evidence.measure(rows))) is not None:
+                return False
+        return True
+
+    def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Array]]:
+        """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
+        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self._sampling.source.quantities[level].size), 1)
+        while start < stop:
+            size = min(max(start, self._team.across.size), most, stop - start)
+            yield self._rows(level, slice_of(self._tallies[level].done, start, size))
+            start += size
+
+    def _rows(self, level: int, ranges: list[tuple[int, int]]) -> tuple[np.ndarray, Array]:
+        """Return the indices in ``ranges`` and their fine values. The members share the work."""
+        team, indices = self._team, np.concatenate([np.arange(*span) for span in ranges])
+        first, last = (len(indices) * (team.across.rank + k) // team.across.size for k in (0, 1))
+        with team.together():
+            own = [
+                self._sampling.values(level, *span, team) for span in slice_of(ranges, first, last - first)
+            ]
+        return indices, np.concatenate([rows for part in team.across.allgather(own) for rows in part])
+
+
+class _Evidence:
+    """The first samples of one level, computed again. Sample 0 is known to agree."""
+
+    def __init__(self, tally: Tally, quantity: Quantity) -> None:
+        self._tally, self._stored, self._quantity = tally, tally.sums["fine"], quantity
+        self.indices, self.distances = np.zeros(1, np.int64), np.zeros(1)
+        self._powers = np.zeros_like(self._stored.powers)
+        self._largest = np.zeros_like(self._stored.shift)
+        self._size = math.sqrt(max(quantity.square(self._stored.shift[None]), 0))
+        self._spread = math.sqrt(self._stored.square / tally.count)
+        scale = quantity.largest(abs(self._stored.shift) + np.sqrt(self._stored.powers[1] / tally.count))
+        #: How far each entry of a sample may be from its earlier value.
+        self._slack = 2 * np.minimum(_allowances(self._stored, tally.count, quantity), AGREEMENT * scale)
+
+    @property
+    def count(self) -> int:
+        return len(self.indices)
+
+    def measure(self, rows: Array) -> Array:
+        """Return what a witness keeps of each row."""
+        centred = rows - self._stored.shift
+        return self._quantity.distances(centred, self._quantity.squares(centred))
+
+    def add(self, indices: np.ndarray, rows: Array) -> None:
+        centred = rows - self._stored.shift
+        self.indices = np.concatenate([self.indices, indices])
+        self.distances = np.concatenate([self.distances, self.measure(rows)])
+        self._powers += [centred.sum(axis=0), np.square(centred).sum(axis=0)]
+        self._largest = np.maximum(self._largest, abs(centred).max(axis=0))
+
+    def witnesses(self) -> Witnesses:
+        return Witnesses(self.indices, self.distances)
+
+    def has_ties(self, rows: Array) -> bool:
+        """Whether one of this rank's entries has the same value in two of the first samples."""
+        tied = (np.diff(np.sort(np.vstack([self._stored.shift, rows]), axis=0), axis=0) == 0).any(axis=0)
+        # Some entries never vary, such as boundary values. Those of an event that was never seen count.
+        varies = self._stored.powers[1] > 0
+        event = np.isin(self._stored.shift, (0, 1)) & (not self._quantity.distributed)
+        return bool((tied & (varies | event | (self._stored.square == 0))).any())
+
+    def wanted(self) -> int:
+        """Return how many samples show a change of the mean by one standard error, with a chance of 98%.
+
+        For an event of probability p the kurtosis is about 1/p, and such a change touches one
+        sample in √(N/p).
+        """
+        n, witnesses = self._tally.count, self._tally.witnesses
+        fourth, second = map(self._quantity.total, self._tally.sums["difference"].kurtosis_parts(n))
+        wanted = 4 * math.sqrt(n * (fourth / second if 0 < fourth < n * second else n))
+        if len(witnesses.indices) < min(n, FIRST_WITNESSES):
+            wanted = max(wanted, UNWITNESSED_SAMPLES)
+        return n if wanted > n / 2 else math.ceil(wanted)
+
+    def first_unlike(self, witnesses: Witnesses, indices: np.ndarray, distances: Array) -> int | None:
+        """Return the first of ``indices`` whose distance is not that of its witness."""
+        common, theirs, ours = np.intersect1d(witnesses.indices, indices, return_indices=True)
+        expected = witnesses.distances[theirs]
+        unlike = abs(distances[ours] - expected) > 2 * allowance(self._size + abs(expected), self._spread)
+        return int(common[unlike.argmax()]) if unlike.any() else None
+
+    def fits_the_sums(self) -> bool:
+        """Whether these samples and any others together could give the stored sums, in every entry."""
+        rest, slack = self._tally.count - self.count, self._slack
+        first, second = self._stored.powers - self._powers
+        margin = 2 * slack * np.sqrt(self.count * self._powers[1]) + self.count * slack**2
+        margin += 1e-9 * self._stored.powers[1]
+        fits = second >= -margin
+        if not rest:
+            fits &= (second <= margin) & (abs(first) <= self.count * slack)
+        return bool(fits.all())
+
+    def plausible(self) -> bool:
+        """Whether these samples' mean is near the stored one in every entry, by Bernstein's inequality."""
+        n, m = self._tally.count, self.count
+        if m < FEWEST_SAMPLES:
+            return True
+        mean, stored = self._powers[0] / m, self._stored.powers[0] / n
+        variance = np.maximum(self._stored.variance(n), self._powers[1] / m - mean**2)
+        exponent = math.log(2 * self._quantity.size / FALSE_ALARM) / m
+        reach = self._largest + abs(stored)
+        bound = np.sqrt(2 * variance * exponent) + 2 * reach * exponent / 3
+        return bool((abs(mean - stored) <= bound + self._slack).all())

@@ -1,0 +1,1 @@
+"""Building levels and taking their samples, in batches and rounds."""

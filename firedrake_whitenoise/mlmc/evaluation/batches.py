@@ -1,0 +1,133 @@
+"""One member's work: turning ranges of indices into tallies."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...random import seeds
+from ..errors import ContractError, SampleError
+from ..models.source import Block, Source
+from ..parallel.team import Team
+from ..statistics.quantity import Quantity
+from ..statistics.tally import POWERS, Array, Sums, Tally, Witnesses, power_sums
+
+#: The most samples in a batch, and the most numbers.
+BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
+
+
+class Sampling:
+    """Draws samples from a source. All methods are collective on one member."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._taken: Counter[int] = Counter()
+
+    def first(self, level: int, team: Team) -> Tally:
+        """Return the tally of sample 0, whose values are the level's shifts."""
+        start = team.clock()
+        (series,) = self._batch(level, 0, 1, team)
+        sums = {
+            name: Sums(rows[0], np.zeros((POWERS[name], rows.shape[1])), 0.0) for name, rows in series.items()
+        }
+        self._taken[level] += 1
+        witness = Witnesses(np.zeros(1, np.int64), np.zeros(1))
+        return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0, witness)
+
+    def values(self, level: int, start: int, stop: int, team: Team) -> Array:
+        """Return the fine values of these samples, one a row."""
+        (series,) = self._batch(level, start, stop, team)
+        return series["fine"]
+
+    def tallies(
+        self, level: int, start: int, stop: int, known: Tally, team: Team, end: float, limit: float
+    ) -> Iterator[Tally]:
+        """Yield tallies of the samples from ``start``, about the shifts of ``known``, batch by batch.
+
+        No batch is begun after the time ``end``, and each should be over by the time ``limit``.
+        """
+        seconds = known.seconds_per_sample / team.space.size
+        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
+        now = team.clock()
+        while start < stop:
+            team.sample_seconds = seconds
+            # A first call may compile, so it is not timed. Doubling from there keeps a batch short
+            # even if this member is slower than the timings say.
+            taken = self._taken[level]
+            affordable = min(self.source.batch_seconds, limit - now) / seconds
+            size = max(math.floor(min(affordable, taken, most, stop - start)), 1)
+            for series in self._batch(level, start, start + size, team):
+                count = len(series["fine"])
+                sums, witnesses = self._summarise(level, start, series, known)
+                before, now = now, team.clock()
+                timed = count if taken and count == size else 0
+                spent = (now - before) * team.space.size if timed else known.seconds_per_sample
+                yield Tally([(start, start + count)], sums, spent, timed, witnesses)
+                if timed:
+                    seconds = max((now - before) / count, 1e-12)
+                start += count
+            self._taken[level] += size
+            if now > end:
+                return
+
+    def _summarise(
+        self, level: int, start: int, series: dict[str, Array], known: Tally
+    ) -> tuple[dict[str, Sums], Witnesses]:
+        sums = {}
+        for name, rows in series.items():
+            quantity, shift = self.quantity(level, name), known.sums[name].shift
+            centred = rows - shift
+            squares = quantity.squares(centred)
+            sums[name] = Sums(shift, power_sums(centred, POWERS[name]), float(squares.sum()))
+            if name == "fine":
+                witnesses = Witnesses(
+                    np.arange(start, start + len(rows)), quantity.distances(centred, squares)
+                )
+        return sums, witnesses.selected()
+
+    def quantity(self, level: int, series: str) -> Quantity:
+        """Return the quantity whose entries a series has."""
+        return self.source.quantities[level - 1 if series == "coarse" else level]
+
+    def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[dict[str, Array]]:
+        """Yield the series of the samples before the first failure; then raise, if there was one."""
+        blocks: list[Block] = []
+        failure: BaseException | None = None
+        index = start
+        team.task = lambda: self._describe(level, index, "failed")
+        try:
+            for block in self.source.evaluate(level, start, stop, team):
+                blocks.append(block)
+                index += len(block[0])
+        except ContractError:
+            raise
+        except Exception as error:
+            failure = SampleError(
+                self._describe(level, index, f"failed with {type(error).__name__}: {error}")
+            )
+            failure.level, failure.index, failure.seed = level, index, self.source.seed
+            failure.__cause__ = error
+        except BaseException as interrupt:
+            failure = interrupt
+        if failure is None:
+            self.source.tidy(team)
+        if blocks:
+            fine, *coarse = (np.concatenate(rows) for rows in zip(*blocks, strict=True))
+            if coarse:
+                lifted = self.source.quantities[level].lift(coarse[0])
+                yield {"difference": fine - lifted, "fine": fine, "coarse": coarse[0]}
+            else:
+                yield {"difference": fine, "fine": fine}
+        if failure is not None:
+            raise failure
+
+    def _describe(self, level: int, index: int, outcome: str) -> str:
+        seed = seeds.to_code(self.source.seed)
+        return (
+            f"The sample with seed {seed}, level {level}, index {index} {outcome}\n"
+            "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
+            f"    {self.source.constructor(level)}.replay({level}, {index})"
+        )

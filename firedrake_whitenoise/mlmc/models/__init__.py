@@ -1,0 +1,1 @@
+"""Where samples come from: a Firedrake model, or the user's sampler."""

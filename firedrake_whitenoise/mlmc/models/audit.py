@@ -1,0 +1,72 @@
+"""Randomness in a level that the estimator's samples do not reach."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from ...matern import MaternField
+from ...noise.white import WhiteNoise
+from ...random.activity import Activity
+from .contents import Item
+
+ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
+
+
+def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity: Activity) -> Iterator[str]:
+    """Describe each field or noise of ``level`` that does not follow the estimator's samples.
+
+    ``noises`` are those that the estimator draws, ``found`` is what the level holds, and ``activity`` is
+    what its calls have done.
+    """
+    coupled = set(map(id, noises))
+    frozen = _frozen(level)
+    items = {id(item.value): item for item in found if isinstance(item.value, MaternField | WhiteNoise)}
+    for each in [*activity.updated.values(), *activity.drawn.values()]:
+        items.setdefault(id(each), Item(each, ""))
+    # A noise that drives a field is reported under the name of the field.
+    driving = {id(item.value.noise) for item in items.values() if isinstance(item.value, MaternField)}
+    driving |= {id(each.noise) for each in frozen if isinstance(each, MaternField)}
+    for key, item in items.items():
+        is_field = isinstance(item.value, MaternField)
+        noise = item.value.noise if is_field else item.value
+        if key in driving or any(each is item.value or each is noise for each in frozen):
+            continue
+        name, its_noise = _name(item), "its noise" if is_field else "it"
+        if id(noise) in activity.drawn:
+            yield _uncoupled(name) + (" " + ON_PURPOSE if id(noise) not in coupled else "")
+        elif id(noise) not in coupled:
+            yield (
+                f"{name} is the same in every sample, because {its_noise} is not in the level's `noise`. "
+                f"Add it there, as in `self.noise = [first, second]`. {ON_PURPOSE}"
+            )
+        elif is_field and key not in activity.updated:
+            yield (
+                f"{name} keeps the same value in every sample, because calling the level never calls "
+                f"its update(). {ON_PURPOSE}"
+            )
+    if activity.drew and not activity.drawn:
+        yield _uncoupled("A noise that is made while the level is called")
+
+
+def _uncoupled(name: str) -> str:
+    return (
+        f"{name} is sampled by the level itself, so it is not coupled between levels, and replay() and "
+        "checkpoints may not repeat it. Make it once, put its noise in the level's `noise`, and call "
+        "update() in place of sample()."
+    )
+
+
+def _frozen(level: Any) -> list[Any]:
+    """Return what the level declares frozen. A model may use that name for something else."""
+    declared = getattr(level, "frozen", ())
+    if isinstance(declared, Mapping):
+        return list(declared.values())
+    return list(declared) if isinstance(declared, Sequence | set) else [declared]
+
+
+def _name(item: Item) -> str:
+    name, given = f"The {type(item.value).__name__}", item.value.name()
+    if not given.startswith(("function_", "cofunction_")):  # Firedrake's names for what has none.
+        name += f" {given!r}"
+    return f"{name} {'in ' if item.inside else ''}`{item.path}`" if item.path else name

@@ -1,0 +1,185 @@
+"""Quantities that are Functions: their flat vectors, their L² norm, and the way from level to level."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from firedrake.embedding import get_embedding_dg_element
+from mpi4py import MPI
+
+from ..._backend.assembly import is_real
+from ...supermesh.projection import SupermeshProjector
+from ..errors import ContractError
+from ..statistics.quantity import Quantity
+from ..statistics.tally import Array
+
+NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+
+
+class FieldQuantity(Quantity):
+    """A Function in ``space``, held as its values at nodes, block after block of a mixed space.
+
+    ``below`` is the quantity of the next coarser level.
+    """
+
+    distributed = True
+
+    def __init__(self, space: Any, below: Any) -> None:
+        blocks = [block.collapse() for block in space]
+        if below is not None and space.value_shape != below.space.value_shape:
+            raise ContractError(
+                f"A level returned a Function of shape {space.value_shape}, and the level below one of shape "
+                f"{below.space.value_shape}. Return the same kind of field on every level."
+            )
+        self.space, self._comm = space, blocks[0].comm
+        coarser = below._blocks if below else [None] * len(blocks)
+        self._blocks: list[_Block] = [_Block(*pair) for pair in zip(blocks, coarser, strict=True)]
+        self._below = below
+        self._cuts = np.cumsum([block.work.dat.data_ro.size for block in self._blocks])[:-1]
+        self._labels: Array | None = None
+        super().__init__((sum(block.nodal.dim() for block in self._blocks),))
+
+    def flatten(self, function: Any) -> Array:
+        """Return a copy of this rank's nodal values."""
+        if function.function_space() != self.space:
+            raise ContractError(
+                "A level returned Functions in different spaces. Build its mesh and its space once, "
+                "when the level is made."
+            )
+        pairs = zip(self._blocks, function.subfunctions, strict=True)
+        return np.concatenate([block.values(part) for block, part in pairs])
+
+    def _split(self, rows: Array) -> list[tuple[_Block, Array]]:
+        return list(zip(self._blocks, np.split(rows, self._cuts, axis=-1), strict=True))
+
+    def squares(self, rows: Array) -> Array:
+        return self._comm.allreduce(sum(block.squares(part) for block, part in self._split(rows)))
+
+    def largest(self, vector: Array) -> float:
+        return float(self._comm.allreduce(vector.max(initial=-np.inf), op=MPI.MAX))
+
+    def total(self, vector: Array) -> float:
+        return float(self._comm.allreduce(vector.sum()))
+
+    def lift(self, rows: Array) -> Array:
+        pairs = zip(self._blocks, self._below._split(rows), strict=True)
+        return np.hstack([block.lift(part) for block, (_, part) in pairs])
+
+    def mean_value(self, vector: Array) -> Any:
+        mean = fd.Function(self.space, name="mean")
+        for (block, part), out in zip(self._split(vector), mean.subfunctions, strict=True):
+            block.restore(part, out)
+        return mean
+
+    def variance_value(self, vector: Array) -> Any:
+        spaces = [block.nodal for block in self._blocks]
+        variance = fd.Function(
+            fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name="variance"
+        )
+        for (_, part), out in zip(self._split(vector), variance.subfunctions, strict=True):
+            _fill(out, part)
+        return variance
+
+    def labels(self) -> Array:
+        if self._labels is None:
+            self._labels = np.hstack([block.labels(number) for number, block in enumerate(self._blocks)])
+        return self._labels
+
+
+class _Block:
+    """One block of a space.
+
+    Degrees of freedom that are not point values (fluxes, moments, derivatives) have no pointwise variance,
+    and their signs depend on the partition. Such a block is held in the discontinuous space that contains it.
+    """
+
+    def __init__(self, space: Any, below: _Block | None) -> None:
+        element = space.ufl_element()
+        self.nodal = space
+        self._given = None
+        if not _is_nodal(element) or space.boundary_set:
+            self.nodal = fd.FunctionSpace(space.mesh(), get_embedding_dg_element(element, space.value_shape))
+            self._given = fd.Function(space)
+            self._embedding = fd.get_interpolator(fd.interpolate(self._given, self.nodal))
+        self.work = fd.Function(self.nodal)
+        mass = fd.inner(fd.TrialFunction(self.nodal), fd.TestFunction(self.nodal)) * fd.dx
+        self._mass = fd.assemble(mass, mat_type="aij").petscmat
+        self._x, self._y = self._mass.createVecs()
+        self._below = below
+        self._projector = None
+        if below is not None and below.nodal != self.nodal:
+            self._projector = SupermeshProjector(below.nodal, self.nodal)
+
+    def values(self, function: Any) -> Array:
+        """Return the nodal values of a Function in the user's space."""
+        if self._given is not None:
+            _fill(self._given, function.dat.data_ro)
+            self._embedding.assemble(tensor=self.work)
+            function = self.work
+        return np.ravel(function.dat.data_ro)
+
+    def restore(self, values: Array, out: Any) -> None:
+        """Put nodal values back into the user's space."""
+        if is_real(out.function_space()):
+            volume = fd.assemble(1 * fd.dx(self.nodal.mesh()))
+            values = np.array(fd.assemble(_fill(self.work, values) * fd.dx) / volume)
+        elif self._given is not None:
+            parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+            values = self._given.project(_fill(self.work, values), solver_parameters=parameters).dat.data_ro
+        _fill(out, values)
+
+    def squares(self, rows: Array) -> Array:
+        """Return this rank's part of ``xᵀ M x`` for each row."""
+        squares = np.empty(len(rows))
+        for number, row in enumerate(rows):
+            self._x.array_w[:] = row
+            self._mass.mult(self._x, self._y)
+            squares[number] = row @ self._y.array_r
+        return squares
+
+    def lift(self, rows: Array) -> Array:
+        if self._projector is None or self._below is None:
+            return rows
+        lifted = np.empty((len(rows), self.work.dat.data_ro.size))
+        for row, out in zip(rows, lifted, strict=True):
+            self._projector.project(_fill(self._below.work, row), out=self.work)
+            out[:] = self.work.dat.data_ro.ravel()
+        return lifted
+
+    def labels(self, number: int) -> Array:
+        """Label each entry by its block, its component, and the centre and radius of its ``φ²``.
+
+        Unlike the position of a node, these tell apart the nodes that discontinuous cells share.
+        """
+        mesh, element = self.nodal.mesh(), self.nodal.ufl_element()
+        scalar = fd.FunctionSpace(mesh, element.sub_elements[0] if element.sub_elements else element)
+        points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        lower = np.min(mesh.comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+        upper = np.max(mesh.comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+        x = (fd.SpatialCoordinate(mesh) - fd.Constant(lower)) / fd.Constant((upper - lower).max())
+        product = fd.TrialFunction(scalar) * fd.TestFunction(scalar)
+        weights = [1, *(x[axis] for axis in range(len(lower))), fd.inner(x, x)]
+        mass, *moments = (fd.assemble(w * product * fd.dx, diagonal=True).dat.data_ro.copy() for w in weights)
+        components = self.nodal.block_size
+        centres = np.repeat(np.array(moments) / mass, components, axis=1)
+        return np.vstack(
+            [np.full(centres.shape[1], number), np.tile(np.arange(components), len(mass)), centres]
+        )
+
+
+def _is_nodal(element: Any) -> bool:
+    """Whether every degree of freedom is the value of one component at a point."""
+    if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
+        return _is_nodal(element.sub_elements[0])
+    if isinstance(element, finat.ufl.TensorProductElement):
+        return all(map(_is_nodal, element.factor_elements))
+    return element.family() in NODAL_FAMILIES and "integral" not in str(element.variant())
+
+
+def _fill(function: Any, values: Array) -> Any:
+    data = function.dat.data_wo
+    data[...] = values.reshape(data.shape)
+    return function

@@ -1,0 +1,255 @@
+"""The adapter for Firedrake models: it builds the levels, couples their noise and calls them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from ..._backend.points import is_point_cloud
+from ...collective import free_garbage
+from ...noise.coupled import CoupledWhiteNoise, Coupling
+from ...noise.white import WhiteNoise
+from ...random import seeds
+from ...random.activity import Activity, recording
+from ...random.normals import Stream
+from ..errors import ContractError
+from ..parallel.team import Team
+from ..statistics.bias import Change
+from ..statistics.quantity import real_array
+from ..statistics.tally import Array
+from . import outline
+from .audit import escapes
+from .contents import Item, contents
+from .fields import FieldQuantity
+from .points import PointValues
+from .source import Block, Source, name_of
+
+#: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
+SAMPLES_PER_TIDY = 64
+
+
+@dataclass
+class _Level:
+    """The user's object, its noises by name or position, and what its calls have done."""
+
+    compute: Callable[[], Any]
+    noises: dict[Any, Any]
+    activity: Activity = field(default_factory=Activity)
+    found: list[Item] | None = None
+
+
+class ModelSource(Source):
+    """Samples from ``model(level)()``.
+
+    Noise ``k`` of the pair on level ``l`` draws from the stream spawned from the seed at ``(l, k)``.
+    """
+
+    batch_seconds = 0.1
+    if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
+
+    def __init__(self, model: Callable[[int], Any]) -> None:
+        super().__init__()
+        self._model = model
+        self._levels: dict[int, _Level] = {}
+        self._draws: dict[int, list[tuple[Any, Any]]] = {}
+        self._changes: dict[int, Change] = {}
+        self._points = PointValues()
+
+    def default_comm(self) -> Any:
+        return _mesh_of(next(iter(self._level(0).noises.values()))).comm
+
+    def set_seed(self, seed: Any, team: Team) -> None:
+        self.seed = team.agreed(np.random.SeedSequence().entropy) if seed is None else seed
+
+    def build(self, level: int, team: Team) -> str:
+        pair = [team.call(self._level, number) for number in range(max(level - 1, 0), level + 1)][::-1]
+        if level not in self._draws:
+            self._draws[level] = team.call(self._couple, level, pair, team.space)
+        return "; ".join(
+            f"noise of {noise.function_space().dim()} dofs on "
+            f"{team.space.allreduce(_mesh_of(noise).cell_set.size)} cells"
+            for noise in pair[0].noises.values()
+        )
+
+    def _level(self, level: int) -> _Level:
+        if level not in self._levels:
+            built = self._model(level)
+            for known in self._levels.values():
+                known.found = None  # Some of it may turn out to be the new level's.
+            self._levels[level] = _Level(built, _noises_of(built, f"model({level})"))
+        return self._levels[level]
+
+    def _couple(self, level: int, pair: list[_Level], comm: Any) -> list[tuple[Any, Any]]:
+        """Return the coupling and the stream for each noise of the fine and coarse levels in ``pair``."""
+        names = list(pair[0].noises)
+        if list(pair[-1].noises) != names:
+            raise ContractError(
+                f"Level {level} has the noises {names}, but level {level - 1} has {list(pair[-1].noises)}. "
+                "Give every level the same ones."
+            )
+        draws = []
+        for position, name in enumerate(names):
+            noises = [each.noises[name] for each in pair]
+            for mesh in map(_mesh_of, noises):
+                if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                    raise ContractError(
+                        f"A mesh of level {level} is on {mesh.comm.size} ranks that are not the {comm.size} "
+                        "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
+                        "ensemble, on one communicator."
+                    )
+            draws.append((Coupling(noises), Stream(seeds.child(self.seed, level, position), mesh.comm)))
+        return draws
+
+    def _draw(self, level: int, index: int) -> range:
+        """Sample the noise of a pair of levels, and return their numbers, the fine one first."""
+        for coupling, stream in self._draws[level]:
+            coupling.draw(stream, index)
+        return range(level, max(level - 2, -1), -1)
+
+    def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+        for index in range(start, stop):
+            if index == 0 and level > 0:
+                yield self._first_pair(level, team)
+            else:
+                yield tuple([self._sample(number, index, team) for number in self._draw(level, index)])
+            if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
+                self.tidy(team)
+
+    def _sample(self, level: int, index: int, team: Team) -> Array:
+        return team.call(self._row, level, self._call(level, index, team))
+
+    def _first_pair(self, level: int, team: Team) -> Block:
+        """Return sample 0 of a pair of levels, and note how the two differ."""
+        rows, self._changes[level] = self._compared_pair(level, 0, team)
+        if self._changes[level].may_be_scatter:
+            # A solver that starts from its last solution makes even equal levels differ, until they have
+            # had the same few samples. One that fails will do so again when its turn comes.
+            with suppress(Exception):
+                for index in 1, 2, 3:
+                    _, self._changes[level] = self._compared_pair(level, index, team)
+        return rows
+
+    def _compared_pair(self, level: int, index: int, team: Team) -> tuple[Block, Change]:
+        rows, outlines = [], []
+        for number in self._draw(level, index):
+            before = outline.squares(self._contents(number))
+            rows.append(self._sample(number, index, team))
+            noises = self._levels[number].noises
+            outlines.append(outline.outline(noises, self._contents(number), before, rows[-1], team.space))
+        return tuple(rows), outline.change(*outlines)
+
+    def _contents(self, level: int) -> list[Item]:
+        """Return the noises and Functions that a level holds, and not those of other levels."""
+        built = self._levels[level]
+        own, others = (
+            {id(each) for one in levels for each in _belongings(one)}
+            for levels in ([built], self._levels.values())
+        )
+        return contents(built.compute, others - own)
+
+    def change(self, level: int) -> Change | None:
+        return self._changes.get(level)
+
+    def doubts(self, count: int) -> list[str]:
+        levels: dict[str, list[str]] = {}
+        for level in range(count):
+            built = self._levels[level]
+            if built.found is None:
+                built.found = self._contents(level)
+            for text in dict.fromkeys(
+                escapes(built.compute, built.noises.values(), built.found, built.activity)
+            ):
+                levels.setdefault(text, []).append(str(level))
+        return [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+
+    def tidy(self, team: Team) -> None:
+        if team.space.size > 1:
+            noises = (noise for built in self._levels.values() for noise in built.noises.values())
+            for comm in {id(comm): comm for comm in (_mesh_of(noise).comm for noise in noises)}.values():
+                free_garbage(comm)
+
+    def _call(self, level: int, index: int, team: Team) -> Any:
+        built = self._levels[level]
+        value = team.call(recording, built.activity, built.compute)
+        if any(noise.index != index for noise in built.noises.values()):
+            raise ContractError(
+                f"Level {level} sampled its own noise, which breaks the coupling between levels. The "
+                "estimator does the sampling: call a MaternField's update() in place of sample()."
+            )
+        if isinstance(value, Function) and is_point_cloud(value.function_space()):
+            return team.call(self._points.in_given_order, value, level)
+        return value
+
+    def _row(self, level: int, value: Any) -> Array:
+        """Return a copy of ``value``, which the level may overwrite at its next call, as one row."""
+        if isinstance(value, Function):
+            row = self._field(level, value).flatten(value)
+        else:
+            row = real_array(value, f"Calling level {level}")
+            self._expect_shape(level, row.shape)
+        if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(row).all()):
+            raise FloatingPointError(f"the model of level {level} returned NaN or infinity")
+        return row.reshape(1, row.size)
+
+    def _field(self, level: int, value: Any) -> FieldQuantity:
+        below = self.quantities.get(level - 1)
+        if level not in self.quantities and (level == 0 or isinstance(below, FieldQuantity)):
+            self.quantities[level] = FieldQuantity(value.function_space(), below)
+        quantity = self.quantities.get(level)
+        if not isinstance(quantity, FieldQuantity):
+            raise ContractError(
+                f"Level {level} returned a Function, but the quantity was a number or an array before. "
+                "Return a Function for every sample and level, or for none."
+            )
+        return quantity
+
+    def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
+        values: list[Any] = []
+        for number in self._draw(level, index):
+            value = self._call(number, index, team)
+            if isinstance(value, Function):
+                values.append(Function(value.function_space()).assign(value))
+            else:
+                values.append(real_array(value, f"Calling level {number}")[()])
+        return values[0], values[1] if level else None
+
+    def constructor(self, level: int) -> str:
+        return f"MLMC({name_of(self._model, 'model')}, max_level={level}, seed={seeds.to_code(self.seed)})"
+
+
+def _belongings(level: _Level) -> list[Any]:
+    return [level.compute, *level.noises.values(), *level.activity.updated.values()]
+
+
+def _mesh_of(noise: Any) -> Any:
+    return next(iter(noise.function_space())).mesh()
+
+
+def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
+    """Return a level's noises, in an order that does not depend on how a dict was filled."""
+    if not callable(built) or not hasattr(built, "noise"):
+        raise ContractError(
+            f"{origin} returned {built!r:.200}. Return an object that has a `noise` attribute, and gives the "
+            "quantity when called. For a simulator with its own randomness, use MLMC.from_sampler."
+        )
+    noise = built.noise
+    if isinstance(noise, Mapping):
+        noises = {name: noise[name] for name in sorted(noise, key=repr)}
+    elif isinstance(noise, Sequence) and not isinstance(noise, CoupledWhiteNoise):
+        noises = dict(enumerate(noise))
+    else:
+        noises = {0: noise}
+    distinct = {id(each) for each in noises.values() if isinstance(each, WhiteNoise)}
+    if not noises or len(distinct) < len(noises):
+        raise ContractError(
+            f"{origin}.noise is {noise!r:.200}. Give a WhiteNoise (for a MaternField, its .noise), or a "
+            "sequence or dict of distinct ones, which are sampled independently."
+        )
+    return noises

@@ -1,0 +1,90 @@
+"""How a level of a model differs from the one below: in its cells, its degree and the values it computes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backend.cells import owned_sizes
+from ...noise.white import WhiteNoise
+from ..statistics.bias import SAME_SIZE, Change
+from .contents import Item
+
+
+class Size(NamedTuple):
+    """The largest block of a space."""
+
+    cells: int
+    dofs_per_cell: int
+    dimension: int
+
+
+class Outline(NamedTuple):
+    """A level, as one sample shows it on all its ranks together."""
+
+    sizes: dict[Any, Size]  #: Of each noise and Function, by its place in the level.
+    cells: list[int]  #: For each noise, a hash of the positions of its cells.
+    state: dict[str, float]  #: The sum of squares of the values that the sample changed, by their place.
+    value: float  #: That of the quantity.
+
+
+def squares(found: Sequence[Item]) -> dict[int, float]:
+    """Return this rank's sum of the squared values of each Function, by ``id``."""
+    return {
+        id(item.value): sum(float(np.square(dat.data_ro).sum()) for dat in item.value.dat)
+        for item in found
+        if not isinstance(item.value, WhiteNoise)
+    }
+
+
+def outline(
+    noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, float], row: np.ndarray, comm: Any
+) -> Outline:
+    """Describe a level that has just returned ``row``. ``before`` is its :func:`squares` from before."""
+    local: dict[Any, Size] = {}
+    for place, each in [*enumerate(noises.values()), *((item.path, item.value) for item in found)]:
+        blocks = [Size(*sizes) for sizes in owned_sizes(each.function_space())]
+        local[place] = max([*blocks, local.get(place, Size(0, 0, 0))])
+    after = squares(found)
+    paths = {id(item.value): item.path for item in found}
+    changed = [(paths[key], square if square != before.get(key) else 0) for key, square in after.items()]
+    hashes = [noise._cell_hash() for noise in noises.values()]
+
+    sizes: dict[Any, Size] = {}
+    state: dict[str, float] = {}
+    ranks = comm.allgather((local, changed, hashes))
+    for of_rank, values, _ in ranks:
+        for place, size in of_rank.items():
+            counts, *rest = zip(size, sizes.get(place, Size(0, 0, 0)))
+            sizes[place] = Size(sum(counts), *map(max, rest))
+        for path, square in values:
+            state[path] = state.get(path, 0) + square
+    cells = [sum(column) % 2**64 for column in zip(*(each for *_, each in ranks))]
+    return Outline(sizes, cells, state, comm.allreduce(float(np.square(row).sum())))
+
+
+def change(fine: Outline, coarse: Outline) -> Change:
+    """Compare what two levels hold in the same places. The part that is refined most counts."""
+    halvings = []
+    for place in fine.sizes.keys() & coarse.sizes.keys():
+        new, old = fine.sizes[place], coarse.sizes[place]
+        if new.cells and old.cells and new.dimension:
+            by_cells = math.log2(new.cells / old.cells) / new.dimension
+            halvings.append(max(by_cells, 1.0) if new.dofs_per_cell > old.dofs_per_cell else by_cells)
+    # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
+    floor = 1e-3 * math.sqrt(max(fine.state.values(), default=0))
+    differences = [_difference(fine.value, coarse.value, 0)] + [
+        _difference(fine.state[path], coarse.state[path], floor)
+        for path in fine.state.keys() & coarse.state.keys()
+        if fine.state[path] and coarse.state[path]
+    ]
+    most = max(halvings)
+    return Change(most if most >= SAME_SIZE else min(halvings), fine.cells == coarse.cells, max(differences))
+
+
+def _difference(first: float, second: float, floor: float) -> float:
+    """Return the relative difference of two norms, given their squares."""
+    return abs(first**0.5 - second**0.5) / (max(first, second) ** 0.5 + floor) if first != second else 0.0

@@ -1,0 +1,65 @@
+"""Sharing the missing samples among the members of an ensemble, one round at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..statistics.tally import Ranges
+
+#: Members meet after this many samples of the dearest level in hand, so that waiting costs little ...
+SAMPLES_PER_ROUND = 20
+
+#: ... but within these bounds, in seconds. The upper one limits what a killed job loses.
+SHORTEST_ROUND, LONGEST_ROUND = 1.0, 25.0
+
+
+def share(
+    missing: Sequence[Ranges], seconds: Sequence[float], member: int, members: int
+) -> tuple[list[tuple[int, int, int]], float]:
+    """Return one member's work for a round, as ``(level, start, stop)``, and the round's length.
+
+    Members are filled with the dearest samples first, and the cheap ones level them off.
+    ``seconds`` is the time of one sample on each level. A member that is slower than that leaves
+    the rest of its share for the next round.
+    """
+    order = sorted((level for level, ranges in enumerate(missing) if ranges), reverse=True)
+    if members == 1:
+        return [(level, *span) for level in order for span in missing[level]], SHORTEST_ROUND
+    counts = {level: sum(stop - start for start, stop in missing[level]) for level in order}
+    dearest = max(seconds[level] for level in order)
+    length = min(max(SAMPLES_PER_ROUND * dearest, SHORTEST_ROUND), LONGEST_ROUND)
+    # A little more than fits, so that the clock ends the round for fast and slow members alike.
+    fill = min(sum(counts[level] * seconds[level] for level in order) / members, 1.25 * length)
+    loads = np.zeros(members)
+    work = []
+    for level in order:
+        room = np.ceil(np.maximum(fill - loads, 0) / seconds[level])
+        # No member gets more than an even part until all have theirs: timings are only estimates.
+        taken = _first_come(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
+        taken += _first_come(room - taken, counts[level] - int(taken.sum()), loads)
+        loads += taken * seconds[level]
+        spans = slice_of(missing[level], int(taken[:member].sum()), int(taken[member]))
+        work += [(level, *span) for span in spans]
+    return work, length
+
+
+def _first_come(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
+    """Hand out up to ``count`` samples, filling the room of the least loaded members first."""
+    order = np.argsort(loads, kind="stable")
+    taken = np.empty_like(room)
+    taken[order] = np.diff(np.minimum(np.cumsum(room[order]), count), prepend=0)
+    return taken
+
+
+def slice_of(ranges: Ranges, skip: int, count: int) -> Ranges:
+    """Return ``count`` of the indices in ``ranges``, after the first ``skip``."""
+    spans = []
+    for start, stop in ranges:
+        first, last = start + max(skip, 0), min(start + skip + count, stop)
+        if first < last:
+            spans.append((first, last))
+        skip -= stop - start
+    return spans

@@ -1,0 +1,150 @@
+"""The ranks of a job: members that share the samples, each of ranks that share one sample."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from ...collective import together
+
+T = TypeVar("T")
+
+#: Seconds that a rank which has failed waits for the others of its member, beyond a sample's time.
+GRACE = 15.0
+
+
+class Team:
+    """Private communicators for one call of the estimator, and agreement on failures.
+
+    Attributes
+    ----------
+    everyone : MPI.Comm
+        All ranks.
+    space : MPI.Comm
+        The ranks of this member.
+    across : MPI.Comm
+        This rank's counterparts in all members.
+    origin : MPI.Comm
+        The user's own communicator of this member, of which ``space`` is a duplicate.
+    sample_seconds : float
+        How long the work in hand is expected to take.
+    task : callable
+        Describes the work in hand, for the message of a job that has to abort.
+    intact : bool
+        Whether all ranks are known to be at the same point after a failure, and can still communicate.
+    """
+
+    def __init__(self, everyone: Any, space: Any, across: Any, watch: Any, origin: Any) -> None:
+        self.everyone, self.space, self.across = everyone, space, across
+        self.origin = origin
+        self.sample_seconds = 0.0
+        self.task: Callable[[], str] = lambda: "The model failed."
+        self.intact = everyone.size == 1
+        self._alone = space.size == 1
+        self._watch = watch  # The member's ranks again, so that news of a failure matches no other message.
+
+    def clock(self) -> float:
+        """Return the time on this member's first rank, so that its ranks decide alike."""
+        return time.perf_counter() if self._alone else float(self.space.bcast(time.perf_counter()))
+
+    def agreed(self, value: T) -> T:
+        """Return the first rank's ``value`` on all ranks of the job."""
+        return value if self.everyone.size == 1 else self.everyone.bcast(value)
+
+    def unanimous(self, value: object) -> bool:
+        """Whether all ranks of the job have this value."""
+        return self.everywhere(value == self.agreed(value))
+
+    def everywhere(self, condition: bool) -> bool:
+        """Whether ``condition`` holds on all ranks of the job."""
+        return bool(self.everyone.allreduce(condition, op=MPI.LAND))
+
+    def call(self, function: Callable[..., T], *args: Any) -> T:
+        """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
+        if self._alone:
+            return function(*args)
+        with self._watched():
+            return function(*args)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run code in which members may fail on their own. If any does, raise on all ranks of the job."""
+        failure = None
+        try:
+            with self._watched():
+                yield
+        except BaseException as error:
+            failure = error
+        try:
+            _raise_first(self.everyone, failure)
+        except BaseException:
+            self.intact = True
+            raise
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        """Spread a failure over this member's ranks.
+
+        The others may be waiting for the one that failed inside a collective operation, from which
+        nothing can recall them. If they do not turn up, the job is aborted.
+        """
+        start = time.perf_counter()
+        failure = None
+        try:
+            yield
+        except BaseException as error:
+            failure = error
+        failed = np.array([failure is not None], dtype=np.intc)
+        request = self._watch.Iallreduce(MPI.IN_PLACE, failed)
+        if failure is not None:
+            self._wait_or_abort(request, GRACE + self.sample_seconds + time.perf_counter() - start, failure)
+        request.Wait()
+        if failed[0]:
+            _raise_first(self._watch, failure)
+
+    def _wait_or_abort(self, request: Any, patience: float, failure: BaseException) -> None:
+        deadline = time.perf_counter() + patience
+        while not request.Test():
+            if time.perf_counter() > deadline:
+                traceback.print_exception(failure)
+                print(
+                    f"{self.task()}\nRank {self.everyone.rank} failed alone, and the others of its mesh "
+                    f"have not answered in {patience:.0f} s. Aborting the job; a checkpoint stays valid.",
+                    file=sys.stderr,
+                    flush=True,
+                )
+                self.everyone.Abort(1)
+            time.sleep(0.005)
+
+
+@contextmanager
+def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
+    """Lend the team of ``ensemble`` or, if that is None, of one member on ``comm``."""
+    everyone, space, across = comm, comm, MPI.COMM_SELF
+    if ensemble is not None:
+        everyone, space, across = ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm
+    comms = [each.Dup() for each in (everyone, space, across, space)]
+    try:
+        yield Team(comms[0], comms[1], comms[2], comms[3], space)
+    finally:
+        for duplicate in comms:
+            duplicate.Free()
+
+
+def _raise_first(comm: Any, failure: BaseException | None) -> None:
+    """If any rank has a failure, raise it there, and a copy of the first one on the other ranks."""
+    if failure is None or isinstance(failure, Exception):
+        with together(comm):
+            if failure is not None:
+                raise failure
+    else:  # An interrupt or an exit is this rank's own.
+        with suppress(Exception), together(comm):
+            raise RuntimeError(f"Rank {comm.rank} was stopped by {failure!r}.")
+        raise failure

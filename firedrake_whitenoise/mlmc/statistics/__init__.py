@@ -1,0 +1,1 @@
+"""Sums, errors, bias and allocation. Nothing here uses Firedrake or MPI."""

@@ -1,0 +1,78 @@
+"""How a quantity of interest maps to the flat vectors that the statistics work on."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import ContractError
+from .tally import Array
+
+
+class Quantity:
+    """A number or an array, of which every rank holds all. Its norm is the Euclidean one."""
+
+    #: Whether each rank holds a part only. All methods are then collective on the member's ranks.
+    distributed = False
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    @property
+    def size(self) -> int:
+        """The number of entries on all ranks together."""
+        return math.prod(self.shape)
+
+    def squares(self, rows: Array) -> Array:
+        """Return the squared norm of each row."""
+        return np.einsum("ij,ij->i", rows, rows)
+
+    def square(self, rows: Array) -> float:
+        """Return the sum of the squared norms of ``rows``."""
+        return float(self.squares(rows).sum())
+
+    def distances(self, rows: Array, squares: Array) -> Array:
+        """Return the norm of each row, given its square; for a number, the number with its sign."""
+        return np.sqrt(np.maximum(squares, 0)) if self.shape else rows[:, 0]
+
+    def largest(self, vector: Array) -> float:
+        """Return the largest entry of ``vector``."""
+        return float(vector.max())
+
+    def total(self, vector: Array) -> float:
+        """Return the sum of the entries of ``vector``."""
+        return float(vector.sum())
+
+    def lift(self, rows: Array) -> Array:
+        """Carry ``rows`` from the level below to this one, by a linear map that increases no norm."""
+        return rows
+
+    def mean_value(self, vector: Array) -> Any:
+        """Turn a vector of means into what the user gave."""
+        return vector.reshape(self.shape) if self.shape else float(vector[0])
+
+    def variance_value(self, vector: Array) -> Any:
+        """Turn a vector of variances into the same kind of object."""
+        return self.mean_value(vector)
+
+    def labels(self) -> Array:
+        """Return one column for each entry of this rank, which identifies it on any partition."""
+        raise NotImplementedError("Only the entries of a distributed quantity need labels.")
+
+
+def real_array(value: Any, origin: str) -> Array:
+    """Return a copy of ``value`` as an array of floats. ``origin`` names what returned it."""
+    if isinstance(value, float):  # The usual case, for which the checks would be a few percent of a sample.
+        return np.array(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # Ragged.
+        array = np.empty(0)
+    if array.dtype.kind not in "biuf" or not array.size or np.ma.is_masked(value):
+        raise ContractError(
+            f"{origin} returned {value!r:.200}, of type {type(value).__name__}. "
+            "Return real numbers or arrays of them; a model may also return a Function."
+        )
+    return array.astype(float)

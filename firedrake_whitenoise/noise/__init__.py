@@ -1,0 +1,1 @@
+"""White noise, alone and coupled between meshes."""

@@ -1,0 +1,88 @@
+"""White noise as the right-hand side of a variational problem."""
+
+from typing import Any, Self
+
+import petsctools
+from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
+
+from .._backend.subclasses import NoiseCofunction
+from ..cells.space import Space, check_space
+from ..random.normals import Seed, Stream
+from .realisation import Realisation, Sampler, Source
+
+
+class WhiteNoise(NoiseCofunction):
+    """Spatial white noise tested against a space: the Cofunction with entries ⟨W, φᵢ⟩ ~ N(0, mass matrix).
+
+    Use it as a linear form: ``solve(a == W, u)``, ``sqrt(dt)*W + f*v*dx``, ``F - W == 0``.
+    It starts as realisation 0. Every call is collective on the mesh's communicator.
+
+    Parameters
+    ----------
+    V : firedrake.FunctionSpace
+        Any space of square-integrable functions. The components of a vector are independent.
+    seed : int, sequence of int, numpy.random.SeedSequence or None
+        None draws fresh entropy. Noises that should be independent need different seeds.
+    name : str, optional
+        The Cofunction's name.
+
+    Notes
+    -----
+    A realisation depends on the seed, the index, the mesh and the space, and not on the number
+    of ranks, the partition or the numbering. If the mesh moves, the next sample raises.
+    """
+
+    def __init__(self, V: Any, *, seed: Seed = None, name: str | None = None) -> None:
+        check_space(V)
+        stream = Stream(seed, V.comm)
+        petsctools.cite("Croci2018")
+        super().__init__(V, name)
+        with PETSc.Log.Event("WhiteNoiseSetUp"):
+            self._realisation = Realisation(Space(V), self)
+            sampler = Sampler([self._realisation])
+            for component in range(len(self._realisation.z)):
+                sampler.add_draw(self._realisation, component)
+        self._source = Source(sampler, stream)
+
+    @property
+    def seed(self) -> Seed:
+        """The seed as it was given, or the entropy drawn in place of None."""
+        return self._source.stream.seed
+
+    @property
+    def index(self) -> int | None:
+        """The number of the realisation held; None after :meth:`set_normals`."""
+        return self._realisation.index
+
+    @property
+    def num_normals(self) -> int:
+        """How many values :meth:`set_normals` takes on this rank."""
+        return self._source.sampler.num_normals
+
+    @property
+    def field(self) -> Any:
+        """The noise as a cell-wise discontinuous Function, for use inside integrals.
+
+        It follows each new sample, and ``assemble(inner(W.field, v)*dx)`` equals ``W``.
+        """
+        return self._realisation.field
+
+    def _cell_hash(self) -> int:
+        """The sum of the keys of this rank's cells, which over all ranks identifies the mesh."""
+        return int(self._realisation.space.components[0].basis.cells.keys[:, 0].sum())
+
+    def sample(self, index: int | None = None) -> Self:
+        """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place."""
+        if index is None and len(self._source.sampler.realisations) > 1:
+            raise ValueError(
+                "a member of a CoupledWhiteNoise needs an index, as sampling one samples them all: "
+                "call sample(index), or sample() on the CoupledWhiteNoise"
+            )
+        self._source.sample(index)
+        return self
+
+    def set_normals(self, z: ArrayLike) -> Self:
+        """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`."""
+        self._source.sampler.set_normals(z)
+        return self

@@ -1,0 +1,130 @@
+"""The exact copy from a larger mesh onto a mesh that it contains cell for cell."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace, VectorFunctionSpace
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from .._backend.meshes import global_nodes
+from ..collective import require
+from .box import Padding, padding_of
+
+
+def discontinuous(mesh: Any) -> str:
+    """Return the name of the discontinuous Lagrange family on the mesh's cells."""
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+
+
+def contains(outer: Any, mesh: Any) -> bool:
+    """Whether ``outer`` is ``mesh``, or contains it through any chain of `pad` and `Submesh`."""
+    if mesh is None or mesh is outer:
+        return mesh is outer
+    padding = padding_of(outer)
+    return contains(outer, mesh.submesh_parent) or (padding is not None and contains(padding.mesh, mesh))
+
+
+def restriction(outer: Any, space: Any) -> Any:
+    """Return the Mat that copies into a scalar space from its element on a mesh that `contains` it."""
+    mesh, element = space.mesh(), space.ufl_element()
+    if element.mapping() != "identity":
+        raise ValueError(
+            f"The element {element.family()} scales its derivative dofs by the mesh, so it cannot be copied "
+            "from one mesh to another. Use Lagrange, or noise on V's own mesh."
+        )
+    padding = padding_of(outer)
+    if padding and padding.mesh is mesh:
+        return _from_box(padding, space)
+    if padding and contains(padding.mesh, mesh):
+        return restriction(padding.mesh, space) * _from_box(padding, same_element(space, padding.mesh))
+    parent = same_element(space, mesh.submesh_parent)
+    matrix = _from_parent(parent, space)
+    return matrix if parent.mesh() is outer else matrix * restriction(outer, parent)
+
+
+def same_element(space: Any, mesh: Any) -> Any:
+    """Return the space with the element of ``space`` on another mesh, of any dimension."""
+    return FunctionSpace(mesh, space.ufl_element().reconstruct(cell=mesh.ufl_cell()))
+
+
+def _from_parent(parent: Any, space: Any) -> Any:
+    _check_in_place(parent.mesh(), space.mesh())
+    numbers = Function(parent)
+    numbers.dat.data_wo[:] = parent.dof_dset.lgmap.indices[: parent.node_set.size]
+    copied = _copy(numbers, space).dat.data_ro
+    columns = np.rint(copied)
+    require(
+        space.comm,
+        np.allclose(copied, columns, rtol=0, atol=1e-3),
+        ValueError("V's nodes are not nodes of the same element on the parent mesh. Use Lagrange."),
+    )
+    return _matrix(parent, space, np.arange(len(columns) + 1), columns, np.ones(len(columns)))
+
+
+def _copy(function: Any, space: Any) -> Any:
+    same_cell = space.ufl_element() == function.ufl_element()
+    return Function(space).assign(function) if same_cell else Function(space).interpolate(function)
+
+
+def _check_in_place(parent: Any, mesh: Any) -> None:
+    """Raise if a submesh is not where its parent is: `Submesh` ignores earlier changes of coordinates."""
+    centres = VectorFunctionSpace(mesh, discontinuous(mesh), 0)
+    here = Function(centres).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
+    there = Function(centres).interpolate(parent.coordinates).dat.data_ro
+    # A curved parent has a straight submesh, so the two may differ by a fraction of a cell.
+    size = (
+        Function(FunctionSpace(mesh, discontinuous(mesh), 0)).interpolate(ufl.CellDiameter(mesh)).dat.data_ro
+    )
+    require(
+        mesh.comm,
+        bool(np.all(np.abs(here - there).T <= size / 4)),
+        ValueError(
+            "V's Submesh does not lie where its parent does: the coordinates of one have been changed. "
+            "Change both alike."
+        ),
+    )
+
+
+def _from_box(padding: Padding, space: Any) -> Any:
+    """The two copies of a cell number its vertices differently, and so its nodes too."""
+    source = same_element(space, padding.box)
+    if not padding.is_intact():
+        raise ValueError("V's mesh, or its padding, has moved since pad. Call pad again.")
+    same = padding.matches()
+    corners = same.shape[1]
+    codes = same.argmax(axis=2) @ corners ** np.arange(corners)
+    _, example, kind = np.unique(codes, return_index=True, return_inverse=True)
+
+    # Each owned node takes its row from the first cell that has it.
+    nodes = space.cell_node_map().values
+    width = nodes.shape[1]
+    first = np.unique(nodes, return_index=True)[1][: space.node_set.size]
+    cell, local = np.divmod(first, width)
+    tables = np.array([_change_of_basis(space, same[i]) for i in example]).reshape(-1, width)
+    rows = csr_array(tables)[kind[cell] * width + local]
+    columns = padding.collect(global_nodes(source))[np.repeat(cell, np.diff(rows.indptr)), rows.indices]
+    return _matrix(source, space, rows.indptr, columns, rows.data)
+
+
+def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
+    """Return the map from the dofs of a cell's copy to its own, given which vertices are the same."""
+    element = space.finat_element.fiat_equivalent
+    vertices = np.array(element.get_reference_element().get_vertices())
+    barycentric = np.random.default_rng(0).dirichlet(np.ones(len(vertices)), 20 * element.space_dimension())
+    own, other = (
+        element.tabulate(0, points @ vertices)[(0,) * vertices.shape[1]].T
+        for points in (barycentric, barycentric @ permutation)
+    )
+    table = np.linalg.lstsq(own, other, rcond=None)[0]
+    # For nodal elements the table is a permutation, and rounding makes the copy exact to the bit.
+    return np.where(np.abs(table - table.round()) < 1e-9, table.round(), table)
+
+
+def _matrix(source: Any, target: Any, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
+    sizes = (target.node_set.size, target.dim()), (source.node_set.size, source.dim())
+    csr = pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)

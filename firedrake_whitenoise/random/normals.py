@@ -1,0 +1,78 @@
+"""Standard normals that are a function of a seed, an index and a key, and of nothing else."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from .._backend.compilation import c_arguments, load_library
+from ..collective import together
+
+Seed = int | Sequence[int] | np.random.SeedSequence | None
+
+
+class Stream:
+    """A seed that all ranks agree on, as the generator's 256-bit key."""
+
+    def __init__(self, seed: Seed, comm: MPI.Comm) -> None:
+        entropy = comm.bcast(np.random.SeedSequence().entropy if comm.rank == 0 else None)
+        self.seed = entropy if seed is None else seed
+        with together(comm):
+            self.key = _sequence(self.seed).generate_state(4, np.uint64)
+        if not agreed(comm, self.key.tobytes()):
+            raise ValueError(f"seed must be the same on every rank, but rank {comm.rank} has {seed!r}")
+
+
+def _sequence(seed: object) -> np.random.SeedSequence:
+    if isinstance(seed, np.random.SeedSequence):
+        return seed
+    message = f"seed must be an int >= 0, a sequence of them, a SeedSequence or None, not {seed!r}"
+    if isinstance(seed, str | bytes):
+        raise TypeError(message)
+    try:
+        words = [operator.index(word) for word in (seed if np.iterable(seed) else [seed])]  # type: ignore
+    except TypeError:
+        raise TypeError(message) from None
+    if not words or min(words) < 0:
+        raise ValueError(message)
+    return np.random.SeedSequence(words)
+
+
+def agreed(comm: MPI.Comm, value: object) -> bool:
+    """Whether every rank has this value."""
+    return comm.size == 1 or comm.allreduce(value == comm.bcast(value), op=MPI.LAND)
+
+
+def checked_index(index: int) -> int:
+    """The number of a realisation as an int, or an error."""
+    try:
+        index = operator.index(index)
+    except TypeError:
+        raise TypeError(f"index must be an integer, not {index!r}") from None
+    if not 0 <= index < 2**63:
+        raise ValueError(f"index must satisfy 0 <= index < 2**63, but it is {index}")
+    return index
+
+
+class Generator:
+    """Fills arrays with the normals of the realisation that was last selected."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._state = np.zeros(5, np.uint64)
+
+    def select(self, stream: Stream, index: int) -> None:
+        self._state[:4] = stream.key
+        self._state[4] = index
+
+    def filler(self, count: int, component: int, purpose: int = 0) -> Callable[..., Callable[[], None]]:
+        """A function of ``(keys, out)``, whose result fills ``out[i, :count]`` from the 128-bit ``keys[i]``.
+
+        Each ``component`` of a vector and each ``purpose`` has independent normals. Collective.
+        """
+        normals = load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count}).normals
+        tag = purpose << 48 | component << 24
+        return lambda keys, out: partial(normals, *c_arguments(len(keys), keys, self._state, tag, out))

@@ -1,0 +1,183 @@
+"""Small versions of the paper's experiments.
+
+On meshes this coarse the orders are still short of their limits, so their bands lie mostly below the paper's
+values. Comparisons with exact values allow four standard errors.
+"""
+
+import functools
+import itertools
+import json
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+pytest.importorskip("gmsh")
+pytest.importorskip("matplotlib")
+sys.path.append(str(Path(__file__).parents[2] / "demos" / "paper"))
+
+import experiments  # noqa: E402
+import fits  # noqa: E402
+import hierarchies  # noqa: E402
+import lattice  # noqa: E402
+import run  # noqa: E402
+import sizes  # noqa: E402
+from darcy import INNER, REFERENCE  # noqa: E402
+
+from firedrake_whitenoise import matern_covariance  # noqa: E402
+
+pytestmark = pytest.mark.filterwarnings("ignore:Cells of diameter")
+
+
+@functools.cache
+def levels(name, dim, nu, degree, count, samples, nested=False):
+    experiment = getattr(experiments, name)
+    return experiment(dim=dim, nu=nu, degree=degree, samples=[samples] * count, seed=1, nested=nested)
+
+
+@pytest.mark.parametrize(
+    "dim, cells, edge, ratio, angles",
+    [
+        (2, 32, np.sqrt(2) / 2, 2 * (np.sqrt(2) - 1), [np.pi / 4, np.pi / 2]),
+        (3, 384, np.sqrt(3) / 2, np.sqrt(3) * (np.sqrt(2) - 1), [np.pi / 4, np.pi / 2]),
+    ],
+)
+def test_quality_of_the_uniform_meshes(dim, cells, edge, ratio, angles):
+    mesh = hierarchies.uniform(dim, 1)
+    found = hierarchies.quality(mesh)
+    assert found["cells"] == cells
+    assert found["longest_edge"] == pytest.approx(edge)
+    assert found["radius_ratio"] == pytest.approx([ratio, ratio])
+    assert found["angle"] == pytest.approx(angles)
+    assert hierarchies.spacing(mesh) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("dim, count, low, high", [(2, 6, 4.0, 4.6), (3, 3, 30, 50)])
+def test_supermesh_size(dim, count, low, high):
+    """Euler's formula gives 5/4 + 6√3/π = 4.56 for unrelated equilateral meshes. In 3D the paper has 45."""
+    last = experiments.meshes(dim=dim, count=count, seed=1)[-1]
+    assert low < last["supermesh_cells"] / last["cells"] < high
+
+
+@pytest.mark.parametrize("dim, count", [(2, 5), (3, 3)])
+def test_mean_corrections_on_uniform_grids_equal_fourier_analysis(dim, count):
+    rows = levels("field", dim, 2 - dim / 2, 1, count, 300, nested=True)
+    means, errors = fits.statistic(rows, "mean")
+    exact = np.diff([lattice.mean_square(dim, 2**number) for number in range(1, count + 1)])
+    assert (np.abs(means[1:] - exact) < 4 * errors[1:]).all()
+    assert (errors[1:] < 0.03 * exact).all()
+
+
+@pytest.mark.parametrize("dim, n", [(2, 1024), (3, 128)])
+def test_fourier_analysis_approaches_the_order_4_minus_d(dim, n):
+    orders = [lattice.error_order(dim, step / n) for step in (4, 2, 1)]
+    assert orders == sorted(orders)
+    assert 0.85 * (4 - dim) < orders[-1] < 4 - dim
+
+
+@pytest.mark.parametrize(
+    "name, dim, nu, degree, count, samples, mean, variance",
+    [
+        ("field", 2, 1, 1, 6, 400, (0.9, 1.2), (3, 4)),  # Fourier analysis gives 1.0 for the mean here.
+        ("field", 2, 3, 2, 6, 100, (3, 4), (5.1, 6.6)),
+        ("field", 2, 3, 3, 5, 200, (3.5, 5), (6.5, 8.3)),
+        ("darcy", 2, 1, 1, 6, 300, (1.5, 2), (3.2, 4.5)),
+        ("darcy", 2, 3, 2, 5, 300, (2.2, 4), (4.6, 6.4)),
+    ],
+)
+def test_orders(name, dim, nu, degree, count, samples, mean, variance):
+    rows = levels(name, dim, nu, degree, count, samples)
+    for statistic, (low, high) in ("mean", mean), ("variance", variance):
+        assert low < fits.order(rows, statistic, 2).value < high
+    assert all(0 < row["telescoping"] < 1 for row in rows[1:])
+
+
+def linear_response(number):
+    """The w in P1 for which ‖q‖² is a constant plus ⟨W, w⟩, to first order, on a uniform 3D mesh."""
+    box = hierarchies.uniform(3, number)
+    V, G = fd.FunctionSpace(box, "CG", 1), fd.dx(INNER)
+    p, v, (q, dual, w) = fd.TrialFunction(V), fd.TestFunction(V), (fd.Function(V) for _ in range(3))
+    walls = fd.DirichletBC(V, 0, "on_boundary")
+    outside = fd.DirichletBC(V, 0, "on_boundary")
+    outside.nodes = np.flatnonzero(abs(box.coordinates.dat.data_ro).max(axis=1) > 0.5 - 1e-9).astype(np.int32)
+    stiffness = fd.inner(fd.grad(p), fd.grad(v)) * fd.dx
+    solve = functools.partial(fd.solve, solver_parameters={"ksp_type": "cg", "pc_type": "icc"})
+    solve(stiffness == v * G, q, outside)
+    solve(stiffness == 2 * q * v * G, dual, outside)
+    kappa = 2 / experiments.LENGTH
+    eta = np.sqrt(8 * np.pi / kappa**3)
+    slope = -fd.inner(fd.grad(q), fd.grad(dual)) * v * G
+    solve(p * v * fd.dx + 1 / kappa**2 * stiffness == float(eta * np.sqrt(np.log(1.04))) * slope, w, walls)
+    return w
+
+
+def test_darcy_orders_in_3d():
+    rows = levels("darcy", 3, 0.5, 1, 4, 200, nested=True)
+    assert 1.4 < fits.order(rows, "mean", 2).value < 2
+    # On nested meshes, the linear part of a correction has the variance ‖w_fine - w_coarse‖².
+    w = [linear_response(number) for number in (2, 3, 4)]
+    linear = [
+        fd.errornorm(fine, fd.Function(fine.function_space()).interpolate(coarse), degree_rise=0) ** 2
+        for coarse, fine in itertools.pairwise(w)
+    ]
+    # ‖q‖² is like exp(-2u), so a field of variance at most σ² = log 1.04 and mean -σ²/2 can scale the
+    # variance by up to exp(2σ²) from the mean and exp(6σ²) from the terms of higher order.
+    variances, errors = fits.statistic(rows[-2:], "variance")
+    assert (variances + 4 * errors > linear).all() and (
+        variances - 4 * errors < 1.04**8 * np.array(linear)
+    ).all()
+    order = fits.order(rows, "variance", 2)
+    assert abs(order.value - np.log2(linear[0] / linear[1])) < 4 * order.error + 8 * np.log2(1.04)
+
+
+def test_both_coupled_fields_have_the_matern_covariance():
+    found = experiments.covariance(dim=2, nu=3, degree=2, mesh=5, samples=150, seed=1)
+    exact = matern_covariance(np.array(found["distance"]), nu=3, length=0.2)
+    for name in "fine", "coarse":
+        errors = np.array(found[name]["error"])
+        assert (np.abs(found[name]["covariance"] - exact) < 4 * errors).all()
+        assert errors.max() < 0.025
+
+
+def test_p_refinement():
+    rows = experiments.p_refinement(nu=31, length=0.5, samples=[300] * 6, seed=1)
+    assert 5 < fits.factor_per_degree(rows[1:], "mean").value < 15
+    assert 10 < fits.factor_per_degree(rows[1:], "variance").value < 25
+
+
+def test_fits_recover_a_power_law_and_its_error():
+    rows = [{"h": h, "mean": h**3, "variance": h**6, "kurtosis": 3, "samples": 100} for h in (1, 0.5, 0.25)]
+    assert fits.order(rows, "mean", 2) == pytest.approx((3, np.sqrt(2) * 0.1 / np.log(2)))
+    assert fits.order(rows, "variance", 2) == pytest.approx((6, 2 * 0.1 / np.log(2)))
+
+
+def shrink(arguments):
+    """The same case on its first few meshes, with a few samples."""
+    small = {"count": 2, "mesh": 2, "finest": 6, "tolerances": [4e-5, 2e-5], "samples": 5}
+    if isinstance(arguments.get("samples"), list):
+        small["samples"] = [10] * (4 if arguments.get("dim", 2) == 2 else 3)
+    return {key: small.get(key, value) for key, value in arguments.items()}
+
+
+def test_the_program_runs_the_full_cases_and_redraws(tmp_path):
+    full = sizes.cases(full=True)
+    assert full["field"]["2D, ν = 1, P1"]["samples"] == [5000] * 9
+    assert full["darcy"]["3D, ν = ½, P1"]["samples"] == [1000] * 5
+    names = [name for name in full if name != "cgal_meshes"]
+    for name in names:
+        run.measure(name, {label: shrink(case) for label, case in full[name].items()}, tmp_path)
+    run.main(["--redraw", "--output", str(tmp_path)])
+
+    assert len(list(tmp_path.glob("paper-*.png"))) == 7
+    assert "nan" not in (tmp_path / "table.md").read_text("utf-8")
+    (case,) = json.loads((tmp_path / "mlmc.json").read_text("utf-8")).values()
+    for row in case["numbers"]:
+        assert abs(row["mean"] - REFERENCE) < 4 * row["tolerance"]
+
+
+def test_an_unknown_experiment_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        run.main(["dracy"])
+    assert "no experiment 'dracy'. Choose from meshes" in capsys.readouterr().err
