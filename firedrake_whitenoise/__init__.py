@@ -5,8 +5,11 @@ from .mlmc import MLMC, MLMCResult, MLMCWarning, SampleError
 from .noise.coupled import CoupledWhiteNoise
 from .noise.white import WhiteNoise
 from .padding.box import pad
-from .repeated.solve import RepeatedFunctional, RepeatedSolver
+from .repeated.functional import RepeatedFunctional
+from .repeated.solve import RepeatedSolver
 from .supermesh.projection import SupermeshProjector
+
+__version__ = "0.1.0"
 
 __all__ = [
     "MLMC",

@@ -14,6 +14,11 @@ def require(comm: MPI.Comm, ok: object, error: Exception) -> None:
         raise error
 
 
+def unanimous(comm: MPI.Comm, value: object) -> bool:
+    """Whether every rank has this value."""
+    return comm.size == 1 or bool(comm.allreduce(value == comm.bcast(value), op=MPI.LAND))
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Run code that does not communicate; if it raises on any rank, raise on all."""

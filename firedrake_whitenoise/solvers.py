@@ -152,7 +152,7 @@ class Solver:
 def _defaults(
     matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int, preconditioner: str | None
 ) -> dict[str, Any]:
-    """Return the options that complete the user's, so that no choice of theirs is left inexact."""
+    """Return defaults that, together with the user's options, make an accurate solver."""
     rows = matrix.getSize()[0]
     if dimension < 2:  # There is no fill, so a factor pays even if it serves one solve.
         dimension, kept = 2, max(kept, 1)

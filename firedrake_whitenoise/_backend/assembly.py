@@ -1,6 +1,6 @@
 """Assembling a form again and again, without Firedrake's overhead at each call.
 
-Firedrake compiles the kernels and builds the loops; these classes call them bare. A matrix or vector
+Firedrake compiles the kernels and builds the loops; these classes call them directly. A matrix or vector
 is assembled again only if a value that it reads has changed. Values are compared, not version counters,
 which miss a write through an array that the user has kept.
 """
@@ -34,7 +34,7 @@ class Inputs:
         parts = whole_parts(carriers)
         self._comm = comm if comm.size > 1 else None
         self._shared = list(filter(has_halo, parts))
-        # Those with a halo come first. Their owners' values count, and the copies follow.
+        # The arrays with a halo come first, and only their owned part is compared.
         self._arrays = [dat._data[: dat.dataset.size] for dat in self._shared]
         self._arrays += [part._data for part in parts if not has_halo(part)]
         self._seen: list[bytes | None] = []

@@ -45,13 +45,12 @@ def _heights(mesh: Any) -> np.ndarray:
     return np.broadcast_to(top - bottom - 1, cells.size)
 
 
-def owned_sizes(V: Any) -> list[tuple[int, int, int]]:
-    """For each block of a space: this rank's cells, the dofs of one of them, and their dimension."""
-    return [
-        (int(_heights(mesh).sum()), _dofs_per_cell(block), mesh.topological_dimension)
+def owned_size(V: Any) -> tuple[int, int, int]:
+    """For the largest block of a space: this rank's cells, the dofs of one of them, and their dimension."""
+    return max(
+        (int(_heights(block.mesh()).sum()), _dofs_per_cell(block), block.mesh().topological_dimension)
         for block in V
-        for mesh in [block.mesh()]
-    ]
+    )
 
 
 def _dofs_per_cell(V: Any) -> int:
@@ -99,7 +98,7 @@ def least_at_vertices(mesh: Any, vertices: np.ndarray, values: np.ndarray) -> np
 
 
 def refinements(fine: Any, coarse: Any) -> Iterator[tuple[Any, Any, np.ndarray]] | None:
-    """The steps ``(mesh, coarser mesh, parent of each cell)`` down a hierarchy; None if there is no way.
+    """The steps ``(mesh, coarser mesh, parent of each cell)`` down a hierarchy; None if none joins the two.
 
     A cell whose parent this rank does not own has a negative one.
     """

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from pyop2.compilation import load
 
-# PyOP2 asks for -ffast-math. Our results must not depend on how a compiler regroups sums.
+# PyOP2 asks for -ffast-math. Results must not depend on how a compiler regroups sums.
 _FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi") + (
     ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
 )
@@ -20,7 +20,7 @@ _FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi
 
 @cache
 def _text(path: Path) -> str:
-    # Our headers are pasted in, so that the cache sees when they change.
+    # The package's headers are pasted in, so that the cache sees when they change.
     return re.sub(
         r'^#include "(.+)"$',
         lambda match: _text(path.parent / match[1]),

@@ -1,22 +1,19 @@
-"""Meshes from, and back to, plain arrays that are spread over the ranks."""
+"""Simplex meshes and the points of a VertexOnlyMesh, as plain arrays that are spread over the ranks."""
 
 from __future__ import annotations
 
 import ctypes
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Mesh
+from firedrake.mesh import VertexOnlyMeshTopology
 from firedrake.petsc import PETSc
-
-
-def global_nodes(space: Any) -> np.ndarray:
-    """Return the global numbers of the nodes of each cell that this rank owns."""
-    return space.dof_dset.lgmap.block_indices[space.cell_node_map().values]
+from mpi4py import MPI
 
 
 def boundary_facets(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the owned cell and the local number of each boundary facet. Facet i faces vertex i."""
+    """Return the owned cell and the local number of each boundary facet. Facet i is opposite vertex i."""
     facets = mesh.exterior_facets
     cells = facets.facet_cell.reshape(-1)
     local = facets.local_facet_dat.data_ro_with_halos.reshape(-1).astype(int)
@@ -64,3 +61,31 @@ def mesh_from_cells(cells: np.ndarray, vertices: np.ndarray, comm: Any, name: st
         return mesh, np.column_stack([np.zeros_like(points), points])
     _, leaves, roots = mesh.sfBC.getGraph()
     return mesh, roots.reshape(-1, 2)[np.argsort(leaves)][points]
+
+
+class PointOrder(NamedTuple):
+    """A VertexOnlyMesh reorders its points and spreads them over the ranks. This undoes that."""
+
+    points: np.ndarray  #: All of them as the user gave them, rank after rank.
+    places: np.ndarray  #: The row in ``points`` of each point that this rank owns.
+
+
+def is_point_cloud(space: Any) -> bool:
+    """Whether a function space is on a VertexOnlyMesh."""
+    return isinstance(next(iter(space)).mesh().topology, VertexOnlyMeshTopology)
+
+
+def point_order(mesh: Any) -> PointOrder:
+    """Return the order in which the points of a VertexOnlyMesh were given. Collective."""
+    topology = mesh.topology
+    is_input = not topology.input_ordering_swarm  # An input ordering has none of its own.
+    given = mesh if is_input else mesh.input_ordering
+    points = mesh.comm.allgather(given.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
+    start = sum(map(len, points[: mesh.comm.rank]))
+    numbers = np.arange(start, start + len(points[mesh.comm.rank]), dtype=np.int64)
+    if is_input:
+        return PointOrder(np.concatenate(points), numbers)
+    places = np.empty(mesh.cell_set.total_size, np.int64)
+    topology.input_ordering_sf.bcastBegin(MPI.INT64_T, numbers, places, MPI.REPLACE)
+    topology.input_ordering_sf.bcastEnd(MPI.INT64_T, numbers, places, MPI.REPLACE)
+    return PointOrder(np.concatenate(points), places[: mesh.cell_set.size])

@@ -1,4 +1,4 @@
-"""A Cofunction that can be subclassed, and that scales in every way users write."""
+"""Bases for subclasses of Firedrake's Cofunction and Function that have constructors of their own."""
 
 import numbers
 from functools import cached_property
@@ -7,10 +7,13 @@ from typing import Any, NoReturn
 import firedrake as fd
 import numpy as np
 import ufl
+from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.checks import is_scalar_constant_expression
 from ufl.utils.stacks import StackDict
+
+from .tape import ControlType
 
 
 class _Weight(fd.Constant):
@@ -62,7 +65,7 @@ def _not_an_integrand(what: str) -> NoReturn:
 
 
 class _Arithmetic:
-    """Sums and scalar multiples that keep these operators."""
+    """Sums and scalar multiples of a Cofunction, written in any order. Their results have them too."""
 
     def _terms(self) -> list[tuple[Any, Any]]:
         return [(self, 1)]
@@ -141,3 +144,22 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction):
 
     def equals(self, other: Any) -> bool:
         return self is other
+
+
+class DerivedFunction(fd.Function, metaclass=ControlType):
+    """A Function whose copies, components and subfunctions are plain Functions.
+
+    Firedrake makes those by calling ``type(self)(V, val)`` with the data to wrap.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        val = args[1] if len(args) > 1 else kwargs.get("val")
+        if "val" in kwargs or isinstance(val, fd.CoordinatelessFunction | fd.Function | op2.Dat):
+            return fd.Function(*args, **kwargs)
+        return object.__new__(cls)
+
+    @classmethod
+    def _ad_init_object(cls, obj: Any) -> Any:
+        return fd.Function._ad_init_object(
+            obj
+        )  # pyadjoint would pass a gradient to the subclass's constructor.

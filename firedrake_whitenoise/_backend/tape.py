@@ -32,6 +32,12 @@ def note_result(result: Any, inputs: Sequence[Any], what: str) -> None:
         result.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
 
 
+def refuse_taping() -> None:
+    """Raise if the tape is recording, for a call that writes or reads values behind its back."""
+    if annotate_tape():
+        raise NotImplementedError("The adjoint cannot tape this call. Use Firedrake's solve and assemble.")
+
+
 class ControlType(type(Function)):  # type: ignore[misc]
     """The metaclass of a subclass of Function that can be a control.
 

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import firedrake as fd
-import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
@@ -18,7 +16,7 @@ class Accumulator:
         self._function, self._dats = function, list(function.dat)
         self._comm = function.comm
         self._shared = self._dats if self._comm.size > 1 else []
-        #: Each subfunction's numbers, flat and with their halo.
+        #: A flat view of each subfunction's numbers, halo included.
         self.arrays = [dat._data.reshape(-1) for dat in self._dats]
 
     def begin(self) -> None:
@@ -58,13 +56,3 @@ def _component_vec(function: Any, write: bool) -> Iterator[Any]:
     vec.destroy()
     if write:
         function.dat.data_wo[:] = values
-
-
-def global_numbers(V: Any) -> tuple[list[np.ndarray], tuple[int, int]]:
-    """The row in a PETSc Vec of each number in :attr:`Accumulator.arrays`, or -1, and the Vec's sizes."""
-    f = fd.Function(V)
-    with f.dat.vec_wo as vec:
-        start, end = vec.getOwnershipRange()
-        vec.array[:] = np.arange(start, end) + 1
-        sizes = vec.getSizes()
-    return [dat.data_ro_with_halos.reshape(-1).astype(np.int64) - 1 for dat in f.dat], sizes

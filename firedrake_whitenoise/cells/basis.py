@@ -28,8 +28,9 @@ class Basis:
     """The functions ``L^-1 psi / rho**power`` on each cell.
 
     psi are the shape's polynomials up to ``degree`` in the canonical frame, rho is the cell's
-    density, and L is the Cholesky factor that makes the functions orthonormal. The power takes
-    up the determinants in Piola maps. On affine cells it is 0, and L is a multiple of the identity.
+    density, and L is the Cholesky factor that makes the functions orthonormal. The power is
+    that of the determinant by which an element's Piola map divides.
+    On affine cells it is 0, and L is a multiple of the identity.
     """
 
     def __init__(self, cells: Cells, degree: int, power: int) -> None:

@@ -52,7 +52,7 @@ class SharedFactors:
         self.table, self.orientation, self.scale = np.ascontiguousarray(table), orientation, scale
 
     def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
-        """Binds ``(cells, out, entries, z)`` to a step that adds H z to ``out[entries]``. Collective."""
+        """Return ``bind(cells, out, entries, z)``, whose step adds H z to ``out[entries]``. Collective."""
         arguments = [Argument("read", 1), Argument("read", 1, np.int32), Argument("table", 1)]
         loop = _load_loop(self.table, arguments, comm)
         return lambda which, out, entries, z: loop.bind(
@@ -157,7 +157,7 @@ def _fit(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 def _coefficients(basis: Basis, element: Any) -> tuple[np.ndarray, bool]:
     """a as ``[component, cell, part, j, i]``, where phi_i = sum_j a psi_j / rho**power in Firedrake's frame.
 
-    Also whether they are the same on all cells, in which case one cell stands for all.
+    The second result is whether a is the same on all cells. If so, its cell axis has length one.
     """
     cells, shape = basis.cells, basis.cells.shape
     points, psi, fit = _fit(shape, basis.degree)

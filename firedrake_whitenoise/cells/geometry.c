@@ -19,7 +19,8 @@ static double thickness(int nv, int gdim, const double x[nv][gdim], double longe
 
 // Coordinates are rounded to about a thousandth of the shortest edge, so that a mesh whose last
 // digits differ on another machine keeps its keys. Flat simplices need more digits, as two of them
-// can have long edges only and nearly the same vertices. Irrational factors keep round numbers off the steps.
+// can have long edges only and nearly the same vertices. Irrational factors keep round coordinates
+// away from the points at which the rounding jumps.
 static double grid_step(int simplex, int nv, int gdim, const double x[nv][gdim]) {
     double shortest = INFINITY, longest = 0;
     for (int v = 0; v < nv; v++)

@@ -1,4 +1,8 @@
-"""A mesh's cells in frames that their coordinates decide, whatever the partition and numbering."""
+"""The geometry of a mesh's cells.
+
+A cell's *canonical frame* is the order of its vertices that their coordinates decide. Unlike Firedrake's
+order, it is the same for any partition and numbering.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -112,7 +116,7 @@ class Cells:
         return 1e-12 * self.widths() + 16 * np.spacing(abs(self.vertices).max(axis=(1, 2)))
 
     def negligible(self, gaps: np.ndarray) -> bool:
-        """Whether, on every rank, each cell's ``gaps`` are no more than that."""
+        """Whether, on every rank, each cell's ``gaps`` are within its :meth:`rounding`."""
         return self.comm.allreduce(bool((abs(gaps).T <= self.rounding()).all()), op=MPI.LAND)
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
@@ -154,7 +158,7 @@ class Cells:
         return self.comm.allreduce(bool((gaps <= 1e-12 * thickness).all()), op=MPI.LAND)
 
     def _distinct(self) -> bool:
-        """Whether all keys differ: twins would share their normals. Each rank checks a share of the keys."""
+        """Whether all keys differ, as cells with one key would get the same normals. Ranks split the work."""
         keys = self.keys
         if self.comm.size > 1:
             judge = (keys[:, 1] % self.comm.size).astype(int)

@@ -33,7 +33,7 @@ class Component:
     offset: int
 
     def binder(self, arrays: list[np.ndarray]) -> Callable[[slice, np.ndarray], Callable[[], None]]:
-        """A function of a range of cells and their normals, whose result adds to ``arrays``. Collective."""
+        """Return ``bind(cells, z)``, whose step adds those cells' H z to ``arrays``. Collective."""
         bind, out = self.factors.binder(self.basis.cells.comm), arrays[self.block][self.offset :]
         columns = self.factors.table.shape[1]
         return lambda which, z: bind(which, out, self.entries[which], z.reshape(-1, columns))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,7 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, kve
 
-
-def positive_number(name: str, value: Any) -> float:
-    """Return ``value`` as a float, or raise unless it is a positive finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value}.")
-    return float(value)
+from ..arguments import positive_number
 
 
 def matern_covariance(r: ArrayLike, *, nu: float, length: float, std: float = 1.0) -> Any:
@@ -40,6 +32,14 @@ def matern_covariance(r: ArrayLike, *, nu: float, length: float, std: float = 1.
     -------
     float or numpy.ndarray
         The covariance, in the shape of ``r``.
+
+    Examples
+    --------
+    For ν = ½ it is σ² exp(−2r/λ).
+
+    >>> from firedrake_whitenoise import matern_covariance
+    >>> matern_covariance([0, 1], nu=0.5, length=1).round(4)
+    array([1.    , 0.1353])
     """
     nu, length = positive_number("nu", nu), positive_number("length", length)
     if not 0 <= std < math.inf:
@@ -84,6 +84,13 @@ def lognormal_parameters(mean: Any, std: Any) -> tuple[Any, Any]:
     -------
     mean, std
         Those of the Gaussian field u, to be given to `MaternField`.
+
+    Examples
+    --------
+    >>> from firedrake_whitenoise import lognormal_parameters
+    >>> mean, std = lognormal_parameters(mean=1, std=0.2)
+    >>> round(mean, 4), round(std, 4)
+    (-0.0196, 0.198)
     """
     symbolic_mean, symbolic_std = isinstance(mean, ufl.classes.Expr), isinstance(std, ufl.classes.Expr)
     if not symbolic_mean and not np.all(np.isfinite(mean) & np.greater(mean, 0)):

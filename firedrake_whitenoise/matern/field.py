@@ -15,12 +15,12 @@ from pyadjoint import stop_annotating
 from ufl.domain import extract_unique_domain
 
 from .._backend.cells import CoordinateWatch
-from .._backend.functions import DerivedFunction
+from .._backend.subclasses import DerivedFunction
 from .._backend.tape import note_result
+from ..arguments import positive_number
 from ..noise.white import WhiteNoise
 from ..padding.restriction import contains, restriction, same_element
 from ..random.activity import note_update
-from .covariance import positive_number
 from .lengths import check_length, check_resolution, continue_length
 from .parameters import Parameter
 from .scaling import Scaling
@@ -62,10 +62,15 @@ class MaternField(DerivedFunction):
     name : str, optional
         The Function's name.
 
-    Attributes
-    ----------
-    noise : WhiteNoise
-        The noise that drives the field.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import MaternField
+    >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    >>> u = MaternField(V, nu=1, length=0.5, std=0.1, mean=5, seed=1)
+    >>> round(assemble(u.sample(17) * dx))
+    5
     """
 
     def __init__(
@@ -100,8 +105,9 @@ class MaternField(DerivedFunction):
         self._length = Parameter("length", length, [(), (mesh.geometric_dimension,) * 2], meshes)
         self._std = Parameter("std", std, [(), V.value_shape], meshes)
         self._mean = Parameter("mean", mean, [(), V.value_shape], meshes)
-        self._coefficients = [*self._length.functions, *self._std.functions, *self._mean.functions]
-        self._inputs = self._coefficients if noise is None else [*self._coefficients, noise]
+        #: The Functions that ``length``, ``std`` and ``mean`` are written in.
+        self.parameter_functions = [*self._length.functions, *self._std.functions, *self._mean.functions]
+        self._inputs = self.parameter_functions if noise is None else [*self.parameter_functions, noise]
 
         super().__init__(V, name=name)
         self._watches = [CoordinateWatch(m) for m in meshes]
@@ -143,7 +149,7 @@ class MaternField(DerivedFunction):
         self._mean.refresh(self._scaling.set_mean)
         self._length.refresh(self._use_length)
         load = self._spde.load()
-        result = self.topological.dat.data_wo.reshape(-1, load.shape[1])
+        result = self.dat.data_wo.reshape(-1, load.shape[1])
         for component, (std, mean) in enumerate(zip(self._scaling.stds, self._scaling.means)):
             solution, values = self._spde.solve(load[:, component])
             if self._restriction is not None:

@@ -14,9 +14,12 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, TestFunction, TrialFunction, assemble
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.domain import extract_domains, extract_unique_domain
 
+from .._backend.cells import cell_nodes
+from .._backend.numbering import global_nodes
 from ..collective import together
 from ..padding.restriction import discontinuous, restriction
 from ..solvers import Solver
@@ -53,7 +56,7 @@ def _at_nodes(expression: Any, degree: int, variant: str | None = None) -> np.nd
     mesh, shape = extract_unique_domain(expression), expression.ufl_shape
     space = TensorFunctionSpace(mesh, discontinuous(mesh), degree, shape=shape or (1,), variant=variant)
     values = Function(space).interpolate(expression if shape else ufl.as_vector([expression]))
-    return values.dat.data_ro.reshape(-1, space.cell_node_map().arity, *shape)
+    return values.dat.data_ro.reshape(-1, cell_nodes(space).shape[1], *shape)
 
 
 def _matrices(length: Any, degree: int, variant: str | None = None) -> np.ndarray:
@@ -61,7 +64,7 @@ def _matrices(length: Any, degree: int, variant: str | None = None) -> np.ndarra
 
 
 def check_resolution(length: Any, mesh: Any, *, warn: bool) -> bool:
-    """Return True, and ``warn``, if a cell is longer than the correlation length in the same direction.
+    """Return whether any cell is longer than the correlation length in that direction; if so, maybe ``warn``.
 
     An array is compared with the cells of ``mesh``, and an expression with those of its own mesh.
     """
@@ -103,7 +106,7 @@ def continue_length(length: Any, outer: Any) -> Any:
     if not ufl.algorithms.extract_coefficients(length):
         formula = ufl.replace(length, {ufl.SpatialCoordinate(mesh): ufl.SpatialCoordinate(outer)})
         if extract_domains(formula) == (outer,):
-            # At the vertices, the verdict on a monotone formula is the same for each mesh of a hierarchy.
+            # It is tested at the vertices, so that all meshes of a hierarchy keep or drop a monotone formula.
             typical = mesh.comm.allreduce(np.abs(_matrices(length, degree=0)).max(initial=0), op=MPI.MAX)
             invalid = _invalid(_matrices(formula, degree=1, variant="equispaced"), floor=1e-8 * typical)
             if not mesh.comm.allreduce(bool(invalid.any()), op=MPI.LOR):
@@ -117,7 +120,10 @@ def continue_length(length: Any, outer: Any) -> Any:
 
 
 def _continue_harmonically(length: Any, mesh: Any, outer: Any) -> Any:
-    """Return one value a cell: that at its centre inside, and outside that of a harmonic logarithm."""
+    """Return one length for each cell of ``outer``.
+
+    A cell of ``mesh`` gets the length at its centre. Beyond, the logarithm of the length is harmonic.
+    """
     matrix = length if length.ufl_shape else ufl.as_matrix([[length]])
     size = matrix.ufl_shape[0]
 
@@ -149,7 +155,7 @@ def _spectral(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray
 
 
 def _spread(values: np.ndarray, space: Any, outer: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Move one matrix a node to the same nodes of ``outer``, and mark the nodes that received one."""
+    """Copy a matrix at each node of ``space`` to that node of ``outer``, and mark the nodes that got one."""
     copy = restriction(outer, space)
     target, source = copy.createVecs()
 
@@ -167,7 +173,7 @@ def _fill_harmonically(values: np.ndarray, known: np.ndarray, space: Any) -> Non
     form = ufl.inner(ufl.grad(TrialFunction(space)), ufl.grad(TestFunction(space))) * ufl.dx
     stiffness = assemble(form, mat_type="aij").petscmat
     reduced = stiffness.copy()
-    reduced.zeroRowsColumns(space.dof_dset.lgmap.indices[: len(known)][known])
+    reduced.zeroRowsColumns(global_nodes(space)[: len(known)][known].astype(PETSc.IntType))
     solver = Solver(reduced, spd=True, dimension=space.mesh().topological_dimension, kept=1)
     solution, rhs = stiffness.createVecs()
     for i, j in np.ndindex(values.shape[1:]):

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
+from .._backend.numbering import owned_nodes
 from ..noise.white import WhiteNoise
 from ..random.activity import recording
 from ..solvers import Solver
@@ -66,7 +67,7 @@ class SPDE:
                 self._wall, walls = ufl.ds_v + ufl.ds_t + ufl.ds_b, [*walls, "top", "bottom"]
         self._bcs = [DirichletBC(space, 0, wall) for wall in walls] if boundary == "dirichlet" else []
         nodes = np.concatenate([np.empty(0, dtype=int), *(bc.nodes for bc in self._bcs)])
-        self._fixed = nodes[nodes < space.node_set.size]
+        self._fixed = nodes[nodes < owned_nodes(space)]
 
         self._matrices: dict[str, Any] = {}
         self._solvers: dict[int | None, Solver] = {}
@@ -116,7 +117,7 @@ class SPDE:
             with self._noise.field.dat.vec_ro as field:
                 self._weighting.mult(field, self._weighted_load)
             values = self._weighted_load.array_r.copy()
-        return values.reshape(-1, self._noise.dat.cdim)
+        return values.reshape(-1, self._noise.function_space().block_size)
 
     def solve(self, load: np.ndarray) -> tuple[Any, np.ndarray]:
         """Return the field for one column of the load, as a Vec and as its array. Both are reused."""
@@ -154,7 +155,7 @@ class SPDE:
             power = Power(int(self._k))
         else:
             power = approximate_power(self._k, self._spectrum_bound(), self._tolerance)
-            power = self._space.comm.bcast(power)  # Unlike processors might round to unlike counts.
+            power = self._space.comm.bcast(power)  # Different processors might round to different terms.
         self._power = power
         kept = len(power.shifts) + (power.whole > 0)
 
@@ -174,8 +175,8 @@ class SPDE:
     def _spectrum_bound(self) -> float:
         """Return a power of two above the eigenvalues of M⁻¹L, which are all at least 1.
 
-        Twenty Lanczos steps from white noise fall short of the largest by half with a probability
-        below 1e-7, and do not depend on the partition.
+        Twenty Lanczos steps estimate the largest. They start from white noise, so they do not depend on
+        the partition, and the chance that they find less than half of it is below 1e-7.
         """
         ksp = PETSc.KSP().create(comm=self._space.comm)
         ksp.setOperators(self._operator, self._mass)
@@ -201,7 +202,7 @@ def work_vector(space: Any) -> tuple[Any, np.ndarray]:
 
     PETSc does not see a write to the array. Follow it by ``Solver.solve``, or by ``stateIncrease``.
     """
-    values = np.zeros(space.node_set.size)
+    values = np.zeros(owned_nodes(space))
     return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=space.comm), values
 
 

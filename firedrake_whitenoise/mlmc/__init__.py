@@ -1,5 +1,6 @@
-"""Multilevel Monte Carlo. Its statistics know nothing of Firedrake: ``model`` is the adapter."""
+"""Multilevel Monte Carlo. ``estimator`` is the public class, and ``job`` one call of it."""
 
+from . import pickles  # noqa: F401
 from .errors import MLMCWarning, SampleError
 from .estimator import MLMC
 from .report.result import MLMCResult

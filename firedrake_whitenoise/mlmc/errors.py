@@ -4,7 +4,19 @@ from __future__ import annotations
 
 
 class MLMCWarning(UserWarning):
-    """An estimate has missed its tolerance, or its diagnostics give a reason to doubt it."""
+    """An estimate has missed its tolerance, or its diagnostics give a reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from firedrake_whitenoise import MLMC, MLMCWarning
+    >>> def sampler(level, indices):
+    ...     return indices % 2 + 4.0**-level, indices % 2 + 4.0 ** (1 - level)
+    >>> with warnings.catch_warnings(action="ignore", category=MLMCWarning):
+    ...     result = MLMC.from_sampler(sampler, max_level=1).estimate(rmse=0.1)
+    >>> result.converged, result.warnings[0][:18]
+    (False, 'The levels ran out')
+    """
 
 
 class SampleError(RuntimeError):
@@ -18,6 +30,17 @@ class SampleError(RuntimeError):
         The arguments of :meth:`MLMC.replay` that compute the sample again.
     seed
         The estimator's seed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from firedrake_whitenoise import MLMC, SampleError
+    >>> mlmc = MLMC.from_sampler(lambda level, indices: (np.where(indices == 7, np.nan, 1), None))
+    >>> try:
+    ...     mlmc.run([10])
+    ... except SampleError as error:
+    ...     mlmc.replay(error.level, error.index)
+    (nan, None)
     """
 
     level: int

@@ -11,17 +11,20 @@ from typing import Any, TypeVar
 
 from mpi4py import MPI
 
-from ..random import seeds
 from . import arguments
+from .checkpoint.resuming import resume
 from .checkpoint.storage import Storage
 from .errors import MLMCWarning
-from .evaluation.rounds import Ledger
+from .evaluation.hierarchy import Hierarchy
+from .evaluation.rounds import Samples
 from .job import Job
 from .models.model import ModelSource
-from .models.source import SamplerSource, Source
+from .models.sampler import SamplerSource
+from .models.source import Source
 from .parallel.team import Team, assemble_team
 from .report.progress import Progress
 from .report.result import MLMCResult
+from .seeding import Seeding
 from .statistics.allocation import Goal
 
 T = TypeVar("T")
@@ -57,6 +60,23 @@ class MLMC:
     progress : bool, optional
         None shows a bar on a terminal or in a notebook, and nothing elsewhere. True also writes a line a
         minute to a log file. False shows nothing.
+
+    Examples
+    --------
+    The mean square of a field with σ = 1.
+
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import MLMC, MaternField
+    >>> class Level:
+    ...     def __init__(self, level):
+    ...         V = FunctionSpace(UnitIntervalMesh(8 * 2**level + 1), "CG", 1)
+    ...         self.u = MaternField(V, nu=0.5, length=1)
+    ...         self.noise = self.u.noise
+    ...     def __call__(self):
+    ...         return assemble(self.u.update() ** 2 * dx)
+    >>> result = MLMC(Level, seed=1, cost=lambda level: 2**level).estimate(rmse=0.1)
+    >>> result.converged, abs(result.mean - 1) < 3 * result.rmse
+    (True, True)
     """
 
     def __init__(
@@ -73,7 +93,7 @@ class MLMC:
     ) -> None:
         max_level = arguments.whole("max_level", max_level, 0)
         arguments.check_cost(cost, max_level)
-        seeds.to_text(seed)
+        self._seeding = Seeding(seed)
         if ensemble is not None and not hasattr(ensemble, "ensemble_comm"):
             raise TypeError(
                 f"ensemble={ensemble!r} is not valid. Give a firedrake.Ensemble(comm, ranks_each)."
@@ -85,7 +105,8 @@ class MLMC:
         if not (isinstance(model, Source) or callable(model)):
             raise TypeError(f"model={model!r} is not valid. Give a class or function that takes the level.")
         source = model if isinstance(model, Source) else ModelSource(model)
-        self._ledger = Ledger(source, seed, max_level, None if checkpoint is None else Storage(checkpoint))
+        self._hierarchy, self._samples = Hierarchy(source, max_level), Samples()
+        self._storage = None if checkpoint is None else Storage(checkpoint)
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
 
     @classmethod
@@ -108,7 +129,7 @@ class MLMC:
     @property
     def seed(self) -> Any:
         """The seed. If None was given, the first call of a method settles it."""
-        return self._ledger.seed
+        return self._seeding.seed
 
     def estimate(
         self,
@@ -148,7 +169,7 @@ class MLMC:
             alpha=None if alpha is None else arguments.positive("alpha", alpha),
             initial_samples=arguments.whole("initial_samples", initial_samples, 2),
             max_samples=arguments.positive("max_samples", max_samples, finite=False),
-            max_level=self._ledger.max_level,
+            max_level=self._hierarchy.max_level,
         )
         if goal.rtol >= 1:
             raise ValueError(f"rtol={rtol!r} is not valid. Give a fraction below 1, such as 0.01.")
@@ -159,7 +180,7 @@ class MLMC:
 
         A level that already has more samples keeps them. ``max_seconds`` is as for :meth:`estimate`.
         """
-        counts = arguments.counts(samples, self._ledger.max_level)
+        counts = arguments.counts(samples, self._hierarchy.max_level)
         return self._work(Job.run, counts, max_seconds)
 
     def replay(self, level: int, index: int) -> tuple[Any, Any]:
@@ -168,20 +189,37 @@ class MLMC:
         Nothing is recorded, NaN is returned as it is, and exceptions pass through for a debugger to see.
         """
         level, index = arguments.whole("level", level, 0), arguments.whole("index", index, 0)
-        if level > self._ledger.max_level:
-            raise ValueError(f"level={level} is beyond max_level={self._ledger.max_level}. Raise max_level.")
+        if level > self._hierarchy.max_level:
+            raise ValueError(
+                f"level={level} is beyond max_level={self._hierarchy.max_level}. Raise max_level."
+            )
         with self._team() as team:
-            self._ledger.start(team, resume=False)
+            self._start(team, resuming=False)
             with team.together():
-                self._ledger.source.build(level, team)
-                return self._ledger.source.replay(level, index, team)
+                self._hierarchy.source.build(level, team)
+                return self._hierarchy.source.replay(level, index, team)
 
     @contextmanager
     def _team(self) -> Iterator[Team]:
         if self._ensemble is None and self._comm is None:
-            self._comm = self._ledger.source.default_comm()
+            self._comm = self._hierarchy.source.default_comm()
         with assemble_team(self._ensemble, self._comm) as team:
             yield team
+
+    def _start(self, team: Team, *, resuming: bool) -> None:
+        """Settle the seed and, if ``resuming``, take up what the checkpoint holds."""
+        storage = self._storage
+        self._seeding.check_ranks(team)
+        stored = storage.load(team) if storage else None
+        if storage and stored:
+            self._seeding.adopt(stored, storage.file)
+        self._seeding.settle(self._hierarchy.source, team)
+        if storage and stored and resuming:
+            self._samples = resume(stored, storage, self._hierarchy, team)
+
+    def _save(self, team: Team) -> None:
+        if self._storage:
+            self._storage.save(self._samples, self._hierarchy, team)
 
     def _work(
         self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
@@ -195,18 +233,19 @@ class MLMC:
                     f"This rank asked for {request}, and others did not. Give all the same arguments."
                 )
             deadline = team.clock() + budget
-            self._ledger.start(team)
+            self._start(team, resuming=True)
             progress = Progress(self._progress, team.everyone.rank == 0)
             try:
-                result = task(Job(self._ledger, team, self._cost, progress, deadline), request)
+                job = Job(self._hierarchy, self._samples, self._storage, team, self._cost, progress, deadline)
+                result = task(job, request)
             except BaseException:
                 if team.intact:
                     with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
-                        self._ledger.save(team)
+                        self._save(team)
                 raise
             finally:
                 progress.close()
-            self._ledger.save(team)
+            self._save(team)
         for text in result.warnings:
             warnings.warn(text, MLMCWarning, stacklevel=3)
         return result

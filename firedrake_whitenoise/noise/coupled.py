@@ -1,67 +1,16 @@
 """One realisation of white noise, seen by several spaces."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..cells.basis import Basis
 from ..cells.space import check_space
-from ..random.normals import Seed
-from ..supermesh.intersection import check_compatible, fineness
-from .realisation import Realisation, Sampler, Source
-from .transfer import Conditioner
+from ..random.seeds import Seed
+from ..supermesh.intersection import check_compatible
+from .coupling import Coupling
+from .pipeline import Cursor
 from .white import WhiteNoise
-
-
-class Coupling(Sampler):
-    """A sampler that puts one realisation into each of some existing noises. Making one is collective.
-
-    The finest of them gets the realisation that it would draw alone.
-    """
-
-    def __init__(self, noises: Sequence[WhiteNoise]) -> None:
-        members = list(dict.fromkeys(noise._realisation for noise in noises))
-        check_compatible([member.space.V for member in members])
-        super().__init__(members)
-        for member in members:
-            member.space.check_unmoved()
-        self._conditioners: dict[tuple[Basis, ...], Conditioner] = {}
-        members = sorted(
-            members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True
-        )
-        for component in range(len(members[0].z)):
-            self._add_component(members, component)
-        #: The number of cells in the supermesh, on all ranks together.
-        self.simplices = self.comm.allreduce(
-            max((c.pieces.simplices for c in self._conditioners.values()), default=0)
-        )
-
-    def _add_component(self, members: list[Realisation], component: int) -> None:
-        basis = {member: member.space.components[component].basis for member in members}
-        # A member reads its normals from the largest basis on the same cells that contains its own.
-        source = {
-            member: max((m for m in members if basis[m].contains(basis[member])), key=lambda m: basis[m].size)
-            for member in members
-        }
-        distinct = list(dict.fromkeys(source.values()))
-        self.add_draw(distinct[0], component)
-        if len(distinct) > 1:
-            bases = tuple(basis[member] for member in distinct)
-            if bases not in self._conditioners:
-                self._conditioners[bases] = Conditioner(bases)
-            self._conditioners[bases].add_to(self, component, [member.z[component] for member in distinct])
-        for member in members:
-            if source[member] is not member:
-                self.add(
-                    partial(
-                        np.copyto, member.z[component], source[member].z[component][:, : basis[member].size]
-                    )
-                )
-            if member is not distinct[0]:
-                self.add_load(member, component)
 
 
 class CoupledWhiteNoise(Sequence[WhiteNoise]):
@@ -78,6 +27,17 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         or partitioned alike, and two meshes may cover different regions.
     seed : int, sequence of int, numpy.random.SeedSequence or None
         None draws fresh entropy.
+
+    Examples
+    --------
+    Both members see the same noise, so they agree on its integral.
+
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import CoupledWhiteNoise
+    >>> spaces = [FunctionSpace(UnitSquareMesh(n, n), "CG", 1) for n in (8, 5)]
+    >>> fine, coarse = CoupledWhiteNoise(spaces, seed=1).sample(3)
+    >>> print(abs(assemble(fine.field * dx) - assemble(coarse.field * dx)) < 1e-12)
+    True
     """
 
     def __init__(self, spaces: Iterable[Any], *, seed: Seed = None) -> None:
@@ -94,10 +54,10 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         check_compatible(spaces)
         first = WhiteNoise(spaces[0], seed=seed)
         self._members = (first, *(WhiteNoise(V, seed=first.seed) for V in spaces[1:]))
-        self._coupling = Coupling(self._members)
-        self._source = Source(self._coupling, first._source.stream)
+        self._coupling = Coupling([member._realisation for member in self._members])
+        self._cursor = Cursor(self._coupling, first._cursor.stream)
         for member in self._members:
-            member._source = self._source
+            member._cursor = self._cursor
 
     def __len__(self) -> int:
         return len(self._members)
@@ -127,7 +87,7 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
 
     def sample(self, index: int | None = None) -> Self:
         """Put realisation ``index``, or the next one, into every member."""
-        self._source.sample(index)
+        self._cursor.sample(index)
         return self
 
     def set_normals(self, z: ArrayLike) -> Self:

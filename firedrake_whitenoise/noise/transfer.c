@@ -22,7 +22,7 @@ void restrict_whole(int64_t n, const int32_t (*cells)[SIDES], const double (*fac
 }
 
 // xi + F^T (z - sum F xi) is standard normal again, and adds up to the cell's own z.
-void condition(int64_t n, const int32_t (*cells)[SIDES], const double (*factors)[STRIDE], const double (*z)[FIRST],
+void restrict_pieces(int64_t n, const int32_t (*cells)[SIDES], const double (*factors)[STRIDE], const double (*z)[FIRST],
                double *const *out, const double (*xi)[WIDTH]) {
     for (int64_t start = 0, end = 0; start < n; start = end) {
         double miss[FIRST], conditioned[WIDTH];

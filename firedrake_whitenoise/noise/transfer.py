@@ -12,14 +12,14 @@ from ..cells.geometry import chunks
 from ..collective import require
 from ..supermesh.intersection import intersect
 from ..supermesh.pieces import Pieces
-from .realisation import Sampler, batches
+from .pipeline import Pipeline, batches
 
-# Pieces and the uncovered parts of each side draw normals that are independent of the cells' own.
+# Tags for the generator, which make the normals of pieces and of uncovered parts independent of the cells'.
 _PIECES, _UNCOVERED = 1, 2
 
 
-class Conditioner:
-    """Couples bases on different meshes, of which the first leads. Everything is collective."""
+class Transfer:
+    """Draws the normals of several meshes given those of the first, which is said to lead. Collective."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
         self.pieces, coverage = intersect(bases, allow_drift=True)
@@ -38,53 +38,59 @@ class Conditioner:
         ]
         self._keys = None if self.pieces.whole else self.pieces.keys()
 
-    def add_to(self, sampler: Sampler, component: int, z: Sequence[np.ndarray]) -> None:
+    def add_to(self, pipeline: Pipeline, component: int, z: Sequence[np.ndarray]) -> None:
         """Append the steps that fill ``z[1:]`` given ``z[0]``."""
         pieces, lead = self.pieces, z[0]
         if self._uncovered[0].anywhere:
             # The uncovered part is one more piece. Only its term in z - sum F xi is needed.
             lead = np.empty_like(lead)
-            sampler.add(partial(np.copyto, lead, z[0]))
-            self._uncovered[0].add_to(sampler, component, lead)
+            pipeline.add(partial(np.copyto, lead, z[0]))
+            self._uncovered[0].add_to(pipeline, component, lead)
         buffers = [ghosts.buffer(rows) for ghosts, rows in zip(pieces.ghosts[1:], z[1:])]
         for buffer in buffers:
-            sampler.add(partial(buffer.fill, 0))
-        self._add_pieces(sampler, component, lead, buffers)
+            pipeline.add(partial(buffer.fill, 0))
+        self._add_pieces(pipeline, component, lead, buffers)
         for ghosts, uncovered, buffer, rows in zip(pieces.ghosts[1:], self._uncovered[1:], buffers, z[1:]):
-            sampler.add(partial(ghosts.deliver, buffer, rows))
+            pipeline.add(partial(ghosts.deliver, buffer, rows))
             if uncovered.anywhere:
-                uncovered.add_to(sampler, component, rows)
+                uncovered.add_to(pipeline, component, rows)
 
     def _add_pieces(
-        self, sampler: Sampler, component: int, lead: np.ndarray, buffers: list[np.ndarray]
+        self, pipeline: Pipeline, component: int, lead: np.ndarray, buffers: list[np.ndarray]
     ) -> None:
         cells, factors, layout = self.pieces.cells, self.pieces.factors, self.pieces.layout
-        library = load_library(Path(__file__).with_suffix(".c"), sampler.comm, layout.defines)
+        library = load_library(Path(__file__).with_suffix(".c"), pipeline.comm, layout.defines)
         out = np.array([buffer.ctypes.data for buffer in buffers], np.uintp)
         if self._keys is None:
-            sampler.add(partial(library.restrict_whole, *c_arguments(len(cells), cells, factors, lead, out)))
+            pipeline.add(partial(library.restrict_whole, *c_arguments(len(cells), cells, factors, lead, out)))
             return
         # A batch ends where a cell of the leading mesh does.
         starts = [batch.start for batch in batches(len(cells), layout.width)]
         bounds = np.unique([*np.searchsorted(cells[:, 0], cells[starts, 0]), len(cells)])
         scratch = np.empty((np.diff(bounds).max(initial=0), layout.width))
-        fill = sampler.generator.filler(layout.width, component, _PIECES)
+        bind_normals = pipeline.generator.binder(layout.width, component, _PIECES)
         for which in map(slice, bounds[:-1], bounds[1:]):
             xi = scratch[: which.stop - which.start]
-            sampler.add(fill(self._keys[which], xi), fills=xi)
-            sampler.add(
-                partial(library.condition, *c_arguments(len(xi), cells[which], factors[which], lead, out, xi))
+            pipeline.add(bind_normals(self._keys[which], xi), fills=xi)
+            pipeline.add(
+                partial(
+                    library.restrict_pieces,
+                    *c_arguments(len(xi), cells[which], factors[which], lead, out, xi),
+                )
             )
 
 
 def _covered(basis: Basis, coverage: np.ndarray) -> bool:
-    """Whether the cells lack no more than a strip as wide as rounding, weighted as the basis weights it."""
+    """Whether no more of each cell is uncovered than a strip as wide as the rounding of its coordinates.
+
+    A basis of degree p is concentrated at a cell's edge, and counts such a strip up to (p + 1)² times.
+    """
     strip = basis.cells.rounding() / basis.cells.widths() * (basis.degree + 1) ** 2
     return bool((1 - coverage < np.maximum(strip, 1e-8)).all())
 
 
 class _Uncovered:
-    """What no piece holds of one side's ``partly`` covered cells. Its Gram matrix is I - sum A Aᵀ."""
+    """The parts of one mesh's cells that the other does not cover. Each has the Gram matrix I - sum A Aᵀ."""
 
     def __init__(self, pieces: Pieces, side: int, partly: np.ndarray) -> None:
         basis, ghosts = pieces.bases[side], pieces.ghosts[side]
@@ -106,13 +112,13 @@ class _Uncovered:
         values, vectors = np.linalg.eigh(np.eye(basis.size) - covered[self._cells])
         self._roots = vectors * np.sqrt(values.clip(min=0))[:, None] @ vectors.swapaxes(1, 2)
 
-    def add_to(self, sampler: Sampler, component: int, z: np.ndarray) -> None:
+    def add_to(self, pipeline: Pipeline, component: int, z: np.ndarray) -> None:
         """Append steps that add these parts' noise to ``z``."""
         cells, roots, xi = self._cells, self._roots, np.empty((len(self._cells), z.shape[1]))
-        fill = sampler.generator.filler(z.shape[1], component, _UNCOVERED + self._side)
-        sampler.add(fill(self._keys, xi), fills=xi)
+        bind_normals = pipeline.generator.binder(z.shape[1], component, _UNCOVERED + self._side)
+        pipeline.add(bind_normals(self._keys, xi), fills=xi)
 
         def add() -> None:
             z[cells] += np.einsum("cij,cj->ci", roots, xi)
 
-        sampler.add(add)
+        pipeline.add(add)

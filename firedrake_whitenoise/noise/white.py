@@ -1,18 +1,26 @@
 """White noise as the right-hand side of a variational problem."""
 
+from functools import partial
 from typing import Any, Self
 
 import petsctools
 from firedrake.petsc import PETSc
+from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 
+from .._backend.cells import owned_size
+from .._backend.numbering import owned_cells
 from .._backend.subclasses import NoiseCofunction
 from ..cells.space import Space, check_space
-from ..random.normals import Seed, Stream
-from .realisation import Realisation, Sampler, Source
+from ..random.inputs import Draw, RandomInput, Resolution
+from ..random.normals import Stream
+from ..random.seeds import Seed
+from .coupling import Coupling
+from .pipeline import Cursor, Pipeline
+from .realisation import Realisation
 
 
-class WhiteNoise(NoiseCofunction):
+class WhiteNoise(NoiseCofunction, RandomInput):
     """Spatial white noise tested against a space: the Cofunction with entries ⟨W, φᵢ⟩ ~ N(0, mass matrix).
 
     Use it as a linear form: ``solve(a == W, u)``, ``sqrt(dt)*W + f*v*dx``, ``F - W == 0``.
@@ -31,6 +39,17 @@ class WhiteNoise(NoiseCofunction):
     -----
     A realisation depends on the seed, the index, the mesh and the space, and not on the number
     of ranks, the partition or the numbering. If the mesh moves, the next sample raises.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import WhiteNoise
+    >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    >>> W, u, v = WhiteNoise(V, seed=1), Function(V), TestFunction(V)
+    >>> a = (TrialFunction(V) * v + inner(grad(TrialFunction(V)), grad(v))) * dx
+    >>> _ = solve(a == W.sample(7), u)
+    >>> W.sample().index
+    8
     """
 
     def __init__(self, V: Any, *, seed: Seed = None, name: str | None = None) -> None:
@@ -40,15 +59,15 @@ class WhiteNoise(NoiseCofunction):
         super().__init__(V, name)
         with PETSc.Log.Event("WhiteNoiseSetUp"):
             self._realisation = Realisation(Space(V), self)
-            sampler = Sampler([self._realisation])
+            pipeline = Pipeline([self._realisation])
             for component in range(len(self._realisation.z)):
-                sampler.add_draw(self._realisation, component)
-        self._source = Source(sampler, stream)
+                pipeline.add_draw(self._realisation, component)
+        self._cursor = Cursor(pipeline, stream)
 
     @property
     def seed(self) -> Seed:
         """The seed as it was given, or the entropy drawn in place of None."""
-        return self._source.stream.seed
+        return self._cursor.stream.seed
 
     @property
     def index(self) -> int | None:
@@ -58,7 +77,7 @@ class WhiteNoise(NoiseCofunction):
     @property
     def num_normals(self) -> int:
         """How many values :meth:`set_normals` takes on this rank."""
-        return self._source.sampler.num_normals
+        return self._cursor.pipeline.num_normals
 
     @property
     def field(self) -> Any:
@@ -68,21 +87,33 @@ class WhiteNoise(NoiseCofunction):
         """
         return self._realisation.field
 
-    def _cell_hash(self) -> int:
-        """The sum of the keys of this rank's cells, which over all ranks identifies the mesh."""
-        return int(self._realisation.space.components[0].basis.cells.keys[:, 0].sum())
-
     def sample(self, index: int | None = None) -> Self:
         """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place."""
-        if index is None and len(self._source.sampler.realisations) > 1:
+        if index is None and len(self._cursor.pipeline.realisations) > 1:
             raise ValueError(
                 "a member of a CoupledWhiteNoise needs an index, as sampling one samples them all: "
                 "call sample(index), or sample() on the CoupledWhiteNoise"
             )
-        self._source.sample(index)
+        self._cursor.sample(index)
         return self
 
     def set_normals(self, z: ArrayLike) -> Self:
         """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`."""
-        self._source.sampler.set_normals(z)
+        self._cursor.pipeline.set_normals(z)
         return self
+
+    def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
+        """For the estimator: return a function that draws this noise and ``coarse`` together."""
+        pair = [self] if coarse is None else [self, coarse]
+        return partial(Coupling([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
+
+    def describe(self) -> str:
+        """For the estimator: return the text by which a checkpoint knows this noise."""
+        V = self.function_space()
+        cells = self.comm.allreduce(owned_cells(next(iter(V)).mesh()))
+        return f"noise of {V.dim()} dofs on {cells} cells"
+
+    def resolution(self) -> Resolution:
+        """For the estimator: return this rank's cells, and their degree."""
+        keys = self._realisation.space.components[0].basis.cells.keys
+        return Resolution(*owned_size(self.function_space()), int(keys[:, 0].sum()))

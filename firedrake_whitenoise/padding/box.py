@@ -13,11 +13,15 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .._backend.cells import cell_nodes
 from .._backend.halos import refresh_halos
-from .._backend.meshes import boundary_facets, global_nodes, mesh_from_cells
+from .._backend.meshes import boundary_facets, mesh_from_cells
+from .._backend.numbering import global_nodes, owned_cells
+from ..arguments import positive_number
+from ..cells.geometry import positions
+from ..cells.reference import shape_of
 from ..collective import together
-from ..matern.covariance import positive_number
-from .filling import FillingError, fill, volumes
+from .filling import Box, FillingError, fill_box, volumes
 
 MAX_CELLS = 50_000_000  # More than one rank can generate: the margin is probably in the wrong units.
 
@@ -41,7 +45,7 @@ class Padding:
         comm = self.mesh.comm
         order = np.argsort(self.origins[:, 0], kind="stable")
         parts = np.split(order, np.searchsorted(self.origins[order, 0], np.arange(comm.size)))[1:]
-        result = np.empty((self.mesh.cell_set.size, *rows.shape[1:]), dtype=rows.dtype)
+        result = np.empty((owned_cells(self.mesh), *rows.shape[1:]), dtype=rows.dtype)
         for cells, values in comm.alltoall([(self.origins[part, 1], rows[part]) for part in parts]):
             result[cells] = values
         return result
@@ -63,9 +67,7 @@ def padding_of(box: Any) -> Padding | None:
 
 def _cell_corners(mesh: Any) -> np.ndarray:
     """Return the vertices of a simplex mesh's owned cells, in Firedrake's local order."""
-    coordinates = mesh.coordinates
-    values = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return values[coordinates.cell_node_map().values]
+    return positions(mesh, shape_of((mesh.topological_dimension,)).vertices)
 
 
 @PETSc.Log.EventDecorator("whitenoise.pad")
@@ -89,6 +91,16 @@ def pad(V: Any, margin: float) -> Any:
     -------
     FunctionSpace
         Successive calls with one mesh and one margin give spaces on one and the same box.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import MaternField, WhiteNoise, pad
+    >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    >>> V_box = pad(V, 0.5)
+    >>> print(round(assemble(1 * dx(V_box.mesh())), 12))
+    4.0
+    >>> u = MaternField(V, nu=1, length=0.3, noise=WhiteNoise(V_box, seed=1))
     """
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a function space, such as FunctionSpace(mesh, 'CG', 1), not {V!r}.")
@@ -122,7 +134,8 @@ def _check_paddable(mesh: Any) -> None:
 
 def _build(mesh: Any, margin: float) -> Padding:
     comm, dim, corners = mesh.comm, mesh.topological_dimension, _cell_corners(mesh)
-    cells = global_nodes(mesh.coordinates.function_space())
+    space = mesh.coordinates.function_space()
+    cells = global_nodes(space)[cell_nodes(space)]
     vertices = mesh.coordinates.dat.data_ro.reshape(-1, dim)
     edges = (corners[:, i] - corners[:, j] for i, j in combinations(range(dim + 1), 2))
     longest = comm.allreduce(max(np.linalg.norm(edge, axis=1).max(initial=0) for edge in edges), op=MPI.MAX)
@@ -170,7 +183,7 @@ def _surround(
             f"margin={margin:g} around a mesh with edges up to {longest:.3g} would take over "
             f"{count:.1g} cells. Two correlation lengths, in the mesh's units, are enough."
         )
-    vertices, cells = fill(points, facets, simplices[order, -1], lower, upper, longest)
+    vertices, cells = fill_box(Box(lower, upper, longest), points, facets, simplices[order, -1])
     if not math.isclose(
         volume + np.abs(volumes(vertices[cells])).sum(), np.prod(upper - lower), rel_tol=1e-9
     ):

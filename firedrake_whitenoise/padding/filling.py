@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -22,13 +23,16 @@ class FillingError(Exception):
     """No mesh was found that fits the boundary."""
 
 
-def fill(
-    points: np.ndarray,
-    facets: np.ndarray,
-    behind: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    size: float,
+class Box(NamedTuple):
+    """The corners of a box, and the size of the cells at its walls."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    size: float
+
+
+def fill_box(
+    box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mesh the part of a box that lies outside a closed boundary, holes included.
 
@@ -41,23 +45,21 @@ def fill(
         The boundary's vertices, and its facets as rows of indices into them.
     behind
         For each facet, the remaining vertex of the cell that it bounds.
-    lower, upper, size
-        The corners of the box, and the size of the cells at its walls.
 
     Returns
     -------
     vertices, cells
         The vertices start with ``points``.
     """
-    dim = len(lower)
+    dim = len(box.lower)
     if dim == 1:
-        return _outside(*_mesh_interval(points, facets, behind, lower, upper, size), facets, behind)
-    for algorithm in ALGORITHMS[dim][:-1]:
+        return _outside(*_mesh_interval(box, points, facets, behind), facets, behind)
+    for algorithm in ALGORITHMS[dim]:
         try:
-            return _outside(*_mesh_box(points, facets, lower, upper, size, algorithm), facets, behind)
-        except FillingError:
-            continue
-    return _outside(*_mesh_box(points, facets, lower, upper, size, ALGORITHMS[dim][-1]), facets, behind)
+            return _outside(*_mesh_box(box, points, facets, algorithm), facets, behind)
+        except FillingError as error:
+            failure = error
+    raise failure
 
 
 def volumes(corners: np.ndarray) -> np.ndarray:
@@ -66,14 +68,10 @@ def volumes(corners: np.ndarray) -> np.ndarray:
 
 
 def _mesh_interval(
-    points: np.ndarray,
-    facets: np.ndarray,
-    behind: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    size: float,
+    box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mesh an interval through ``points``, with cell sizes that vary linearly between them."""
+    lower, upper, size = box
     ends = np.concatenate([lower, points[facets[:, 0], 0], upper])
     sizes = np.concatenate([[size], np.abs(behind[:, 0] - ends[1:-1]), [size]])
     order = np.argsort(ends)
@@ -89,8 +87,9 @@ def _mesh_interval(
 
 
 def _mesh_box(
-    points: np.ndarray, facets: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: float, algorithm: int
+    box: Box, points: np.ndarray, facets: np.ndarray, algorithm: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper, size = box
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError("pad needs Gmsh. Install the extra: pip install 'firedrake-whitenoise[gmsh]'")
     # Gmsh's tolerances suit a box of size 1 at the origin.
@@ -133,7 +132,7 @@ def _outside(
     corners = cells.shape[1]
     others = [np.delete(np.arange(corners), i) for i in range(corners)]
     faces = np.sort(np.concatenate([cells[:, others].reshape(-1, corners - 1), facets]), axis=1)
-    # Equal faces become neighbours in the order: two for an inner face, then the facet if it is one.
+    # Sorting brings equal faces together. An inner face occurs twice, and a third time if it is a facet.
     order = np.lexsort(faces.T)
     starts = np.flatnonzero(np.r_[True, np.diff(faces[order], axis=0).any(axis=1)])
     counts = np.diff(np.r_[starts, len(order)])

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, VectorFunctionSpace
-from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from .._backend.meshes import global_nodes
+from .._backend.cells import cell_nodes
+from .._backend.numbering import csr_matrix, global_nodes, owned_nodes
 from ..collective import require
 from .box import Padding, padding_of
 
@@ -54,7 +54,7 @@ def same_element(space: Any, mesh: Any) -> Any:
 def _from_parent(parent: Any, space: Any) -> Any:
     _check_in_place(parent.mesh(), space.mesh())
     numbers = Function(parent)
-    numbers.dat.data_wo[:] = parent.dof_dset.lgmap.indices[: parent.node_set.size]
+    numbers.dat.data_wo[:] = global_nodes(parent)[: owned_nodes(parent)]
     copied = _copy(numbers, space).dat.data_ro
     columns = np.rint(copied)
     require(
@@ -90,7 +90,7 @@ def _check_in_place(parent: Any, mesh: Any) -> None:
 
 
 def _from_box(padding: Padding, space: Any) -> Any:
-    """The two copies of a cell number its vertices differently, and so its nodes too."""
+    """Return the copy from the box. A cell and its twin there may number their nodes differently."""
     source = same_element(space, padding.box)
     if not padding.is_intact():
         raise ValueError("V's mesh, or its padding, has moved since pad. Call pad again.")
@@ -100,13 +100,15 @@ def _from_box(padding: Padding, space: Any) -> Any:
     _, example, kind = np.unique(codes, return_index=True, return_inverse=True)
 
     # Each owned node takes its row from the first cell that has it.
-    nodes = space.cell_node_map().values
+    nodes = cell_nodes(space)
     width = nodes.shape[1]
-    first = np.unique(nodes, return_index=True)[1][: space.node_set.size]
+    first = np.unique(nodes, return_index=True)[1][: owned_nodes(space)]
     cell, local = np.divmod(first, width)
     tables = np.array([_change_of_basis(space, same[i]) for i in example]).reshape(-1, width)
     rows = csr_array(tables)[kind[cell] * width + local]
-    columns = padding.collect(global_nodes(source))[np.repeat(cell, np.diff(rows.indptr)), rows.indices]
+    columns = padding.collect(global_nodes(source)[cell_nodes(source)])[
+        np.repeat(cell, np.diff(rows.indptr)), rows.indices
+    ]
     return _matrix(source, space, rows.indptr, columns, rows.data)
 
 
@@ -125,6 +127,6 @@ def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
 
 
 def _matrix(source: Any, target: Any, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
-    sizes = (target.node_set.size, target.dim()), (source.node_set.size, source.dim())
-    csr = pointers.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)
+    rows = csr_array((values, columns.astype(np.int64), pointers), shape=(owned_nodes(target), source.dim()))
+    sizes = (owned_nodes(target), target.dim()), (owned_nodes(source), source.dim())
+    return csr_matrix(rows, sizes, target.comm)

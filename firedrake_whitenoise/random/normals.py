@@ -1,7 +1,7 @@
 """Standard normals that are a function of a seed, an index and a key, and of nothing else."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -9,9 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
-from ..collective import together
-
-Seed = int | Sequence[int] | np.random.SeedSequence | None
+from ..collective import together, unanimous
+from .seeds import Seed, seed_sequence
 
 
 class Stream:
@@ -21,29 +20,9 @@ class Stream:
         entropy = comm.bcast(np.random.SeedSequence().entropy if comm.rank == 0 else None)
         self.seed = entropy if seed is None else seed
         with together(comm):
-            self.key = _sequence(self.seed).generate_state(4, np.uint64)
-        if not agreed(comm, self.key.tobytes()):
+            self.key = seed_sequence(self.seed).generate_state(4, np.uint64)
+        if not unanimous(comm, self.key.tobytes()):
             raise ValueError(f"seed must be the same on every rank, but rank {comm.rank} has {seed!r}")
-
-
-def _sequence(seed: object) -> np.random.SeedSequence:
-    if isinstance(seed, np.random.SeedSequence):
-        return seed
-    message = f"seed must be an int >= 0, a sequence of them, a SeedSequence or None, not {seed!r}"
-    if isinstance(seed, str | bytes):
-        raise TypeError(message)
-    try:
-        words = [operator.index(word) for word in (seed if np.iterable(seed) else [seed])]  # type: ignore
-    except TypeError:
-        raise TypeError(message) from None
-    if not words or min(words) < 0:
-        raise ValueError(message)
-    return np.random.SeedSequence(words)
-
-
-def agreed(comm: MPI.Comm, value: object) -> bool:
-    """Whether every rank has this value."""
-    return comm.size == 1 or comm.allreduce(value == comm.bcast(value), op=MPI.LAND)
 
 
 def checked_index(index: int) -> int:
@@ -68,10 +47,11 @@ class Generator:
         self._state[:4] = stream.key
         self._state[4] = index
 
-    def filler(self, count: int, component: int, purpose: int = 0) -> Callable[..., Callable[[], None]]:
-        """A function of ``(keys, out)``, whose result fills ``out[i, :count]`` from the 128-bit ``keys[i]``.
+    def binder(self, count: int, component: int, purpose: int = 0) -> Callable[..., Callable[[], None]]:
+        """Return ``bind(keys, out)``, which makes a step that writes ``count`` normals a row to ``out``.
 
-        Each ``component`` of a vector and each ``purpose`` has independent normals. Collective.
+        Row i depends on the 128-bit ``keys[i]``. Each ``component`` of a vector and each ``purpose`` has
+        independent normals. Collective.
         """
         normals = load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count}).normals
         tag = purpose << 48 | component << 24

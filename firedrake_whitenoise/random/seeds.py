@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import json
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.random import SeedSequence
+
+Seed = int | Sequence[int] | SeedSequence | None
 
 
 def seed_sequence(seed: Any) -> SeedSequence:
     """Return the sequence that ``seed``, which is not None, stands for."""
     if isinstance(seed, SeedSequence):
         return seed
-    message = f"seed={seed!r} is not valid. Give a non-negative int, a sequence of them or a SeedSequence."
-    words = list(seed) if isinstance(seed, list | tuple | range) or np.ndim(seed) == 1 else [seed]
-    if not all(isinstance(word, int | np.integer) for word in words):
+    message = f"seed must be an int >= 0, a sequence of them, a SeedSequence or None, not {seed!r}"
+    if isinstance(seed, str | bytes):
         raise TypeError(message)
+    try:
+        words = [operator.index(word) for word in (seed if np.iterable(seed) else [seed])]
+    except TypeError:
+        raise TypeError(message) from None
     if not words or min(words) < 0:
         raise ValueError(message)
-    return SeedSequence(seed)
+    return SeedSequence(words if np.iterable(seed) else words[0])
 
 
 def child(seed: Any, *key: int) -> SeedSequence:

@@ -1,4 +1,4 @@
-"""A linear solve and a functional, made to be repeated many times on a small mesh."""
+"""A linear solve that is repeated many times."""
 
 from __future__ import annotations
 
@@ -9,35 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import annotate_tape
 
 from .._backend import assembly
+from .._backend.tape import refuse_taping
 from ..solvers import Solver
-
-
-class RepeatedFunctional:
-    """``assemble(form)`` for a form without arguments, with microseconds of overhead a call.
-
-    Calling it returns a float, for the values that the form's Functions and Constants hold then.
-
-    Parameters
-    ----------
-    form : ufl.Form
-        For example ``q**2 * dx``.
-    form_compiler_parameters : dict, optional
-        As for ``assemble``.
-    """
-
-    def __init__(self, form: Any, *, form_compiler_parameters: Mapping[str, Any] | None = None) -> None:
-        if not isinstance(form, ufl.BaseForm) or form.arguments():
-            raise TypeError(
-                f"form={form!s:.200} is not a functional. Give a form without arguments, like q*q*dx."
-            )
-        self._functional = assembly.Functional(form, form_compiler_parameters)
-
-    def __call__(self) -> float:
-        _refuse_taping()
-        return self._functional.assemble()
 
 
 class RepeatedSolver:
@@ -55,6 +30,7 @@ class RepeatedSolver:
     u : Function
         Receives the solution.
     bcs : DirichletBC or sequence of them, optional
+        Their values may change between solves.
     spd : bool
         Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky on
         small problems and CG with algebraic multigrid on large ones, in place of LU. Symmetry is checked.
@@ -62,6 +38,18 @@ class RepeatedSolver:
         Options for the PETSc KSP. They override the defaults.
     form_compiler_parameters : dict, optional
         As for ``assemble``.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import RepeatedSolver
+    >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    >>> k, u, v = Constant(1), Function(V), TestFunction(V)
+    >>> solver = RepeatedSolver(k * TrialFunction(V) * v * dx == v * dx, u, spd=True)
+    >>> _ = k.assign(4)
+    >>> solver.solve()
+    >>> print(round(assemble(u * dx), 12))
+    0.25
     """
 
     def __init__(
@@ -104,7 +92,7 @@ class RepeatedSolver:
 
     def solve(self) -> None:
         """Solve for ``u``, or raise Firedrake's ``ConvergenceError``."""
-        _refuse_taping()
+        refuse_taping()
         try:
             self._assemble()
         except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
@@ -121,7 +109,7 @@ class RepeatedSolver:
         """Bring the matrix and the right-hand side up to date."""
         boundary = self._boundary
         boundary.update()
-        with self._u.dat.vec as x:  # As Firedrake does first; it matters if u appears in the forms.
+        with self._u.dat.vec as x:  # Like Firedrake, set u's boundary values first: u may be in the forms.
             x.array[boundary.rows] = boundary.values
         if self._matrix.assemble() and self._symmetry is not None:
             self._symmetric = self._symmetry.holds()
@@ -144,7 +132,7 @@ class _SymmetryCheck:
         self._matrix = matrix
         self._r, self._left, self._right = (matrix.createVecLeft() for _ in range(3))
         self._r.array[:] = np.random.default_rng(matrix.comm.rank).standard_normal(self._r.local_size)
-        self._r.array[constrained] = 0  # Their rows of ones would drown a matrix in small units.
+        self._r.array[constrained] = 0  # The ones in these rows would swamp a matrix in small units.
 
     def holds(self) -> bool:
         self._matrix.mult(self._r, self._left)
@@ -196,8 +184,3 @@ def _terms(L: Any) -> list[tuple[Any, Any]]:
         if all(isinstance(weight, float | fd.Constant) for weight in weights):
             return list(zip(weights, L.components(), strict=True))
     return [(1.0, L)]
-
-
-def _refuse_taping() -> None:
-    if annotate_tape():
-        raise NotImplementedError("The adjoint cannot tape this call. Use Firedrake's solve and assemble.")

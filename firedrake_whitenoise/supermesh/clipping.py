@@ -124,7 +124,7 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
         ldflags=[str(library), f"-Wl,-rpath,{library.parent}"],
     )
 
-    # A small first batch tells how much room all pieces need. Pages that are never written cost nothing.
+    # The number of pieces is extrapolated from the first cells. Room that is never written takes no memory.
     progress, room, failed = np.zeros(3, np.int64), count // 8 + 16, False
     factors, cells = np.empty((0, layout.offsets[-1])), np.empty((0, len(bases)), np.int32)
     try:

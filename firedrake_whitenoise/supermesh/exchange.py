@@ -11,7 +11,10 @@ from .search import BoxTree
 
 
 class Ghosts:
-    """The rows of a distributed array that this rank needs. This base class needs just its own."""
+    """The cells of a mesh that this rank needs, and how to move an array with a row for each cell.
+
+    In this base class they are the cells that the rank owns, so nothing moves.
+    """
 
     def __init__(self, owned: int) -> None:
         self.count = owned
@@ -25,18 +28,19 @@ class Ghosts:
         return self.fetch(keys)
 
     def buffer(self, rows: np.ndarray) -> np.ndarray:
-        """Zeros to add to in place of the owned ``rows``, which are zero too."""
+        """An array with a row for each needed cell, to add contributions to. Here, the owned ``rows``."""
         return rows
 
     def deliver(self, buffer: np.ndarray, rows: np.ndarray) -> None:
-        """Make each owned row the sum of what all ranks' buffers of floats hold for it. Collective."""
+        """Sum all ranks' buffers into the ``rows`` of the cells' owners. Collective."""
 
 
 class RemoteGhosts(Ghosts):
     """The cells of one mesh whose boxes overlap those of this rank's cells in another. Collective."""
 
     def __init__(self, boxes: np.ndarray, near: BoxTree, comm: MPI.Comm) -> None:
-        # Owners offer what meets a rank's rough outline, and the rank keeps what meets a cell.
+        # Each rank publishes a few boxes around its cells. Owners send it the cells that meet those boxes,
+        # and it keeps the ones that meet one of its own cells.
         outlines = comm.allgather(near.outline())
         starts, hits = BoxTree(np.concatenate(outlines), comm).search(boxes)
         ranks = np.arange(comm.size).repeat(list(map(len, outlines)))[hits]
@@ -78,4 +82,4 @@ def _contiguous(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
     # Keys are only copied, so they can travel as signed numbers, which PETSc knows.
     unit = {"f": MPI.DOUBLE, "i": MPI.INT64_T, "u": MPI.INT64_T}[dtype.kind]
     count = math.prod(shape)
-    return unit if count == 1 else unit.Create_contiguous(count).Commit()  # PETSc rejects a run of one.
+    return unit if count == 1 else unit.Create_contiguous(count).Commit()  # PETSc rejects a count of 1.

@@ -3,8 +3,8 @@
 #include <string.h>
 #include "layout.h"
 
-// Cholesky with pivoting, as G is singular. It stops at rounding level, judged on each cell's own
-// scale, since a piece can be all of one cell and a speck of another. Returns the rank.
+// Cholesky with pivoting, as G is singular. Returns the rank. A pivot is compared with the largest diagonal
+// entry of its own cell's block, since a piece can be all of one cell and a tiny part of another.
 static inline int pivoted_cholesky(const double G[ROWS][ROWS], double A[WIDTH][ROWS]) {
     double rest[ROWS], weight[ROWS];
     for (int side = 0, first = 0; side < SIDES; first += size[side++]) {
@@ -34,7 +34,7 @@ static inline int pivoted_cholesky(const double G[ROWS][ROWS], double A[WIDTH][R
 }
 
 // Reflects the columns until A is lower triangular with a positive diagonal. That saves storage,
-// and removes the trace of which pivot won a tie.
+// and the leading cell's block no longer depends on the order in which the pivots were chosen.
 static inline void triangularise(int rank, double A[WIDTH][ROWS]) {
 #pragma GCC unroll 4
     for (int r = 0; r < WIDTH; r++) {

@@ -1,4 +1,4 @@
-"""Whether spaces can meet, and by which route their pieces are found."""
+"""Whether spaces can be coupled, and whether their pieces come from nesting or from clipping."""
 
 import warnings
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def _dimensions(V: Any) -> list[tuple[int, int]]:
 
 
 def fineness(basis: Basis) -> tuple[int, int, int]:
-    """What decides which mesh leads: its cells, then the parts and functions in each. Collective."""
+    """The sort key for choosing the leading mesh: cells, then parts of a cell, then functions. Collective."""
     cells = basis.cells
     return cells.comm.allreduce(len(cells) // len(cells.splits)), len(cells.splits), basis.size
 

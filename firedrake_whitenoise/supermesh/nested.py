@@ -85,7 +85,7 @@ def nested_pieces(bases: Sequence[Basis], nestings: Sequence[Nesting]) -> Pieces
     sizes = [basis.size for basis in bases]
     layout = Layout(bases, max(sizes) if affine or alike else sum(sizes))
 
-    # On affine cells a factor depends on the maps alone, and few of them differ.
+    # On affine cells a factor depends only on where the child lies in its parent, so few are distinct.
     kinds: Any = np.arange(len(fine))
     examples = kinds
     if affine and len(fine):

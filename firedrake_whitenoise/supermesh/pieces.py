@@ -1,4 +1,7 @@
-"""Pieces: the parts of space that lie in one cell of each mesh."""
+"""Pieces: the parts of space that lie in one cell of each mesh.
+
+Each mesh, with its basis, is a *side*. Side 0 leads: its cells are the ones that are cut into pieces.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

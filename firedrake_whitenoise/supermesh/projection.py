@@ -11,8 +11,9 @@ from mpi4py import MPI
 
 from .._backend import elements
 from .._backend.cells import simplex_factors
+from .._backend.numbering import csr_matrix, global_numbers
 from .._backend.tape import note_result
-from .._backend.vectors import global_numbers, reading, writing
+from .._backend.vectors import reading, writing
 from ..cells.basis import Basis
 from ..cells.reference import shape_of
 from ..cells.space import Component, Space, check_space
@@ -44,6 +45,15 @@ class SupermeshProjector:
     ----------
     matrix : petsc4py.PETSc.Mat
         The mixed mass matrix, with a row for each target and a column for each source basis function.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import SupermeshProjector
+    >>> V, U = (FunctionSpace(UnitSquareMesh(n, n), "CG", 1) for n in (8, 5))
+    >>> f = Function(V).interpolate(SpatialCoordinate(V.mesh())[0])
+    >>> print(round(assemble(SupermeshProjector(V, U).project(f) * dx), 12))
+    0.5
     """
 
     def __init__(
@@ -95,7 +105,7 @@ class SupermeshProjector:
     def project(self, f: Any, *, out: Any = None) -> Any:
         """The projection of ``f``, a Function in the source space: a new Function, or ``out``."""
         if out is None:
-            free_garbage(self._V_target.comm)  # Earlier results.
+            free_garbage(self._V_target.comm)  # That is, the results of earlier calls.
             out = fd.Function(self._V_target)
         for name, function, V, role in (
             ("f", f, self._V_source, "source"),
@@ -159,8 +169,7 @@ def _matrix(
     local = scipy.sparse.csr_array(
         (values[keep], (rows[keep], columns[keep])), shape=(sizes[0][0], sizes[1][1])
     )
-    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return csr_matrix(local, sizes, comm)
 
 
 def _sizes(basis: Basis) -> tuple[int, int]:

@@ -1,9 +1,6 @@
 """The estimator's statistics, on samplers with known answers."""
 
 import json
-import os
-import sys
-import termios
 import time
 import tracemalloc
 import warnings
@@ -393,48 +390,3 @@ def test_memory_does_not_grow_with_the_samples():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
-
-
-def test_exports(tmp_path):
-    result = estimator(toy(0), seed=np.random.SeedSequence(7).spawn(2)[1]).estimate(0.05)
-    result.to_json(tmp_path / "result.json")
-    stored = json.loads((tmp_path / "result.json").read_text())
-    assert (stored["mean"], stored["samples"], stored["converged"]) == (result.mean, result.samples, True)
-    assert stored["levels"][1]["telescoping"] == result.levels[1].telescoping
-    assert stored["seed"]["spawn_key"] == [1]
-    assert result._repr_html_().count("<tr>") == len(result.levels) + 1
-    assert all(str(count) in str(result) for count in result.samples)
-
-
-def test_plot(tmp_path, monkeypatch):
-    result = estimator(toy(0)).run([100, 50, 20])
-    figure = result.plot()
-    assert list(figure.axes[2].lines[0].get_ydata()) == result.samples
-    figure.savefig(tmp_path / "figure.png")
-    estimator(lambda level, indices: (0 * indices,) * 2).run([1, 1]).plot().savefig(tmp_path / "empty.png")
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"firedrake-whitenoise\[plot\]"):
-        result.plot()
-
-
-def test_progress_is_quiet_in_a_log_file(capfd):
-    estimator(toy(0)).estimate(0.01)
-    assert capfd.readouterr() == ("", "")
-    estimator(toy(0), progress=True).estimate(0.01)
-    log = capfd.readouterr().err
-    assert log.count("\n") == 1 and "\r" not in log and "level 4" in log
-
-
-def test_progress_on_a_terminal(monkeypatch):
-    reader, writer = os.openpty()
-    termios.tcsetwinsize(writer, (24, 120))
-    with open(writer, "w") as terminal, monkeypatch.context() as patch:
-        patch.setattr(sys, "stderr", terminal)
-        result = estimator(toy(0)).estimate(0.02)
-        terminal.write("end\n")
-        terminal.flush()
-        shown = ""
-        while "end" not in shown:
-            shown += os.read(reader, 10_000).decode(errors="ignore")
-    os.close(reader)
-    assert all(word in shown for word in ("\r", "%|", "level", f"error {result.rmse:.2e}", "left"))

@@ -93,8 +93,8 @@ def test_sub_communicators():
 @pytest.mark.parallel(3)
 def test_each_rank_gets_only_the_cells_near_its_own():
     noise = CoupledWhiteNoise([P(UnitSquareMesh(60, 60)), P(UnitSquareMesh(31, 29))])
-    (conditioner,) = noise._coupling._conditioners.values()
-    assert conditioner.pieces.ghosts[1].count < 0.45 * 2 * 31 * 29
+    (transfer,) = noise._coupling._transfers.values()
+    assert transfer.pieces.ghosts[1].count < 0.45 * 2 * 31 * 29
 
 
 @pytest.mark.parametrize("name", ["partial overlap", "three meshes", "vectors"])
@@ -152,8 +152,8 @@ PINNED = {
 def test_the_stream_is_pinned_where_rounding_decides_a_sign():
     """Q1 has one function more than the leading P1, and rounding picks its sign on each piece."""
     noise = CoupledWhiteNoise(CASES["ranks without any cells"](), seed=1)
-    (conditioner,) = noise._coupling._conditioners.values()
-    column = conditioner.pieces.block(1)[:, :, 3]
+    (transfer,) = noise._coupling._transfers.values()
+    column = transfer.pieces.block(1)[:, :, 3]
     built, values = column.copy(), []
     for signs in itertools.product([1, -1], repeat=2):
         column[:] = built * np.array(signs)[:, None]

@@ -56,7 +56,7 @@ def draw(count=4, keys=None, seed=1, index=0, component=0, purpose=0):
     keys = np.arange(2**20, dtype=np.uint64).repeat(2).reshape(-1, 2) if keys is None else keys
     generator, out = Generator(COMM_SELF), np.full((len(keys), count), np.nan)
     generator.select(Stream(seed, COMM_SELF), index)
-    generator.filler(count, component, purpose)(keys, out)()
+    generator.binder(count, component, purpose)(keys, out)()
     return out
 
 

@@ -98,8 +98,8 @@ def test_a_cell_that_meets_another_twice_gets_independent_pieces():
             mesh,
             lambda x, low=low, start=start: start + np.interp(3 * (x - low), range(4), [0, 0.9, 0.95, 1]),
         )
-    (conditioner,) = CoupledWhiteNoise(list(map(P, meshes)))._coupling._conditioners.values()
-    keys = conditioner.pieces.keys()
+    (transfer,) = CoupledWhiteNoise(list(map(P, meshes)))._coupling._transfers.values()
+    keys = transfer.pieces.keys()
     assert len(np.unique(keys, axis=0)) == len(keys) == 6
 
 
@@ -158,8 +158,8 @@ def jittered(n):
 )
 def test_the_pieces_of_each_cell_add_up_to_its_identity(make, element, piece_by_piece):
     spaces = [FunctionSpace(make(n), *element) for n in (6, 4)]
-    (conditioner,) = CoupledWhiteNoise(spaces)._coupling._conditioners.values()
-    pieces = conditioner.pieces
+    (transfer,) = CoupledWhiteNoise(spaces)._coupling._transfers.values()
+    pieces = transfer.pieces
     for side, basis in enumerate(pieces.bases):
         gram, A = np.zeros((len(basis.cells), basis.size, basis.size)), pieces.block(side)
         np.add.at(gram, pieces.cells[:, side], A @ A.swapaxes(1, 2))

@@ -8,19 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..evaluation.batches import BATCH_ENTRIES, BATCH_SAMPLES, Sampling
+from ..evaluation.batches import BATCH_ENTRIES, BATCH_SAMPLES, Evaluator
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
+from ..statistics.agreement import AGREEMENT, allowance, entry_allowances
 from ..statistics.quantity import Quantity
-from ..statistics.tally import FIRST_WITNESSES, Array, Sums, Tally, Witnesses
-
-#: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
-#: It leaves room for an iterative solver on another number of ranks ...
-AGREEMENT = 1e-4
-
-#: ... but beside a large mean it would hide any change. So they must also agree to the first of these
-#: fractions of the spread, or to the second of the size.
-OF_SPREAD, OF_SIZE = 0.05, 1e-6
+from ..statistics.tally import FIRST_WITNESSES, Array, Tally, Witnesses
 
 #: Level 0 is searched for ties in a twentieth of its samples, but within these bounds.
 FEWEST_SAMPLES, MOST_SAMPLES = 8, 32
@@ -35,30 +28,6 @@ UNWITNESSED_SAMPLES = 20_000
 FALSE_ALARM = 1e-7
 
 
-def allowance(size: float | Array, spread: float | Array) -> Array:
-    """Return the difference up to which two computations of a value agree."""
-    sharp = np.where(np.greater(spread, 0), np.maximum(OF_SPREAD * spread, OF_SIZE * size), np.inf)
-    return np.minimum(AGREEMENT * (size + spread), sharp)
-
-
-def same_first_sample(stored: Sums, count: int, value: Array, quantity: Quantity) -> bool:
-    """Whether ``value`` is the shift of sums over ``count`` samples. Collective on the member."""
-    size, gap = (
-        math.sqrt(max(quantity.square(each[None]), 0)) for each in (stored.shift, value - stored.shift)
-    )
-    if not gap <= allowance(size, math.sqrt(stored.square / count)):
-        return False
-    return bool((abs(value - stored.shift) <= _allowances(stored, count, quantity)).all())
-
-
-def _allowances(stored: Sums, count: int, quantity: Quantity) -> Array:
-    """Return the allowance for each entry. Those of an array may be in different units."""
-    size, spread = abs(stored.shift), np.sqrt(stored.powers[1] / count)
-    if quantity.distributed:
-        return np.full_like(size, np.inf)  # The norm has to do.
-    return np.maximum(allowance(size, spread), OF_SPREAD * spread) + OF_SIZE * (size + spread).max()
-
-
 class Comparison:
     """Compares a checkpoint's levels, from 0 upwards, with the source. Collective on the job.
 
@@ -67,8 +36,8 @@ class Comparison:
     enough to show a change of the mean as large as its standard error.
     """
 
-    def __init__(self, sampling: Sampling, tallies: list[Tally], team: Team) -> None:
-        self._sampling, self._tallies, self._team = sampling, tallies, team
+    def __init__(self, evaluator: Evaluator, tallies: list[Tally], team: Team) -> None:
+        self._evaluator, self._tallies, self._team = evaluator, tallies, team
         stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
         self._seconds = min(max(stored / 10, SHORTEST_CHECK), LONGEST_CHECK) / max(len(tallies), 1)
         self._ties = False
@@ -77,7 +46,7 @@ class Comparison:
     def check(self, level: int) -> tuple[str, Tally]:
         """Return how the level differs, if it does; and its tally, with the new witnesses."""
         tally, team = self._tallies[level], self._team
-        evidence = _Evidence(tally, self._sampling.source.quantities[level])
+        evidence = _Evidence(tally, self._evaluator.source.quantities[level])
         self._evidence.append(evidence)
         count = 1 if level else min(max(tally.count // 20, FEWEST_SAMPLES), MOST_SAMPLES, tally.count)
         if level == 0 and count > 1:
@@ -86,26 +55,26 @@ class Comparison:
             self._ties = not team.everywhere(not evidence.has_ties(rows))
         if self._ties:
             deadline = team.clock() + self._seconds
-            for indices, rows in self._recompute(level, count, team.agreed(evidence.wanted())):
+            for indices, rows in self._recompute(level, count, team.broadcast(evidence.wanted())):
                 evidence.add(indices, rows)
-                if team.agreed(team.clock() > deadline):
+                if team.broadcast(team.clock() > deadline):
                     break
         if not team.everywhere(evidence.plausible()):
             return f"the first {evidence.count} samples of level {level} now have another mean", tally
         problem = self._contradiction(level, evidence)
-        if problem and self._sampling.source.is_sampler and not all(map(self._repeats, {0, level})):
+        if problem and self._evaluator.source.is_sampler and not all(map(self._repeats, {0, level})):
             return "", tally  # Its samples depend on their batch, so only their statistics can be compared.
         return problem, replace(tally, witnesses=tally.witnesses + evidence.witnesses())
 
     def _contradiction(self, level: int, evidence: _Evidence) -> str:
         """Say which stored fact the new samples contradict, if any."""
         team, witnesses = self._team, self._tallies[level].witnesses
-        index = team.agreed(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
+        index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
-        for extreme in team.agreed(np.setdiff1d(witnesses.extremes(), evidence.indices)):
+        for extreme in team.broadcast(np.setdiff1d(witnesses.extremes(), evidence.indices)):
             if index is None:
                 indices, rows = self._rows(level, [(extreme, extreme + 1)])
-                index = team.agreed(evidence.first_unlike(witnesses, indices, evidence.measure(rows)))
+                index = team.broadcast(evidence.first_unlike(witnesses, indices, evidence.measure(rows)))
         if index is not None:
             return f"sample {index} of level {level} now has another value"
         if not team.everywhere(evidence.fits_the_sums()):
@@ -119,13 +88,16 @@ class Comparison:
         for start in range(3, evidence.count, 100):
             ranges = slice_of(self._tallies[level].done, start, min(100, evidence.count - start))
             indices, rows = self._rows(level, ranges)
-            if self._team.agreed(evidence.first_unlike(first, indices, evidence.measure(rows))) is not None:
+            if (
+                self._team.broadcast(evidence.first_unlike(first, indices, evidence.measure(rows)))
+                is not None
+            ):
                 return False
         return True
 
     def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
-        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self._sampling.source.quantities[level].size), 1)
+        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self._evaluator.source.quantities[level].size), 1)
         while start < stop:
             size = min(max(start, self._team.across.size), most, stop - start)
             yield self._rows(level, slice_of(self._tallies[level].done, start, size))
@@ -137,7 +109,7 @@ class Comparison:
         first, last = (len(indices) * (team.across.rank + k) // team.across.size for k in (0, 1))
         with team.together():
             own = [
-                self._sampling.values(level, *span, team) for span in slice_of(ranges, first, last - first)
+                self._evaluator.values(level, *span, team) for span in slice_of(ranges, first, last - first)
             ]
         return indices, np.concatenate([rows for part in team.across.allgather(own) for rows in part])
 
@@ -154,7 +126,7 @@ class _Evidence:
         self._spread = math.sqrt(self._stored.square / tally.count)
         scale = quantity.largest(abs(self._stored.shift) + np.sqrt(self._stored.powers[1] / tally.count))
         #: How far each entry of a sample may be from its earlier value.
-        self._slack = 2 * np.minimum(_allowances(self._stored, tally.count, quantity), AGREEMENT * scale)
+        self._slack = 2 * np.minimum(entry_allowances(self._stored, tally.count, quantity), AGREEMENT * scale)
 
     @property
     def count(self) -> int:

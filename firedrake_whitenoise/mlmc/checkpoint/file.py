@@ -37,13 +37,13 @@ class Stored:
     """The contents of a checkpoint."""
 
     seed: str
-    goal: str  #: The request that was being served ...
-    targets: list[int]  #: ... and the numbers of samples of its stage in progress.
+    goal: str  #: The request that was being served.
+    targets: list[int]  #: The numbers of samples that its current stage was working towards.
     levels: list[StoredLevel]
 
 
 class CheckpointFile:
-    """A path that holds a complete checkpoint at every moment, once it holds one at all."""
+    """A checkpoint that is replaced atomically, so that its path never holds a partial one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()

@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ...random import seeds
+from ..evaluation.hierarchy import Hierarchy
+from ..evaluation.rounds import Samples
 from ..parallel.team import Team
 from ..statistics.quantity import Quantity
 from ..statistics.tally import Array, Sums, Tally
 from .file import CheckpointFile, Stored, StoredLevel
 
-#: A checkpoint is written after this many times the duration of the last write ...
+#: The interval between writes is this many times the duration of the last one.
 WRITE_RATIO = 50
 
-#: ... but within these bounds, in seconds.
+#: The bounds on that interval, in seconds.
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.5, 25.0
 
 
@@ -32,7 +35,7 @@ class Storage:
         self._loaded: list[StoredLevel] = []
 
     def load(self, team: Team) -> Stored | None:
-        """Return the file's contents if they are news to this estimator. The sums stay on the first rank."""
+        """Return the file's contents, unless this estimator has them. The sums stay on the first rank."""
         outline = None
         with team.together():
             if team.everyone.rank == 0 and self.file.changed():
@@ -40,13 +43,13 @@ class Storage:
                 self._loaded = stored.levels
                 levels = [replace(s, tally=replace(s.tally, sums={}), labels=None) for s in stored.levels]
                 outline = replace(stored, levels=levels)
-        return team.agreed(outline)
+        return team.broadcast(outline)
 
     def restore(self, quantities: Sequence[Quantity], team: Team) -> list[Tally]:
         """Return this rank's part of the levels that were loaded."""
         loaded, self._loaded = self._loaded, []
         if not any(quantity.distributed for quantity in quantities):
-            return team.agreed([level.tally for level in loaded])
+            return team.broadcast([level.tally for level in loaded])
         first_member = team.across.rank == 0
         labels = [team.space.gather(quantity.labels()) for quantity in quantities] if first_member else []
         parts = None
@@ -67,33 +70,44 @@ class Storage:
                 return np.split(columns, np.cumsum([part.shape[1] for part in labels])[:-1])
         raise self.file.refusal("is from other levels: its quantity has other degrees of freedom")
 
-    def due(self, team: Team) -> bool:
-        """Whether it is time to write again."""
-        return team.agreed(time.perf_counter() > self._due)
+    def save_if_due(self, samples: Samples, hierarchy: Hierarchy, team: Team) -> None:
+        """Write the checkpoint if enough time has passed since the last write."""
+        if team.broadcast(time.perf_counter() > self._due):
+            self.save(samples, hierarchy, team)
 
-    def save(self, stored: Stored, quantities: Sequence[Quantity], team: Team) -> None:
-        """Write ``stored``, whose levels hold this rank's part of the sums."""
+    def save(self, samples: Samples, hierarchy: Hierarchy, team: Team) -> None:
+        """Write the checkpoint, if it lacks any of the samples."""
+        if not samples.unsaved:
+            return
         start = time.perf_counter()
         with team.together():
             if team.across.rank == 0:
-                pairs = zip(stored.levels, quantities, strict=True)
-                levels = [_gather(level, quantity, team.space) for level, quantity in pairs]
+                levels = [
+                    _gather(
+                        hierarchy.descriptions[level], tally, hierarchy.source.quantities[level], team.space
+                    )
+                    for level, tally in enumerate(samples.tallies)
+                ]
                 if team.space.rank == 0:
-                    self.file.write(replace(stored, levels=levels))
+                    seed = seeds.to_text(hierarchy.source.seed)
+                    self.file.write(Stored(seed, samples.goal, samples.targets, levels))
+        samples.unsaved = False
         end = time.perf_counter()
         self._due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
 
 
-def _gather(level: StoredLevel, quantity: Quantity, comm: Any) -> StoredLevel:
+def _gather(description: str, tally: Tally, quantity: Quantity, comm: Any) -> StoredLevel:
     """Return the whole level, on the first rank."""
     if not quantity.distributed:
-        return level
+        return StoredLevel(description, quantity.shape, tally, None)
 
     def join(part: Array) -> Array:
         parts = comm.gather(part)
         return part if parts is None else np.concatenate(parts, axis=-1)
 
-    return replace(level, tally=_map(level.tally, lambda _, part: join(part)), labels=join(quantity.labels()))
+    return StoredLevel(
+        description, quantity.shape, _map(tally, lambda _, part: join(part)), join(quantity.labels())
+    )
 
 
 def _select(levels: Sequence[StoredLevel], columns: Sequence[Any]) -> list[Tally]:

@@ -15,11 +15,11 @@ from ..parallel.team import Team
 from ..statistics.quantity import Quantity
 from ..statistics.tally import POWERS, Array, Sums, Tally, Witnesses, power_sums
 
-#: The most samples in a batch, and the most numbers.
+#: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
 
 
-class Sampling:
+class Evaluator:
     """Draws samples from a source. All methods are collective on one member."""
 
     def __init__(self, source: Source) -> None:
@@ -54,8 +54,8 @@ class Sampling:
         now = team.clock()
         while start < stop:
             team.sample_seconds = seconds
-            # A first call may compile, so it is not timed. Doubling from there keeps a batch short
-            # even if this member is slower than the timings say.
+            # A level's first call may compile, so it is not timed. After it, a batch is at most as large as
+            # all earlier ones together, in case this member is slower than the timings say.
             taken = self._taken[level]
             affordable = min(self.source.batch_seconds, limit - now) / seconds
             size = max(math.floor(min(affordable, taken, most, stop - start)), 1)

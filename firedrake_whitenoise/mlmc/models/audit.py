@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from ...matern import MaternField
-from ...noise.white import WhiteNoise
 from ...random.activity import Activity
+from ...random.inputs import RandomInput
 from .contents import Item
 
 ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
@@ -21,7 +21,7 @@ def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity
     """
     coupled = set(map(id, noises))
     frozen = _frozen(level)
-    items = {id(item.value): item for item in found if isinstance(item.value, MaternField | WhiteNoise)}
+    items = {id(item.value): item for item in found if isinstance(item.value, MaternField | RandomInput)}
     for each in [*activity.updated.values(), *activity.drawn.values()]:
         items.setdefault(id(each), Item(each, ""))
     # A noise that drives a field is reported under the name of the field.
@@ -66,7 +66,7 @@ def _frozen(level: Any) -> list[Any]:
 
 
 def _name(item: Item) -> str:
-    name, given = f"The {type(item.value).__name__}", item.value.name()
-    if not given.startswith(("function_", "cofunction_")):  # Firedrake's names for what has none.
+    name, given = f"The {type(item.value).__name__}", item.value.name() if hasattr(item.value, "name") else ""
+    if given and not given.startswith(("function_", "cofunction_")):  # Firedrake's names for what has none.
         name += f" {given!r}"
     return f"{name} {'in ' if item.inside else ''}`{item.path}`" if item.path else name

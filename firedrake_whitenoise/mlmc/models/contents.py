@@ -18,7 +18,7 @@ from firedrake.mesh import AbstractMeshTopology
 from ufl.algorithms import extract_coefficients
 
 from ...matern import MaternField
-from ...noise.white import WhiteNoise
+from ...random.inputs import RandomInput
 
 #: The search ends after this many objects. It goes breadth first, so the level's own come first.
 MOST_OBJECTS = 20_000
@@ -68,7 +68,7 @@ def contents(level: Any, foreign: Collection[int] = ()) -> list[Item]:
     found = []
     while queue:
         item = queue.popleft()
-        if isinstance(item.value, Function | WhiteNoise):
+        if isinstance(item.value, Function | RandomInput):
             found.append(item)
         for part in _parts(item, foreign) if len(seen) < MOST_OBJECTS else ():
             value = part.value
@@ -82,7 +82,7 @@ def contents(level: Any, foreign: Collection[int] = ()) -> list[Item]:
 
 def _is_peer_or_owner(value: Any, level: Any) -> bool:
     """Whether ``value`` is another level, or an object with a list or dict of levels."""
-    if isinstance(value, Function | WhiteNoise):
+    if isinstance(value, Function | RandomInput):
         return False
     attributes = _attributes(value)
     lists = (each for each in attributes.values() if isinstance(each, dict | list | tuple))
@@ -110,8 +110,8 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
 
     package, _, module = str(type(value).__module__).partition(".")
     if isinstance(value, MaternField):
-        yield from held(value._coefficients)
-    elif isinstance(value, Function | WhiteNoise):
+        yield from held(value.parameter_functions)
+    elif isinstance(value, Function | RandomInput):
         return
     elif isinstance(value, ufl.BaseForm | ufl.core.expr.Expr):
         with suppress(Exception):  # UFL cannot walk every operator. A search must not stop a run.

@@ -80,7 +80,7 @@ class FieldQuantity(Quantity):
             fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name="variance"
         )
         for (_, part), out in zip(self._split(vector), variance.subfunctions, strict=True):
-            _fill(out, part)
+            _assign(out, part)
         return variance
 
     def labels(self) -> Array:
@@ -116,7 +116,7 @@ class _Block:
     def values(self, function: Any) -> Array:
         """Return the nodal values of a Function in the user's space."""
         if self._given is not None:
-            _fill(self._given, function.dat.data_ro)
+            _assign(self._given, function.dat.data_ro)
             self._embedding.assemble(tensor=self.work)
             function = self.work
         return np.ravel(function.dat.data_ro)
@@ -125,11 +125,11 @@ class _Block:
         """Put nodal values back into the user's space."""
         if is_real(out.function_space()):
             volume = fd.assemble(1 * fd.dx(self.nodal.mesh()))
-            values = np.array(fd.assemble(_fill(self.work, values) * fd.dx) / volume)
+            values = np.array(fd.assemble(_assign(self.work, values) * fd.dx) / volume)
         elif self._given is not None:
             parameters = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13}
-            values = self._given.project(_fill(self.work, values), solver_parameters=parameters).dat.data_ro
-        _fill(out, values)
+            values = self._given.project(_assign(self.work, values), solver_parameters=parameters).dat.data_ro
+        _assign(out, values)
 
     def squares(self, rows: Array) -> Array:
         """Return this rank's part of ``xᵀ M x`` for each row."""
@@ -145,7 +145,7 @@ class _Block:
             return rows
         lifted = np.empty((len(rows), self.work.dat.data_ro.size))
         for row, out in zip(rows, lifted, strict=True):
-            self._projector.project(_fill(self._below.work, row), out=self.work)
+            self._projector.project(_assign(self._below.work, row), out=self.work)
             out[:] = self.work.dat.data_ro.ravel()
         return lifted
 
@@ -179,7 +179,7 @@ def _is_nodal(element: Any) -> bool:
     return element.family() in NODAL_FAMILIES and "integral" not in str(element.variant())
 
 
-def _fill(function: Any, values: Array) -> Any:
+def _assign(function: Any, values: Array) -> Any:
     data = function.dat.data_wo
     data[...] = values.reshape(data.shape)
     return function

@@ -12,13 +12,12 @@ import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from ..._backend.points import is_point_cloud
+from ..._backend.meshes import is_point_cloud
 from ...collective import free_garbage
-from ...noise.coupled import CoupledWhiteNoise, Coupling
-from ...noise.white import WhiteNoise
+from ...noise.coupled import CoupledWhiteNoise
 from ...random import seeds
 from ...random.activity import Activity, recording
-from ...random.normals import Stream
+from ...random.inputs import Draw, RandomInput
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.bias import Change
@@ -36,11 +35,11 @@ SAMPLES_PER_TIDY = 64
 
 
 @dataclass
-class _Level:
+class _Built:
     """The user's object, its noises by name or position, and what its calls have done."""
 
     compute: Callable[[], Any]
-    noises: dict[Any, Any]
+    noises: dict[Any, RandomInput]
     activity: Activity = field(default_factory=Activity)
     found: list[Item] | None = None
 
@@ -57,37 +56,33 @@ class ModelSource(Source):
     def __init__(self, model: Callable[[int], Any]) -> None:
         super().__init__()
         self._model = model
-        self._levels: dict[int, _Level] = {}
-        self._draws: dict[int, list[tuple[Any, Any]]] = {}
+        self._levels: dict[int, _Built] = {}
+        self._draws: dict[int, list[Draw]] = {}
         self._changes: dict[int, Change] = {}
         self._points = PointValues()
 
     def default_comm(self) -> Any:
-        return _mesh_of(next(iter(self._level(0).noises.values()))).comm
+        return next(iter(self._level(0).noises.values())).comm
 
     def set_seed(self, seed: Any, team: Team) -> None:
-        self.seed = team.agreed(np.random.SeedSequence().entropy) if seed is None else seed
+        self.seed = team.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
 
     def build(self, level: int, team: Team) -> str:
         pair = [team.call(self._level, number) for number in range(max(level - 1, 0), level + 1)][::-1]
         if level not in self._draws:
             self._draws[level] = team.call(self._couple, level, pair, team.space)
-        return "; ".join(
-            f"noise of {noise.function_space().dim()} dofs on "
-            f"{team.space.allreduce(_mesh_of(noise).cell_set.size)} cells"
-            for noise in pair[0].noises.values()
-        )
+        return "; ".join(noise.describe() for noise in pair[0].noises.values())
 
-    def _level(self, level: int) -> _Level:
+    def _level(self, level: int) -> _Built:
         if level not in self._levels:
             built = self._model(level)
             for known in self._levels.values():
                 known.found = None  # Some of it may turn out to be the new level's.
-            self._levels[level] = _Level(built, _noises_of(built, f"model({level})"))
+            self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
         return self._levels[level]
 
-    def _couple(self, level: int, pair: list[_Level], comm: Any) -> list[tuple[Any, Any]]:
-        """Return the coupling and the stream for each noise of the fine and coarse levels in ``pair``."""
+    def _couple(self, level: int, pair: list[_Built], comm: Any) -> list[Draw]:
+        """Return a function for each noise, which draws it on the fine and coarse levels in ``pair``."""
         names = list(pair[0].noises)
         if list(pair[-1].noises) != names:
             raise ContractError(
@@ -96,21 +91,21 @@ class ModelSource(Source):
             )
         draws = []
         for position, name in enumerate(names):
-            noises = [each.noises[name] for each in pair]
-            for mesh in map(_mesh_of, noises):
-                if MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            fine, *coarse = noises = [each.noises[name] for each in pair]
+            for noise in noises:
+                if MPI.Comm.Compare(noise.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
                     raise ContractError(
-                        f"A mesh of level {level} is on {mesh.comm.size} ranks that are not the {comm.size} "
+                        f"A mesh of level {level} is on {noise.comm.size} ranks that are not the {comm.size} "
                         "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
                         "ensemble, on one communicator."
                     )
-            draws.append((Coupling(noises), Stream(seeds.child(self.seed, level, position), mesh.comm)))
+            draws.append(fine.couple(coarse[0] if coarse else None, seeds.child(self.seed, level, position)))
         return draws
 
     def _draw(self, level: int, index: int) -> range:
         """Sample the noise of a pair of levels, and return their numbers, the fine one first."""
-        for coupling, stream in self._draws[level]:
-            coupling.draw(stream, index)
+        for draw in self._draws[level]:
+            draw(index)
         return range(level, max(level - 2, -1), -1)
 
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
@@ -172,7 +167,7 @@ class ModelSource(Source):
     def tidy(self, team: Team) -> None:
         if team.space.size > 1:
             noises = (noise for built in self._levels.values() for noise in built.noises.values())
-            for comm in {id(comm): comm for comm in (_mesh_of(noise).comm for noise in noises)}.values():
+            for comm in {id(comm): comm for comm in (noise.comm for noise in noises)}.values():
                 free_garbage(comm)
 
     def _call(self, level: int, index: int, team: Team) -> Any:
@@ -224,12 +219,8 @@ class ModelSource(Source):
         return f"MLMC({name_of(self._model, 'model')}, max_level={level}, seed={seeds.to_code(self.seed)})"
 
 
-def _belongings(level: _Level) -> list[Any]:
+def _belongings(level: _Built) -> list[Any]:
     return [level.compute, *level.noises.values(), *level.activity.updated.values()]
-
-
-def _mesh_of(noise: Any) -> Any:
-    return next(iter(noise.function_space())).mesh()
 
 
 def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
@@ -242,11 +233,13 @@ def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
     noise = built.noise
     if isinstance(noise, Mapping):
         noises = {name: noise[name] for name in sorted(noise, key=repr)}
-    elif isinstance(noise, Sequence) and not isinstance(noise, CoupledWhiteNoise):
+    elif isinstance(noise, Sequence) and not isinstance(
+        noise, CoupledWhiteNoise
+    ):  # Its members are not independent.
         noises = dict(enumerate(noise))
     else:
         noises = {0: noise}
-    distinct = {id(each) for each in noises.values() if isinstance(each, WhiteNoise)}
+    distinct = {id(each) for each in noises.values() if isinstance(each, RandomInput)}
     if not noises or len(distinct) < len(noises):
         raise ContractError(
             f"{origin}.noise is {noise!r:.200}. Give a WhiteNoise (for a MaternField, its .noise), or a "

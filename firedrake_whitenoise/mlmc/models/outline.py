@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend.cells import owned_sizes
-from ...noise.white import WhiteNoise
+from ..._backend.cells import owned_size
+from ...random.inputs import RandomInput
 from ..statistics.bias import SAME_SIZE, Change
 from .contents import Item
 
@@ -36,7 +36,7 @@ def squares(found: Sequence[Item]) -> dict[int, float]:
     return {
         id(item.value): sum(float(np.square(dat.data_ro).sum()) for dat in item.value.dat)
         for item in found
-        if not isinstance(item.value, WhiteNoise)
+        if not isinstance(item.value, RandomInput)
     }
 
 
@@ -46,12 +46,12 @@ def outline(
     """Describe a level that has just returned ``row``. ``before`` is its :func:`squares` from before."""
     local: dict[Any, Size] = {}
     for place, each in [*enumerate(noises.values()), *((item.path, item.value) for item in found)]:
-        blocks = [Size(*sizes) for sizes in owned_sizes(each.function_space())]
-        local[place] = max([*blocks, local.get(place, Size(0, 0, 0))])
+        own = each.resolution()[:3] if isinstance(each, RandomInput) else owned_size(each.function_space())
+        local[place] = max(Size(*own), local.get(place, Size(0, 0, 0)))
     after = squares(found)
     paths = {id(item.value): item.path for item in found}
     changed = [(paths[key], square if square != before.get(key) else 0) for key, square in after.items()]
-    hashes = [noise._cell_hash() for noise in noises.values()]
+    hashes = [noise.resolution().fingerprint for noise in noises.values()]
 
     sizes: dict[Any, Size] = {}
     state: dict[str, float] = {}
@@ -81,8 +81,8 @@ def change(fine: Outline, coarse: Outline) -> Change:
         for path in fine.state.keys() & coarse.state.keys()
         if fine.state[path] and coarse.state[path]
     ]
-    most = max(halvings)
-    return Change(most if most >= SAME_SIZE else min(halvings), fine.cells == coarse.cells, max(differences))
+    most, least = max(halvings, default=0), min(halvings, default=0)
+    return Change(most if most >= SAME_SIZE else least, fine.cells == coarse.cells, max(differences))
 
 
 def _difference(first: float, second: float, floor: float) -> float:

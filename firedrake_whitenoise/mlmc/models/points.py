@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend.points import PointOrder, point_order
+from ..._backend.meshes import PointOrder, point_order
 from ..errors import ContractError
 from ..statistics.tally import Array
 
@@ -24,7 +24,10 @@ class PointValues:
         if level not in self._orders or self._orders[level][0] is not mesh:
             self._orders[level] = mesh, self._checked_order(mesh, level)
         points, places = self._orders[level][1]
-        blocks = [part.dat.data_ro.reshape(len(places), part.dat.cdim) for part in function.subfunctions]
+        blocks = [
+            part.dat.data_ro.reshape(len(places), part.function_space().block_size)
+            for part in function.subfunctions
+        ]
         own = np.hstack(blocks)
         values = np.empty((len(points), own.shape[1]))
         for where, rows in mesh.comm.allgather((places, own)) if mesh.comm.size > 1 else [(places, own)]:

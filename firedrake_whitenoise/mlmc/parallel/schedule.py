@@ -9,10 +9,10 @@ import numpy as np
 
 from ..statistics.tally import Ranges
 
-#: Members meet after this many samples of the dearest level in hand, so that waiting costs little ...
+#: A round lasts this many samples of its costliest level, so that waiting for the last one costs little.
 SAMPLES_PER_ROUND = 20
 
-#: ... but within these bounds, in seconds. The upper one limits what a killed job loses.
+#: The bounds on a round, in seconds. The upper one limits what a killed job loses.
 SHORTEST_ROUND, LONGEST_ROUND = 1.0, 25.0
 
 
@@ -21,7 +21,7 @@ def share(
 ) -> tuple[list[tuple[int, int, int]], float]:
     """Return one member's work for a round, as ``(level, start, stop)``, and the round's length.
 
-    Members are filled with the dearest samples first, and the cheap ones level them off.
+    The costliest samples are handed out first, and the cheap ones then even out the loads.
     ``seconds`` is the time of one sample on each level. A member that is slower than that leaves
     the rest of its share for the next round.
     """
@@ -29,24 +29,24 @@ def share(
     if members == 1:
         return [(level, *span) for level in order for span in missing[level]], SHORTEST_ROUND
     counts = {level: sum(stop - start for start, stop in missing[level]) for level in order}
-    dearest = max(seconds[level] for level in order)
-    length = min(max(SAMPLES_PER_ROUND * dearest, SHORTEST_ROUND), LONGEST_ROUND)
-    # A little more than fits, so that the clock ends the round for fast and slow members alike.
-    fill = min(sum(counts[level] * seconds[level] for level in order) / members, 1.25 * length)
+    costliest = max(seconds[level] for level in order)
+    length = min(max(SAMPLES_PER_ROUND * costliest, SHORTEST_ROUND), LONGEST_ROUND)
+    # Each gets a little more than it can finish, so that fast and slow members all work until the end.
+    quota = min(sum(counts[level] * seconds[level] for level in order) / members, 1.25 * length)
     loads = np.zeros(members)
     work = []
     for level in order:
-        room = np.ceil(np.maximum(fill - loads, 0) / seconds[level])
-        # No member gets more than an even part until all have theirs: timings are only estimates.
-        taken = _first_come(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
-        taken += _first_come(room - taken, counts[level] - int(taken.sum()), loads)
+        room = np.ceil(np.maximum(quota - loads, 0) / seconds[level])
+        # Timings are only estimates, so each level is first shared out equally, and only then by load.
+        taken = _hand_out(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
+        taken += _hand_out(room - taken, counts[level] - int(taken.sum()), loads)
         loads += taken * seconds[level]
         spans = slice_of(missing[level], int(taken[:member].sum()), int(taken[member]))
         work += [(level, *span) for span in spans]
     return work, length
 
 
-def _first_come(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
+def _hand_out(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
     """Hand out up to ``count`` samples, filling the room of the least loaded members first."""
     order = np.argsort(loads, kind="stable")
     taken = np.empty_like(room)

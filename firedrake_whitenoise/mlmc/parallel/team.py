@@ -1,4 +1,8 @@
-"""The ranks of a job: members that share the samples, each of ranks that share one sample."""
+"""The ranks of a job, and how a failure on one reaches all.
+
+An ensemble divides the ranks into members. Each member takes its own samples, and the ranks of one member
+compute each of its samples together.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,11 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ...collective import together
+from ...collective import together, unanimous
 
 T = TypeVar("T")
 
-#: Seconds that a rank which has failed waits for the others of its member, beyond a sample's time.
+#: A rank that has failed waits for the rest of its member for a sample's time plus this many seconds.
 GRACE = 15.0
 
 
@@ -47,20 +51,20 @@ class Team:
         self.sample_seconds = 0.0
         self.task: Callable[[], str] = lambda: "The model failed."
         self.intact = everyone.size == 1
-        self._alone = space.size == 1
-        self._watch = watch  # The member's ranks again, so that news of a failure matches no other message.
+        self._serial = space.size == 1
+        self._watch = watch  # A second duplicate of ``space``, for news of failures alone.
 
     def clock(self) -> float:
         """Return the time on this member's first rank, so that its ranks decide alike."""
-        return time.perf_counter() if self._alone else float(self.space.bcast(time.perf_counter()))
+        return time.perf_counter() if self._serial else float(self.space.bcast(time.perf_counter()))
 
-    def agreed(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         """Return the first rank's ``value`` on all ranks of the job."""
         return value if self.everyone.size == 1 else self.everyone.bcast(value)
 
     def unanimous(self, value: object) -> bool:
         """Whether all ranks of the job have this value."""
-        return self.everywhere(value == self.agreed(value))
+        return unanimous(self.everyone, value)
 
     def everywhere(self, condition: bool) -> bool:
         """Whether ``condition`` holds on all ranks of the job."""
@@ -68,7 +72,7 @@ class Team:
 
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
-        if self._alone:
+        if self._serial:
             return function(*args)
         with self._watched():
             return function(*args)
@@ -126,7 +130,7 @@ class Team:
 
 @contextmanager
 def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
-    """Lend the team of ``ensemble`` or, if that is None, of one member on ``comm``."""
+    """Yield the team of ``ensemble`` or, if that is None, a team of one member on ``comm``."""
     everyone, space, across = comm, comm, MPI.COMM_SELF
     if ensemble is not None:
         everyone, space, across = ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm
@@ -144,7 +148,7 @@ def _raise_first(comm: Any, failure: BaseException | None) -> None:
         with together(comm):
             if failure is not None:
                 raise failure
-    else:  # An interrupt or an exit is this rank's own.
+    else:  # An interrupt or an exit stays on this rank. The others get a RuntimeError.
         with suppress(Exception), together(comm):
             raise RuntimeError(f"Rank {comm.rank} was stopped by {failure!r}.")
         raise failure

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .result import MLMCResult
+from ..statistics.diagnostics import LevelStatistics
 
 
-def convergence_figure(result: MLMCResult, figure: Any) -> Any:
+def convergence_figure(
+    levels: Sequence[LevelStatistics], alpha: float, beta: float, gamma: float, figure: Any
+) -> Any:
     """Draw four panels against the level, in ``figure`` or in a new one."""
     try:
         from matplotlib import pyplot
@@ -22,10 +24,10 @@ def convergence_figure(result: MLMCResult, figure: Any) -> Any:
     if figure is None:
         figure = pyplot.figure(figsize=(8, 6), layout="constrained")
     (means, variances), (samples, costs) = panels = figure.subplots(2, 2, sharex=True)
-    numbers = np.arange(len(result.levels))
+    numbers = np.arange(len(levels))
 
     def draw(axes: Any, name: str, label: str | None = None, first: int = 0, style: str = "o-") -> None:
-        values = np.abs([float(getattr(level, name)) for level in result.levels])
+        values = np.abs([float(getattr(level, name)) for level in levels])
         axes.plot(numbers[first:], np.where(values > 0, values, np.nan)[first:], style, label=label)
         if (values > 0).any():
             axes.set_yscale("log")
@@ -39,10 +41,10 @@ def convergence_figure(result: MLMCResult, figure: Any) -> Any:
         axes.legend()
     draw(samples, "samples")
     draw(costs, "cost")
-    means.set_title(title("Size of the mean", "alpha", result.alpha))
-    variances.set_title(title("Variance", "beta", result.beta))
+    means.set_title(title("Size of the mean", "alpha", alpha))
+    variances.set_title(title("Variance", "beta", beta))
     samples.set_title("Samples")
-    costs.set_title(title("Cost of a sample", "gamma", result.gamma))
+    costs.set_title(title("Cost of a sample", "gamma", gamma))
     for axes in panels.flat:
         axes.grid(alpha=0.3)
     for axes in samples, costs:

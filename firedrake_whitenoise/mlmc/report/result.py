@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...random import seeds
-from ..statistics.diagnostics import Level, correction_sizes, decay_rate, std_error
+from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
 from .plotting import convergence_figure
 
 COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T")
@@ -46,6 +46,15 @@ class MLMCResult:
         The text of each :class:`MLMCWarning` that came with the result.
     seed
         The estimator's seed.
+
+    Examples
+    --------
+    >>> from firedrake_whitenoise import MLMC
+    >>> def sampler(level, indices):
+    ...     return indices % 2 + 4.0**-level, indices % 2 + 4.0 ** (1 - level)
+    >>> result = MLMC.from_sampler(sampler).run([100, 10, 10])
+    >>> result.mean, result.samples, round(result.alpha, 6)
+    (0.5625, [100, 10, 10], 2.0)
     """
 
     mean: Any
@@ -53,7 +62,7 @@ class MLMCResult:
     bias: float
     converged: bool
     tolerance: float | None
-    levels: list[Level]
+    levels: list[LevelStatistics]
     warnings: list[str]
     seed: Any
     _least_error: float = 0.0  # Of an event that was never seen, whose samples have no variance.
@@ -112,7 +121,7 @@ class MLMCResult:
 
         ``figure`` is a Matplotlib figure or subfigure to draw into. This needs the extra ``plot``.
         """
-        return convergence_figure(self, figure)
+        return convergence_figure(self.levels, self.alpha, self.beta, self.gamma, figure)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the result as JSON, and write it to ``path`` if given; call that on one rank only.

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .bias import MOST_STALLS, Extrapolation
-from .diagnostics import SLOWEST_RATE, Level, decay_rate, std_error
+from .diagnostics import SLOWEST_RATE, LevelStatistics, decay_rate, std_error
 
-#: A variance from fewer samples than this is held up by what the level below predicts.
+#: A variance from fewer samples than this is raised to half of what the level below predicts.
 FEW_SAMPLES = 30
 
-#: Level 0 is cheap and sets the scale, so it starts with this many times the initial samples ...
+#: Level 0 is cheap and sets the scale, so it starts with this many times the initial samples.
 COARSEST_FACTOR = 5
 
-#: ... and it takes this many times as many before a quantity is believed to be constant.
+#: A quantity is believed to be constant after this many times the initial samples on level 0.
 CONSTANT_FACTOR = 50
 
 #: The search for an event that has not been seen ends after this many times the initial samples.
@@ -42,7 +42,7 @@ class Goal:
         return [COARSEST_FACTOR * self.initial_samples] + [self.initial_samples] * (count - 1)
 
 
-def plan_for_unseen_event(levels: Sequence[Level], size: float, goal: Goal) -> list[int]:
+def plan_for_unseen_event(levels: Sequence[LevelStatistics], size: float, goal: Goal) -> list[int]:
     """Return the counts that will show the event, or bound its probability by the tolerance.
 
     With no event in N samples the probability is below 3/N, with a confidence of 95%.
@@ -53,15 +53,17 @@ def plan_for_unseen_event(levels: Sequence[Level], size: float, goal: Goal) -> l
     return [max(math.ceil(min(wanted, most)), counts[0]), *counts[1:]]
 
 
-def plan(levels: Sequence[Level], size: float, goal: Goal, extrapolation: Extrapolation) -> list[int]:
-    """Return the numbers of samples that the goal seems to need: those in hand, once nothing more helps.
+def plan(
+    levels: Sequence[LevelStatistics], size: float, goal: Goal, extrapolation: Extrapolation
+) -> list[int]:
+    """Return the numbers of samples that the goal seems to need, or the present ones if no more would help.
 
     Half of the mean square error goes to the variance, and half to the bias. ``size`` is the norm
     of the current estimate.
     """
     counts = [level.samples for level in levels]
     error = std_error(levels)
-    # A mean lost in its own error gives a relative tolerance no scale yet.
+    # While the mean is smaller than its error, rtol applies to that error.
     tolerance = goal.tolerance(max(abs(size), error))
     if levels[0].variance == 0 and counts[0] < CONSTANT_FACTOR * goal.initial_samples:
         return [CONSTANT_FACTOR * goal.initial_samples, *counts[1:]]
@@ -90,7 +92,7 @@ def plan(levels: Sequence[Level], size: float, goal: Goal, extrapolation: Extrap
     return counts if finest else [*counts, goal.initial_samples]
 
 
-def next_stage(levels: Sequence[Level], targets: Sequence[int], growth: float) -> list[int]:
+def next_stage(levels: Sequence[LevelStatistics], targets: Sequence[int], growth: float) -> list[int]:
     """Scale ``targets`` back to ``growth`` times the cost so far.
 
     Early variances are rough, so the plan is made again at each stage. This also keeps the levels in
@@ -104,7 +106,7 @@ def next_stage(levels: Sequence[Level], targets: Sequence[int], growth: float) -
     return [max(math.ceil(fraction * target), level.samples) for level, target in pairs]
 
 
-def _allocate(levels: Sequence[Level], error: float) -> list[float]:
+def _allocate(levels: Sequence[LevelStatistics], error: float) -> list[float]:
     """Return ``N_l ∝ √(V_l / C_l)``, the cheapest counts with this standard error."""
     pairs = [
         (math.sqrt(variance) / error, math.sqrt(level.cost))
@@ -114,7 +116,7 @@ def _allocate(levels: Sequence[Level], error: float) -> list[float]:
     return [spread / root * work if spread else 0.0 for spread, root in pairs]
 
 
-def _cautious_variances(levels: Sequence[Level]) -> list[float]:
+def _cautious_variances(levels: Sequence[LevelStatistics]) -> list[float]:
     """Return variances to plan with, so that a level is not starved because its samples happened to agree."""
     beta = decay_rate([level.variance for level in levels[1:-1]])
     beta = max(beta, SLOWEST_RATE) if math.isfinite(beta) else 2.0

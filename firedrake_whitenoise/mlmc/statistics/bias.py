@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from .diagnostics import SLOWEST_RATE, Level, correction_sizes, decay_rate
+from .diagnostics import SLOWEST_RATE, LevelStatistics, correction_sizes, decay_rate
 
 #: Two meshes have the same resolution if their cell sizes differ by less than this many halvings.
 SAME_SIZE = 0.02
@@ -61,7 +61,7 @@ class Extrapolation:
     """
 
     def __init__(
-        self, levels: Sequence[Level], changes: Sequence[Change | None], alpha: float | None
+        self, levels: Sequence[LevelStatistics], changes: Sequence[Change | None], alpha: float | None
     ) -> None:
         self._levels, self._changes = levels, [None, *changes]
         self.refining = [number for number in range(1, len(levels)) if self._refines(number)]
@@ -236,11 +236,11 @@ class Extrapolation:
         return max(decay_rate([abs(mean) for mean in means]), 0.1)
 
 
-def _root_mean_square(level: Level) -> float:
+def _root_mean_square(level: LevelStatistics) -> float:
     return math.hypot(level.mean, math.sqrt(level.variance) if level.samples > 1 else 0)
 
 
-def _vanishes(level: Level, fraction: float) -> bool:
+def _vanishes(level: LevelStatistics, fraction: float) -> bool:
     """Whether the correction is within rounding, or this fraction of the quantity's spread."""
     spread = math.sqrt(level.fine_variance) if level.samples > 1 else abs(level.fine_mean)
     return _root_mean_square(level) <= fraction * spread + 64 * sys.float_info.epsilon * abs(level.fine_mean)

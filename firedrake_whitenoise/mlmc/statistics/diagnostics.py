@@ -20,7 +20,7 @@ SLOWEST_RATE = 0.5
 
 
 @dataclass(frozen=True)
-class Level:
+class LevelStatistics:
     """The statistics of one level, whose correction is ``Y = P_l - P_(l-1)``, or ``P_0`` on level 0.
 
     For an array or a Function, a mean is given by its norm, and a variance is ``E‖Y - E Y‖²``.
@@ -36,14 +36,14 @@ class Level:
     cost: float  #: Of one sample of ``Y``.
     kurtosis: float  #: Of ``Y``; the mean over its entries, weighted by their variances.
     telescoping: float  #: The paper's ``T``.
-    consistent: bool  #: False if ``T > 1``, and not merely for want of samples.
+    consistent: bool  #: False if ``T > 1``, unless a variance from too few samples explains that.
 
 
 def summarise(
     tallies: Sequence[Tally], quantities: Sequence[Quantity], costs: Sequence[float]
-) -> list[Level]:
+) -> list[LevelStatistics]:
     """Return the statistics of each level."""
-    levels: list[Level] = []
+    levels: list[LevelStatistics] = []
     for level, (tally, quantity, cost) in enumerate(zip(tallies, quantities, costs, strict=True)):
         n, difference, fine = tally.count, tally.sums["difference"], tally.sums["fine"]
         variance, fine_variance = _variance(difference, n, quantity), _variance(fine, n, quantity)
@@ -58,11 +58,11 @@ def summarise(
             gap = norm(tallies[level - 1].sums["fine"].mean(m) - coarse.mean(n), quantities[level - 1])
             errors = sum(map(math.sqrt, (variance / n, fine_variance / n, below.fine_variance / m)))
             telescoping = gap / max(3 * errors, 100 * rounding, sys.float_info.min)
-            # A few samples may have a small variance by chance; the level below then knows better.
+            # A few samples may have a small variance by chance, so the larger of two estimates is used.
             spread = math.sqrt(max(below.fine_variance, coarse_variance) * (1 / n + 1 / m))
             consistent = not (telescoping > 1 and gap > 3 * spread)
         levels.append(
-            Level(
+            LevelStatistics(
                 samples=n,
                 mean=magnitude(difference.mean(n), quantity),
                 variance=variance,
@@ -118,7 +118,7 @@ def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity]) ->
     return np.maximum(variance, 0)
 
 
-def mean_errors(levels: Sequence[Level]) -> list[float]:
+def mean_errors(levels: Sequence[LevelStatistics]) -> list[float]:
     """Return the standard error of each level's mean. One sample borrows the variance of the level below."""
     errors, variance = [], math.nan
     for level in levels:
@@ -128,7 +128,7 @@ def mean_errors(levels: Sequence[Level]) -> list[float]:
     return errors
 
 
-def std_error(levels: Sequence[Level]) -> float:
+def std_error(levels: Sequence[LevelStatistics]) -> float:
     """Return the standard error of the estimate."""
     return math.hypot(*mean_errors(levels))
 
@@ -157,7 +157,7 @@ def decay_rate(values: Sequence[float], depths: Sequence[float] | None = None) -
     return float(-(x @ y) / (x @ x))
 
 
-def correction_sizes(levels: Sequence[Level], errors: float = 1) -> list[float]:
+def correction_sizes(levels: Sequence[LevelStatistics], errors: float = 1) -> list[float]:
     """Return ``|E Y|`` on the levels above 0.
 
     The standard error is added in quadrature, so that a mean which is zero by chance does not pass
@@ -169,7 +169,7 @@ def correction_sizes(levels: Sequence[Level], errors: float = 1) -> list[float]:
     return [math.hypot(level.mean, errors * error) for level, error in pairs]
 
 
-def doubts(levels: Sequence[Level], if_constant: str) -> list[str]:
+def doubts(levels: Sequence[LevelStatistics], if_constant: str) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate."""
     reasons = []
     for number, level in enumerate(levels):

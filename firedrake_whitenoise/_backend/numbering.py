@@ -1,0 +1,42 @@
+"""How many cells and nodes a rank owns, their global numbers, and matrices in those numbers."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+
+def owned_cells(mesh: Any) -> int:
+    """The number of cells that this rank owns. A column of an extruded mesh counts as one."""
+    return int(mesh.cell_set.size)
+
+
+def owned_nodes(space: Any) -> int:
+    """The number of nodes that this rank owns. A node of a vector space holds several numbers."""
+    return int(space.node_set.size)
+
+
+def global_numbers(space: Any) -> tuple[list[np.ndarray], tuple[int, int]]:
+    """The row of each of a Function's numbers in its PETSc Vec, and that Vec's local and global size.
+
+    There is one flat array for each block, halo included. A number that a restricted space leaves out
+    has the row -1. Collective.
+    """
+    function = fd.Function(space)
+    with function.dat.vec_wo as vec:
+        vec.array[:] = np.arange(*vec.getOwnershipRange()) + 1
+        sizes = vec.getSizes()
+    return [dat.data_ro_with_halos.reshape(-1).astype(np.int64) - 1 for dat in function.dat], sizes
+
+
+def global_nodes(space: Any) -> np.ndarray:
+    """The global number of each node on this rank, halo included, for a space of one block. Collective."""
+    (numbers,), _ = global_numbers(space)
+    return numbers[:: space.block_size] // space.block_size
+
+
+def csr_matrix(rows: Any, sizes: tuple[Any, Any], comm: Any) -> Any:
+    """A PETSc Mat from a SciPy CSR array of this rank's rows, with global columns. Collective."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)

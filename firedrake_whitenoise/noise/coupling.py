@@ -1,0 +1,60 @@
+"""The pipeline that puts one realisation into several noises."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ..cells.basis import Basis
+from ..supermesh.intersection import check_compatible, fineness
+from .pipeline import Pipeline
+from .realisation import Realisation
+from .transfer import Transfer
+
+
+class Coupling(Pipeline):
+    """A pipeline whose members all see one white noise. Making one is collective.
+
+    The finest member gets the normals that it would draw alone.
+    """
+
+    def __init__(self, realisations: Sequence[Realisation]) -> None:
+        members = list(dict.fromkeys(realisations))
+        check_compatible([member.space.V for member in members])
+        super().__init__(members)
+        for member in members:
+            member.space.check_unmoved()
+        self._transfers: dict[tuple[Basis, ...], Transfer] = {}
+        members = sorted(
+            members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True
+        )
+        for component in range(len(members[0].z)):
+            self._add_component(members, component)
+        #: The number of cells in the supermesh, on all ranks together.
+        self.simplices = self.comm.allreduce(
+            max((c.pieces.simplices for c in self._transfers.values()), default=0)
+        )
+
+    def _add_component(self, members: list[Realisation], component: int) -> None:
+        basis = {member: member.space.components[component].basis for member in members}
+        # On one mesh, a lower degree copies its normals from the highest degree.
+        source = {
+            member: max((m for m in members if basis[m].contains(basis[member])), key=lambda m: basis[m].size)
+            for member in members
+        }
+        distinct = list(dict.fromkeys(source.values()))
+        self.add_draw(distinct[0], component)
+        if len(distinct) > 1:
+            bases = tuple(basis[member] for member in distinct)
+            if bases not in self._transfers:
+                self._transfers[bases] = Transfer(bases)
+            self._transfers[bases].add_to(self, component, [member.z[component] for member in distinct])
+        for member in members:
+            if source[member] is not member:
+                self.add(
+                    partial(
+                        np.copyto, member.z[component], source[member].z[component][:, : basis[member].size]
+                    )
+                )
+            if member is not distinct[0]:
+                self.add_load(member, component)

@@ -1,0 +1,57 @@
+"""What the estimator asks of a source of randomness."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from numpy.random import SeedSequence
+
+#: Puts the realisation with this index into both inputs of a pair. Collective.
+Draw = Callable[[int], None]
+
+
+class Resolution(NamedTuple):
+    """One rank's part of the mesh that an input lives on."""
+
+    cells: int = 0
+    dofs_per_cell: int = 0
+    dimension: int = 0
+    #: Summed over the ranks, modulo 2**64, it is equal on two levels only if their cells are.
+    fingerprint: int = 0
+
+
+class RandomInput:
+    """The base class of all that a model may list in its ``noise``.
+
+    A subclass calls ``activity.note_draw(self)`` whenever it takes a new realisation, so that the estimator
+    can tell when a level samples by itself.
+
+    Attributes
+    ----------
+    comm : mpi4py.MPI.Comm
+        The ranks that hold it together.
+    """
+
+    comm: Any
+
+    @property
+    def index(self) -> int | None:
+        """The number of the realisation held."""
+        raise NotImplementedError
+
+    def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
+        """Return a function that draws from the stream of ``seed``, into this input and its twin. Collective.
+
+        ``coarse`` is the twin on the level below, or None on level 0. Each of the two must get the
+        distribution that it would have alone.
+        """
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """Return text that is the same on any number of ranks. A checkpoint needs it to match. Collective."""
+        raise NotImplementedError
+
+    def resolution(self) -> Resolution:
+        """Return what tells how far a level refines the one below. An input without a mesh has nothing."""
+        return Resolution()

@@ -1,0 +1,90 @@
+"""The rules of docs/architecture.md that can be read off the source."""
+
+import ast
+import importlib.util
+import re
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import firedrake_whitenoise
+
+PACKAGE = Path(firedrake_whitenoise.__file__).parent
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
+
+#: From the top down. A module imports only from its own place and from later ones.
+PLACES = [
+    *(
+        "mlmc.pickles",
+        "mlmc.estimator",
+        "mlmc.job",
+        "mlmc.seeding",
+        "mlmc.report",
+        "mlmc.checkpoint",
+        "mlmc.evaluation",
+    ),
+    *("mlmc.models", "mlmc.parallel", "mlmc.statistics", "mlmc.arguments", "mlmc.errors"),
+    *("matern", "padding", "repeated", "noise", "supermesh", "cells", "random"),
+    *("solvers", "collective", "arguments", "_backend"),
+]
+
+
+def imports(path):
+    """The full dotted name of everything that a module imports."""
+    package = ".".join([PACKAGE.name, *path.parent.parts])
+    for node in ast.walk(TREES[path]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def depth(name):
+    (place,) = (number for number, place in enumerate(PLACES) if f"{name}.".startswith(f"{place}."))
+    return place
+
+
+def test_imports_point_down():
+    for path in TREES:
+        for name in imports(path) if path.name != "__init__.py" else ():
+            if name.startswith(f"{PACKAGE.name}."):
+                assert depth(name.partition(".")[2]) >= depth(".".join(path.with_suffix("").parts)), path
+
+
+def test_only_the_backend_knows_pyop2():
+    names = re.compile(r"(node|dof_d|cell)_?set|\w+_node_map|dataset|lgmap|halo_valid|cdim|_data")
+    for path, tree in TREES.items():
+        if path.parts[0] != "_backend":
+            used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+            assert not list(filter(names.fullmatch, used)), path
+            assert not [name for name in imports(path) if name.startswith("pyop2")], path
+
+
+def test_the_statistics_need_numpy_alone():
+    for path in TREES:
+        if path.parts[:2] == ("mlmc", "statistics"):
+            assert not {name.split(".")[0] for name in imports(path)} & {"firedrake", "mpi4py", "ufl"}, path
+
+
+def test_the_estimator_reads_no_private_name_of_a_noise_or_a_field():
+    def attributes(folders):
+        nodes = (node for path, tree in TREES.items() if path.parts[0] in folders for node in ast.walk(tree))
+        return [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+
+    private = {node.attr for node in attributes({"noise", "matern"})}
+    foreign = {node.attr for node in attributes({"mlmc"}) if ast.unparse(node.value) != "self"}
+    assert private and not private & foreign
+
+
+@pytest.mark.parametrize("folder", sorted({str(path.parent) for path in TREES}))
+def test_no_folder_is_crowded(folder):
+    assert sum(str(path.parent) == folder for path in TREES) <= 13
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [
+        name for name, count in Counter(node.name.lstrip("_") for node in classes).items() if count > 1
+    ] == []
