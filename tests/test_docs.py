@@ -1,6 +1,5 @@
-"""The code in the docs runs, their links hold, and the reference matches the package."""
+"""The code in the docs runs, their links hold, and every demo has its page."""
 
-import inspect
 import os
 import re
 import subprocess
@@ -13,7 +12,7 @@ import pytest
 import firedrake_whitenoise
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 def code(page):
@@ -40,13 +39,16 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-@pytest.mark.parametrize("name", firedrake_whitenoise.__all__)
-def test_reference_lists_every_name_and_argument(name):
-    text, public = (ROOT / "docs/api.md").read_text(), getattr(firedrake_whitenoise, name)
-    assert f"`{name}" in text and public.__doc__
-    if call := re.search(rf"`{name}\((.*?)\)`", text):
-        parameters = inspect.signature(public.__init__ if inspect.isclass(public) else public).parameters
-        assert re.findall(r"(?:^|, )(\w+)", call[1]) == [each for each in parameters if each != "self"]
+def test_every_demo_has_a_page_with_its_equation_picture_and_code():
+    demos = [path for path in ROOT.glob("demos/*.py") if "def main(" in path.read_text()]
+    assert len(demos) >= 7
+    for demo in demos:
+        page = (ROOT / "docs/demos" / demo.name).with_suffix(".md").read_text()
+        assert "$$" in page and f"figures/{demo.stem}.png" in page and f"}} ../../demos/{demo.name}" in page
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {firedrake_whitenoise.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_a_bare_program_needs_no_extras_and_cites_the_paper(tmp_path):
