@@ -6,10 +6,12 @@ from types import ModuleType
 from .report.result import MLMCResult
 from .statistics.diagnostics import LevelStatistics
 
-for _name, _classes in {
-    "result": {"MLMCResult": MLMCResult},
-    "diagnostics": {"Level": LevelStatistics},
-}.items():
-    _module = ModuleType(f"{__package__}.{_name}")
-    vars(_module).update(_classes)
-    sys.modules.setdefault(_module.__name__, _module)
+
+def _stand_in(name: str, **classes: type) -> None:
+    module = ModuleType(f"{__package__}.{name}")
+    vars(module).update(classes)
+    sys.modules.setdefault(module.__name__, module)
+
+
+_stand_in("result", MLMCResult=MLMCResult)
+_stand_in("diagnostics", Level=LevelStatistics)
