@@ -67,7 +67,10 @@ def launch(job, *arguments, ranks=1):
     command = [sys.executable, __file__, job, *map(str, arguments)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    # Open MPI takes the variables of a running MPI process, such as pytest's first, for a nested job.
+    kept, dropped = ("OMPI_ALLOW", "OMPI_MCA_rmaps"), ("OMPI_", "PMIX_", "ORTE_")
+    environment = {k: v for k, v in os.environ.items() if k.startswith(kept) or not k.startswith(dropped)}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     return subprocess.Popen(
         command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )

@@ -12,6 +12,9 @@ from .contents import Item
 
 ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
 
+#: A noise that is made in each call gets this name, whether or not Python has deleted it yet.
+UNNAMED = "A noise that the level does not hold"
+
 
 def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity: Activity) -> Iterator[str]:
     """Describe each field or noise of ``level`` that does not follow the estimator's samples.
@@ -33,7 +36,9 @@ def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity
         if key in driving or any(each is item.value or each is noise for each in frozen):
             continue
         name, its_noise = _name(item), "its noise" if is_field else "it"
-        if id(noise) in activity.drawn:
+        if id(noise) in activity.drawn and not (item.path or _given_name(item.value)):
+            yield _uncoupled(UNNAMED)
+        elif id(noise) in activity.drawn:
             yield _uncoupled(name) + (" " + ON_PURPOSE if id(noise) not in coupled else "")
         elif id(noise) not in coupled:
             yield (
@@ -46,7 +51,7 @@ def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity
                 f"its update(). {ON_PURPOSE}"
             )
     if activity.drew and not activity.drawn:
-        yield _uncoupled("A noise that is made while the level is called")
+        yield _uncoupled(UNNAMED)
 
 
 def _uncoupled(name: str) -> str:
@@ -65,8 +70,14 @@ def _frozen(level: Any) -> list[Any]:
     return list(declared) if isinstance(declared, Sequence | set) else [declared]
 
 
+def _given_name(value: Any) -> str:
+    """Return the name that the user gave a field or noise, and not one that Firedrake made up."""
+    name = value.name() if hasattr(value, "name") else ""
+    return "" if name.startswith(("function_", "cofunction_")) else name
+
+
 def _name(item: Item) -> str:
-    name, given = f"The {type(item.value).__name__}", item.value.name() if hasattr(item.value, "name") else ""
-    if given and not given.startswith(("function_", "cofunction_")):  # Firedrake's names for what has none.
+    name = f"The {type(item.value).__name__}"
+    if given := _given_name(item.value):
         name += f" {given!r}"
     return f"{name} {'in ' if item.inside else ''}`{item.path}`" if item.path else name
