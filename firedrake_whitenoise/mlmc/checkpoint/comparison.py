@@ -88,10 +88,8 @@ class Comparison:
         for start in range(3, evidence.count, 100):
             ranges = slice_of(self._tallies[level].done, start, min(100, evidence.count - start))
             indices, rows = self._rows(level, ranges)
-            if (
-                self._team.broadcast(evidence.first_unlike(first, indices, evidence.measure(rows)))
-                is not None
-            ):
+            unlike = evidence.first_unlike(first, indices, evidence.measure(rows))
+            if self._team.broadcast(unlike) is not None:
                 return False
         return True
 

@@ -209,9 +209,8 @@ class Extrapolation:
         def rate(before: float, after: float, default: float) -> float:
             return math.log2(before / after) / distance if before > 0 and after > 0 else default
 
-        return rate(lows[first][1], highs[second][1], -math.inf), rate(
-            highs[first][1], lows[second][1], math.inf
-        )
+        slowest = rate(lows[first][1], highs[second][1], -math.inf)
+        return slowest, rate(highs[first][1], lows[second][1], math.inf)
 
     def _rate_of_short_steps(self, alpha: float | None) -> float:
         """Return first order, unless the corrections rule that out. They are too alike for a plain fit."""
