@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..evaluation.batches import BATCH_ENTRIES, BATCH_SAMPLES, Evaluator
+from ..evaluation.batches import Evaluator
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
 from ..statistics.agreement import AGREEMENT, allowance, entry_allowances
+from ..statistics.diagnostics import norm
 from ..statistics.quantity import Quantity
 from ..statistics.tally import FIRST_WITNESSES, Array, Tally, Witnesses
 
@@ -95,7 +96,7 @@ class Comparison:
 
     def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Array]]:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
-        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self._evaluator.source.quantities[level].size), 1)
+        most = self._evaluator.largest_batch(level)
         while start < stop:
             size = min(max(start, self._team.across.size), most, stop - start)
             yield self._rows(level, slice_of(self._tallies[level].done, start, size))
@@ -120,7 +121,7 @@ class _Evidence:
         self.indices, self.distances = np.zeros(1, np.int64), np.zeros(1)
         self._powers = np.zeros_like(self._stored.powers)
         self._largest = np.zeros_like(self._stored.shift)
-        self._size = math.sqrt(max(quantity.square(self._stored.shift[None]), 0))
+        self._size = norm(self._stored.shift, quantity)
         self._spread = math.sqrt(self._stored.square / tally.count)
         scale = quantity.largest(abs(self._stored.shift) + np.sqrt(self._stored.powers[1] / tally.count))
         #: How far each entry of a sample may be from its earlier value.

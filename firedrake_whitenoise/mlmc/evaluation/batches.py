@@ -50,7 +50,7 @@ class Evaluator:
         No batch is begun after the time ``end``, and each should be over by the time ``limit``.
         """
         seconds = known.seconds_per_sample / team.space.size
-        most = max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
+        most = self.largest_batch(level)
         now = team.clock()
         while start < stop:
             team.sample_seconds = seconds
@@ -87,6 +87,10 @@ class Evaluator:
                     np.arange(start, start + len(rows)), quantity.distances(centred, squares)
                 )
         return sums, witnesses.selected()
+
+    def largest_batch(self, level: int) -> int:
+        """Return the most samples of a level that are held at once."""
+        return max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
 
     def quantity(self, level: int, series: str) -> Quantity:
         """Return the quantity whose entries a series has."""

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .diagnostics import norm
 from .quantity import Quantity
 from .tally import Array, Sums
 
@@ -26,9 +27,7 @@ def allowance(size: float | Array, spread: float | Array) -> Array:
 
 def same_first_sample(stored: Sums, count: int, value: Array, quantity: Quantity) -> bool:
     """Whether ``value`` is the shift of sums over ``count`` samples. Collective on the member."""
-    size, gap = (
-        math.sqrt(max(quantity.square(each[None]), 0)) for each in (stored.shift, value - stored.shift)
-    )
+    size, gap = norm(stored.shift, quantity), norm(value - stored.shift, quantity)
     if not gap <= allowance(size, math.sqrt(stored.square / count)):
         return False
     return bool((abs(value - stored.shift) <= entry_allowances(stored, count, quantity)).all())
