@@ -1,8 +1,17 @@
-"""A check of arguments that fields and padding share."""
+"""Checks of arguments that fields and padding share."""
 
 import math
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` as a bool, or raise if it is anything else: the text "false" would count as true."""
+    if not isinstance(value, Integral | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def positive_number(name: str, value: Any) -> float:

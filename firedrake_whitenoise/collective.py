@@ -1,8 +1,13 @@
-"""What all ranks must do together: raising errors, so that none is left waiting, and freeing memory."""
+"""What all ranks must do together: raising errors, so that none is left waiting, warning, and freeing memory."""
 
+import inspect
+import os
 import pickle
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -31,6 +36,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
         raise shared if error is None else error
+
+
+def warn(text: str) -> None:
+    """Issue a warning that points to the line that called this package."""
+    package = str(Path(__file__).parent) + os.sep
+    ours = takewhile(lambda frame: frame.filename.startswith(package), inspect.stack(context=0))
+    warnings.warn(text, stacklevel=1 + len(list(ours)))
 
 
 def free_garbage(comm: MPI.Comm) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
+import resource
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -216,3 +217,13 @@ def _memory_of_rank() -> float:
     if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
         memory = min(memory, int(text))
     return memory / min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+
+
+def free_memory() -> float:
+    """Return the bytes that this rank may still take: what it has not used of its share, and of its limit."""
+    statm = Path("/proc/self/statm")
+    pages = statm.read_text().split()[:2] if statm.exists() else "00"
+    mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    unmapped = math.inf if limit == resource.RLIM_INFINITY else limit - mapped
+    return max(min(0.9 * _memory_of_rank() - resident, unmapped), 0)

@@ -25,7 +25,7 @@ PLACES = [
         "mlmc.evaluation",
     ),
     *("mlmc.models", "mlmc.parallel", "mlmc.statistics", "mlmc.arguments", "mlmc.errors"),
-    *("matern", "padding", "repeated", "noise", "supermesh", "cells", "random"),
+    *("matern", "inversion", "padding", "repeated", "noise", "supermesh", "cells", "random"),
     *("solvers", "collective", "arguments", "_backend"),
 ]
 

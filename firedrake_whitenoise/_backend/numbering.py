@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 
 def owned_cells(mesh: Any) -> int:
@@ -34,6 +35,12 @@ def global_nodes(space: Any) -> np.ndarray:
     """The global number of each node on this rank, halo included, for a space of one block. Collective."""
     (numbers,), _ = global_numbers(space)
     return numbers[:: space.block_size] // space.block_size
+
+
+def csr_rows(matrix: Any) -> csr_array:
+    """This rank's rows of a PETSc Mat, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
 def csr_matrix(rows: Any, sizes: tuple[Any, Any], comm: Any) -> Any:

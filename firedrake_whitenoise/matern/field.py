@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from finat.ufl import MixedElement, TensorElement, VectorElement
-from firedrake import FunctionSpace
+from firedrake import Function, FunctionSpace, TrialFunction, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
@@ -17,14 +17,18 @@ from ufl.domain import extract_unique_domain
 from .._backend.cells import CoordinateWatch
 from .._backend.subclasses import DerivedFunction
 from .._backend.tape import note_result
-from ..arguments import positive_number
+from ..arguments import flag, positive_number
+from ..collective import free_garbage, require, warn
+from ..inversion.inverse import NoRoom
 from ..noise.white import WhiteNoise
 from ..padding.restriction import contains, restriction, same_element
-from ..random.activity import note_update
-from .lengths import check_length, check_resolution, continue_length
+from ..random.activity import is_recorded, note_update
+from .check import variance_fault
+from .lengths import check_length, continue_length, resolution_fault
 from .parameters import Parameter
-from .scaling import Scaling
+from .scaling import Scaling, is_nodal
 from .spde import SPDE, WALLS, work_vector
+from .variance import Nodes, node_variances
 
 MAX_NU = 100
 
@@ -55,13 +59,17 @@ class MaternField(DerivedFunction):
     noise : WhiteNoise, optional
         The noise to use instead. It has V's element, on V's mesh, on a mesh from `pad`, or on the
         parent of a `Submesh`. The equation is solved there, and the result is copied to V.
+    exact_variance : bool
+        Whether to rescale z at each node, so that the variance there is ``std**2`` on any geometry and mesh.
+        That takes the time of `variance` at set-up and whenever ``length`` changes, and none in a sample.
+    check_variance : bool
+        Whether to warn if the variance is off by a factor of 2 on more than about 5% of the nodes.
     tolerance : float
         If k is not whole, the relative error in the covariance that its rational approximation may add.
     solver_parameters, options_prefix
         PETSc options for the linear solves, as for Firedrake's solvers.
     name : str, optional
         The Function's name.
-
 
     Examples
     --------
@@ -84,6 +92,8 @@ class MaternField(DerivedFunction):
         boundary: str = "robin",
         seed: Any = None,
         noise: WhiteNoise | None = None,
+        exact_variance: bool = False,
+        check_variance: bool = True,
         tolerance: float = 1e-4,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
@@ -99,6 +109,10 @@ class MaternField(DerivedFunction):
             raise ValueError(f"tolerance must be at least 1e-12 and less than 1, not {tolerance}.")
         if not isinstance(boundary, str) or boundary not in WALLS:
             raise ValueError(f"boundary must be one of {WALLS}, not {boundary!r}.")
+        self._exact = flag("exact_variance", exact_variance)
+        self._check = flag("check_variance", check_variance) and not self._exact
+        if self._exact:
+            _require_nodal(element, "exact_variance=True")
         mesh = V.mesh()
         outer = mesh if noise is None else _mesh_of_noise(noise, V, seed)
         meshes = [mesh] if outer is mesh else [mesh, outer]
@@ -117,7 +131,8 @@ class MaternField(DerivedFunction):
             self._restriction = None if outer is mesh else restriction(outer, self._scalar)
         self._scaling = Scaling(self._scalar, V.value_shape, self._outer, self._restriction)
         self._restricted, self._restricted_values = work_vector(self._scalar)
-        self._warned = False
+        self._doubt, self._warned = "", set[str]()
+        self._unit_variance: np.ndarray | None = None
         self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
         self._spde = SPDE(
             self._outer,
@@ -143,14 +158,10 @@ class MaternField(DerivedFunction):
     @PETSc.Log.EventDecorator("MaternField.update")
     def update(self) -> MaternField:
         """Solve, in place, for what `noise` holds now. Returns the field."""
-        for watch in self._watches:
-            watch.check()
-        self._std.refresh(self._scaling.set_std)
-        self._mean.refresh(self._scaling.set_mean)
-        self._length.refresh(self._use_length)
+        self._refresh()
         load = self._spde.load()
         result = self.dat.data_wo.reshape(-1, load.shape[1])
-        for component, (std, mean) in enumerate(zip(self._scaling.stds, self._scaling.means)):
+        for component, (std, mean) in enumerate(zip(self._scaling.factors, self._scaling.means)):
             solution, values = self._spde.solve(load[:, component])
             if self._restriction is not None:
                 self._restriction.mult(solution, self._restricted)
@@ -158,16 +169,107 @@ class MaternField(DerivedFunction):
             column = np.multiply(values, std, out=result[:, component])
             column += mean
         note_result(self, self._inputs, "MaternField.update")
-        note_update(self)
+        note_update(self, self._doubt)
         return self
+
+    @PETSc.Log.EventDecorator("MaternField.variance")
+    def variance(self) -> Function:
+        """Return the variance that the field really has at each node, to a relative error of 1e-3.
+
+        It is computed from sparse factors, not from samples, for the present ``length`` and ``std``. Walls,
+        coarse cells and a varying length make it differ from ``std**2``. The field's values do not change.
+
+        Returns
+        -------
+        Function
+            A new one in V. For a vector or tensor, it holds the variance of each component.
+
+        Raises
+        ------
+        MemoryError
+            If the factor does not fit, before any is computed.
+
+        Examples
+        --------
+        A Neumann wall doubles the variance.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField
+        >>> V = FunctionSpace(UnitIntervalMesh(100), "CG", 1)
+        >>> u = MaternField(V, nu=1.5, length=0.3, std=3, boundary="neumann")
+        >>> with u.variance().dat.vec_ro as variance:
+        ...     print(round(variance.min()[1]), round(variance.max()[1]))
+        9 18
+        """
+        _require_nodal(self._scalar.ufl_element(), "variance()")
+        self._refresh()
+        result, unit = Function(self.function_space(), name="variance"), self._variance_of_z()
+        values = result.dat.data_wo.reshape(len(unit), len(self._scaling.factors))
+        for component, factor in enumerate(self._scaling.factors):
+            values[:, component] = factor**2 * unit
+        note_result(result, self.parameter_functions, "MaternField.variance")
+        return result
+
+    def _refresh(self) -> None:
+        for watch in self._watches:
+            watch.check()
+        self._std.refresh(self._scaling.set_std)
+        self._mean.refresh(self._scaling.set_mean)
+        self._length.refresh(self._use_length)
 
     def _use_length(self, length: Any) -> None:
         check_length(length, self.comm)
-        self._warned |= check_resolution(length, self._scalar.mesh(), warn=not self._warned)
+        faults = {"cells": resolution_fault(length, self._scalar.mesh())}
         outer = self._outer.mesh()
         if not isinstance(length, np.ndarray) and extract_unique_domain(length) is not outer:
             length = continue_length(length, outer)
+        self._unit_variance = None
         self._spde.set_length(length)
+        if self._exact:
+            self._rescale()
+        elif self._check and "variance" not in self._warned:
+            faults["variance"] = self._variance_fault()
+        new = {kind: text for kind, text in faults.items() if text and kind not in self._warned}
+        self._doubt = " ".join(new.values())
+        if new and not is_recorded():  # The estimator reports the doubt only if the level is its finest.
+            self._warned.update(new)
+            warn(" ".join(new.values()))
+            self._doubt = ""
+
+    def _variance_of_z(self) -> np.ndarray:
+        if self._unit_variance is None:
+            try:
+                with stop_annotating():
+                    self._unit_variance = node_variances(Nodes(self._spde, self._restriction))
+            except NoRoom as error:
+                raise MemoryError(
+                    f"There is not enough memory for the variance of {self._outer.dim():,} nodes: {error}. "
+                    "Use more machines, a coarser mesh, or pad(..., graded=True)."
+                ) from None
+            free_garbage(self.comm)
+        return self._unit_variance
+
+    def _rescale(self) -> None:
+        variance = self._variance_of_z()
+        error = ValueError(
+            "exact_variance=True cannot rescale nodes that have no variance, as on a Dirichlet wall. "
+            "Choose another boundary, or move the wall away with pad."
+        )
+        require(self.comm, (variance > 0).all(), error)
+        self._scaling.set_correction(variance**-0.5)
+
+    def _variance_fault(self) -> str:
+        space, reader = self._scalar, self._restriction
+        if not is_nodal(space.ufl_element()):  # Its dofs are not values, so it is read at the vertices.
+            space = FunctionSpace(space.mesh(), "CG", 1)
+            vertices = assemble(interpolate(TrialFunction(self._scalar), space)).petscmat
+            reader = vertices if reader is None else vertices * reader
+        return variance_fault(Nodes(self._spde, reader), space, padded=self._restriction is not None)
+
+
+def _require_nodal(element: Any, what: str) -> None:
+    if not is_nodal(element):
+        raise ValueError(f"{what} needs a Lagrange space with point values as its dofs, not {element}.")
 
 
 def _scalar_element(V: Any) -> Any:

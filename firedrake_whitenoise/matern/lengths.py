@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import os
-import warnings
 from collections.abc import Callable
-from itertools import combinations, takewhile
-from pathlib import Path
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -63,8 +59,8 @@ def _matrices(length: Any, degree: int, variant: str | None = None) -> np.ndarra
     return _at_nodes(length, degree, variant).reshape(-1, *(length.ufl_shape or (1, 1)))
 
 
-def check_resolution(length: Any, mesh: Any, *, warn: bool) -> bool:
-    """Return whether any cell is longer than the correlation length in that direction; if so, maybe ``warn``.
+def resolution_fault(length: Any, mesh: Any) -> str:
+    """Return the text of a warning if any cell is longer than the correlation length in that direction.
 
     An array is compared with the cells of ``mesh``, and an expression with those of its own mesh.
     """
@@ -85,16 +81,12 @@ def check_resolution(length: Any, mesh: Any, *, warn: bool) -> bool:
             f"length = {length} is over {1 / FINEST:.0e} times the size of every cell, which rounding errors "
             "do not allow. Check that it is in the mesh's units."
         )
-    unresolved = ratio > 1 + 1e-9
-    if unresolved and warn:
-        package = str(Path(__file__).parents[1]) + os.sep
-        ours = takewhile(lambda frame: frame.filename.startswith(package), inspect.stack(context=0))
-        warnings.warn(
-            f"Cells of diameter {extent:.3g} are larger than the correlation length {extent / ratio:.3g}, "
-            "so the mesh may not resolve the field. Refine it, or raise the degree.",
-            stacklevel=1 + len(list(ours)),
-        )
-    return unresolved
+    if ratio <= 1 + 1e-9:
+        return ""
+    return (
+        f"Cells of diameter {extent:.3g} are larger than the correlation length {extent / ratio:.3g}, "
+        "so the mesh may not resolve the field. Refine it, or raise the degree."
+    )
 
 
 def continue_length(length: Any, outer: Any) -> Any:

@@ -22,6 +22,14 @@ class Power:
     residues: tuple[float, ...] = ()
     shifts: tuple[float, ...] = ()
 
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x**-self.whole * (self.constant + (1 / np.add.outer(x, self.shifts)) @ np.array(self.residues))
+
+    @property
+    def solves(self) -> int:
+        """How many linear solves it takes to apply."""
+        return self.whole + len(self.shifts)
+
 
 @lru_cache
 def approximate_power(k: float, top: float, tolerance: float) -> Power:

@@ -15,7 +15,7 @@ NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
 
 
 class Scaling:
-    """For each component of a field, ``stds`` and ``means`` hold a float or one value for each owned node.
+    """For each component of a field, ``factors`` and ``means`` hold a float or one value for each owned node.
 
     Parameters
     ----------
@@ -27,7 +27,8 @@ class Scaling:
 
     def __init__(self, space: Any, shape: tuple[int, ...], outer: Any, restriction: Any) -> None:
         self._space, self._shape, self._outer, self._restriction = space, shape, outer, restriction
-        self._nodal = _is_nodal(space.ufl_element())
+        self._nodal = is_nodal(space.ufl_element())
+        self._correction: Any = 1.0
 
     def set_std(self, std: Any) -> None:
         """Take an array, or a UFL expression on either mesh."""
@@ -36,11 +37,17 @@ class Scaling:
                 f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
                 f"not {self._space.ufl_element()}."
             )
-        self.stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
+        self._stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
         with together(self._space.comm):
-            values = np.hstack(self.stds)
+            values = np.hstack(self._stds)
             if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
                 raise ValueError(f"std must be finite and not negative, not {bad[0]}.")
+        self.set_correction(self._correction)
+
+    def set_correction(self, correction: Any) -> None:
+        """Take the factor by which ``std`` is multiplied at each node."""
+        self._correction = correction
+        self.factors = [std * correction for std in self._stds]
 
     def set_mean(self, mean: Any) -> None:
         """Take an array, or a UFL expression on either mesh."""
@@ -74,8 +81,8 @@ class Scaling:
             return (self._restriction * values if on_outer else values).array_r.copy()
 
 
-def _is_nodal(element: Any) -> bool:
+def is_nodal(element: Any) -> bool:
     """Whether every dof is the value at a point."""
     if isinstance(element, TensorProductElement):
-        return all(map(_is_nodal, element.factor_elements))
+        return all(map(is_nodal, element.factor_elements))
     return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS

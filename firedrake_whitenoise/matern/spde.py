@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, DirichletBC, TestFunction, TrialFunction, assemble
+from firedrake import Constant, DirichletBC, FunctionSpace, Tensor, TestFunction, TrialFunction, assemble
 from firedrake.petsc import PETSc
 from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
+from .._backend.elements import discontinuous
 from .._backend.numbering import owned_nodes
+from ..cells.boundary import boundary_nodes, whole_boundary
 from ..noise.white import WhiteNoise
-from ..random.activity import recording
-from ..solvers import Solver
+from ..solvers import FACTORISATIONS, Solver
 from .rational import Power, approximate_power
+from .spectrum import upper_bound
 
 WALLS = ("robin", "neumann", "dirichlet")
 
@@ -31,6 +34,8 @@ class SPDE:
         (1 − w⁻¹ ∇·wH∇)^k z = η W / √w,    k = (ν + d/2)/2.
 
     That is the stationary equation in the metric Λ⁻², so the variance stays near 1 where Λ varies.
+    With the `operator` L, and the `mass` matrix M of that metric, the dofs are F b for the load b of
+    √w W, where F = η power(M⁻¹L) M⁻¹ is symmetric.
 
     Parameters
     ----------
@@ -49,25 +54,21 @@ class SPDE:
         solver_parameters: Mapping[str, Any] | None,
         options_prefix: str | None,
     ) -> None:
-        self._space, self._noise = space, noise
-        self._nu, self._boundary, self._tolerance = nu, boundary, tolerance
+        self.space, self._noise = space, noise
+        self.nu, self.boundary, self._tolerance = nu, boundary, tolerance
         self._options: dict[str, Any] = {
             "solver_parameters": dict(solver_parameters or {}),
             "options_prefix": options_prefix,
         }
         mesh = space.mesh()
-        self._dim = mesh.topological_dimension
-        self._k = (nu + self._dim / 2) / 2
-        self._eta = math.sqrt(poch(nu, self._dim / 2) * (math.pi / (2 * nu)) ** (self._dim / 2))
+        self.dim = mesh.topological_dimension
+        self._k = (nu + self.dim / 2) / 2
+        self.eta = math.sqrt(poch(nu, self.dim / 2) * (math.pi / (2 * nu)) ** (self.dim / 2))
 
-        self._wall, walls = ufl.ds, ["on_boundary"]
-        if mesh.extruded:
-            self._wall = ufl.ds_v
-            if not mesh.extruded_periodic:
-                self._wall, walls = ufl.ds_v + ufl.ds_t + ufl.ds_b, [*walls, "top", "bottom"]
+        self._wall, walls = whole_boundary(mesh)
         self._bcs = [DirichletBC(space, 0, wall) for wall in walls] if boundary == "dirichlet" else []
-        nodes = np.concatenate([np.empty(0, dtype=int), *(bc.nodes for bc in self._bcs)])
-        self._fixed = nodes[nodes < owned_nodes(space)]
+        #: The owned nodes that a Dirichlet wall holds at zero.
+        self.fixed = boundary_nodes(space) if self._bcs else np.empty(0, int)
 
         self._matrices: dict[str, Any] = {}
         self._solvers: dict[int | None, Solver] = {}
@@ -77,37 +78,55 @@ class SPDE:
 
     def set_length(self, length: Any) -> None:
         """Assemble for ``length``: an array if it is the same everywhere, else UFL on this mesh."""
-        mesh = self._space.mesh()
+        mesh = self.space.mesh()
         uniform = isinstance(length, np.ndarray)
         symbol = Constant(length) if uniform else length
         # On a surface, a matrix gives lengths that depend on the tangent plane.
-        uniform = uniform and (length.ndim == 0 or len(length) == self._dim)
-        degree = np.max(self._space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
-        quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
+        self.uniform = uniform = uniform and (length.ndim == 0 or len(length) == self.dim)
+        degree = np.max(self.space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
+        self._quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
 
         volume, square = _metric(symbol, mesh)
-        H = square / Constant(8 * self._nu)
-        u, v = TrialFunction(self._space), TestFunction(self._space)
-        mass = u * v / volume * ufl.dx
-        form = mass + ufl.inner(H * ufl.grad(u), ufl.grad(v)) / volume * ufl.dx
-        if self._boundary == "robin":
+        H = square / Constant(8 * self.nu)
+        u, v = TrialFunction(self.space), TestFunction(self.space)
+        self._volume, self._mass_form = volume, u * v / volume * ufl.dx
+        form = self._mass_form + ufl.inner(H * ufl.grad(u), ufl.grad(v)) / volume * ufl.dx
+        if self.boundary == "robin":
             normal = ufl.FacetNormal(mesh)
             across = ufl.sqrt(ufl.dot(normal, H * normal) if H.ufl_shape else H)
-            form += Constant(robin_coefficient(self._nu)) * across * u * v / volume * self._wall
+            form += Constant(robin_coefficient(self.nu)) * across * u * v / volume * self._wall
 
-        self._operator = self._assemble("operator", form, quadrature, self._bcs)
-        if self._k != 1:
-            self._mass = self._assemble("mass", mass, quadrature, self._bcs)
+        self.operator, self._mass = self._assemble("operator", form, self._bcs), None
         if uniform:
-            self._scale = self._eta / math.sqrt(np.linalg.det(length) if length.ndim else length**self._dim)
+            self._scale = self.eta / math.sqrt(np.linalg.det(length) if length.ndim else length**self.dim)
             self._weighting = None
         else:
             field = TrialFunction(self._noise.field.function_space())
             weighted = ufl.inner(field, TestFunction(self._noise.function_space().dual())) / ufl.sqrt(volume)
-            self._scale = self._eta
-            self._weighting = self._assemble("weighting", weighted * ufl.dx, quadrature, [])
+            self._scale = self.eta
+            self._weighting = self._assemble("weighting", weighted * ufl.dx, [])
             self._weighted_load = self._weighting.createVecLeft()
         self._prepare_solvers()
+
+    @property
+    def mass(self) -> Any:
+        """The Mat M. With k = 1 no sample needs it."""
+        if self._mass is None:
+            self._mass = self._assemble("mass", self._mass_form, self._bcs)
+        return self._mass
+
+    def load_covariance(self) -> Any:
+        """Return the covariance of b, as a Mat.
+
+        It falls short of M where the length varies within a cell, since `load` weights only the part of
+        the noise that the cell's polynomials see.
+        """
+        if self.uniform:
+            return self.mass
+        broken = FunctionSpace(self.space.mesh(), discontinuous(self.space.ufl_element()))
+        p, q, v = TrialFunction(broken), TestFunction(broken), TestFunction(self.space)
+        weighting = Tensor(p * v / ufl.sqrt(self._volume) * ufl.dx(metadata=self._quadrature))
+        return assemble(weighting * Tensor(p * q * ufl.dx).inv * weighting.T, mat_type="aij").petscmat
 
     def load(self) -> np.ndarray:
         """Return the load vector of the noise's present realisation, one column for each component."""
@@ -120,15 +139,26 @@ class SPDE:
         return values.reshape(-1, self._noise.function_space().block_size)
 
     def solve(self, load: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Return the field for one column of the load, as a Vec and as its array. Both are reused."""
-        rhs, solution, power = self._rhs, self._solution, self._power
-        np.multiply(load, self._scale, out=self._rhs_values)
+        """Return the field for one column of `load`, as a Vec and as its array. Both are reused."""
+        return self._apply(self.power, load, self._scale)
+
+    def response(self, load: Any) -> Any:
+        """Return F times a Vec, as a new Vec."""
+        return self._apply(self.power, load.array_r, self.eta)[0].copy()
+
+    def invert(self, load: Any) -> Any:
+        """Return L⁻¹ times a Vec, as a new Vec. It needs k ≥ 1."""
+        return self._apply(Power(1), load.array_r, 1.0)[0].copy()
+
+    def _apply(self, power: Power, load: np.ndarray, scale: float) -> tuple[Any, np.ndarray]:
+        rhs, solution = self._rhs, self._solution
+        np.multiply(load, scale, out=self._rhs_values)
         if self._bcs:
-            self._rhs_values[self._fixed] = 0
+            self._rhs_values[self.fixed] = 0
         for step in range(power.whole):
             self._solvers[None].solve(rhs, solution)
             if step + 1 < power.whole or power.shifts:
-                self._mass.mult(solution, rhs)
+                self.mass.mult(solution, rhs)
         if power.shifts:
             solution.scale(power.constant)
             for j, residue in enumerate(power.residues):
@@ -136,11 +166,29 @@ class SPDE:
                 solution.axpy(residue, self._term)
         return solution, self._solution_values
 
-    def _assemble(self, name: str, form: Any, quadrature: dict[str, int], bcs: list[Any]) -> Any:
+    @property
+    def iterates(self) -> bool:
+        """Whether the solves are iterative."""
+        return any(solver.ksp.getPC().getType() not in FACTORISATIONS for solver in self._solvers.values())
+
+    @contextmanager
+    def roughly(self, rtol: float) -> Iterator[None]:
+        """Within this context, iterative solves stop early."""
+        ksps = [solver.ksp for solver in self._solvers.values()]
+        before = [ksp.rtol for ksp in ksps]
+        for ksp in ksps:
+            ksp.rtol = max(rtol, ksp.rtol)
+        try:
+            yield
+        finally:
+            for ksp, tolerance in zip(ksps, before):
+                ksp.rtol = tolerance
+
+    def _assemble(self, name: str, form: Any, bcs: list[Any]) -> Any:
         """Assemble into the matrix kept under ``name``, so that its solver need only refactorise."""
         kept = self._matrices.get(name)
         target = {"mat_type": "aij"} if kept is None else {"tensor": kept}
-        self._matrices[name] = assemble(form, bcs=bcs, form_compiler_parameters=quadrature, **target)
+        self._matrices[name] = assemble(form, bcs=bcs, form_compiler_parameters=self._quadrature, **target)
         matrix = self._matrices[name].petscmat
         if not math.isfinite(matrix.norm()):
             raise ValueError(
@@ -151,50 +199,27 @@ class SPDE:
 
     def _prepare_solvers(self) -> None:
         """Choose the power's partial fractions, and keep one solver for each of its matrices."""
+        mass = self.mass if self._k != 1 else None
         if self._k.is_integer():
             power = Power(int(self._k))
         else:
-            power = approximate_power(self._k, self._spectrum_bound(), self._tolerance)
-            power = self._space.comm.bcast(power)  # Different processors might round to different terms.
-        self._power = power
+            power = approximate_power(self._k, upper_bound(self.operator, mass, self.space), self._tolerance)
+            power = self.space.comm.bcast(power)  # Different processors might round to different terms.
+        self.power = power
         kept = len(power.shifts) + (power.whole > 0)
 
         def solver(matrix: Any) -> Solver:
-            return Solver(matrix, spd=True, dimension=self._dim, kept=kept, **self._options)
+            return Solver(matrix, spd=True, dimension=self.dim, kept=kept, **self._options)
 
         if power.whole and None not in self._solvers:
-            self._solvers[None] = solver(self._operator)
+            self._solvers[None] = solver(self.operator)
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         for j, shift in enumerate(power.shifts):
             if j not in self._solvers:
-                self._solvers[j] = solver(self._operator.duplicate(copy=True))
+                self._solvers[j] = solver(self.operator.duplicate(copy=True))
             shifted = self._solvers[j].ksp.getOperators()[0]
-            self._operator.copy(shifted, structure=same)
-            shifted.axpy(shift, self._mass, structure=same)
-
-    def _spectrum_bound(self) -> float:
-        """Return a power of two above the eigenvalues of M⁻¹L, which are all at least 1.
-
-        Twenty Lanczos steps estimate the largest. They start from white noise, so they do not depend on
-        the partition, and the chance that they find less than half of it is below 1e-7.
-        """
-        ksp = PETSc.KSP().create(comm=self._space.comm)
-        ksp.setOperators(self._operator, self._mass)
-        ksp.setType("cg")
-        ksp.setTolerances(rtol=1e-14, divtol=math.inf, max_it=20)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setComputeSingularValues(True)
-        ksp.getPC().setType("ksp")
-        inner = ksp.getPC().getKSP()
-        inner.setType("cg")
-        inner.getPC().setType("jacobi")
-        inner.setTolerances(rtol=1e-6)
-        noise = recording(None, lambda: WhiteNoise(self._space, seed=0))  # It is no part of a user's model.
-        with noise.dat.vec_ro as start:
-            ksp.solve(start, self._term)
-        largest = ksp.computeExtremeSingularValues()[0]
-        ksp.destroy()
-        return 2.0 ** math.ceil(math.log2(2.1 * largest))
+            self.operator.copy(shifted, structure=same)
+            shifted.axpy(shift, mass, structure=same)
 
 
 def work_vector(space: Any) -> tuple[Any, np.ndarray]:

@@ -18,6 +18,8 @@ class Activity:
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
         self.drew = False
+        #: What the latest field to have a doubt about its own variance said.
+        self.doubt = ""
 
 
 _current: Activity | None = None
@@ -33,9 +35,16 @@ def recording(activity: Activity | None, function: Callable[[], T]) -> T:
         _current = outer
 
 
-def note_update(field: Any) -> None:
-    if _current is not None and id(field) not in _current.updated:
-        _current.updated[id(field)] = field
+def is_recorded() -> bool:
+    """Whether the estimator is building or calling a level."""
+    return _current is not None
+
+
+def note_update(field: Any, doubt: str) -> None:
+    if _current is not None:
+        _current.doubt = doubt or _current.doubt
+        if id(field) not in _current.updated:
+            _current.updated[id(field)] = field
 
 
 def note_draw(noise: Any) -> None:

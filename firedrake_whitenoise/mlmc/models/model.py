@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class ModelSource(Source):
 
     def _level(self, level: int) -> _Built:
         if level not in self._levels:
-            built = self._model(level)
+            built = recording(Activity(), partial(self._model, level))  # Fields then keep their doubts.
             for known in self._levels.values():
                 known.found = None  # Some of it may turn out to be the new level's.
             self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
@@ -163,6 +164,10 @@ class ModelSource(Source):
             ):
                 levels.setdefault(text, []).append(str(level))
         return [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+
+    def remarks(self, level: int) -> list[str]:
+        doubt = self._levels[level].activity.doubt
+        return [f"On level {level}, the finest: {doubt}"] if doubt else []
 
     def tidy(self, team: Team) -> None:
         if team.space.size > 1:

@@ -66,6 +66,10 @@ class Source(ABC):
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
         return []
 
+    def remarks(self, level: int) -> list[str]:
+        """Return what is amiss if ``level`` is the finest. On others, the finer levels correct it."""
+        return []
+
     def tidy(self, team: Team) -> None:
         """Free what the samples so far have left behind. Collective on the member."""
         free_garbage(team.origin)

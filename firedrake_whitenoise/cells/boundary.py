@@ -1,0 +1,25 @@
+"""The whole boundary of a mesh, which on an extruded one has three parts."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import DirichletBC
+
+from .._backend.numbering import owned_nodes
+
+
+def whole_boundary(mesh: Any) -> tuple[Any, list[str]]:
+    """The measure of the boundary, and the names by which a DirichletBC knows its parts."""
+    if not mesh.extruded:
+        return ufl.ds, ["on_boundary"]
+    if mesh.extruded_periodic:
+        return ufl.ds_v, ["on_boundary"]
+    return ufl.ds_v + ufl.ds_t + ufl.ds_b, ["on_boundary", "top", "bottom"]
+
+
+def boundary_nodes(space: Any) -> np.ndarray:
+    """The owned nodes that a Dirichlet condition on the whole boundary would fix. Collective."""
+    parts = whole_boundary(space.mesh())[1]
+    nodes = np.concatenate([DirichletBC(space, 0, part).nodes for part in parts])
+    return np.unique(nodes[nodes < owned_nodes(space)])

@@ -1,0 +1,1 @@
+"""The entries of a sparse matrix's inverse that lie within the matrix's own pattern."""

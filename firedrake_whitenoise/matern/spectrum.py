@@ -1,0 +1,60 @@
+"""Bounds on the eigenvalues of M⁻¹L, which are all at least 1.
+
+They start from vectors that do not depend on the partition, and are rounded outwards to a coarse scale.
+So every number of ranks gets the same bounds, and the same approximations between them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from ..noise.white import WhiteNoise
+from ..random.activity import recording
+
+
+def upper_bound(operator: Any, mass: Any, space: Any) -> float:
+    """Return a power of two above the eigenvalues.
+
+    Twenty Lanczos steps estimate the largest. They start from white noise, and the chance that they find
+    less than half of it is below 1e-7.
+    """
+    ksp = PETSc.KSP().create(comm=space.comm)
+    ksp.setOperators(operator, mass)
+    ksp.setType("cg")
+    ksp.setTolerances(rtol=1e-14, divtol=math.inf, max_it=20)
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setComputeSingularValues(True)
+    ksp.getPC().setType("ksp")
+    inner = ksp.getPC().getKSP()
+    inner.setType("cg")
+    inner.getPC().setType("jacobi")
+    inner.setTolerances(rtol=1e-6)
+    noise = recording(None, lambda: WhiteNoise(space, seed=0))  # It is no part of a user's model.
+    with noise.dat.vec_ro as start:
+        ksp.solve(start, operator.createVecRight())
+    largest = ksp.computeExtremeSingularValues()[0]
+    ksp.destroy()
+    return 2.0 ** math.ceil(math.log2(2.1 * largest))
+
+
+def lower_bound(mass: Any, invert: Callable[[Any], Any], margin: float) -> float:
+    """Return a number below the eigenvalues. It exceeds 1 where the walls are close everywhere.
+
+    ``invert`` applies L⁻¹. The lowest mode has one sign, so inverse iteration from a constant finds it:
+    a mode that lay the fraction ``margin`` below the estimate would have gained a factor of 10⁷ in weight.
+    """
+    x = mass.createVecRight()
+    x.set(1)
+    load = mass * x
+    for _ in range(math.ceil(8 / margin)):
+        x = invert(load)
+        energy, load = x.dot(load), mass * x
+        square = x.dot(load)
+        if not (1 - margin) * energy > square:
+            return 1.0
+        load.scale(square**-0.5)
+    return math.exp(margin / 4 * math.floor(math.log((1 - margin) * energy / square) / (margin / 4)))
