@@ -1,4 +1,4 @@
-"""Simplex meshes and the points of a VertexOnlyMesh, as plain arrays that are spread over the ranks."""
+"""Meshes and the points of a VertexOnlyMesh, as plain arrays that are spread over the ranks."""
 
 from __future__ import annotations
 
@@ -12,19 +12,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
-def boundary_facets(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the owned cell and the local number of each boundary facet. Facet i is opposite vertex i."""
-    facets = mesh.exterior_facets
-    cells = facets.facet_cell.reshape(-1)
-    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1).astype(int)
-    if mesh.topological_dimension == 1:
-        local = 1 - local  # On an interval, facet i is vertex i.
-    owned = (cells >= 0) & (cells < mesh.cell_set.size)
-    return cells[owned], local[owned]
-
-
 def mesh_from_cells(cells: np.ndarray, vertices: np.ndarray, comm: Any, name: str) -> tuple[Any, np.ndarray]:
-    """Build and partition a simplex mesh of which every rank holds a part.
+    """Build and partition a mesh of which every rank holds a part.
 
     ``vertices`` are this rank's block of the global numbering to which ``cells`` refer. Returns the
     mesh and, for each cell that this rank now owns, the rank and the row that it came from.
@@ -44,7 +33,7 @@ def mesh_from_cells(cells: np.ndarray, vertices: np.ndarray, comm: Any, name: st
             raise PETSc.Error(code)
 
     handle, sf = pointer(plex.handle), pointer()
-    sizes = map(integer, (len(cells), len(vertices), comm.allreduce(len(vertices)), dim + 1))
+    sizes = map(integer, (len(cells), len(vertices), comm.allreduce(len(vertices)), cells.shape[1]))
     call(
         "DMPlexBuildFromCellListParallel", handle, *sizes, pointer(cells.ctypes.data), ctypes.byref(sf), None
     )

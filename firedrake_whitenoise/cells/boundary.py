@@ -18,8 +18,8 @@ def whole_boundary(mesh: Any) -> tuple[Any, list[str]]:
     return ufl.ds_v + ufl.ds_t + ufl.ds_b, ["on_boundary", "top", "bottom"]
 
 
-def boundary_nodes(space: Any) -> np.ndarray:
-    """The owned nodes that a Dirichlet condition on the whole boundary would fix. Collective."""
-    parts = whole_boundary(space.mesh())[1]
+def boundary_nodes(space: Any, parts: list[str] | None = None) -> np.ndarray:
+    """The owned nodes that a Dirichlet condition on these parts, or on all, would fix. Collective."""
+    parts = parts or whole_boundary(space.mesh())[1]
     nodes = np.concatenate([DirichletBC(space, 0, part).nodes for part in parts])
     return np.unique(nodes[nodes < owned_nodes(space)])

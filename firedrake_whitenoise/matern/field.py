@@ -18,15 +18,16 @@ from .._backend.cells import CoordinateWatch
 from .._backend.subclasses import DerivedFunction
 from .._backend.tape import note_result
 from ..arguments import flag, positive_number
+from ..cells.nodal import is_nodal
 from ..collective import free_garbage, require, warn
 from ..inversion.inverse import NoRoom
 from ..noise.white import WhiteNoise
-from ..padding.restriction import contains, restriction, same_element
+from ..padding.restriction import contains, element_on, restriction, same_element
 from ..random.activity import is_recorded, note_update
 from .check import variance_fault
 from .lengths import check_length, continue_length, resolution_fault
 from .parameters import Parameter
-from .scaling import Scaling, is_nodal
+from .scaling import Scaling
 from .spde import SPDE, WALLS, work_vector
 from .variance import Nodes, node_variances
 
@@ -311,6 +312,6 @@ def _mesh_of_noise(noise: Any, V: Any, seed: Any) -> Any:
             "noise is on a mesh that is unrelated to V's. It must be on V's mesh, on the mesh of "
             "pad(V, margin), or on the parent of a Submesh."
         )
-    if mixed or space.boundary_set or element != V.ufl_element().reconstruct(cell=outer.ufl_cell()):
+    if mixed or space.boundary_set or element != element_on(V.ufl_element(), outer.ufl_cell()):
         raise ValueError(f"noise has the element {element}, but must have V's, {V.ufl_element()}.")
     return outer

@@ -16,6 +16,7 @@ from ufl.domain import extract_domains, extract_unique_domain
 
 from .._backend.cells import cell_nodes
 from .._backend.numbering import global_nodes
+from ..cells.boundary import whole_boundary
 from ..collective import together
 from ..padding.restriction import discontinuous, restriction
 from ..solvers import Solver
@@ -121,9 +122,12 @@ def _continue_harmonically(length: Any, mesh: Any, outer: Any) -> Any:
 
     # Weighted means along the boundary are valid lengths, whatever the continuity and the partition.
     linear = FunctionSpace(mesh, "CG", 1)
-    tensors, ds = TensorFunctionSpace(mesh, "CG", 1, shape=(size, size)), ufl.ds(degree=2)
-    weights = assemble(TestFunction(linear) * ds).dat.data_ro
-    means = assemble(ufl.inner(matrix, TestFunction(tensors)) * ds).dat.data_ro.reshape(-1, size, size).copy()
+    tensors, ds = TensorFunctionSpace(mesh, "CG", 1, shape=(size, size)), whole_boundary(mesh)[0]
+    weights, means = (
+        assemble(integrand * ds, form_compiler_parameters={"quadrature_degree": 2}).dat.data_ro
+        for integrand in (TestFunction(linear), ufl.inner(matrix, TestFunction(tensors)))
+    )
+    means = means.reshape(-1, size, size).copy()
     means[weights > 0] /= weights[weights > 0, None, None]
     means[weights <= 0] = np.eye(size)
     with together(mesh.comm):
@@ -157,7 +161,9 @@ def _spread(values: np.ndarray, space: Any, outer: Any) -> tuple[np.ndarray, np.
         return target.array_r.copy()
 
     moved = np.stack([move(values[:, i, j]) for i, j in np.ndindex(values.shape[1:])], axis=1)
-    return moved.reshape(-1, *values.shape[1:]), move(1.0) > 0
+    weights = move(1.0)
+    moved[weights > 0] /= weights[weights > 0, None]  # The pieces of a split cell each get a part.
+    return moved.reshape(-1, *values.shape[1:]), weights > 0
 
 
 def _fill_harmonically(values: np.ndarray, known: np.ndarray, space: Any) -> None:

@@ -5,13 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from finat.ufl import TensorProductElement
 from firedrake import INC, Constant, Function
 from ufl.domain import extract_domains
 
+from ..cells.nodal import is_nodal
 from ..collective import together
-
-NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
 
 
 class Scaling:
@@ -79,10 +77,3 @@ class Scaling:
             function = Function(space).project(value, solver_parameters=exactly)
         with function.dat.vec_ro as values:
             return (self._restriction * values if on_outer else values).array_r.copy()
-
-
-def is_nodal(element: Any) -> bool:
-    """Whether every dof is the value at a point."""
-    if isinstance(element, TensorProductElement):
-        return all(map(is_nodal, element.factor_elements))
-    return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS

@@ -4,7 +4,10 @@ Gmsh's state is global, and it may abort. In a process of its own it can touch n
 Gmsh session nor the MPI job, and its result cannot depend on what ran before.
 """
 
+import runpy
 import sys
+from collections.abc import Callable
+from pathlib import Path
 
 import gmsh
 import numpy as np
@@ -13,16 +16,26 @@ SIMPLEX = {1: 1, 2: 2, 3: 4}  # Gmsh's element types, by dimension
 
 
 def mesh_box(
-    points: np.ndarray, facets: np.ndarray, lower: np.ndarray, upper: np.ndarray, size: float, algorithm: int
+    points: np.ndarray,
+    facets: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    size: float,
+    algorithm: int,
+    grading: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertices, starting with ``points``, and the cells of a box that has ``facets`` in it."""
+    """Return the vertices, starting with ``points``, and the cells of a box that has ``facets`` in it.
+
+    ``grading`` is the margin if cells are to grow beyond ``size``, and otherwise zero.
+    """
     dim = len(lower)
     gmsh.initialize(readConfigFiles=False)
     options = {
         "General.Terminal": 0,
         "General.NumThreads": 1,
         "Mesh.Renumber": 0,
-        "Mesh.MeshSizeMax": size,
+        "Mesh.MeshSizeMax": 1 if grading else size,
+        "Mesh.MeshSizeExtendFromBoundary": not grading,
         "Mesh.Algorithm3D" if dim == 3 else "Mesh.Algorithm": algorithm,
     }
     for name, value in options.items():
@@ -31,7 +44,10 @@ def mesh_box(
     occ, mesh = gmsh.model.occ, gmsh.model.mesh
     box = occ.addBox(*lower, *(upper - lower)) if dim == 3 else occ.addRectangle(*lower, 0, *(upper - lower))
     occ.synchronize()
-    mesh.setSize(gmsh.model.getEntities(0), size)
+    if grading:
+        mesh.setSizeCallback(_graded_sizes(points, facets, size, grading))
+    else:
+        mesh.setSize(gmsh.model.getEntities(0), size)
     boundary = gmsh.model.addDiscreteEntity(dim - 1)
     given = np.arange(1, len(points) + 1)
     mesh.addNodes(dim - 1, boundary, given, np.pad(points, ((0, 0), (0, 3 - dim))).ravel())
@@ -45,9 +61,23 @@ def mesh_box(
     return coordinates.reshape(-1, 3)[order, :dim], cells.reshape(-1, dim + 1)
 
 
+def _graded_sizes(points: np.ndarray, facets: np.ndarray, size: float, margin: float) -> Callable[..., float]:
+    from scipy.spatial import KDTree  # Slow to import, and only needed here.
+
+    # The package itself is not imported, as that would start Firedrake and MPI.
+    cell_size = runpy.run_path(str(Path(__file__).with_name("sizes.py")))["cell_size"]
+    sides = np.linalg.norm(points[facets] - points[np.roll(facets, 1, axis=1)], axis=2).mean(axis=1)
+    local = np.bincount(facets.ravel(), sides.repeat(facets.shape[1])) / np.bincount(facets.ravel())
+    tree = KDTree(points)
+
+    def at(dim: int, tag: int, x: float, y: float, z: float, default: float) -> float:
+        distance, nearest = tree.query((x, y, z)[: tree.m])
+        return cell_size(distance, local[nearest], size, margin)
+
+    return at
+
+
 if __name__ == "__main__":
     job = np.load(sys.argv[1])
-    vertices, cells = mesh_box(
-        job["points"], job["facets"], job["lower"], job["upper"], float(job["size"]), int(job["algorithm"])
-    )
+    vertices, cells = mesh_box(**{name: value if value.ndim else value.item() for name, value in job.items()})
     np.savez(sys.argv[2], vertices=vertices, cells=cells)

@@ -24,11 +24,13 @@ class FillingError(Exception):
 
 
 class Box(NamedTuple):
-    """The corners of a box, and the size of the cells at its walls."""
+    """The corners of a box, and the size to which its cells grow."""
 
     lower: np.ndarray
     upper: np.ndarray
     size: float
+    #: The margin, if cells are to grow beyond that size.
+    grading: float | None = None
 
 
 def fill_box(
@@ -71,7 +73,7 @@ def _mesh_interval(
     box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mesh an interval through ``points``, with cell sizes that vary linearly between them."""
-    lower, upper, size = box
+    lower, upper, size, _ = box
     ends = np.concatenate([lower, points[facets[:, 0], 0], upper])
     sizes = np.concatenate([[size], np.abs(behind[:, 0] - ends[1:-1]), [size]])
     order = np.argsort(ends)
@@ -89,7 +91,7 @@ def _mesh_interval(
 def _mesh_box(
     box: Box, points: np.ndarray, facets: np.ndarray, algorithm: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper, size = box
+    lower, upper, size, grading = box
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError("pad needs Gmsh. Install the extra: pip install 'firedrake-whitenoise[gmsh]'")
     # Gmsh's tolerances suit a box of size 1 at the origin.
@@ -105,6 +107,7 @@ def _mesh_box(
             upper=extent,
             size=size / scale,
             algorithm=algorithm,
+            grading=(grading or 0) / scale,
         )
         process = subprocess.run(
             [sys.executable, Path(__file__).with_name("box_mesher.py"), job, result],

@@ -1,4 +1,4 @@
-"""The exact copy from a larger mesh onto a mesh that it contains cell for cell."""
+"""The copy from a larger mesh onto a mesh that it contains."""
 
 from __future__ import annotations
 
@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 import ufl
+from finat.ufl import FiniteElement, MixedElement, TensorProductElement
 from firedrake import Function, FunctionSpace, VectorFunctionSpace
 from scipy.sparse import csr_array
 
+from .._backend import elements
 from .._backend.cells import cell_nodes
 from .._backend.numbering import csr_matrix, global_nodes, owned_nodes
+from ..cells.nodal import is_nodal
 from ..collective import require
-from .box import Padding, padding_of
+from .locating import evaluation_rows
+from .record import Padding, padding_of
 
 
 def discontinuous(mesh: Any) -> str:
@@ -48,7 +52,30 @@ def restriction(outer: Any, space: Any) -> Any:
 
 def same_element(space: Any, mesh: Any) -> Any:
     """Return the space with the element of ``space`` on another mesh, of any dimension."""
-    return FunctionSpace(mesh, space.ufl_element().reconstruct(cell=mesh.ufl_cell()))
+    return FunctionSpace(mesh, element_on(space.ufl_element(), mesh.ufl_cell()))
+
+
+def element_on(element: Any, cell: Any) -> Any:
+    """Return an element on another cell. Where cells have been split, that is Lagrange of its degree."""
+    if type(element) is MixedElement:
+        return MixedElement([element_on(part, cell) for part in element.sub_elements])
+    if element.cell == cell:
+        return element
+    if element.sub_elements:
+        return element.reconstruct(sub_element=element_on(element.sub_elements[0], cell))
+    layered = isinstance(element, TensorProductElement)
+    if layered and isinstance(cell, ufl.TensorProductCell):
+        return TensorProductElement(*map(element_on, element.factor_elements, cell.sub_cells), cell=cell)
+    if not layered and (element.cell.is_simplex or not cell.is_simplex):
+        return element.reconstruct(cell=cell)
+    families = elements.families(element) - {"TensorProductElement"}
+    if not (families <= {"Lagrange", "Q"} or families <= {"Discontinuous Lagrange", "DQ"}):
+        raise ValueError(
+            f"pad splits the cells of this mesh into simplices, on which {element} has no counterpart. "
+            "Use CG or DG elements."
+        )
+    family = "CG" if element in ufl.H1 else "DG"
+    return FiniteElement(family, cell, int(np.max(element.degree())), variant=element.variant())
 
 
 def _from_parent(parent: Any, space: Any) -> Any:
@@ -62,7 +89,7 @@ def _from_parent(parent: Any, space: Any) -> Any:
         np.allclose(copied, columns, rtol=0, atol=1e-3),
         ValueError("V's nodes are not nodes of the same element on the parent mesh. Use Lagrange."),
     )
-    return _matrix(parent, space, np.arange(len(columns) + 1), columns, np.ones(len(columns)))
+    return _matrix(parent, space, (np.ones(len(columns)), columns.astype(np.int64), np.arange(len(columns) + 1)))
 
 
 def _copy(function: Any, space: Any) -> Any:
@@ -94,6 +121,8 @@ def _from_box(padding: Padding, space: Any) -> Any:
     source = same_element(space, padding.box)
     if not padding.is_intact():
         raise ValueError("V's mesh, or its padding, has moved since pad. Call pad again.")
+    if not padding.simplicial:
+        return _matrix(source, space, _from_pieces(padding, source, space))
     same = padding.matches()
     corners = same.shape[1]
     codes = same.argmax(axis=2) @ corners ** np.arange(corners)
@@ -106,10 +135,24 @@ def _from_box(padding: Padding, space: Any) -> Any:
     cell, local = np.divmod(first, width)
     tables = np.array([_change_of_basis(space, same[i]) for i in example]).reshape(-1, width)
     rows = csr_array(tables)[kind[cell] * width + local]
-    columns = padding.collect(global_nodes(source)[cell_nodes(source)])[
-        np.repeat(cell, np.diff(rows.indptr)), rows.indices
-    ]
-    return _matrix(source, space, rows.indptr, columns, rows.data)
+    dofs = padding.embedding.collect(global_nodes(source)[cell_nodes(source)])
+    columns = dofs[np.repeat(cell, np.diff(rows.indptr)), 0, rows.indices]
+    return _matrix(source, space, (rows.data, columns, rows.indptr))
+
+
+def _from_pieces(padding: Padding, source: Any, space: Any) -> Any:
+    """Return the rows that evaluate at each node. A constant on a cell is the mean of those on its pieces."""
+    element = space.ufl_element()
+    if np.max(element.degree()) == 0:
+        dofs = padding.embedding.collect(global_nodes(source)[cell_nodes(source)])[..., 0]
+        rows = cell_nodes(space).repeat(dofs.shape[1])
+        return np.full(dofs.size, 1 / dofs.shape[1]), (rows, dofs.ravel())
+    if not is_nodal(element):
+        raise ValueError(
+            f"On a padded mesh of {space.mesh().ufl_cell()} cells, V must be a Lagrange space with point values "
+            f"as its dofs, not {element}."
+        )
+    return evaluation_rows(padding.embedding, source, space)
 
 
 def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
@@ -126,7 +169,8 @@ def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
     return np.where(np.abs(table - table.round()) < 1e-9, table.round(), table)
 
 
-def _matrix(source: Any, target: Any, pointers: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Any:
-    rows = csr_array((values, columns.astype(np.int64), pointers), shape=(owned_nodes(target), source.dim()))
+def _matrix(source: Any, target: Any, entries: Any) -> Any:
+    """Return a Mat from this rank's rows, in any form that SciPy takes."""
+    rows = csr_array(entries, shape=(owned_nodes(target), source.dim()))
     sizes = (owned_nodes(target), target.dim()), (owned_nodes(source), source.dim())
     return csr_matrix(rows, sizes, target.comm)

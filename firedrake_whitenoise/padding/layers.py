@@ -1,0 +1,105 @@
+"""Pad an extruded mesh with upright columns: pad its base, continue its layers, and add more at both ends.
+
+A cell's noise is keyed by the bits of its vertices. So every new height comes from arithmetic whose
+rounding does not depend on the partition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import ExtrudedMesh
+from mpi4py import MPI
+from scipy.sparse import csr_array
+
+from .._backend.halos import refresh_halos
+from ..cells.geometry import chunks
+from ..cells.reference import shape_of
+from .margin import Margin
+from .patch import Patch, corner_nodes
+from .record import Embedding
+
+Builder = Callable[[Patch, Margin, str], Embedding]
+
+
+def extend_layers(mesh: Any, margin: Margin, pad_base: Builder, name: str) -> Embedding | None:
+    """Return an extruded box, or None if the columns are not upright stacks of equally many layers."""
+    if mesh.variable_layers:
+        return None
+    patch, comm = Patch.of(mesh, ["on_boundary"]), mesh.comm
+    layers, dim = mesh.layers - 1, patch.shape.dimension
+    columns = patch.vertices.reshape(-1, layers + 1, dim)
+    thickness = np.diff(columns[..., -1])
+    sign = -1 if comm.allreduce(bool((thickness <= 0).all()), op=MPI.LAND) else 1
+    upright = (columns[:, :, :-1] == columns[:, :1, :-1]).all() and (sign * thickness >= 0).all()
+    if not comm.allreduce(bool(upright), op=MPI.LAND):
+        return None
+
+    # The last factor of the shape is the vertical, so a cell's lower and upper corners alternate.
+    floor = np.s_[::layers, ::2]
+    per_corner = patch.numbers[floor] // (layers + 1), patch.corners[floor][..., :-1], patch.outer[floor]
+    base = Patch(comm, shape_of(patch.shape.factors[:-1]), *per_corner, columns[:, 0, :-1])
+    z = sign * patch.corners[..., -1].reshape(-1, layers, len(base.shape.vertices), 2)
+    heights = np.concatenate([z[:, :1, :, 0], z[..., 1]], axis=1).swapaxes(1, 2)
+    flat = pad_base(base, margin.horizontal(), f"{name}_base")
+    heights = _heights_in_box(flat, base, heights)
+
+    longest = patch.longest_edge(margin)
+    below, above = (
+        -_lid(-heights[:, 0], heights[:, 1] - heights[:, 0], margin, longest, comm)[:, ::-1],
+        _lid(heights[:, -1], heights[:, -1] - heights[:, -2], margin, longest, comm),
+    )
+    heights = np.hstack([below, heights, above])
+    total = heights.shape[1] - 1
+    margin.require_few(total * comm.allreduce(len(flat.origins)), longest)
+    box = ExtrudedMesh(flat.box, total, name=name)
+    box.coordinates.dat.data[:, -1] = sign * heights.ravel()
+    refresh_halos([box.coordinates])
+
+    ranks, (column, piece) = flat.origins[:, :1], np.divmod(flat.origins[:, 1:], flat.pieces)
+    layer = np.arange(total) - below.shape[1]
+    inside = (ranks >= 0) & (0 <= layer) & (layer < layers)
+    origins = [np.where(inside, each, -1).ravel() for each in (ranks, (column * layers + layer) * flat.pieces + piece)]
+    return Embedding(box, len(patch.corners), flat.pieces, np.column_stack(origins))
+
+
+def _heights_in_box(flat: Embedding, base: Patch, heights: np.ndarray) -> np.ndarray:
+    """Return the heights of the layers at each owned vertex of the padded base, given those at each corner."""
+    dim, coordinates = base.shape.dimension, flat.box.coordinates.dat
+    x, owned = coordinates.data_ro_with_halos.reshape(-1, dim), len(coordinates.data_ro)
+    columns = np.concatenate([base.corners, heights], axis=2)
+    result = np.full((len(x), heights.shape[2]), np.nan)
+
+    cells, parents = flat.deliver(columns)
+    nodes = corner_nodes(flat.box)[cells]
+    same = abs(x[nodes][:, :, None] - parents[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
+    result[nodes] = np.take_along_axis(parents[..., dim:], same[..., None], axis=1)
+
+    # Elsewhere, weigh the boundary's columns by the inverse fourth power of their distance. That is smooth, and
+    # keeps the layers in order. The nearest column alone would leave cliffs midway between two shores.
+    rim = np.unique(np.concatenate(base.comm.allgather(np.unique(columns[base.outer], axis=0))), axis=0)
+    rest = np.flatnonzero(np.isnan(result[:owned, 0]))
+    for part in chunks(len(rest), len(rim)):
+        squares = ((x[rest[part], None] - rim[:, :dim]) ** 2).sum(axis=2)
+        weights = np.divide(squares.min(axis=1, keepdims=True), squares, np.ones_like(squares), where=squares > 0)
+        # Without the tiny weights, a vertex on the boundary keeps its heights to the bit.
+        sums = csr_array(np.where(weights > 1e-12, weights**2, 0)) @ np.column_stack([np.ones(len(rim)), rim[:, dim:]])
+        result[rest[part]] = sums[:, 1:] / sums[:, :1]
+    return result[:owned]
+
+
+def _lid(surface: np.ndarray, thickness: np.ndarray, margin: Margin, longest: float, comm: Any) -> np.ndarray:
+    """Return the heights of new layers between a surface and a level wall one margin above all of it."""
+    top, depth, first = (
+        comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX) for values in (surface, -surface, thickness)
+    )
+    wall = top + margin.reach(-1)
+    steps = margin.steps(-1, first, longest, wall + depth)
+    # A column that is nearer the wall needs fewer steps, and takes equal fractions of them.
+    count = len(steps) - 1
+    needed = np.interp(wall - surface, steps, np.arange(len(steps)))
+    heights = surface[:, None] + np.interp(np.outer(needed, np.arange(1, count + 1) / count), np.arange(len(steps)), steps)
+    heights[:, -1] = wall
+    return heights
