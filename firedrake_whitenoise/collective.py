@@ -1,4 +1,4 @@
-"""What all ranks must do together: raising errors, so that none is left waiting, warning, and freeing memory."""
+"""What all ranks must do together: raise errors, so that none is left waiting, warn, and free memory."""
 
 import inspect
 import os

@@ -156,7 +156,7 @@ def _dissection(rows: np.ndarray, columns: np.ndarray, pivots: int) -> np.ndarra
 
 @cache
 def _blas() -> np.ndarray:
-    """Return the members of `Blas` in fronts.c. SciPy's BLAS is always a tuned one, which PETSc's may not be."""
+    """Return the members of `Blas` in fronts.c. SciPy's BLAS is always tuned; PETSc's may not be."""
     api, capsule = ctypes.pythonapi, ctypes.py_object
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, capsule)(("PyCapsule_GetName", api))
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, capsule, ctypes.c_char_p)(("PyCapsule_GetPointer", api))

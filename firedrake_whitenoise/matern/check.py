@@ -2,7 +2,7 @@
 
 One application of F gives the exact variance at one node, and the set-up affords only a few. So the nodes are
 ranked by how much wall is near them, and by the size of the cells around them in correlation lengths. The
-probes crowd towards the top of each ranking, and each stands for as many nodes as it was unlikely to be picked.
+probes crowd towards the top of each ranking, and each is weighted by the inverse of its chance to be picked.
 """
 
 from __future__ import annotations
@@ -33,7 +33,10 @@ CAUSES = {
         "move the walls away with noise=WhiteNoise(pad(V, 1.5 * length))",
     ),
     "margin": ("The walls of the noise's mesh are too close", "pad with a margin of 1.5 * length"),
-    "closed": ("The mesh has no wall there, and is small beside the correlation length", "shorten the length"),
+    "closed": (
+        "The mesh has no wall there, and is small beside the correlation length",
+        "shorten the length",
+    ),
     "length": ("The length changes much within one correlation length", "let it change more slowly"),
     "cells": ("The cells are too large for this length and smoothness", "refine the mesh"),
     "padding": (
@@ -87,7 +90,9 @@ def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
             return ""
         probe(orders[:, 0])
     seen, values = np.array(list(known)), np.array(list(known.values()))
-    errors = abs(np.log(np.maximum(values, 1e-300))) * _off(nodes, table, seen, values, FACTOR, crowded=crowded)
+    errors = abs(np.log(np.maximum(values, 1e-300))) * _off(
+        nodes, table, seen, values, FACTOR, crowded=crowded
+    )
     worst = errors.argmax()
     cause, remedy = CAUSES[_cause(nodes, table, chosen[off], values[worst] > 1, padded)]
     return (
@@ -122,7 +127,9 @@ def _survey(nodes: Nodes) -> tuple[_Candidates, np.ndarray]:
 
     mean = sizes.sum() / max(sizes.size - comm.allreduce(len(spde.fixed)), 1)
     even = sizes.max()[1] <= 1.3 * mean and spde.uniform
-    volume = np.full(len(wall), mean) if even else nodes.read(smoothed(lumped * sizes)) / np.maximum(kept, 0.1)
+    volume = (
+        np.full(len(wall), mean) if even else nodes.read(smoothed(lumped * sizes)) / np.maximum(kept, 0.1)
+    )
     volume *= lumped.sum() / max(sizes.sum(), 1e-300)
 
     step = math.ceil(nodes.count / CANDIDATES)
@@ -136,7 +143,7 @@ def _survey(nodes: Nodes) -> tuple[_Candidates, np.ndarray]:
 
 
 def _budget(nodes: Nodes) -> int:
-    """Return how many probes take about a fifth of the set-up. It counts solves, since a clock is not repeatable."""
+    """Return how many probes take about a fifth of the set-up, by a count of solves: clocks do not repeat."""
     spde = nodes.spde
     if spde.iterates:
         return 8 // spde.power.solves

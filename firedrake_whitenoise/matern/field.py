@@ -132,7 +132,7 @@ class MaternField(DerivedFunction):
             self._restriction = None if outer is mesh else restriction(outer, self._scalar)
         self._scaling = Scaling(self._scalar, V.value_shape, self._outer, self._restriction)
         self._restricted, self._restricted_values = work_vector(self._scalar)
-        self._doubt, self._warned = "", set[str]()
+        self._size, self._fault, self._warned = V.dim(), "", set[str]()
         self._unit_variance: np.ndarray | None = None
         self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
         self._spde = SPDE(
@@ -170,7 +170,7 @@ class MaternField(DerivedFunction):
             column = np.multiply(values, std, out=result[:, component])
             column += mean
         note_result(self, self._inputs, "MaternField.update")
-        note_update(self, self._doubt)
+        note_update(self, self._size, self._fault)
         return self
 
     @PETSc.Log.EventDecorator("MaternField.variance")
@@ -231,11 +231,11 @@ class MaternField(DerivedFunction):
         elif self._check and "variance" not in self._warned:
             faults["variance"] = self._variance_fault()
         new = {kind: text for kind, text in faults.items() if text and kind not in self._warned}
-        self._doubt = " ".join(new.values())
-        if new and not is_recorded():  # The estimator reports the doubt only if the level is its finest.
+        text = " ".join(new.values())
+        self._fault = text if is_recorded() else ""  # The estimator reports it if this level is its finest.
+        if new and not is_recorded():
             self._warned.update(new)
-            warn(" ".join(new.values()))
-            self._doubt = ""
+            warn(text)
 
     def _variance_of_z(self) -> np.ndarray:
         if self._unit_variance is None:

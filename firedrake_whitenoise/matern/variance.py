@@ -73,7 +73,7 @@ def node_variances(nodes: Nodes) -> np.ndarray:
         variance[better], bound[better] = latest[better], error[better]
         doubtful = np.flatnonzero(~(bound <= ALLOWED * variance))
         solves = comm.allreduce(len(doubtful)) * spde.power.solves
-        if solves <= SOLVES_PER_INVERSION * len(fractions.shifts) or loss is math.nan:
+        if solves <= SOLVES_PER_INVERSION * len(fractions.shifts) or comm.allreduce(np.isnan(loss).any()):
             break
     for node in _one_by_one(nodes, nodes.start + doubtful, "is tiny there, or the length is rough"):
         value = nodes.variance_at(node, load_covariance)

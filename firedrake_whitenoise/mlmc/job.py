@@ -160,7 +160,6 @@ class Job:
             warnings.append(extrapolation.advice())
         warnings += diagnostics.doubts(levels, self._hierarchy.source.if_constant)
         warnings += self._doubts(count)
-        warnings += self._team.broadcast(self._hierarchy.source.remarks(count - 1))
         tallies, quantities = self._samples.tallies[:count], self._hierarchy.quantities(count)
         return MLMCResult(
             mean=quantities[-1].mean_value(diagnostics.mean_vector(tallies, quantities)),

@@ -107,5 +107,9 @@ def _build(mesh: Any, margin: Margin) -> Embedding:
 
 def _embed(patch: Patch, margin: Margin, name: str) -> Embedding:
     longest = patch.longest_edge(margin)
-    grid = None if patch.shape.dimension == 1 and not margin.graded else extend_grid(patch, margin, longest, name)
+    grid = (
+        None
+        if patch.shape.dimension == 1 and not margin.graded
+        else extend_grid(patch, margin, longest, name)
+    )
     return grid or surround(patch, margin, longest, name)

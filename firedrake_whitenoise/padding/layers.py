@@ -61,12 +61,15 @@ def extend_layers(mesh: Any, margin: Margin, pad_base: Builder, name: str) -> Em
     ranks, (column, piece) = flat.origins[:, :1], np.divmod(flat.origins[:, 1:], flat.pieces)
     layer = np.arange(total) - below.shape[1]
     inside = (ranks >= 0) & (0 <= layer) & (layer < layers)
-    origins = [np.where(inside, each, -1).ravel() for each in (ranks, (column * layers + layer) * flat.pieces + piece)]
+    origins = [
+        np.where(inside, each, -1).ravel()
+        for each in (ranks, (column * layers + layer) * flat.pieces + piece)
+    ]
     return Embedding(box, len(patch.corners), flat.pieces, np.column_stack(origins))
 
 
 def _heights_in_box(flat: Embedding, base: Patch, heights: np.ndarray) -> np.ndarray:
-    """Return the heights of the layers at each owned vertex of the padded base, given those at each corner."""
+    """Return the layers' heights at each owned vertex of the padded base, given those at each corner."""
     dim, coordinates = base.shape.dimension, flat.box.coordinates.dat
     x, owned = coordinates.data_ro_with_halos.reshape(-1, dim), len(coordinates.data_ro)
     columns = np.concatenate([base.corners, heights], axis=2)
@@ -77,15 +80,19 @@ def _heights_in_box(flat: Embedding, base: Patch, heights: np.ndarray) -> np.nda
     same = abs(x[nodes][:, :, None] - parents[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
     result[nodes] = np.take_along_axis(parents[..., dim:], same[..., None], axis=1)
 
-    # Elsewhere, weigh the boundary's columns by the inverse fourth power of their distance. That is smooth, and
-    # keeps the layers in order. The nearest column alone would leave cliffs midway between two shores.
+    # Elsewhere, weigh the boundary's columns by the inverse fourth power of their distance. That is smooth,
+    # and keeps the layers in order. The nearest column alone would leave cliffs midway between two shores.
     rim = np.unique(np.concatenate(base.comm.allgather(np.unique(columns[base.outer], axis=0))), axis=0)
     rest = np.flatnonzero(np.isnan(result[:owned, 0]))
     for part in chunks(len(rest), len(rim)):
         squares = ((x[rest[part], None] - rim[:, :dim]) ** 2).sum(axis=2)
-        weights = np.divide(squares.min(axis=1, keepdims=True), squares, np.ones_like(squares), where=squares > 0)
+        weights = np.divide(
+            squares.min(axis=1, keepdims=True), squares, np.ones_like(squares), where=squares > 0
+        )
         # Without the tiny weights, a vertex on the boundary keeps its heights to the bit.
-        sums = csr_array(np.where(weights > 1e-12, weights**2, 0)) @ np.column_stack([np.ones(len(rim)), rim[:, dim:]])
+        sums = csr_array(np.where(weights > 1e-12, weights**2, 0)) @ np.column_stack(
+            [np.ones(len(rim)), rim[:, dim:]]
+        )
         result[rest[part]] = sums[:, 1:] / sums[:, :1]
     return result[:owned]
 
@@ -100,6 +107,8 @@ def _lid(surface: np.ndarray, thickness: np.ndarray, margin: Margin, longest: fl
     # A column that is nearer the wall needs fewer steps, and takes equal fractions of them.
     count = len(steps) - 1
     needed = np.interp(wall - surface, steps, np.arange(len(steps)))
-    heights = surface[:, None] + np.interp(np.outer(needed, np.arange(1, count + 1) / count), np.arange(len(steps)), steps)
+    heights = surface[:, None] + np.interp(
+        np.outer(needed, np.arange(1, count + 1) / count), np.arange(len(steps)), steps
+    )
     heights[:, -1] = wall
     return heights

@@ -18,7 +18,7 @@ from .record import Embedding, cell_corners
 
 
 def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
-    """Return this rank's rows of the matrix that evaluates a function in ``source`` at the nodes of ``space``."""
+    """Return this rank's rows of the matrix that evaluates ``source`` at the nodes of ``space``."""
     mesh, comm, shape = space.mesh(), space.comm, shape_of(simplex_factors(embedding.box))
     corners = embedding.collect(cell_corners(embedding.box))
     dofs = embedding.collect(global_nodes(source)[cell_nodes(source)])
@@ -28,12 +28,20 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
     # Flat pieces follow a twisted face only roughly, so a node on it may lie in either cell beside it.
     nodes = cell_nodes(space)
     flat = nodes.ravel()
-    tries = np.union1d(np.unique(flat, return_index=True)[1], len(flat) - 1 - np.unique(flat[::-1], return_index=True)[1])
+    tries = np.union1d(
+        np.unique(flat, return_index=True)[1], len(flat) - 1 - np.unique(flat[::-1], return_index=True)[1]
+    )
     cell, node = tries // nodes.shape[1], flat[tries]
-    outside, piece, points = np.empty(len(node)), np.empty(len(node), int), np.empty((len(node), shape.dimension))
+    outside, piece, points = (
+        np.empty(len(node)),
+        np.empty(len(node), int),
+        np.empty((len(node), shape.dimension)),
+    )
     for part in chunks(len(node), 32 * embedding.pieces):
         offsets = corners[cell[part]] - x[node[part], None, None]
-        found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:])).reshape(len(offsets), -1, shape.dimension)
+        found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:])).reshape(
+            len(offsets), -1, shape.dimension
+        )
         beyond = _distance_outside(shape, found)
         piece[part], outside[part] = beyond.argmin(axis=1), beyond.min(axis=1)
         points[part] = found[np.arange(len(found)), piece[part]]
@@ -50,7 +58,9 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
     basis = elements.reference_values(source.ufl_element(), shape.lattice(degree))
     weights = shape.interpolation(degree, points[best]) @ basis
     # Where a node is one of the box's, this makes the copy exact to the bit.
-    weights = np.where((abs(weights - weights.round()) < 1e-6).all(axis=1, keepdims=True), weights.round(), weights)
+    weights = np.where(
+        (abs(weights - weights.round()) < 1e-6).all(axis=1, keepdims=True), weights.round(), weights
+    )
     starts = np.arange(len(best) + 1) * weights.shape[1]
     rows = csr_array((weights.ravel(), columns[best].ravel(), starts), shape=(len(best), source.dim()))
     rows.eliminate_zeros()
@@ -69,7 +79,9 @@ def _preimages(shape: Shape, corners: np.ndarray) -> np.ndarray:
         # The map is linear along each axis, so these differences are its derivatives.
         steps = np.vstack([np.zeros(shape.dimension), np.eye(shape.dimension)])
         images = shape.interpolation(1, points[active, None] + steps) @ corners[active]
-        change = np.linalg.solve((images[:, 1:] - images[:, :1]).swapaxes(1, 2), images[:, 0, :, None])[..., 0]
+        change = np.linalg.solve((images[:, 1:] - images[:, :1]).swapaxes(1, 2), images[:, 0, :, None])[
+            ..., 0
+        ]
         points[active] -= change
         active = active[abs(change).max(axis=1) > 1e-9]
         if len(shape.factors) == 1 or not len(active):

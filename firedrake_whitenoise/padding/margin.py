@@ -32,7 +32,8 @@ class Margin:
         array = np.array(value, dtype=object)
         if array.shape not in [(), (dim,), (dim, dim)]:
             raise ValueError(
-                f"margin has shape {array.shape}, but must be a number, {dim} numbers or a {dim} × {dim} matrix."
+                f"margin has shape {array.shape}, but must be a number, {dim} numbers "
+                f"or a {dim} × {dim} matrix."
             )
         if array.ndim < 2:
             widths = [positive_number("margin", each) for each in np.broadcast_to(array, dim)]
@@ -42,7 +43,9 @@ class Margin:
         matrix = array.astype(float)
         symmetric = np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max()
         if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise ValueError(f"margin must be finite, symmetric and positive definite, not {matrix.tolist()}.")
+            raise ValueError(
+                f"margin must be finite, symmetric and positive definite, not {matrix.tolist()}."
+            )
         return cls._from(matrix, graded)
 
     @classmethod
@@ -104,5 +107,5 @@ class Margin:
 
 
 def _product(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Multiply without BLAS, whose rounding depends on a row's place in the array, and so on the partition."""
+    """Multiply without BLAS, whose rounding depends on a row's place, and so on the partition."""
     return sum((points[..., i, None] * row for i, row in enumerate(matrix)), np.zeros(()))

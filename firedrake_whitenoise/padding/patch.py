@@ -29,7 +29,7 @@ class Patch(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Any, parts: list[str] | None = None) -> Patch:
-        """Read a mesh with straight cells. ``parts`` names those of its boundary that count, if not all do."""
+        """Read a mesh with straight cells. ``parts`` names those of its boundary that count, if not all."""
         space, nodes = FunctionSpace(mesh, "CG", 1), corner_nodes(mesh)
         marks = Function(space)
         marks.dat.data[boundary_nodes(space, parts)] = 1
@@ -68,7 +68,10 @@ class Patch(NamedTuple):
                 first = np.take_along_axis(ranking, face, axis=1).argmin(axis=1)[:, None]
                 parts = [np.take_along_axis(face, first ^ np.array([0, bit, 3]), axis=1) for bit in (1, 2)]
             pieces += [np.column_stack([apex, part]) for part in parts]
-        which = np.arange(count).repeat(len(pieces))[:, None], np.stack(pieces, axis=1).reshape(-1, shape.dimension + 1)
+        which = (
+            np.arange(count).repeat(len(pieces))[:, None],
+            np.stack(pieces, axis=1).reshape(-1, shape.dimension + 1),
+        )
         per_corner = self.numbers[which], self.corners[which], self.outer[which]
         return Patch(self.comm, shape_of((shape.dimension,)), *per_corner, self.vertices)
 

@@ -24,7 +24,7 @@ class Embedding(NamedTuple):
 
     @classmethod
     def of(cls, box: Any, cells: int, pieces: int, sources: np.ndarray) -> Embedding:
-        """Take the rank and the row that each cell came from, where each rank's pieces were its first rows."""
+        """Take the rank and the row that each cell came from. A rank's pieces were its first rows."""
         new = sources[:, 1] >= np.array(box.comm.allgather(cells * pieces))[sources[:, 0]]
         return cls(box, cells, pieces, np.where(new[:, None], -1, sources))
 
@@ -41,7 +41,7 @@ class Embedding(NamedTuple):
         return result.reshape(self.cells, self.pieces, *rows.shape[1:])
 
     def deliver(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the box's owned cells that come from the mesh, and the row of the cell that each is part of."""
+        """Return the box's owned cells that come from the mesh, and the row of each one's parent."""
         comm, parts = self.box.comm, self._by_rank()
         wanted = comm.alltoall([self.origins[part, 1] // self.pieces for part in parts])
         return np.concatenate(parts), np.concatenate(comm.alltoall([rows[cells] for cells in wanted]))

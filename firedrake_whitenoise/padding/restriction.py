@@ -89,7 +89,9 @@ def _from_parent(parent: Any, space: Any) -> Any:
         np.allclose(copied, columns, rtol=0, atol=1e-3),
         ValueError("V's nodes are not nodes of the same element on the parent mesh. Use Lagrange."),
     )
-    return _matrix(parent, space, (np.ones(len(columns)), columns.astype(np.int64), np.arange(len(columns) + 1)))
+    return _matrix(
+        parent, space, (np.ones(len(columns)), columns.astype(np.int64), np.arange(len(columns) + 1))
+    )
 
 
 def _copy(function: Any, space: Any) -> Any:
@@ -149,8 +151,8 @@ def _from_pieces(padding: Padding, source: Any, space: Any) -> Any:
         return np.full(dofs.size, 1 / dofs.shape[1]), (rows, dofs.ravel())
     if not is_nodal(element):
         raise ValueError(
-            f"On a padded mesh of {space.mesh().ufl_cell()} cells, V must be a Lagrange space with point values "
-            f"as its dofs, not {element}."
+            f"On a padded mesh of {space.mesh().ufl_cell()} cells, V must be a Lagrange space with point "
+            f"values as its dofs, not {element}."
         )
     return evaluation_rows(padding.embedding, source, space)
 

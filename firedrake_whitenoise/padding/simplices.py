@@ -31,7 +31,9 @@ def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embeddi
     with together(comm):
         if comm.rank == root:
             numbers, simplices = map(np.concatenate, zip(*facets, strict=True))
-            _, first, sides = np.unique(np.sort(numbers, axis=1), axis=0, return_index=True, return_counts=True)
+            _, first, sides = np.unique(
+                np.sort(numbers, axis=1), axis=0, return_index=True, return_counts=True
+            )
             boundary = numbers[first[sides == 1]], simplices[first[sides == 1]]
             new_cells, new_vertices = _outside(*boundary, first_new, margin, longest, volume)
             cells, vertices = np.concatenate([cells, new_cells]), np.concatenate([vertices, new_vertices])
@@ -61,7 +63,9 @@ def _outside(
     box = Box(lower, upper, longest, margin.width if margin.graded else None)
     vertices, cells = fill_box(box, points, facets, behind)
     volume *= abs(np.linalg.det(margin.into_frame(np.eye(dim))))
-    if not math.isclose(volume + np.abs(volumes(vertices[cells])).sum(), np.prod(upper - lower), rel_tol=1e-9):
+    if not math.isclose(
+        volume + np.abs(volumes(vertices[cells])).sum(), np.prod(upper - lower), rel_tol=1e-9
+    ):
         raise FillingError("its cells overlap, or are too twisted to be split into simplices")
     renumbering = np.concatenate([numbers.ravel()[first], first_new + np.arange(len(vertices) - len(points))])
     return renumbering[cells], margin.out_of_frame(vertices[len(points) :])

@@ -18,8 +18,8 @@ class Activity:
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
         self.drew = False
-        #: What the latest field to have a doubt about its own variance said.
-        self.doubt = ""
+        #: For each number of dofs that a field had, the latest fault that such a field found in itself, or "".
+        self.faults: dict[int, str] = {}
 
 
 _current: Activity | None = None
@@ -40,9 +40,10 @@ def is_recorded() -> bool:
     return _current is not None
 
 
-def note_update(field: Any, doubt: str) -> None:
+def note_update(field: Any, size: int, fault: str) -> None:
     if _current is not None:
-        _current.doubt = doubt or _current.doubt
+        if fault or size not in _current.faults:
+            _current.faults[size] = fault
         if id(field) not in _current.updated:
             _current.updated[id(field)] = field
 

@@ -1,8 +1,12 @@
-"""The demos of a field on the sphere and of an anisotropic one."""
+"""The demos of a field on the sphere, of an anisotropic one, and of one on a coast."""
 
 import anisotropic
+import coast
 import numpy as np
+import pytest
 import sphere
+
+from firedrake_whitenoise import matern_covariance
 
 
 def test_sphere(tmp_path):
@@ -19,3 +23,15 @@ def test_anisotropic(tmp_path):
     assert np.abs(sampled - exact).max() < 0.15
     assert np.sqrt(np.mean((sampled - exact)[exact > 0.14] ** 2)) < 0.06
     assert (tmp_path / "anisotropic.png").stat().st_size > 10_000
+
+
+def test_coast(tmp_path):
+    with pytest.warns(UserWarning, match="walls are within") as caught:
+        results, distance = coast.main(samples=1000, output=tmp_path)
+    assert sum("variance" in str(each.message) for each in caught) == 1
+    (plain, blocked), (padded, across), (exact, rescaled) = results.values()
+    assert plain.min() < 0.5 and abs(padded - 1).max() < 0.05 and exact == pytest.approx(1)
+    # The standard error of a sampled correlation is at most 0.032.
+    assert across == pytest.approx(matern_covariance(distance, nu=coast.NU, length=coast.LENGTH), abs=0.1)
+    assert abs(blocked) < 0.1 < across / 4 and rescaled == pytest.approx(blocked, abs=1e-9)
+    assert (tmp_path / "coast.png").stat().st_size > 10_000

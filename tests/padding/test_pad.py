@@ -224,8 +224,7 @@ def two_triangles(second):
 @pytest.mark.parametrize(
     "mesh, reason",
     [
-        (lambda: UnitSquareMesh(2, 2, quadrilateral=True), "quadrilateral"),
-        (lambda: ExtrudedMesh(UnitIntervalMesh(2), 2), "extruded"),
+        (lambda: ExtrudedMesh(UnitIntervalMesh(2), 3, periodic=True), "periodic"),
         (lambda: UnitIcosahedralSphereMesh(0), "surface"),
         (lambda: PeriodicUnitSquareMesh(3, 3), "periodic"),
         (lambda: curved(UnitSquareMesh(2, 2)), "curved"),

@@ -29,7 +29,7 @@ from .audit import escapes
 from .contents import Item, contents
 from .fields import FieldQuantity
 from .points import PointValues
-from .source import Block, Source, name_of
+from .source import Block, Source, faults_of_finest, name_of
 
 #: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
 SAMPLES_PER_TIDY = 64
@@ -76,10 +76,11 @@ class ModelSource(Source):
 
     def _level(self, level: int) -> _Built:
         if level not in self._levels:
-            built = recording(Activity(), partial(self._model, level))  # Fields then keep their doubts.
+            built = recording(building := Activity(), partial(self._model, level))
             for known in self._levels.values():
                 known.found = None  # Some of it may turn out to be the new level's.
             self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
+            self._levels[level].activity.faults = building.faults
         return self._levels[level]
 
     def _couple(self, level: int, pair: list[_Built], comm: Any) -> list[Draw]:
@@ -163,11 +164,8 @@ class ModelSource(Source):
                 escapes(built.compute, built.noises.values(), built.found, built.activity)
             ):
                 levels.setdefault(text, []).append(str(level))
-        return [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
-
-    def remarks(self, level: int) -> list[str]:
-        doubt = self._levels[level].activity.doubt
-        return [f"On level {level}, the finest: {doubt}"] if doubt else []
+        found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+        return found + faults_of_finest(count - 1, self._levels[count - 1].activity.faults.values())
 
     def tidy(self, team: Team) -> None:
         if team.space.size > 1:

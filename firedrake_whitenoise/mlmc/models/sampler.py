@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ...random.activity import Activity, recording
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.quantity import real_array
-from .source import Block, Source, name_of
+from .source import Block, Source, faults_of_finest, name_of
 
 
 class SamplerSource(Source):
@@ -24,6 +26,7 @@ class SamplerSource(Source):
     def __init__(self, sampler: Callable[[int, Any], Any]) -> None:
         super().__init__()
         self._sampler = sampler
+        self._activities: dict[int, Activity] = defaultdict(Activity)
 
     def default_comm(self) -> Any:
         return MPI.COMM_WORLD
@@ -67,7 +70,7 @@ class SamplerSource(Source):
 
     def _block(self, level: int, start: int, stop: int) -> Block:
         origin = f"sampler({level}, indices)"
-        pair = self._sampler(level, np.arange(start, stop))
+        pair = recording(self._activities[level], lambda: self._sampler(level, np.arange(start, stop)))
         if not (isinstance(pair, tuple | list) or np.ndim(pair) > 1) or len(pair) != 2:
             raise ContractError(
                 f"{origin} returned {pair!r:.200}. Return a pair (fine, coarse); "
@@ -82,6 +85,12 @@ class SamplerSource(Source):
                 )
             self._expect_shape(level, array.shape[1:])
         return tuple(array.reshape(stop - start, -1) for array in arrays)
+
+    def doubts(self, count: int) -> list[str]:
+        # A call updates the fields of two levels. The coarse ones are smaller, and the level below has them too.
+        pair, below = self._activities[count - 1].faults, self._activities[count - 2].faults
+        fine = (text for size, text in pair.items() if size == max(pair) or size not in below)
+        return faults_of_finest(count - 1, fine)
 
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         block = team.call(self._block, level, index, index + 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ...collective import free_garbage
@@ -15,6 +15,11 @@ from ..statistics.tally import Array
 
 #: The values of consecutive samples, one a row: the fine ones and, above level 0, the coarse ones.
 Block = tuple[Array, ...]
+
+
+def faults_of_finest(level: int, faults: Iterable[str]) -> list[str]:
+    """Word what fields found amiss in themselves. On coarser levels, the finer ones correct it."""
+    return [f"On level {level}, the finest: {text}" for text in faults if text]
 
 
 class Source(ABC):
@@ -64,10 +69,6 @@ class Source(ABC):
 
     def doubts(self, count: int) -> list[str]:
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
-        return []
-
-    def remarks(self, level: int) -> list[str]:
-        """Return what is amiss if ``level`` is the finest. On others, the finer levels correct it."""
         return []
 
     def tidy(self, team: Team) -> None:
