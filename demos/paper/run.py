@@ -32,7 +32,7 @@ def measure(name, cases, output, seed=1):
         case_seed = [seed, zlib.crc32(f"{name} {label}".encode())]
         with warnings.catch_warnings():
             # The paper's first meshes are coarser than the correlation length.
-            warnings.filterwarnings("ignore", message="Cells of diameter")
+            warnings.filterwarnings("ignore", message=".*Cells of diameter")
             numbers = getattr(experiments, name)(**arguments, seed=case_seed)
         seconds = time.process_time() - start
         results[label] = {"arguments": arguments, "seed": case_seed, "seconds": seconds, "numbers": numbers}

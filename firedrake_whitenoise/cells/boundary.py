@@ -21,5 +21,7 @@ def whole_boundary(mesh: Any) -> tuple[Any, list[str]]:
 def boundary_nodes(space: Any, parts: list[str] | None = None) -> np.ndarray:
     """The owned nodes that a Dirichlet condition on these parts, or on all, would fix. Collective."""
     parts = parts or whole_boundary(space.mesh())[1]
-    nodes = np.concatenate([DirichletBC(space, 0, part).nodes for part in parts])
+    if not space.comm.allreduce(space.mesh().topology_dm.getStratumSize("exterior_facets", 1)):
+        parts = [part for part in parts if part != "on_boundary"]  # Firedrake would log that it is empty.
+    nodes = np.concatenate([np.empty(0, int), *(DirichletBC(space, 0, part).nodes for part in parts)])
     return np.unique(nodes[nodes < owned_nodes(space)])

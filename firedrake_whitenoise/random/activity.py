@@ -18,7 +18,7 @@ class Activity:
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
         self.drew = False
-        #: For each number of dofs that a field had, the latest fault that such a field found in itself, or "".
+        #: By a field's number of dofs, the latest fault that such a field found in itself, or "".
         self.faults: dict[int, str] = {}
 
 

@@ -35,6 +35,10 @@ def grid_with_a_hole(comm=COMM_WORLD):
     return Mesh(plex_from_cell_list(2, cells, x[:-1], comm), comm=comm)
 
 
+def quadrilaterals(*cells, **options):
+    return UnitSquareMesh(*cells, quadrilateral=True, **options)
+
+
 def island(**options):
     return carved(2, 4, lambda x: from_centre(x) > 0.25, **options)
 
@@ -44,18 +48,24 @@ MESHES = {
     "triangles": island,
     "tetrahedra": lambda **o: UnitCubeMesh(2, 2, 2, **o),
     "grid with a hole": grid_with_a_hole,
-    "quadrilaterals": lambda **o: distorted(UnitSquareMesh(4, 3, quadrilateral=True, **o)),
-    "quadrilaterals on a map": lambda **o: moved(sloping(UnitSquareMesh(3, 3, quadrilateral=True, **o)), lambda x: x + [4e5, 5e6]),
+    "quadrilaterals": lambda **o: distorted(quadrilaterals(4, 3, **o)),
+    "quadrilaterals on a map": lambda **o: moved(
+        sloping(quadrilaterals(3, 3, **o)), lambda x: x + [4e5, 5e6]
+    ),
     "grid of hexahedra": lambda **o: UnitCubeMesh(3, 2, 2, hexahedral=True, **o),
     "sloping hexahedra": lambda **o: sloping(UnitCubeMesh(3, 2, 2, hexahedral=True, **o)),
     "twisted hexahedra": lambda **o: leaning(sloping(UnitCubeMesh(2, 2, 2, hexahedral=True, **o))),
     "sloping section": lambda **o: sloping(ExtrudedMesh(UnitIntervalMesh(4, **o), 3)),
     "sloping prisms round an island": lambda **o: sloping(ExtrudedMesh(island(**o), 2)),
-    "layers that count downwards": lambda **o: moved(ExtrudedMesh(UnitIntervalMesh(3, **o), 2), lambda x: x * [1, -1]),
-    "extruded quadrilaterals": lambda **o: sloping(ExtrudedMesh(distorted(UnitSquareMesh(2, 2, quadrilateral=True, **o), 0.2), 2)),
-    "extruded grid": lambda **o: sloping(ExtrudedMesh(UnitSquareMesh(2, 2, quadrilateral=True, **o), 2)),
+    "layers that count downwards": lambda **o: moved(
+        ExtrudedMesh(UnitIntervalMesh(3, **o), 2), lambda x: x * [1, -1]
+    ),
+    "extruded quadrilaterals": lambda **o: sloping(
+        ExtrudedMesh(distorted(quadrilaterals(2, 2, **o), 0.2), 2)
+    ),
+    "extruded grid": lambda **o: sloping(ExtrudedMesh(quadrilaterals(2, 2, **o), 2)),
     "leaning prisms": lambda **o: leaning(ExtrudedMesh(UnitSquareMesh(2, 2, **o), 2)),
-}  # fmt: skip
+}
 
 
 def padded(V, graded=True):
@@ -117,9 +127,11 @@ def test_vectors_and_functions_as_parameters(name):
 AQUIFERS = {
     "triangles": lambda: RectangleMesh(40, 40, 1000, 20),
     "quadrilaterals": lambda: RectangleMesh(40, 40, 1000, 20, quadrilateral=True),
-    "sloping quadrilaterals": lambda: moved(sloping(UnitSquareMesh(40, 50, quadrilateral=True)), lambda x: x * [1000, 20]),
-    "sloping layers": lambda: moved(sloping(ExtrudedMesh(UnitIntervalMesh(40), 40)), lambda x: x * [1000, 20]),
-}  # fmt: skip
+    "sloping quadrilaterals": lambda: moved(sloping(quadrilaterals(40, 50)), lambda x: x * [1000, 20]),
+    "sloping layers": lambda: moved(
+        sloping(ExtrudedMesh(UnitIntervalMesh(40), 40)), lambda x: x * [1000, 20]
+    ),
+}
 
 
 @pytest.mark.parametrize("graded", [False, True])

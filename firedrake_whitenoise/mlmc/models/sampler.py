@@ -87,7 +87,7 @@ class SamplerSource(Source):
         return tuple(array.reshape(stop - start, -1) for array in arrays)
 
     def doubts(self, count: int) -> list[str]:
-        # A call updates the fields of two levels. The coarse ones are smaller, and the level below has them too.
+        # A call updates two levels' fields. The coarse ones are smaller, and the level below has them too.
         pair, below = self._activities[count - 1].faults, self._activities[count - 2].faults
         fine = (text for size, text in pair.items() if size == max(pair) or size not in below)
         return faults_of_finest(count - 1, fine)

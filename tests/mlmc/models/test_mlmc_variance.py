@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import gathered, moved, noise_factor
+from helpers import gathered, noise_factor
 
-from firedrake_whitenoise import MLMC, CoupledWhiteNoise, MaternField, MLMCWarning, WhiteNoise, pad
+from firedrake_whitenoise import MLMC, CoupledWhiteNoise, MaternField, MLMCWarning, pad
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
