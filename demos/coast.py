@@ -14,7 +14,7 @@ from support import command_line, picture
 
 from firedrake_whitenoise import MaternField, WhiteNoise, matern_covariance, pad
 
-NU, LENGTH = 1, 20.0
+NU, LENGTH = 3, 20.0
 INLETS = [(14, 0.5), (38, 0.4), (44, 0.4), (66, 0.9)]  # The position of each mouth, and half its width.
 ISLANDS = [(18, 14, 5), (30, 20, 2), (56, 12, 6), (66, 19, 2.5)]  # The centre and the radius.
 

@@ -171,11 +171,12 @@ def _off(
 def _cause(nodes: Nodes, table: _Candidates, off: np.ndarray, high: bool, padded: bool) -> str:
     """Return the key in CAUSES of the likeliest reason for the probes that are off."""
     spde, wall = nodes.spde, np.median(table.wall[off])
-    if (high and wall > 0) if spde.boundary == "neumann" else wall > 0.3:
-        return "margin" if padded else "walls"
-    # The part of the variance in waves shorter than two cells.
     wavenumber = math.pi / max(np.median(table.volume[off]), 1e-30) ** (1 / spde.dim)
-    if (1 + wavenumber**2 / (8 * spde.nu)) ** -spde.nu < 0.2:
+    unresolved = (1 + wavenumber**2 / (8 * spde.nu)) ** -spde.nu  # The variance in waves under two cells.
+    walled = (high and wall > 0) if spde.boundary == "neumann" else wall > 0.3
+    if walled and (high or unresolved < 0.4):
+        return "margin" if padded else "walls"
+    if unresolved < 0.2:
         if not spde.uniform and np.ptp(table.volume) > 0.5 * table.volume.max():
             return "length"
         if high:

@@ -88,7 +88,7 @@ def test_one_warning_with_the_range_the_place_the_cause_and_the_ways_out(name):
     there = np.linalg.norm(nodes(field.function_space()) - np.array(place.split(","), float), axis=1).argmin()
     assert worst == pytest.approx(variance[there], rel=0.06)  # It is given to two digits.
     assert 0.94 * variance.min() <= low <= worst <= high <= 1.06 * variance.max()
-    real = np.mean((variance < 0.5) | (variance > 2))
+    real = np.mean((variance > 0) & (variance < 0.5) | (variance > 2))  # A Dirichlet wall asks for its zeros.
     assert real > 0.05 and real / 3 < share / 100 < 3 * real
 
 

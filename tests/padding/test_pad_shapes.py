@@ -161,7 +161,7 @@ def test_graded_cells_are_fewer_and_keep_the_covariance():
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_graded_cells_shrink_with_the_mesh(quadrilateral):
     def largest(n):
-        box = pad(P(UnitSquareMesh(n, n, quadrilateral=quadrilateral)), 0.3, graded=True).mesh()
+        box = pad(P(UnitSquareMesh(n, n, quadrilateral=quadrilateral)), 1, graded=True).mesh()
         return gathered(Function(FunctionSpace(box, "DG", 0)).interpolate(CellDiameter(box))).max()
 
     assert 2.5 < largest(64) / largest(256) < 5
