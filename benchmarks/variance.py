@@ -1,5 +1,6 @@
 """The variance of a Matérn field: its time, the cost of rescaling and of the check, and graded padding."""
 
+import functools
 import time
 import warnings
 
@@ -7,7 +8,7 @@ import numpy as np
 from firedrake import *
 from harness import Table, best_time, verdict
 
-from firedrake_whitenoise import MaternField, WhiteNoise, pad
+from firedrake_whitenoise import MLMC, MaternField, WhiteNoise, pad
 from firedrake_whitenoise.solvers import Solver
 
 LENGTH = 0.2
@@ -60,6 +61,27 @@ def rescaling():
     print(f"\nOn {V.dim():,} nodes, a sample with exact_variance=True takes {exact / plain:.2f}× as long.")
 
 
+class Strip:
+    """The mean of exp(u) over a strip a twentieth of a correlation length wide, on unrelated meshes."""
+
+    def __init__(self, level, **options):
+        V = FunctionSpace(RectangleMesh(32 * 2**level + 1, 2**level, 2, 0.05), "CG", 1)
+        self.u = MaternField(V, length=1, std=0.5, check_variance=False, **options)
+        self.noise = self.u.noise
+
+    def __call__(self):
+        return assemble(10 * exp(self.u.update()) * dx)
+
+
+def rates():
+    columns = "ν", "exact_variance", *(f"Level {level}" for level in range(1, 6)), "β"
+    table = Table("The variance of MLMC's corrections, from 400 samples a level", *columns)
+    for nu in 1, 3:
+        for exact in False, True:
+            result = MLMC(functools.partial(Strip, nu=nu, exact_variance=exact), seed=1).run([400] * 6)
+            table.row(nu, exact, *(f"{each.variance:.1e}" for each in result.levels[1:]), f"{result.beta:.2f}")
+
+
 def checks():
     table = Table("The check's share of the set-up", "Case", "Nodes", "Set-up without, s", "Added", "Target")
     channel = FunctionSpace(RectangleMesh(2500, 20, 10, 0.005), "CG", 1)
@@ -105,5 +127,6 @@ def paddings():
 if __name__ == "__main__":
     variances()
     rescaling()
+    rates()
     checks()
     paddings()

@@ -55,8 +55,8 @@ def barrier():
 
 
 def tight_margin():
-    V = P(RectangleMesh(100, 1, 5, 0.02))
-    return MaternField(V, nu=3, length=1, noise=WhiteNoise(pad(V, 0.02)))
+    V = P(RectangleMesh(200, 1, 5, 0.01))
+    return MaternField(V, nu=3, length=1, noise=WhiteNoise(pad(V, 0.005)))
 
 
 FAULTY = {
@@ -70,6 +70,7 @@ FAULTY = {
     "small sphere": (lambda: MaternField(P(UnitIcosahedralSphereMesh(2)), nu=1, length=12), "has no wall"),
     "aquifer": (lambda: aquifer(450), "margin for each axis"),
     "tight margin": (tight_margin, "margin of 1.5"),
+    "barrier": (barrier, "length changes much"),
     "rough": (lambda: square(nu=0.05), "refine the mesh"),
 }
 

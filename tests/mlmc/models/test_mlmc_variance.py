@@ -6,9 +6,8 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import gathered, noise_factor
 
-from firedrake_whitenoise import MLMC, CoupledWhiteNoise, MaternField, MLMCWarning, pad
+from firedrake_whitenoise import MLMC, MaternField, MLMCWarning, WhiteNoise, pad
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -28,21 +27,20 @@ class Strip:
         return assemble(self.form)
 
 
-def variances_of_corrections(spaces, larger, **options):
-    """The exact variance of the difference of ∫u between each level and the next."""
-    variances = []
-    for pair in zip(spaces[1:], spaces):
-        noise = CoupledWhiteNoise([larger(V) for V in pair])
-        fine, coarse = (MaternField(V, nu=1, length=1, noise=W, **options) for V, W in zip(pair, noise))
-        weights = [gathered(assemble(TestFunction(V) * dx)) for V in pair]
-        factors = noise_factor(noise, lambda: [fine.update(), coarse.update()])  # noqa: B023
-        variances.append(np.sum((weights[0] @ factors[0] - weights[1] @ factors[1]) ** 2))
-    return np.array(variances)
+class Padded:
+    def __init__(self, level):
+        V = FunctionSpace(RectangleMesh(24 * 2**level + 1, 2 * 2**level, 1, 0.1), "CG", 1)
+        self.noise = WhiteNoise(pad(V, 1.5, graded=True))
+        self.u = MaternField(V, nu=3, length=1, std=0.5, noise=self.noise)
+
+    def __call__(self):
+        return assemble(exp(self.u.update()) * dx)
 
 
-def test_corrections_of_a_rescaled_field_fall_at_their_rate():
-    spaces = [strip(level) for level in range(4)]
-    print(-np.diff(np.log2(variances_of_corrections(spaces, lambda V: V, exact_variance=True))))
+@pytest.mark.parametrize("model", [lambda level: Strip(level + 2, exact_variance=True), Padded])
+def test_corrections_fall_at_their_rate(model):
+    # With 300 samples and a kurtosis of 8, a slope over two levels has a standard error of 0.16.
+    assert MLMC(model, seed=1).run([300] * 4).beta == pytest.approx(4, abs=0.5)
 
 
 def test_mlmc_of_a_rescaled_field_finds_the_lognormal_mean():
