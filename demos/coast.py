@@ -38,7 +38,7 @@ def inlet(mouth, y):
 
 
 def sea(h):
-    rng, t, y = np.random.default_rng(5), np.linspace(0, 1, 100), np.linspace(24, 52, 40)
+    rng, t, y = np.random.default_rng(5), np.linspace(0, 1, 100), np.linspace(24, 52, 80)
     water = [np.vstack([[[80, 0], [0, 0]], np.column_stack([80 * t, 30 + 3 * ragged(t, rng)])])]
     for mouth, half in INLETS:
         banks = [np.column_stack([inlet(mouth, y) + side * half, y])[::side] for side in (1, -1)]

@@ -22,7 +22,8 @@ from .variance import Nodes
 FACTOR = 1.98
 #: More probes are taken only if one of the first is off by this factor.
 SUSPECT = 1.5
-SHARE = 0.05
+#: The probes give the share of such nodes to a factor of about 1.5. So that 5% is not missed, they need less.
+SHARE = 0.035
 #: The density of probes at the fraction r of a ranking is proportional to 1 / (r + CROWDING).
 CROWDING = 0.03
 CANDIDATES = 4096

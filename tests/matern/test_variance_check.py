@@ -44,6 +44,12 @@ def sea(width, **options):
     return MaternField(P(moved(mesh, squeeze)), **{"nu": 3, "length": 0.2} | options)
 
 
+def creek():
+    """A square sea with 1% of its nodes in an inlet."""
+    mesh = carved(2, 60, lambda x: (x[:, 0] < 0.75) | (abs(x[:, 1] - 0.51) < 0.008))
+    return moved(mesh, lambda x: np.where(x[:, :1] > 0.76, [0.75, 0.5] + (x - [0.75, 0.5]) * [2, 0.01], x))
+
+
 def barrier():
     mesh = moved(
         UnitSquareMesh(40, 24),
@@ -105,6 +111,7 @@ SOUND = {
     "Neumann sphere": lambda: MaternField(
         P(UnitIcosahedralSphereMesh(2)), nu=1, length=1, boundary="neumann"
     ),
+    "one short inlet": lambda: MaternField(P(creek()), nu=3, length=0.2),
     "std": lambda: square(std=100),
     "hole": lambda: MaternField(P(carved(2, 24, lambda x: from_centre(x) > 0.1)), nu=1, length=0.3),
     "aquifer": lambda: aquifer([450, 9]),
