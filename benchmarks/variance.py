@@ -79,7 +79,9 @@ def rates():
     for nu in 1, 3:
         for exact in False, True:
             result = MLMC(functools.partial(Strip, nu=nu, exact_variance=exact), seed=1).run([400] * 6)
-            table.row(nu, exact, *(f"{each.variance:.1e}" for each in result.levels[1:]), f"{result.beta:.2f}")
+            table.row(
+                nu, exact, *(f"{each.variance:.1e}" for each in result.levels[1:]), f"{result.beta:.2f}"
+            )
 
 
 def checks():

@@ -41,7 +41,7 @@ def matern_error(field, nu, length, where=lambda x: np.ones(len(x), bool), std=1
 def by_position(function):
     """A Lagrange Function's values, in an order that depends on neither partition nor numbering."""
     x = nodes(function.function_space())
-    return gathered(function)[np.lexsort(np.round((x - x.min(axis=0)) / np.ptp(x), 7).T)]
+    return gathered(function)[np.lexsort(np.round((x - x.min(axis=0)) / np.ptp(x, axis=0).max(), 7).T)]
 
 
 def carved(dim, n, keep, comm=COMM_WORLD, **options):

@@ -26,6 +26,8 @@ SUSPECT = 1.5
 SHARE = 0.035
 #: The density of probes at the fraction r of a ranking is proportional to 1 / (r + CROWDING).
 CROWDING = 0.03
+#: The fractions of each ranking that are probed first.
+FIRST = np.array([0.04, 0.15, 0.6])
 CANDIDATES = 4096
 
 CAUSES = {
@@ -70,10 +72,10 @@ def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
     def at(fractions: np.ndarray) -> np.ndarray:
         return orders[:, (fractions * len(table.number)).astype(int)].ravel()
 
-    with spde.roughly(3e-3):
+    with spde.roughly(1e-2):
         table, scores = _survey(nodes)
         orders, budget = np.argsort(-scores, axis=1, kind="stable"), _budget(nodes)
-        first = at(np.array([0.04, 0.15, 0.6][: 3 if budget >= 4 * len(orders) else 1]))
+        first = at(FIRST[: 3 if budget >= 4 * len(orders) else 1])
         if spde.boundary != "robin":  # Only the middle shows whether a chosen wall has taken over.
             first = np.r_[first, orders[0, -1]]
         if not _off(nodes, table, first, probe(first), SUSPECT, crowded=True).any():
@@ -82,14 +84,18 @@ def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
             chosen, weights = np.arange(len(table.number)), np.ones(len(table.number))
         else:
             count = max(budget // len(orders), 6)
-            chosen = at(CROWDING * ((1 + 1 / CROWDING) ** ((np.arange(count) + 0.5) / count) - 1))
+            fractions = CROWDING * ((1 + 1 / CROWDING) ** ((np.arange(count) + 0.5) / count) - 1)
+            # Iterative solves afford no more probes, and a field that is off everywhere needs no more.
+            clear = _off(nodes, table, first, probe(first), FACTOR, crowded=False)
+            chosen = at(FIRST if spde.iterates or (len(first) >= 3 and clear.all()) else fractions)
             weights = 1 / (1 / (np.argsort(orders)[:, chosen] / len(table.number) + CROWDING)).sum(axis=0)
         crowded = spde.boundary != "robin" and not 1 / FACTOR < known[orders[0, -1]] < FACTOR
         off = _off(nodes, table, chosen, probe(chosen), FACTOR, crowded=crowded)
         share = weights @ off / weights.sum()
         if share <= SHARE:
             return ""
-        probe(orders[:, 0])
+        if not spde.iterates:
+            probe(orders[:, 0])
     seen, values = np.array(list(known)), np.array(list(known.values()))
     errors = abs(np.log(np.maximum(values, 1e-300))) * _off(
         nodes, table, seen, values, FACTOR, crowded=crowded
@@ -147,7 +153,7 @@ def _budget(nodes: Nodes) -> int:
     """Return how many probes take about a fifth of the set-up, by a count of solves: clocks do not repeat."""
     spde = nodes.spde
     if spde.iterates:
-        return 8 // spde.power.solves
+        return 3
     factorisations = len(spde.power.shifts) + (spde.power.whole > 0)
     overhead = 1e5 / (1000 + spde.space.dim())  # The fixed cost of a set-up, in solves.
     return min(int((16 * factorisations + overhead) / (spde.power.solves + 1)), 64)

@@ -241,7 +241,8 @@ class MaternField(DerivedFunction):
         if self._unit_variance is None:
             try:
                 with stop_annotating():
-                    self._unit_variance = node_variances(Nodes(self._spde, self._restriction))
+                    nodes = Nodes(self._spde, self._restriction)
+                    self._unit_variance = node_variances(nodes, fine=self._exact)
             except NoRoom as error:
                 raise MemoryError(
                     f"There is not enough memory for the variance of {self._outer.dim():,} nodes: {error}. "

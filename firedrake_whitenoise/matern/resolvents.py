@@ -11,8 +11,6 @@ from scipy.optimize import minimize
 
 from .rational import Power
 
-#: The part of a fit's error that is relative to the function itself.
-RELATIVE = 1e-4
 MAX_POLES = 32
 
 
@@ -45,11 +43,11 @@ def central_difference(spectrum: Spectrum) -> Fractions:
 
 
 @lru_cache
-def fit_square(power: Power, spectrum: Spectrum, dim: int, depth: float) -> Fractions:
+def fit_square(power: Power, spectrum: Spectrum, dim: int, depth: float, accuracy: float) -> Fractions:
     """Return few fractions for g = power², or the best that rounding allows.
 
     A relative error alone is out of reach, as g falls too fast. So there is slack, which is meant to add
-    no more than RELATIVE to a node that has ``depth`` times the variance of an unbounded domain.
+    no more than ``accuracy`` to a node that has ``depth`` times the variance of an unbounded domain.
     """
     bottom, top, typical = spectrum
     x = bottom + np.r_[0, np.geomspace(1e-3 * bottom, top, 20 * math.ceil(math.log10(1e3 * top / bottom)))]
@@ -79,6 +77,6 @@ def fit_square(power: Power, spectrum: Spectrum, dim: int, depth: float) -> Frac
         options = {"initial_simplex": simplex, "maxfev": 40}
         shape = minimize(lambda s, n: fit(n, s)[0], shape, (count,), "Nelder-Mead", options=options).x
         fits.append(fit(count, shape))
-        if fits[-1][0] <= RELATIVE:
+        if fits[-1][0] <= accuracy:
             break
     return min(fits, key=lambda each: each[0])[1]

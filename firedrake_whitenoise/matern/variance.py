@@ -25,6 +25,9 @@ from .spectrum import lower_bound, upper_bound
 
 #: The largest relative error that the bound may allow.
 ALLOWED = 6e-4
+#: The error that a fit aims at. It differs between meshes, so in a rescaled field it would be a floor for
+#: MLMC's corrections, and that takes a finer one.
+ACCURACY, FINE_ACCURACY = 1e-4, 2e-6
 #: Rows of M − B that hold a smaller share of the field's local energy are left out.
 NEGLIGIBLE = 1e-4
 #: The least variances, as parts of that in free space, for which fractions are fitted in turn.
@@ -54,7 +57,7 @@ class Nodes:
         return float(weights.dot(load_covariance * weights))
 
 
-def node_variances(nodes: Nodes) -> np.ndarray:
+def node_variances(nodes: Nodes, *, fine: bool) -> np.ndarray:
     """Return the variance at this rank's nodes, to a relative error of 1e-3. Collective."""
     spde, comm = nodes.spde, nodes.comm
     sums = _Sums(nodes)
@@ -63,7 +66,7 @@ def node_variances(nodes: Nodes) -> np.ndarray:
     single = spde.power == Power(1)
     mass = sums.on_pattern(load_covariance if single else spde.mass)
     variance, bound, loss = np.zeros(sums.size), np.full(sums.size, np.inf), None
-    for fractions in _fits(spde, single):
+    for fractions in _fits(spde, single, FINE_ACCURACY if fine else ACCURACY):
         covariance, error = sums.evaluate(fractions, mass)
         if loss is None:
             whole = single or spde.uniform
@@ -82,7 +85,7 @@ def node_variances(nodes: Nodes) -> np.ndarray:
     return variance
 
 
-def _fits(spde: SPDE, single: bool) -> Iterator[Fractions]:
+def _fits(spde: SPDE, single: bool, accuracy: float) -> Iterator[Fractions]:
     """Yield fractions for g, each of which serves lower variances than the one before."""
     whole = spde.power.whole  # The margin lets g fall by a factor of 5 before the first eigenvalue.
     bottom = lower_bound(spde.mass, spde.invert, min(0.2, 0.8 / whole)) if whole else 1.0
@@ -94,7 +97,7 @@ def _fits(spde: SPDE, single: bool) -> Iterator[Fractions]:
         return
     spectrum = Spectrum(bottom, max(upper_bound(spde.operator, spde.mass, spde.space), 2 * bottom), typical)
     for depth in DEPTHS:
-        yield spde.space.comm.bcast(fit_square(spde.power, spectrum, spde.dim, depth))
+        yield spde.space.comm.bcast(fit_square(spde.power, spectrum, spde.dim, depth, accuracy))
 
 
 class _Sums:

@@ -162,6 +162,12 @@ def test_exact_variance_rescales_and_keeps_the_correlation(nu):
         assert gathered(exact.variance()) == pytest.approx(sigma**2, rel=1e-12)
 
 
+@pytest.mark.parametrize("nu", [1, 2, 3, 7])
+def test_rescaling_leaves_no_floor_for_the_corrections(nu):
+    u = MaternField(P(RectangleMesh(33, 2, 2, 0.05)), nu=nu, length=1, exact_variance=True)
+    assert np.diag(covariance(u)) == pytest.approx(1, rel=1e-5)  # What the central difference gives.
+
+
 def test_exact_variance_is_computed_once_for_each_length(monkeypatch):
     length, std = Constant(1), Constant(1)
     u = MaternField(channel(), nu=1, length=length, std=std, mean=4, exact_variance=True)
