@@ -58,7 +58,8 @@ class Margin:
         widths = matrix.diagonal()
         if abs(matrix - np.diag(widths)).max() <= 1e-12 * widths.min():
             return widths, np.eye(len(matrix))
-        return tuple(np.linalg.eigh(matrix))
+        widths, axes = np.linalg.eigh(matrix)
+        return widths, axes
 
     @property
     def width(self) -> float:
