@@ -67,10 +67,10 @@ def _box(occ, dim, radius):
 class Darcy:
     """One level, on a mesh from `embedded_mesh`. Calling it gives the squared L2 norm of the pressure q."""
 
-    def __init__(self, box, *, degree=1, nu=1, length=0.2):
+    def __init__(self, box, *, degree=1, nu=1, length=0.2, std=0.2):
         V = FunctionSpace(Submesh(box, box.topological_dimension, INNER), "CG", degree)
         self.noise = WhiteNoise(FunctionSpace(box, "CG", degree))
-        mean, std = lognormal_parameters(mean=1, std=0.2)
+        mean, std = lognormal_parameters(mean=1, std=std)
         self.u = MaternField(
             V, nu=nu, length=length, mean=mean, std=std, boundary="dirichlet", noise=self.noise
         )
@@ -87,7 +87,7 @@ class Darcy:
         return self.norm()
 
 
-def main(rmse=2e-6, output=".", seed=1, cost=None):
+def main(rmse=5e-7, output=".", seed=1, cost=None, sampling="sobol"):
     """Estimate E||q||^2, print the result, save darcy.png in ``output``, and return the result.
 
     With a ``cost`` for each level in place of the measured time, every run takes the same samples.
@@ -98,7 +98,7 @@ def main(rmse=2e-6, output=".", seed=1, cost=None):
     def darcy(level):
         return Darcy(embedded_mesh(h=0.125 / 2**level, comm=ensemble.comm))
 
-    mlmc = MLMC(darcy, max_level=6, seed=seed, ensemble=ensemble, cost=cost)
+    mlmc = MLMC(darcy, max_level=6, seed=seed, sampling=sampling, ensemble=ensemble, cost=cost)
     result = mlmc.estimate(rmse=rmse)
     mlmc.replay(level=2, index=0)  # Leaves one coupled pair of fields in levels 2 and 1.
 
@@ -136,7 +136,8 @@ def draw(result, fields, path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--rmse", type=float, default=2e-6, help="the root-mean-square error to reach")
+    parser.add_argument("--rmse", type=float, default=5e-7, help="the root-mean-square error to reach")
+    parser.add_argument("--sampling", choices=["random", "antithetic", "sobol"], default="sobol")
     parser.add_argument("--output", default=".", metavar="DIR", help="the directory for the picture")
     PETSc.Options()["options_left"] = False  # PETSc sees these flags too, and would call them unused.
     main(**vars(parser.parse_args()))

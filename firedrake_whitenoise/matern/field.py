@@ -25,6 +25,7 @@ from ..noise.white import WhiteNoise
 from ..padding.restriction import contains, element_on, restriction, same_element
 from ..random.activity import is_recorded, note_update
 from .check import variance_fault
+from .influence import cell_influence
 from .lengths import check_length, continue_length, resolution_fault
 from .parameters import Parameter
 from .scaling import Scaling
@@ -210,6 +211,11 @@ class MaternField(DerivedFunction):
             values[:, component] = factor**2 * unit
         note_result(result, self.parameter_functions, "MaternField.variance")
         return result
+
+    def influence(self) -> np.ndarray:
+        """For the estimator: return how much the noise in each cell of its mesh matters to this field."""
+        with stop_annotating():
+            return cell_influence(self._spde, self._scalar, self._restriction, self._length.is_fixed)
 
     def _refresh(self) -> None:
         for watch in self._watches:

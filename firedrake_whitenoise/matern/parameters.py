@@ -47,6 +47,8 @@ class Parameter:
         #: The Functions in the expression.
         self.functions = [each for each in read if isinstance(each, Function)]
         self._dats = [part.dat for each in read for part in each.subfunctions]
+        #: Whether the value can never change.
+        self.is_fixed = not read
         self._seen: list[bytes] | None = None
 
     def refresh(self, use: Callable[[Any], None]) -> None:

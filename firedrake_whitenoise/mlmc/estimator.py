@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from mpi4py import MPI
 
+from ..arguments import flag
+from ..random.sampling import checked_sampling
 from . import arguments
 from .checkpoint.resuming import resume
 from .checkpoint.storage import Storage
@@ -47,6 +49,9 @@ class MLMC:
         The finest level that may be built. With 0, this is plain Monte Carlo.
     seed : int, sequence of int or numpy.random.SeedSequence, optional
         None takes the checkpoint's seed if there is one, and fresh entropy otherwise.
+    sampling : {"random", "antithetic", "sobol"}
+        How the noise is drawn, whatever the noises' own ``sampling`` is. "antithetic" takes opposite pairs,
+        and "sobol" lets their coarsest modes follow Sobol' points. "sobol" is usually far the fastest.
     ensemble : firedrake.Ensemble, optional
         Its members share out the samples. Build the model's meshes on ``ensemble.comm``.
     comm : mpi4py.MPI.Comm, optional
@@ -85,6 +90,7 @@ class MLMC:
         *,
         max_level: int = 10,
         seed: Any = None,
+        sampling: str = "random",
         ensemble: Any = None,
         comm: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -104,7 +110,12 @@ class MLMC:
             raise TypeError(f"checkpoint={checkpoint!r} is not valid. Give the path of a file.")
         if not (isinstance(model, Source) or callable(model)):
             raise TypeError(f"model={model!r} is not valid. Give a class or function that takes the level.")
-        source = model if isinstance(model, Source) else ModelSource(model)
+        if checked_sampling(sampling) != "random" and isinstance(model, Source):
+            raise ValueError(
+                f"sampling={sampling!r} is not valid for a sampler, which draws its own randomness. Write "
+                "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
+            )
+        source = model if isinstance(model, Source) else ModelSource(model, sampling)
         self._hierarchy, self._samples = Hierarchy(source, max_level), Samples()
         self._storage = None if checkpoint is None else Storage(checkpoint)
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
@@ -121,6 +132,7 @@ class MLMC:
             level and index alone, independently of every other level and index.
         **options
             As for :class:`MLMC`. A ``seed`` is only recorded, in results, errors and the checkpoint.
+            A ``sampling`` other than "random" is refused.
         """
         if not callable(sampler):
             raise TypeError(f"sampler={sampler!r} is not valid. Give a function of (level, indices).")
@@ -140,6 +152,7 @@ class MLMC:
         max_samples: float = 1e10,
         initial_samples: int = 20,
         alpha: float | None = None,
+        extrapolate: bool | None = None,
     ) -> MLMCResult:
         """Choose levels and sample counts to meet a tolerance, keeping the samples taken so far.
 
@@ -160,9 +173,15 @@ class MLMC:
             The samples that a new level starts with. Level 0 takes five times as many.
         alpha : float, optional
             The rate in ``bias ∝ 2^(-α level)``, if it is known. By default it is fitted, cautiously.
+        extrapolate : bool, optional
+            Whether to add the corrections beyond the finest level to the mean, where the last ones are
+            precise and fall regularly. It is on unless ``sampling`` is "random". There, True also turns on
+            the thriftier plan of the other two.
         """
         if rmse is None and rtol is None:
             raise ValueError("estimate() needs a tolerance. Give rmse=, rtol= or both.")
+        paired = self._hierarchy.source.scheme.sampling != "random"
+        extrapolate = paired if extrapolate is None else flag("extrapolate", extrapolate)
         goal = Goal(
             rmse=0.0 if rmse is None else arguments.positive("rmse", rmse),
             rtol=0.0 if rtol is None else arguments.positive("rtol", rtol),
@@ -170,6 +189,8 @@ class MLMC:
             initial_samples=arguments.whole("initial_samples", initial_samples, 2),
             max_samples=arguments.positive("max_samples", max_samples, finite=False),
             max_level=self._hierarchy.max_level,
+            thrifty=paired or extrapolate,
+            extrapolate=extrapolate,
         )
         if goal.rtol >= 1:
             raise ValueError(f"rtol={rtol!r} is not valid. Give a fraction below 1, such as 0.01.")
@@ -178,6 +199,7 @@ class MLMC:
     def run(self, samples: Sequence[int], *, max_seconds: float | None = None) -> MLMCResult:
         """Bring levels 0, 1, ... up to the given total numbers of samples, and estimate from those levels.
 
+        Counts are rounded up to whole pairs, and to equal replicates of Sobol' points.
         A level that already has more samples keeps them. ``max_seconds`` is as for :meth:`estimate`.
         """
         counts = arguments.counts(samples, self._hierarchy.max_level)
@@ -207,13 +229,19 @@ class MLMC:
             yield team
 
     def _start(self, team: Team, *, resuming: bool) -> None:
-        """Settle the seed and, if ``resuming``, take up what the checkpoint holds."""
-        storage = self._storage
+        """Settle the seed and the scheme and, if ``resuming``, take up what the checkpoint holds."""
+        storage, source = self._storage, self._hierarchy.source
         self._seeding.check_ranks(team)
+        sampling = checked_sampling(source.scheme.sampling, team.everyone)
         stored = storage.load(team) if storage else None
         if storage and stored:
+            if (other := stored.scheme.sampling) != sampling:
+                raise storage.file.refusal(
+                    f"was made with sampling={other!r}, not {sampling!r}, and the two cannot be mixed"
+                )
             self._seeding.adopt(stored, storage.file)
-        self._seeding.settle(self._hierarchy.source, team)
+        self._seeding.settle(source, team)
+        source.choose_scheme(team, stored.scheme if stored else None)
         if storage and stored and resuming:
             self._samples = resume(stored, storage, self._hierarchy, team)
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from ..cells.space import check_space
+from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
 from ..supermesh.intersection import check_compatible
 from .coupling import Coupling
@@ -17,7 +18,7 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
     """One white noise tested against several spaces: a sequence with a :class:`WhiteNoise` for each.
 
     The covariance between the vectors of any two members is their mixed mass matrix. The member
-    on the mesh with most cells equals ``WhiteNoise`` of that space with the same seed and index.
+    on the mesh with most cells equals ``WhiteNoise`` of that space with the same seed, sampling and index.
     Every call is collective.
 
     Parameters
@@ -27,6 +28,8 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         or partitioned alike, and two meshes may cover different regions.
     seed : int, sequence of int, numpy.random.SeedSequence or None
         None draws fresh entropy.
+    sampling : {"random", "antithetic", "sobol"}
+        As for :class:`WhiteNoise`.
 
     Examples
     --------
@@ -40,7 +43,7 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
     True
     """
 
-    def __init__(self, spaces: Iterable[Any], *, seed: Seed = None) -> None:
+    def __init__(self, spaces: Iterable[Any], *, seed: Seed = None, sampling: str = "random") -> None:
         # A function space can be iterated too, over its blocks.
         if hasattr(spaces, "ufl_element") or not isinstance(spaces, Iterable):
             raise TypeError(f"spaces must be a list of function spaces, not a {type(spaces).__name__}")
@@ -52,10 +55,11 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         for i, V in enumerate(spaces):
             check_space(V, f"spaces[{i}]")
         check_compatible(spaces)
+        checked_sampling(sampling, spaces[0].comm)
         first = WhiteNoise(spaces[0], seed=seed)
         self._members = (first, *(WhiteNoise(V, seed=first.seed) for V in spaces[1:]))
         self._coupling = Coupling([member._realisation for member in self._members])
-        self._cursor = Cursor(self._coupling, first._cursor.stream)
+        self._cursor = Cursor(self._coupling, first._cursor.stream, sampling)
         for member in self._members:
             member._cursor = self._cursor
 
@@ -69,6 +73,11 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
     def seed(self) -> Seed:
         """The seed as it was given, or the entropy drawn in place of None."""
         return self[0].seed
+
+    @property
+    def sampling(self) -> str:
+        """The sampling as it was given."""
+        return self[0].sampling
 
     @property
     def index(self) -> int | None:  # type: ignore[override]

@@ -1,6 +1,6 @@
 """A sample as a list of compiled steps, each bound to its arrays once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from ..collective import together
 from ..random.normals import Generator, Stream, checked_index
+from ..random.sobol import POINTS, Points
+from .modes import Tree
 from .realisation import Realisation, Step
 
 #: Normals are made and used this many at a time, so that they are still in the processor's cache.
@@ -35,6 +37,9 @@ class Pipeline:
         self.num_normals = 0
         self._steps: list[Step] = []
         self._outputs: dict[int, np.ndarray] = {}  # What each step that draws normals fills.
+        self._draws: list[tuple[int, int, Realisation, int]] = []  # The steps of each `add_draw`.
+        self._pairs: tuple[list[Step], list[Step]] | None = None
+        self._pair, self._limit = 0, 2**63
         self._watches = [watch for each in realisations for watch in each.space.watches]
         self._event = PETSc.Log.Event("WhiteNoiseSample")
 
@@ -51,23 +56,59 @@ class Pipeline:
         bind_normals = self.generator.binder(own.basis.size, component)
         load = own.binder(realisation.vector.arrays)
         cells = own.basis.cells
-        parts = len(cells.splits)
+        parts, start = len(cells.splits), len(self._steps)
         for which in batches(len(cells) // parts, parts * own.basis.size):
             rows = slice(parts * which.start, parts * which.stop)
             self.add(bind_normals(cells.keys[rows], z[rows]), fills=z[rows])
             self.add(load(which, z[rows]))
+        self._draws.append((start, len(self._steps), realisation, component))
 
     def add_load(self, realisation: Realisation, component: int) -> None:
         """Append a step that adds the normals that a component has by then to the vector."""
         load = realisation.space.components[component].binder(realisation.vector.arrays)
         self.add(load(slice(None), realisation.z[component]))
 
+    def use_pairs(
+        self, points: Points | None, weights: Callable[[Realisation], np.ndarray | None] = lambda _: None
+    ) -> None:
+        """From now on make realisation 2i + 1 the opposite of 2i, whose coarsest modes follow point i.
+
+        ``weights`` gives, for the member that is drawn first, how much the noise matters in each cell.
+        """
+        steps = list(self._steps)
+        if points is not None:
+            self._limit = 2 * POINTS * points.replicates
+            trees, emphasis = {}, weights(self._draws[0][2])
+            for start, stop, realisation, component in reversed(self._draws):
+                cells = realisation.space.components[component].basis.cells
+                own = points.part(component, len(self._draws))
+                if not own.width:
+                    continue
+                if cells not in trees:
+                    per_part = None if emphasis is None else emphasis.repeat(len(cells.splits))
+                    trees[cells] = Tree(cells, per_part, own.width)
+                steer = partial(self._steer, trees[cells].steering(realisation.z[component], own))
+                steps[start:stop] = [*steps[start:stop:2], steer, *steps[start + 1 : stop : 2]]
+        self._pairs = steps, [*steps, *(each.negate for each in self.realisations)]
+
+    def _steer(self, steering: Callable[[int], None]) -> None:
+        steering(self._pair)
+
     def draw(self, stream: Stream, index: int) -> None:
         """Put realisation ``index`` of the stream in place."""
         if self.comm.size == 1 or not self._all_is_well(index):
             index = self._check(index)
-        self.generator.select(stream, index)
-        self._run(self._steps, int(index))
+        index, steps, odd = int(index), self._steps, 0
+        if self._pairs:
+            if index >= self._limit:
+                raise ValueError(
+                    f"index must be below 2**{self._limit.bit_length() - 1} with sampling='sobol', which "
+                    f"has no more points, but it is {index}. Use another seed, or sampling='antithetic'."
+                )
+            self._pair, odd = divmod(index, 2)
+            steps = self._pairs[odd]
+        self.generator.select(stream, index - odd)
+        self._run(steps, index)
 
     def set_normals(self, z: Any) -> None:
         """Put the noise with these normals in place."""
@@ -122,10 +163,12 @@ class Pipeline:
 
 
 class Cursor:
-    """A pipeline, the stream that it draws from, and the last index drawn."""
+    """A pipeline, the stream that it draws from and how, and the last index drawn."""
 
-    def __init__(self, pipeline: Pipeline, stream: Stream) -> None:
-        self.pipeline, self.stream = pipeline, stream
+    def __init__(self, pipeline: Pipeline, stream: Stream, sampling: str) -> None:
+        self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
+        if sampling != "random":
+            pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)
         self.sample(0)
 
     def sample(self, index: int | None) -> None:

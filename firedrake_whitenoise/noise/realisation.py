@@ -24,6 +24,11 @@ class Realisation:
         self.cofunction, self.vector = cofunction, Accumulator(cofunction)
         self._field_steps: list[Step] = []
 
+    def negate(self) -> None:
+        """Turn the normals and the vector into their opposites, before `finish`."""
+        for array in *self.z, *self.vector.arrays:
+            np.negative(array, out=array)
+
     def finish(self, index: int | None) -> None:
         """Complete the vector, and bring the field up to date if anyone has asked for it."""
         self.vector.end()

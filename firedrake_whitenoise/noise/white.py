@@ -1,8 +1,10 @@
 """White noise as the right-hand side of a variational problem."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from numpy.random import SeedSequence
@@ -12,9 +14,11 @@ from .._backend.cells import owned_size
 from .._backend.numbering import owned_cells
 from .._backend.subclasses import NoiseCofunction
 from ..cells.space import Space, check_space
-from ..random.inputs import Draw, RandomInput, Resolution
+from ..random.inputs import Draw, Driven, RandomInput, Resolution
 from ..random.normals import Stream
+from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
+from ..random.sobol import Points
 from .coupling import Coupling
 from .pipeline import Cursor, Pipeline
 from .realisation import Realisation
@@ -32,6 +36,10 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         Any space of square-integrable functions. The components of a vector are independent.
     seed : int, sequence of int, numpy.random.SeedSequence or None
         None draws fresh entropy. Noises that should be independent need different seeds.
+    sampling : {"random", "antithetic", "sobol"}
+        With "antithetic", realisations 2i and 2i + 1 are opposite. With "sobol", the coarsest modes of such
+        pairs also follow scrambled Sobol' points, and indices end at 2**33. Over seeds, each realisation is
+        exactly white noise, and two seeds are independent replicates.
     name : str, optional
         The Cofunction's name.
 
@@ -52,8 +60,11 @@ class WhiteNoise(NoiseCofunction, RandomInput):
     8
     """
 
-    def __init__(self, V: Any, *, seed: Seed = None, name: str | None = None) -> None:
+    def __init__(
+        self, V: Any, *, seed: Seed = None, sampling: str = "random", name: str | None = None
+    ) -> None:
         check_space(V)
+        checked_sampling(sampling, V.comm)
         stream = Stream(seed, V.comm)
         petsctools.cite("Croci2018")
         super().__init__(V, name)
@@ -62,12 +73,17 @@ class WhiteNoise(NoiseCofunction, RandomInput):
             pipeline = Pipeline([self._realisation])
             for component in range(len(self._realisation.z)):
                 pipeline.add_draw(self._realisation, component)
-        self._cursor = Cursor(pipeline, stream)
+        self._cursor = Cursor(pipeline, stream, sampling)
 
     @property
     def seed(self) -> Seed:
         """The seed as it was given, or the entropy drawn in place of None."""
         return self._cursor.stream.seed
+
+    @property
+    def sampling(self) -> str:
+        """The sampling as it was given."""
+        return self._cursor.sampling
 
     @property
     def index(self) -> int | None:
@@ -106,6 +122,19 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """For the estimator: return a function that draws this noise and ``coarse`` together."""
         pair = [self] if coarse is None else [self, coarse]
         return partial(Coupling([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
+
+    def couple_in_pairs(
+        self, coarse: Self | None, seed: SeedSequence, points: Points | None, fields: Sequence[Driven]
+    ) -> Draw:
+        """For the estimator: as :meth:`couple`, for antithetic or Sobol' sampling."""
+
+        def weights(lead: Realisation) -> np.ndarray | None:
+            each = [field.influence() for field in fields if field.noise is lead.cofunction]
+            return np.max(each, axis=0) if each else None
+
+        coupling = Coupling([noise._realisation for noise in (self, coarse) if noise is not None])
+        coupling.use_pairs(points, weights)
+        return partial(coupling.draw, Stream(seed, self.comm))
 
     def describe(self) -> str:
         """For the estimator: return the text by which a checkpoint knows this noise."""

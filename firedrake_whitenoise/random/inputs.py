@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
 from numpy.random import SeedSequence
+
+from .sobol import Points
 
 #: Puts the realisation with this index into both inputs of a pair. Collective.
 Draw = Callable[[int], None]
@@ -19,6 +22,16 @@ class Resolution(NamedTuple):
     dimension: int = 0
     #: Summed over the ranks, modulo 2**64, it is equal on two levels only if their cells are.
     fingerprint: int = 0
+
+
+class Driven(Protocol):
+    """A field that a noise drives."""
+
+    @property
+    def noise(self) -> Any: ...
+
+    def influence(self) -> np.ndarray:
+        """Return how much the noise in each owned cell of its mesh matters, in (0, 1]. Collective."""
 
 
 class RandomInput:
@@ -47,6 +60,16 @@ class RandomInput:
         distribution that it would have alone.
         """
         raise NotImplementedError
+
+    def couple_in_pairs(
+        self, coarse: Self | None, seed: SeedSequence, points: Points | None, fields: Sequence[Driven]
+    ) -> Draw:
+        """As :meth:`couple`, but realisation 2i + 1 is the opposite of 2i.
+
+        With ``points``, which are this input's own coordinates, pair i follows number i of them.
+        ``fields`` are those of the two levels, and tell where the coordinates are best spent.
+        """
+        raise NotImplementedError(f"{type(self).__name__} supports sampling='random' only.")
 
     def describe(self) -> str:
         """Return text that is the same on any number of ranks. A checkpoint needs it to match. Collective."""

@@ -60,7 +60,7 @@ class Comparison:
                 evidence.add(indices, rows)
                 if team.broadcast(team.clock() > deadline):
                     break
-        if not team.everywhere(evidence.plausible()):
+        if not team.everywhere(evidence.plausible(self._evaluator.source.scheme.group)):
             return f"the first {evidence.count} samples of level {level} now have another mean", tally
         problem = self._contradiction(level, evidence)
         if problem and self._evaluator.source.is_sampler and not all(map(self._repeats, {0, level})):
@@ -185,14 +185,17 @@ class _Evidence:
             fits &= (second <= margin) & (abs(first) <= self.count * slack)
         return bool(fits.all())
 
-    def plausible(self) -> bool:
-        """Whether these samples' mean is near the stored one in every entry, by Bernstein's inequality."""
+    def plausible(self, group: int) -> bool:
+        """Whether these samples' mean is near the stored one in every entry, by Bernstein's inequality.
+
+        At worst, a ``group`` of samples tells no more than one.
+        """
         n, m = self._tally.count, self.count
         if m < FEWEST_SAMPLES:
             return True
         mean, stored = self._powers[0] / m, self._stored.powers[0] / n
         variance = np.maximum(self._stored.variance(n), self._powers[1] / m - mean**2)
-        exponent = math.log(2 * self._quantity.size / FALSE_ALARM) / m
+        exponent = group * math.log(2 * self._quantity.size / FALSE_ALARM) / m
         reach = self._largest + abs(stored)
         bound = np.sqrt(2 * variance * exponent) + 2 * reach * exponent / 3
         return bool((abs(mean - stored) <= bound + self._slack).all())

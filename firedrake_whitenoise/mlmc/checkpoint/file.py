@@ -16,7 +16,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..statistics.tally import POWERS, Array, Sums, Tally, Witnesses
+from ..statistics.scheme import Scheme
+from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Sums, Tally, Witnesses
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
 VERSION = 1
@@ -40,6 +41,7 @@ class Stored:
     goal: str  #: The request that was being served.
     targets: list[int]  #: The numbers of samples that its current stage was working towards.
     levels: list[StoredLevel]
+    scheme: Scheme = Scheme()
 
 
 class CheckpointFile:
@@ -136,6 +138,8 @@ def _dump(file: h5py.File, stored: Stored) -> None:
     file.attrs.update(
         format=_text(FORMAT), format_version=VERSION, seed=_text(stored.seed), goal=_text(stored.goal)
     )
+    if stored.scheme != Scheme():
+        file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
     file["targets"] = np.array(stored.targets, dtype=np.int64)
     levels = file.create_group("levels")
     for number, level in enumerate(stored.levels):
@@ -175,7 +179,7 @@ def _load(file: h5py.File) -> Stored:
         group = file[f"levels/{number}"]
         sums = {
             name: Sums(group[name]["shift"][:], group[name]["powers"][:], float(group[name].attrs["square"]))
-            for name in POWERS
+            for name in (*POWERS, *GROUPS.values(), BY_REPLICATE)
             if name in group
         }
         done = [(start, stop) for start, stop in group["indices"][:].tolist()]
@@ -190,8 +194,9 @@ def _load(file: h5py.File) -> Stored:
                 group["labels"][:] if "labels" in group else None,
             )
         )
+    scheme = Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1)))
     return Stored(
-        file.attrs["seed"].decode(), file.attrs["goal"].decode(), file["targets"][:].tolist(), levels
+        file.attrs["seed"].decode(), file.attrs["goal"].decode(), file["targets"][:].tolist(), levels, scheme
     )
 
 

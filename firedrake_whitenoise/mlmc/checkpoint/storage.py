@@ -90,7 +90,9 @@ class Storage:
                 ]
                 if team.space.rank == 0:
                     seed = seeds.to_text(hierarchy.source.seed)
-                    self.file.write(Stored(seed, samples.goal, samples.targets, levels))
+                    self.file.write(
+                        Stored(seed, samples.goal, samples.targets, levels, hierarchy.source.scheme)
+                    )
         samples.unsaved = False
         end = time.perf_counter()
         self._due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
@@ -115,7 +117,7 @@ def _select(levels: Sequence[StoredLevel], columns: Sequence[Any]) -> list[Tally
 
     def select(number: int) -> Tally:
         return _map(
-            levels[number].tally, lambda name, array: array[..., columns[number - (name == "coarse")]]
+            levels[number].tally, lambda name, array: array[..., columns[number - name.endswith("coarse")]]
         )
 
     return [select(number) for number in range(len(levels))]

@@ -13,7 +13,7 @@ from ..errors import ContractError, SampleError
 from ..models.source import Block, Source
 from ..parallel.team import Team
 from ..statistics.quantity import Quantity
-from ..statistics.tally import POWERS, Array, Sums, Tally, Witnesses, power_sums
+from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Sums, Tally, Witnesses, power_sums
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
@@ -27,15 +27,13 @@ class Evaluator:
         self._taken: Counter[int] = Counter()
 
     def first(self, level: int, team: Team) -> Tally:
-        """Return the tally of sample 0, whose values are the level's shifts."""
-        start = team.clock()
-        (series,) = self._batch(level, 0, 1, team)
-        sums = {
-            name: Sums(rows[0], np.zeros((POWERS[name], rows.shape[1])), 0.0) for name, rows in series.items()
-        }
-        self._taken[level] += 1
-        witness = Witnesses(np.zeros(1, np.int64), np.zeros(1))
-        return Tally([(0, 1)], sums, (team.clock() - start) * team.space.size, 0, witness)
+        """Return the tally of the first group. Its first sample and its mean are the level's shifts."""
+        start, group = team.clock(), self.source.scheme.group
+        (series,) = self._batch(level, 0, group, team)
+        shifts = {name: rows[0] for name, rows in self._with_groups(series).items()}
+        sums, witnesses = self._summarise(level, 0, series, shifts)
+        self._taken[level] += group
+        return Tally([(0, group)], sums, (team.clock() - start) * team.space.size / group, 0, witnesses)
 
     def values(self, level: int, start: int, stop: int, team: Team) -> Array:
         """Return the fine values of these samples, one a row."""
@@ -50,7 +48,8 @@ class Evaluator:
         No batch is begun after the time ``end``, and each should be over by the time ``limit``.
         """
         seconds = known.seconds_per_sample / team.space.size
-        most = self.largest_batch(level)
+        most, group = self.largest_batch(level), self.source.scheme.group
+        shifts = {name: sums.shift for name, sums in known.sums.items()}
         now = team.clock()
         while start < stop:
             team.sample_seconds = seconds
@@ -58,10 +57,12 @@ class Evaluator:
             # all earlier ones together, in case this member is slower than the timings say.
             taken = self._taken[level]
             affordable = min(self.source.batch_seconds, limit - now) / seconds
-            size = max(math.floor(min(affordable, taken, most, stop - start)), 1)
+            size = group * max(math.floor(min(affordable, taken, most, stop - start) / group), 1)
             for series in self._batch(level, start, start + size, team):
-                count = len(series["fine"])
-                sums, witnesses = self._summarise(level, start, series, known)
+                if not (count := len(series["fine"]) // group * group):  # A failure may have cut a pair.
+                    continue
+                whole = {name: rows[:count] for name, rows in series.items()}
+                sums, witnesses = self._summarise(level, start, whole, shifts)
                 before, now = now, team.clock()
                 timed = count if taken and count == size else 0
                 spent = (now - before) * team.space.size if timed else known.seconds_per_sample
@@ -73,19 +74,32 @@ class Evaluator:
             if now > end:
                 return
 
+    def _with_groups(self, series: dict[str, Array]) -> dict[str, Array]:
+        sampling, group = self.source.scheme
+        if sampling == "random":
+            return series
+        return series | {
+            GROUPS[name]: rows.reshape(len(rows) // group, group, rows.shape[1]).mean(axis=1)
+            for name, rows in series.items()
+        }
+
     def _summarise(
-        self, level: int, start: int, series: dict[str, Array], known: Tally
+        self, level: int, start: int, series: dict[str, Array], shifts: dict[str, Array]
     ) -> tuple[dict[str, Sums], Witnesses]:
-        sums = {}
-        for name, rows in series.items():
-            quantity, shift = self.quantity(level, name), known.sums[name].shift
-            centred = rows - shift
-            squares = quantity.squares(centred)
-            sums[name] = Sums(shift, power_sums(centred, POWERS[name]), float(squares.sum()))
+        sums, scheme = {}, self.source.scheme
+        for name, rows in self._with_groups(series).items():
+            quantity, centred = self.quantity(level, name), rows - shifts[name]
+            squares, powers = quantity.squares(centred), POWERS[name.removeprefix("group_")]
+            sums[name] = Sums(shifts[name], power_sums(centred, powers), float(squares.sum()))
             if name == "fine":
                 witnesses = Witnesses(
                     np.arange(start, start + len(rows)), quantity.distances(centred, squares)
                 )
+            elif name == GROUPS["difference"] and (count := scheme.replicates):
+                parts = [
+                    centred[(r - start // scheme.group) % count :: count].sum(axis=0) for r in range(count)
+                ]
+                sums[BY_REPLICATE] = Sums(shifts[name], np.array(parts), 0.0)
         return sums, witnesses.selected()
 
     def largest_batch(self, level: int) -> int:
@@ -94,7 +108,7 @@ class Evaluator:
 
     def quantity(self, level: int, series: str) -> Quantity:
         """Return the quantity whose entries a series has."""
-        return self.source.quantities[level - 1 if series == "coarse" else level]
+        return self.source.quantities[level - 1 if series.endswith("coarse") else level]
 
     def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[dict[str, Array]]:
         """Yield the series of the samples before the first failure; then raise, if there was one."""

@@ -22,6 +22,8 @@ class Hierarchy:
         self.descriptions: dict[int, str] = {}
         #: How each level that has been sampled differs from the one below, if that can be seen.
         self.changes: dict[int, Change | None] = {}
+        #: The time that each level took to build, summed over the job's ranks.
+        self.seconds: dict[int, float] = {}
 
     def quantities(self, count: int) -> list[Quantity]:
         """Return the quantities of the first ``count`` levels."""
@@ -30,8 +32,10 @@ class Hierarchy:
     def build(self, level: int, team: Team) -> None:
         """Build a level on every member."""
         team.task = lambda: f"Building level {level} failed."
+        start = team.clock()
         with team.together():
             self.descriptions[level] = self.source.build(level, team)
+        self.seconds.setdefault(level, team.broadcast(team.clock() - start) * team.everyone.size)
         if not team.unanimous(self.descriptions[level]):
             raise ContractError(
                 f"Members of the ensemble differ on level {level}. Build the same mesh on each."

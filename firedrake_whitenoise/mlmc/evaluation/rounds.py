@@ -64,8 +64,10 @@ def _round(
     missing: list[Ranges], samples: Samples, hierarchy: Hierarchy, team: Team, deadline: float
 ) -> None:
     """Let each member work for a while. What they finish is kept, even if one of them fails."""
-    seconds = [tally.seconds_per_sample / team.space.size for tally in samples.tallies]
-    work, length = share(missing, seconds, team.across.rank, team.across.size)
+    group = hierarchy.source.scheme.group  # Members take whole groups.
+    seconds = [group * tally.seconds_per_sample / team.space.size for tally in samples.tallies]
+    groups = [[(start // group, stop // group) for start, stop in ranges] for ranges in missing]
+    work, length = share(groups, seconds, team.across.rank, team.across.size)
     end = min(team.clock() + length, deadline)
     # A batch that overran the round would keep the other members waiting. A single member may overrun it.
     limit = end if team.across.size > 1 else deadline
@@ -74,7 +76,9 @@ def _round(
         with team.together():
             for level, start, stop in work:
                 known = samples.tallies[level]
-                for tally in hierarchy.evaluator.tallies(level, start, stop, known, team, end, limit):
+                for tally in hierarchy.evaluator.tallies(
+                    level, group * start, group * stop, known, team, end, limit
+                ):
                     new = _add(new, {level: tally})
                 if team.clock() > end:
                     break

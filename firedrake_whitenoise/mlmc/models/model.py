@@ -15,14 +15,17 @@ from mpi4py import MPI
 
 from ..._backend.meshes import is_point_cloud
 from ...collective import free_garbage
+from ...matern import MaternField
 from ...noise.coupled import CoupledWhiteNoise
 from ...random import seeds
 from ...random.activity import Activity, recording
 from ...random.inputs import Draw, RandomInput
+from ...random.sobol import Points
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.bias import Change
 from ..statistics.quantity import real_array
+from ..statistics.scheme import REPLICATES, Scheme
 from ..statistics.tally import Array
 from . import outline
 from .audit import escapes
@@ -30,6 +33,7 @@ from .contents import Item, contents
 from .fields import FieldQuantity
 from .points import PointValues
 from .source import Block, Source, faults_of_finest, name_of
+from .symmetry import is_even
 
 #: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
 SAMPLES_PER_TIDY = 64
@@ -54,8 +58,10 @@ class ModelSource(Source):
     batch_seconds = 0.1
     if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
-    def __init__(self, model: Callable[[int], Any]) -> None:
-        super().__init__()
+    def __init__(self, model: Callable[[int], Any], sampling: str) -> None:
+        super().__init__(sampling)
+        self._chosen = sampling == "random"
+        self._tried: dict[int, Array] = {}  # Values of level 0 that the choice has computed, by realisation.
         self._model = model
         self._levels: dict[int, _Built] = {}
         self._draws: dict[int, list[Draw]] = {}
@@ -72,7 +78,28 @@ class ModelSource(Source):
         pair = [team.call(self._level, number) for number in range(max(level - 1, 0), level + 1)][::-1]
         if level not in self._draws:
             self._draws[level] = team.call(self._couple, level, pair, team.space)
-        return "; ".join(noise.describe() for noise in pair[0].noises.values())
+        parts = [noise.describe() for noise in pair[0].noises.values()]
+        # Readers that know of no sampling refuse the checkpoint by this.
+        return "; ".join(
+            parts if self.scheme.sampling == "random" else [*parts, f"{self.scheme.sampling} sampling"]
+        )
+
+    def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
+        def value(realisation: int) -> Array:
+            self._draw(0, realisation)
+            self._tried[realisation] = self._sample(0, realisation, team)
+            return self._tried[realisation]
+
+        super().choose_scheme(team, stored)
+        if stored is None and not self._chosen:
+            even = False
+            team.task = lambda: "Building or sampling level 0 failed."
+            with team.together():
+                self.build(0, team)
+                with suppress(Exception):  # A sample that fails will do so again when its turn comes.
+                    even = is_even(value, lambda: self.quantities[0])
+            self.scheme = self.scheme._replace(group=1 if team.broadcast(even) else 2)
+        self._chosen = True
 
     def _level(self, level: int) -> _Built:
         if level not in self._levels:
@@ -91,7 +118,7 @@ class ModelSource(Source):
                 f"Level {level} has the noises {names}, but level {level - 1} has {list(pair[-1].noises)}. "
                 "Give every level the same ones."
             )
-        draws = []
+        draws, sampling = [], self.scheme.sampling
         for position, name in enumerate(names):
             fine, *coarse = noises = [each.noises[name] for each in pair]
             for noise in noises:
@@ -101,21 +128,31 @@ class ModelSource(Source):
                         "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
                         "ensemble, on one communicator."
                     )
-            draws.append(fine.couple(coarse[0] if coarse else None, seeds.child(self.seed, level, position)))
+            twin, seed = coarse[0] if coarse else None, seeds.child(self.seed, level, position)
+            if sampling == "random":
+                draws.append(fine.couple(twin, seed))
+                continue
+            points = Points(seeds.child(self.seed, level), REPLICATES).part(position, len(names))
+            found = (item.value for each in pair for item in contents(each.compute))
+            fields = [value for value in found if isinstance(value, MaternField)]
+            draws.append(fine.couple_in_pairs(twin, seed, points if sampling == "sobol" else None, fields))
         return draws
 
-    def _draw(self, level: int, index: int) -> range:
+    def _draw(self, level: int, realisation: int) -> range:
         """Sample the noise of a pair of levels, and return their numbers, the fine one first."""
         for draw in self._draws[level]:
-            draw(index)
+            draw(realisation)
         return range(level, max(level - 2, -1), -1)
 
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         for index in range(start, stop):
+            which = self.scheme.realisation(index)
             if index == 0 and level > 0:
                 yield self._first_pair(level, team)
+            elif level == 0 and which in self._tried:
+                yield (self._tried.pop(which),)
             else:
-                yield tuple([self._sample(number, index, team) for number in self._draw(level, index)])
+                yield tuple([self._sample(number, which, team) for number in self._draw(level, which)])
             if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
                 self.tidy(team)
 
@@ -210,6 +247,8 @@ class ModelSource(Source):
 
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         values: list[Any] = []
+        index = self.scheme.realisation(index)
+        self._tried.clear()  # The user may be about to change the model.
         for number in self._draw(level, index):
             value = self._call(number, index, team)
             if isinstance(value, Function):
@@ -219,7 +258,10 @@ class ModelSource(Source):
         return values[0], values[1] if level else None
 
     def constructor(self, level: int) -> str:
-        return f"MLMC({name_of(self._model, 'model')}, max_level={level}, seed={seeds.to_code(self.seed)})"
+        options = f"max_level={level}, seed={seeds.to_code(self.seed)}"
+        if self.scheme.sampling != "random":
+            options += f", sampling={self.scheme.sampling!r}"
+        return f"MLMC({name_of(self._model, 'model')}, {options})"
 
 
 def _belongings(level: _Built) -> list[Any]:

@@ -11,6 +11,7 @@ from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.bias import Change
 from ..statistics.quantity import Quantity
+from ..statistics.scheme import Scheme
 from ..statistics.tally import Array
 
 #: The values of consecutive samples, one a row: the fine ones and, above level 0, the coarse ones.
@@ -34,8 +35,10 @@ class Source(ABC):
     #: What to tell the user if a level's samples are all equal; nothing, if that need not be a mistake.
     if_constant = ""
 
-    def __init__(self) -> None:
+    def __init__(self, sampling: str = "random") -> None:
         self.seed: Any = None
+        #: Its ``group`` is known once :meth:`choose_scheme` has been called.
+        self.scheme = Scheme(sampling)
         #: Filled in by the first evaluation of each level.
         self.quantities: dict[int, Quantity] = {}
 
@@ -62,6 +65,10 @@ class Source(ABC):
     @abstractmethod
     def constructor(self, level: int) -> str:
         """Return the code that makes an estimator with the same samples on ``level``."""
+
+    def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
+        """Settle whether samples come in pairs: as a checkpoint has it, if any. Collective on the job."""
+        self.scheme = stored or self.scheme
 
     def change(self, level: int) -> Change | None:
         """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""

@@ -16,7 +16,7 @@ from ...random import seeds
 from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
 from .plotting import convergence_figure
 
-COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T")
+COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,11 +41,14 @@ class MLMCResult:
     levels : list
         For each level: ``samples``; ``mean``, ``variance``, ``kurtosis`` and ``cost`` of the correction
         ``Y = P_l - P_(l-1)``; ``fine_mean`` and ``fine_variance`` of ``P_l``; ``coarse_variance``; the
-        telescoping check ``telescoping``, and its verdict ``consistent``.
+        telescoping check ``telescoping``, and its verdict ``consistent``; and the ``gain`` in variance over
+        independent samples.
     warnings : list of str
         The text of each :class:`MLMCWarning` that came with the result.
-    seed
-        The estimator's seed.
+    seed, sampling
+        The estimator's own.
+    extrapolated : float, numpy.ndarray, Function or None
+        What ``mean`` includes for the levels beyond the finest, if anything. ``bias`` is then its error.
 
     Examples
     --------
@@ -66,6 +69,8 @@ class MLMCResult:
     warnings: list[str]
     seed: Any
     _least_error: float = 0.0  # Of an event that was never seen, whose samples have no variance.
+    sampling: str = "random"
+    extrapolated: Any = None
 
     @property
     def std_error(self) -> float:
@@ -110,7 +115,7 @@ class MLMCResult:
         """
         variance, cost = self.levels[0].fine_variance, self.levels[0].cost
         for level in self.levels[1:]:
-            if level.samples > 1:
+            if not math.isnan(level.fine_variance):
                 variance += level.fine_variance - level.coarse_variance
             cost = max(level.cost - cost, level.cost / 2)  # Less the coarse half of the pair.
         square = std_error(self.levels) ** 2
@@ -129,10 +134,10 @@ class MLMCResult:
         Numbers that are not finite become null. So do Functions: save those with ``CheckpointFile``.
         """
         names = "mean variance std_error bias rmse tolerance converged samples alpha beta gamma cost saving"
-        entries = {name: getattr(self, name) for name in names.split()} | {
+        entries = {name: getattr(self, name) for name in [*names.split(), "sampling", "extrapolated"]} | {
             "seed": json.loads(seeds.to_text(self.seed)),
             "warnings": self.warnings,
-            "levels": [asdict(level) for level in self.levels],
+            "levels": [asdict(level) | {"gain": level.gain} for level in self.levels],
         }
         text = json.dumps(_plain(entries), indent=2, allow_nan=False)
         if path is not None:
@@ -140,7 +145,7 @@ class MLMCResult:
         return text
 
     def __repr__(self) -> str:
-        rows = [COLUMNS, *self._rows()]
+        rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         return "\n".join([*self._headline(), "", *table, "", *self._footer()])
@@ -152,8 +157,9 @@ class MLMCResult:
         def paragraph(lines: list[str]) -> str:
             return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
 
-        body = "".join(row("td", cells) for cells in self._rows())
-        table = f"<table><thead>{row('th', COLUMNS)}</thead><tbody>{body}</tbody></table>"
+        head, *rows = self._rows()
+        body = "".join(row("td", cells) for cells in rows)
+        table = f"<table><thead>{row('th', head)}</thead><tbody>{body}</tbody></table>"
         return paragraph(self._headline()) + table + paragraph(self._footer())
 
     def _headline(self) -> list[str]:
@@ -175,6 +181,12 @@ class MLMCResult:
                 f", {'within' if self.converged else 'NOT CONVERGED to'} the tolerance {self.tolerance:.2e}"
             )
         lines = [f"MLMC estimate: {mean}", error]
+        if self.extrapolated is not None:
+            amount = "a Function"
+            if isinstance(self.extrapolated, float | np.ndarray):
+                signed: Any = {"float": "{:+.2e}".format}
+                amount = np.array2string(np.asarray(self.extrapolated), threshold=12, formatter=signed)
+            lines.append(f"It includes {amount}, extrapolated past the finest level. The bias is its error.")
         if len(self.levels) == 1:
             lines.append("With one level, the discretisation error is not estimated.")
         elif all(level.mean == 0 and not level.variance > 0 for level in self.levels[1:]) and self.bias == 0:
@@ -182,7 +194,8 @@ class MLMCResult:
         return lines
 
     def _rows(self) -> list[tuple[str, ...]]:
-        return [
+        """Return the table with its head. Independent samples have no gain to show."""
+        rows = [
             (
                 str(number),
                 str(level.samples),
@@ -193,9 +206,11 @@ class MLMCResult:
                 _number(level.cost, ".2e"),
                 _number(level.kurtosis, ".1f"),
                 _number(level.telescoping, ".2f"),
+                f"{level.gain:.0f}" if 100 <= level.gain < 1e6 else _number(level.gain, ".3g"),
             )
             for number, level in enumerate(self.levels)
         ]
+        return [row[:-1] if self.sampling == "random" else row for row in (COLUMNS, *rows)]
 
     def _footer(self) -> list[str]:
         rates = (f"{name} = {_number(getattr(self, name), '.2f')}" for name in ("alpha", "beta", "gamma"))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from .bias import MOST_STALLS, Extrapolation
 from .diagnostics import SLOWEST_RATE, LevelStatistics, decay_rate, std_error
@@ -32,6 +33,12 @@ class Goal:
     initial_samples: int
     max_samples: float
     max_level: int
+    thrifty: bool = False  #: Whether to plan by `Thrift`.
+    extrapolate: bool = False
+
+    def name(self) -> str:
+        """Return the text by which a checkpoint knows this request. Options that are off are left out."""
+        return json.dumps({key: value for key, value in asdict(self).items() if value is not False})
 
     def tolerance(self, size: float) -> float:
         """Return the root-mean-square error allowed for a mean of this size."""
@@ -39,7 +46,9 @@ class Goal:
 
     def pilot(self, count: int) -> list[int]:
         """Return the least numbers of samples for ``count`` levels."""
-        return [COARSEST_FACTOR * self.initial_samples] + [self.initial_samples] * (count - 1)
+        first = self.initial_samples
+        later = min(max(first // COARSEST_FACTOR, 4), first) if self.thrifty else first
+        return [COARSEST_FACTOR * first, first, first, *[later] * count][:count]
 
 
 def plan_for_unseen_event(levels: Sequence[LevelStatistics], size: float, goal: Goal) -> list[int]:
@@ -76,13 +85,7 @@ def plan(
     if finest and math.sqrt(0.5) < left < 0.95:
         share = 1 - left**2  # No level is left to add, but a smaller variance makes up for it.
     needed = _allocate(levels, tolerance * math.sqrt(share))
-    loosest = goal.tolerance(abs(size) + 3 * error)
-    least = sum(needed) * (tolerance / loosest) ** 2
-    if least > goal.max_samples:
-        raise ValueError(
-            f"A root-mean-square error of {loosest:.3g} needs about {least:.1e} samples, more than "
-            f"max_samples={goal.max_samples:.3g}. Ask for a looser tolerance, or raise max_samples."
-        )
+    require_affordable(needed, levels, size, goal)
     targets = [max(math.ceil(min(n, 2.0**62)), count) for n, count in zip(needed, counts, strict=True)]
     targets = list(map(max, targets, extrapolation.least_samples()))
     if targets != counts or left**2 <= 1 - share + 1e-12:
@@ -90,6 +93,20 @@ def plan(
     if _bias_may_be_noise(extrapolation, tolerance):
         return [count * (1 + (level in extrapolation.refining[-3:])) for level, count in enumerate(counts)]
     return counts if finest else [*counts, goal.initial_samples]
+
+
+def require_affordable(
+    needed: Sequence[float], levels: Sequence[LevelStatistics], size: float, goal: Goal
+) -> None:
+    """Raise if these counts exceed ``max_samples``, even if the mean is larger than it seems."""
+    error = std_error(levels)
+    loosest = goal.tolerance(abs(size) + 3 * error)
+    least = sum(needed) * (goal.tolerance(max(abs(size), error)) / loosest) ** 2
+    if least > goal.max_samples:
+        raise ValueError(
+            f"A root-mean-square error of {loosest:.3g} needs about {least:.1e} samples, more than "
+            f"max_samples={goal.max_samples:.3g}. Ask for a looser tolerance, or raise max_samples."
+        )
 
 
 def next_stage(levels: Sequence[LevelStatistics], targets: Sequence[int], growth: float) -> list[int]:
@@ -110,13 +127,13 @@ def _allocate(levels: Sequence[LevelStatistics], error: float) -> list[float]:
     """Return ``N_l ∝ √(V_l / C_l)``, the cheapest counts with this standard error."""
     pairs = [
         (math.sqrt(variance) / error, math.sqrt(level.cost))
-        for variance, level in zip(_cautious_variances(levels), levels, strict=True)
+        for variance, level in zip(cautious_variances(levels), levels, strict=True)
     ]
     work = sum(spread * root for spread, root in pairs)
     return [spread / root * work if spread else 0.0 for spread, root in pairs]
 
 
-def _cautious_variances(levels: Sequence[LevelStatistics]) -> list[float]:
+def cautious_variances(levels: Sequence[LevelStatistics]) -> list[float]:
     """Return variances to plan with, so that a level is not starved because its samples happened to agree."""
     beta = decay_rate([level.variance for level in levels[1:-1]])
     beta = max(beta, SLOWEST_RATE) if math.isfinite(beta) else 2.0
@@ -124,12 +141,14 @@ def _cautious_variances(levels: Sequence[LevelStatistics]) -> list[float]:
     variances: list[float] = []
     for number, level in enumerate(levels):
         n = level.samples
-        if level.variance == 0:
+        if level.variance == 0 == level.error_variance:
             # An event of probability 1/n, which moves the quantity by its spread, may have been missed.
             variance = max(level.fine_variance, spread) / n
         else:
-            kurtosis = level.kurtosis if 3 < level.kurtosis <= n else 3
-            variance = level.variance * (1 + math.sqrt((kurtosis - 1) / n))  # Plus its standard error.
+            units, kurtosis = level.units or n, level.unit_kurtosis or level.kurtosis
+            kurtosis = kurtosis if 3 < kurtosis <= units else 3
+            # Plus its standard error.
+            variance = level.error_variance * (1 + math.sqrt((kurtosis - 1) / units))
         if number > 1:
             variance = max(variance, variances[-1] * 2**-beta / 2 * min(FEW_SAMPLES / n, 1))
         variances.append(variance)

@@ -99,6 +99,20 @@ class Extrapolation:
         # A level that is coarser than the one below adds its correction to the error.
         return bias + sum(abs(level.mean) for level in self._levels[self.refining[-1] + 1 :])
 
+    @property
+    def ratio(self) -> float:
+        """The factor by which one more level like the last would multiply the bias."""
+        return 2.0 ** (-self._rate * self._steps[-1]) if self._steps else 1.0
+
+    @property
+    def even_steps(self) -> bool:
+        """Whether the last three levels each refine the one below, and by about as much."""
+        last = len(self._levels) - 1
+        if self.refining[-3:] != [last - 2, last - 1, last] or self._short:
+            return False
+        halvings = [self._halvings(number) for number in self.refining[-3:]]
+        return max(halvings) <= 1.25 * min(halvings)
+
     def levels_needed(self, factor: float) -> int:
         """Return how many more levels like the last would divide the bias by ``factor``."""
         if not self._steps:
@@ -236,10 +250,10 @@ class Extrapolation:
 
 
 def _root_mean_square(level: LevelStatistics) -> float:
-    return math.hypot(level.mean, math.sqrt(level.variance) if level.samples > 1 else 0)
+    return math.hypot(level.mean, math.sqrt(level.variance) if level.variance > 0 else 0)
 
 
 def _vanishes(level: LevelStatistics, fraction: float) -> bool:
     """Whether the correction is within rounding, or this fraction of the quantity's spread."""
-    spread = math.sqrt(level.fine_variance) if level.samples > 1 else abs(level.fine_mean)
+    spread = abs(level.fine_mean) if math.isnan(level.fine_variance) else math.sqrt(level.fine_variance)
     return _root_mean_square(level) <= fraction * spread + 64 * sys.float_info.epsilon * abs(level.fine_mean)

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .quantity import Quantity
-from .tally import Array, Sums, Tally
+from .scheme import Scheme
+from .tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
 
 #: Above this kurtosis, a level's variance rests on a few rare samples.
 KURTOSIS_LIMIT = 100.0
+
+#: Fewer independent values than this tell little of their variance.
+FEW_GROUPS = 10
 
 #: The slowest decay of the bias that is assumed, whatever the fit says.
 SLOWEST_RATE = 0.5
@@ -37,45 +42,118 @@ class LevelStatistics:
     kurtosis: float  #: Of ``Y``; the mean over its entries, weighted by their variances.
     telescoping: float  #: The paper's ``T``.
     consistent: bool  #: False if ``T > 1``, unless a variance from too few samples explains that.
+    #: ``samples`` times the variance of ``mean``. None for independent samples, where that is ``variance``.
+    effective_variance: float | None = None
+    #: The number and the kurtosis of the independent groups or replicates from which that is estimated.
+    units: int | None = None
+    unit_kurtosis: float | None = None
+    group_variance: float | None = None  #: What ``effective_variance`` would be without Sobol' points.
+
+    @property
+    def variance_of_groups(self) -> float:
+        """The variance of a group's mean, times its size."""
+        return self.variance if self.group_variance is None else self.group_variance
+
+    @property
+    def error_variance(self) -> float:
+        """``samples`` times the variance of ``mean``."""
+        return self.variance if self.effective_variance is None else self.effective_variance
+
+    @property
+    def gain(self) -> float:
+        """How many times as many independent samples would give this level the same error."""
+        if self.error_variance == 0:
+            return math.inf if self.variance else math.nan
+        return self.variance / self.error_variance
 
 
 def summarise(
-    tallies: Sequence[Tally], quantities: Sequence[Quantity], costs: Sequence[float]
+    tallies: Sequence[Tally], quantities: Sequence[Quantity], costs: Sequence[float], scheme: Scheme
 ) -> list[LevelStatistics]:
     """Return the statistics of each level."""
     levels: list[LevelStatistics] = []
+    before = _Spread(math.nan, math.nan)
     for level, (tally, quantity, cost) in enumerate(zip(tallies, quantities, costs, strict=True)):
-        n, difference, fine = tally.count, tally.sums["difference"], tally.sums["fine"]
-        variance, fine_variance = _variance(difference, n, quantity), _variance(fine, n, quantity)
-        fourth, second = (quantity.total(part) for part in difference.kurtosis_parts(n))
-        fine_mean = magnitude(fine.mean(n), quantity)
-        rounding = 4 * sys.float_info.epsilon * (abs(fine_mean) + math.sqrt(fine_variance))
-        coarse_variance, telescoping, consistent = math.nan, math.nan, True
+        n, sums = tally.count, tally.sums
+        difference, fine = (_spread(tally, name, quantity, scheme) for name in ("difference", "fine"))
+        fine_mean = magnitude(sums["fine"].mean(n), quantity)
+        rounding = 4 * sys.float_info.epsilon * (abs(fine_mean) + math.sqrt(fine.variance))
+        coarse, telescoping, consistent = _Spread(math.nan, math.nan), math.nan, True
         if level:
-            below, m, coarse = levels[-1], tallies[level - 1].count, tally.sums["coarse"]
-            coarse_variance = _variance(coarse, n, quantities[level - 1])
+            m, coarse = tallies[level - 1].count, _spread(tally, "coarse", quantities[level - 1], scheme)
             # The paper's a - b + c is the difference of two estimates of E P_(l-1).
-            gap = norm(tallies[level - 1].sums["fine"].mean(m) - coarse.mean(n), quantities[level - 1])
-            errors = sum(map(math.sqrt, (variance / n, fine_variance / n, below.fine_variance / m)))
-            telescoping = gap / max(3 * errors, 100 * rounding, sys.float_info.min)
-            # A few samples may have a small variance by chance, so the larger of two estimates is used.
-            spread = math.sqrt(max(below.fine_variance, coarse_variance) * (1 / n + 1 / m))
-            consistent = not (telescoping > 1 and gap > 3 * spread)
-        levels.append(
-            LevelStatistics(
-                samples=n,
-                mean=magnitude(difference.mean(n), quantity),
-                variance=variance,
-                fine_mean=fine_mean,
-                fine_variance=fine_variance,
-                coarse_variance=coarse_variance,
-                cost=cost,
-                kurtosis=fourth / second if second > 0 and math.sqrt(variance) > rounding else math.nan,
-                telescoping=telescoping,
-                consistent=consistent,
+            gap = norm(
+                tallies[level - 1].sums["fine"].mean(m) - sums["coarse"].mean(n), quantities[level - 1]
             )
+            errors = sum(map(math.sqrt, (difference.grouped / n, fine.grouped / n, before.grouped / m)))
+            # Pairs may cancel down to the solvers' tolerances.
+            least = 100 * rounding + (1e-6 * math.sqrt(fine.variance) if scheme.group > 1 else 0)
+            telescoping = gap / max(3 * errors, least, sys.float_info.min)
+            # A few samples may have a small variance by chance, so the larger of two estimates is used.
+            variance = max(before.grouped, coarse.grouped)
+            if max(n, m) < FEW_GROUPS * scheme.group:  # Then both may, and level 0 is asked too.
+                variance = max(variance, levels[0].variance_of_groups)
+            spread = math.sqrt(variance * (1 / n + 1 / m))
+            consistent = not (telescoping > 1 and gap > (3 if scheme.sampling == "random" else 5) * spread)
+        statistics = LevelStatistics(
+            samples=n,
+            mean=magnitude(sums["difference"].mean(n), quantity),
+            variance=difference.variance,
+            fine_mean=fine_mean,
+            fine_variance=fine.variance,
+            coarse_variance=coarse.variance,
+            cost=cost,
+            kurtosis=_kurtosis(sums["difference"], n, quantity, math.sqrt(difference.variance) > rounding),
+            telescoping=telescoping,
+            consistent=consistent,
         )
+        if scheme.sampling != "random":
+            varies = math.sqrt(difference.grouped) > rounding + 1e-6 * math.sqrt(difference.variance)
+            kurtosis = _kurtosis(sums[GROUPS["difference"]], n // scheme.group, quantity, varies)
+            effective, units = difference.grouped, n // scheme.group
+            if units > scheme.replicates > 0:
+                effective = n * _variance_of_mean(tally, quantity, scheme)
+                # That of a mean of independent groups. Sobol' points leave less weight in the tails.
+                units, kurtosis = scheme.replicates, 3 + (kurtosis - 3) * scheme.replicates / units
+            statistics = replace(
+                statistics,
+                effective_variance=effective,
+                units=units,
+                unit_kurtosis=kurtosis,
+                group_variance=difference.grouped,
+            )
+        levels.append(statistics)
+        before = fine
     return levels
+
+
+class _Spread(NamedTuple):
+    """The variance of a sample, and that of a group's mean times the size of a group."""
+
+    variance: float
+    grouped: float
+
+
+def _spread(tally: Tally, name: str, quantity: Quantity, scheme: Scheme) -> _Spread:
+    n, variance = tally.count, _variance(tally.sums[name], tally.count, quantity)
+    if scheme.group == 1:
+        return _Spread(variance, variance)
+    grouped = scheme.group * _variance(tally.sums[GROUPS[name]], n // scheme.group, quantity)
+    # The mean square about the samples' own mean falls short by the variance of that mean.
+    return _Spread((variance * (n - 1) + grouped) / n, grouped)
+
+
+def _kurtosis(sums: Sums, n: int, quantity: Quantity, varies: bool) -> float:
+    fourth, second = (quantity.total(part) for part in sums.kurtosis_parts(n))
+    return fourth / second if second > 0 and varies else math.nan
+
+
+def _variance_of_mean(tally: Tally, quantity: Quantity, scheme: Scheme) -> float:
+    """Estimate it from the replicates, whose sizes differ if a run was cut short."""
+    sums, counts = tally.sums[BY_REPLICATE].powers, scheme.groups_by_replicate(tally.done)
+    shares = counts / counts.sum()
+    residuals = (sums - shares[:, None] * sums.sum(axis=0)) / counts.sum()
+    return max(quantity.square(residuals), 0) / (1 - shares @ shares)
 
 
 def norm(vector: Array, quantity: Quantity) -> float:
@@ -100,21 +178,27 @@ def mean_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> Arr
     return mean
 
 
-def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> Array:
+def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], group: int) -> Array:
     """Return the multilevel estimate of each entry's variance, ``Σ (s²[P_l] - s²[P_(l-1)])``.
 
     Each coarse variance is subtracted on its own level, so that the sum telescopes exactly.
-    A level with one sample adds nothing.
+    A level with one ``group`` of samples adds nothing.
     """
-    if tallies[0].count < 2:
+
+    def of(tally: Tally, name: str) -> Array:
+        n, variance = tally.count, tally.sums[name].variance(tally.count)
+        if group == 1:
+            return variance
+        return (variance * (n - 1) + group * tally.sums[GROUPS[name]].variance(n // group)) / n
+
+    if tallies[0].count < 2 * group:
         return np.full_like(tallies[-1].sums["fine"].shift, np.nan)
-    variance = tallies[0].sums["fine"].variance(tallies[0].count)
+    variance = of(tallies[0], "fine")
     for tally, quantity in zip(tallies[1:], quantities[1:], strict=True):
-        if (n := tally.count) < 2:
+        if tally.count < 2 * group:
             variance = quantity.lift(variance[None])[0]
         else:
-            rest = variance - tally.sums["coarse"].variance(n)
-            variance = quantity.lift(rest[None])[0] + tally.sums["fine"].variance(n)
+            variance = quantity.lift((variance - of(tally, "coarse"))[None])[0] + of(tally, "fine")
     return np.maximum(variance, 0)
 
 
@@ -122,8 +206,8 @@ def mean_errors(levels: Sequence[LevelStatistics]) -> list[float]:
     """Return the standard error of each level's mean. One sample borrows the variance of the level below."""
     errors, variance = [], math.nan
     for level in levels:
-        if level.samples > 1:
-            variance = level.variance
+        if not math.isnan(level.error_variance):
+            variance = level.error_variance
         errors.append(math.sqrt(variance / level.samples))
     return errors
 
@@ -138,7 +222,7 @@ def is_unseen_event(tallies: Sequence[Tally]) -> bool:
 
     An indicator looks like that until its event happens.
     """
-    series = [sums for tally in tallies for name, sums in tally.sums.items() if name != "difference"]
+    series = [sums for tally in tallies for name, sums in tally.sums.items() if name in ("fine", "coarse")]
     unmoved = all(not tally.sums["difference"].shift.any() for tally in tallies[1:])
     return unmoved and all(sums.square == 0 and np.isin(sums.shift, (0, 1)).all() for sums in series)
 
@@ -187,9 +271,9 @@ def doubts(levels: Sequence[LevelStatistics], if_constant: str) -> list[str]:
             reasons.append(
                 f"All {level.samples} samples of level {number} have the same value. {if_constant}"
             )
-        if level.kurtosis > KURTOSIS_LIMIT:
+        if (kurtosis := np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)) > KURTOSIS_LIMIT:
             reasons.append(
-                f"The kurtosis on level {number} is {level.kurtosis:.0f}, above {KURTOSIS_LIMIT:.0f}: rare "
+                f"The kurtosis on level {number} is {kurtosis:.0f}, above {KURTOSIS_LIMIT:.0f}: rare "
                 "samples dominate its variance, so the error may be underestimated. "
                 "Smooth the quantity, or take more samples with run()."
             )

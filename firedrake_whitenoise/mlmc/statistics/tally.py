@@ -15,6 +15,12 @@ Ranges = list[tuple[int, int]]
 #: How many powers of each series are summed. Level 0 has no coarse series.
 POWERS = {"difference": 4, "fine": 2, "coarse": 2}
 
+#: Unless the sampling is random, the same is kept of the mean of each group, under these names.
+GROUPS = {name: f"group_{name}" for name in POWERS}
+
+#: With Sobol' points, row r of these `powers` is replicate r's part of the first row of "group_difference".
+BY_REPLICATE = "replicates"
+
 #: The samples with an index below this are kept as witnesses.
 FIRST_WITNESSES = 4096
 

@@ -1,0 +1,106 @@
+"""The coarsest modes of a noise, which follow Sobol' points.
+
+For orthonormal directions Q and standard normals y, z + Q (y − Qᵀz) is standard normal as z is. Here Q holds
+the Haar functions of a tree that halves groups of cells, weighted by where the noise matters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .._backend.compilation import c_arguments, load_library
+from ..cells.geometry import Cells
+from ..random.sobol import Points
+
+#: A group is halved while it has more than one part in this many of the weighted volume.
+GROUPS = 256
+#: Every threshold is offset by this fraction of a step, so that no regular mesh has a value on one.
+OFFSET = math.sqrt(2) / 20
+
+
+class Tree:
+    """Groups of cells, with at most ``most`` leaves. Node 0 has all, and split s makes 2s + 1 and 2s + 2.
+
+    Making one is collective. Sums differ by rounding between partitions, so every decision rests on sums
+    that have been rounded to a coarse scale.
+    """
+
+    def __init__(self, cells: Cells, weights: np.ndarray | None, most: int) -> None:
+        self._comm = cells.comm
+        roots = cells.scale if weights is None else cells.scale * weights
+        roots = roots / math.sqrt(self._sum(roots @ roots))
+        self._mass, x = roots**2, self._centres(cells, roots**2)
+        leaf, masses, parents = np.zeros(len(cells), np.int32), np.ones(1), np.empty(0, np.int64)
+        fresh = np.zeros(1, int)
+        while len(fresh := fresh[_steps(masses[fresh] * GROUPS) > 0][: most - 1 - len(parents)]):
+            slot = np.full(len(masses), -1)
+            slot[fresh] = np.arange(len(fresh))
+            rows = np.flatnonzero((group := slot[leaf]) >= 0)
+            side, halves = self._halve(group[rows], len(fresh), rows, x)
+            split = (halves > 0).all(axis=1)  # A single cell, for one, cannot be halved.
+            first = np.where(split, len(masses) + 2 * (np.cumsum(split) - 1), -2)[group[rows]]
+            leaf[rows] = np.where(first > 0, first + side, leaf[rows])
+            parents, fresh = np.r_[parents, fresh[split]], len(masses) + np.arange(2 * split.sum())
+            masses = np.r_[masses, halves[split].ravel()]
+        halves = masses[1:].reshape(-1, 2)
+        self._leaf, self._weights, self._parents = leaf, roots / np.sqrt(masses[leaf]), parents
+        self._rotations = np.sqrt(halves / halves.sum(axis=1, keepdims=True))
+        # The Haar functions that span most volume get the earliest coordinates.
+        self._order = 1 + np.argsort(np.argsort(_steps((1 / halves).sum(axis=1)), kind="stable"))
+
+    def steering(self, z: np.ndarray, points: Points) -> Callable[[int], None]:
+        """Return a function that gives the normals ``z[cell, j]`` the modes of a point. Collective."""
+        library = load_library(Path(__file__).with_suffix(".c"), self._comm)
+        normals = points.normals(1 + len(self._parents), self._comm)
+        sums = np.empty(1 + 2 * len(self._parents))
+        cells = c_arguments(len(z), self._leaf, self._weights, z, z.shape[1], len(sums), sums)
+        tree = c_arguments(self._parents, self._order, self._rotations, normals(0))
+        shared = self._comm.size > 1
+
+        def steer(number: int) -> None:
+            normals(number)
+            library.measure(*cells)
+            if shared:
+                self._comm.Allreduce(MPI.IN_PLACE, sums)
+            library.replace(*cells, *tree)
+
+        return steer
+
+    def _sum(self, values: Any) -> Any:
+        return self._comm.bcast(self._comm.reduce(values))  # The same bits on every rank.
+
+    def _centres(self, cells: Cells, mass: np.ndarray) -> np.ndarray:
+        """Return ``[axis, cell]``, in typical cell widths: stretched cells go with a stretched field."""
+        centres = sum(cells.vertices.swapaxes(0, 1)) / cells.vertices.shape[1]
+        widths = self._sum(
+            mass @ abs(cells.vertices[:, 0] - centres) + mass @ abs(cells.vertices[:, -1] - centres)
+        )
+        units = 2.0 ** (_steps(np.maximum(widths, 1e-6 * widths.max())) / 4)
+        corner = np.min(self._comm.allgather(centres.min(axis=0, initial=np.inf)), axis=0)
+        return np.ascontiguousarray(((centres - corner) / units).T)
+
+    def _halve(
+        self, group: np.ndarray, count: int, rows: np.ndarray, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cut each group across its longest axis, near its centre. Return cells' sides and the masses."""
+        mass, x = self._mass[rows], x[:, rows]
+        sums = self._sum(
+            np.array([np.bincount(group, each, count) for each in (mass, *mass * x, *mass * x**2)], float)
+        )
+        means, squares = np.split(sums[1:] / sums[0], 2)
+        spreads = _steps(np.maximum(squares - means**2, 1e-3))
+        axis, step = spreads.argmax(axis=0), 2.0 ** (spreads.max(axis=0) // 8 - 3)
+        cuts = (np.floor(means[axis, np.arange(count)] / step + 0.5 + OFFSET) - OFFSET) * step
+        side = x[axis[group], np.arange(len(rows))] > cuts[group]
+        return side, self._sum(np.bincount(2 * group + side, mass, 2 * count).astype(float)).reshape(-1, 2)
+
+
+def _steps(values: np.ndarray) -> np.ndarray:
+    """Return logarithms, rounded to whole quarters of an octave."""
+    return np.floor(4 * np.log2(values) + 0.5 + OFFSET)

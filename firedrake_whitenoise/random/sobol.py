@@ -1,0 +1,79 @@
+"""Scrambled Sobol' points as standard normals, by number and in any order.
+
+The direction numbers are SciPy's. Its generator is not used, since it can reach a point only by way of all
+earlier ones, and since two of its sequences in one model would never decorrelate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._backend.compilation import c_arguments, load_library
+from .seeds import child
+
+#: A sequence has this many points, and this many coordinates.
+POINTS, COORDINATES = 2**32, 21201
+
+#: Sets the scrambling's seeds apart from those that anyone spawns.
+_TAG = 2**32 - 1
+
+
+class Points(NamedTuple):
+    """Every ``stride``-th coordinate, from ``first``, of some sequences that are scrambled independently.
+
+    They take turns: number i is point ``i // replicates`` of sequence ``i % replicates``.
+    """
+
+    seed: Any
+    replicates: int = 1
+    first: int = 0
+    stride: int = 1
+
+    def part(self, number: int, parts: int) -> Points:
+        """Deal the coordinates out, so that each part gets some of the early ones, which are the best."""
+        return self._replace(first=self.first + number * self.stride, stride=self.stride * parts)
+
+    @property
+    def width(self) -> int:
+        """How many coordinates there are."""
+        return len(range(self.first, COORDINATES, self.stride))
+
+    def normals(self, count: int, comm: Any) -> Callable[[int], np.ndarray]:
+        """Return a function from a point's number to its first ``count`` coordinates. Collective."""
+        point = load_library(Path(__file__).with_suffix(".c"), comm).point
+        stop = self.first + (count - 1) * self.stride + 1
+        table = _directions(min(1 << stop.bit_length(), COORDINATES))
+        directions = table[self.first : stop : self.stride].T.copy()
+        arguments = [
+            c_arguments(count, directions, self._words(1, r), self._words(2 * count, r, self.first))
+            for r in range(self.replicates)
+        ]
+        out, held = np.empty(count), -1
+        (pointer,) = c_arguments(out)
+
+        def at(number: int) -> np.ndarray:
+            nonlocal held
+            if number != held:
+                index, replicate = divmod(number, self.replicates)
+                point(*arguments[replicate], *c_arguments(index), pointer)
+                ndtri(out, out=out)
+                held = number
+            return out
+
+        return at
+
+    def _words(self, count: int, *key: int) -> np.ndarray:
+        return np.random.PCG64(child(self.seed, _TAG, *key)).random_raw(count)
+
+
+@cache
+def _directions(count: int) -> np.ndarray:
+    from scipy.stats import qmc  # Slow to import.
+
+    return qmc.Sobol(count, scramble=False, bits=32)._sv.astype(np.uint32)
