@@ -29,7 +29,7 @@ from firedrake_whitenoise import MLMC  # noqa: E402
 #: The conductivity's standard deviation, the gain that is wanted, and the tolerances to plot.
 PROBLEMS = {
     "The paper's parameters": (0.2, 300, [8e-6, 4e-6, 2e-6, 1e-6]),
-    "Log-variance 1": (math.sqrt(math.e - 1), 20, [2e-4, 1e-4, 5e-5, 2.5e-5]),
+    "Log-variance 1": (math.sqrt(math.e - 1), 20, [4e-4, 2e-4, 1e-4, 5e-5]),
 }
 
 
