@@ -32,7 +32,7 @@ wheel:
 	$(WITH) dev,gmsh,plot bash scripts/check-packages
 
 bench:
-	@for name in $(BENCHMARKS); do $(WITH) gmsh,bench python3 benchmarks/$$name.py || exit; done
+	@for name in $(BENCHMARKS); do $(WITH) gmsh,plot,bench python3 benchmarks/$$name.py || exit; done
 
 paper:
 	@$(WITH) gmsh,plot python3 demos/paper/run.py $(ARGS)
