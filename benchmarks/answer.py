@@ -106,7 +106,7 @@ def tolerances():
             axes.set(title=name, xlabel="Tolerance", ylabel="Seconds")
             axes.set_xticks(values, [f"{each:g}" for each in values]), axes.set_xticks([], minor=True)
             axes.grid(alpha=0.3)
-        axes.legend()
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
 if __name__ == "__main__":
