@@ -45,8 +45,10 @@ class MLMCResult:
         independent samples.
     warnings : list of str
         The text of each :class:`MLMCWarning` that came with the result.
-    seed, sampling
-        The estimator's own.
+    seed : object
+        The estimator's seed.
+    sampling : str
+        How the estimator drew the noise.
     extrapolated : float, numpy.ndarray, Function or None
         What ``mean`` includes for the levels beyond the finest, if anything. ``bias`` is then its error.
 
