@@ -60,7 +60,7 @@ class Nodes:
 def node_variances(nodes: Nodes, *, fine: bool) -> np.ndarray:
     """Return the variance at this rank's nodes, to a relative error of 1e-3. Collective."""
     spde, comm = nodes.spde, nodes.comm
-    sums = _Sums(nodes)
+    sums = _Inverses(nodes)
     load_covariance = spde.load_covariance()
     # With one solve the covariance is L⁻¹BL⁻¹, so B can take the place of M.
     single = spde.power == Power(1)
@@ -100,7 +100,7 @@ def _fits(spde: SPDE, single: bool, accuracy: float) -> Iterator[Fractions]:
         yield spde.space.comm.bcast(fit_square(spde.power, spectrum, spde.dim, depth, accuracy))
 
 
-class _Sums:
+class _Inverses:
     """Sums of inverses of L + pM. A symmetric matrix is given by its entries in L's lower triangle."""
 
     def __init__(self, nodes: Nodes) -> None:
@@ -151,7 +151,7 @@ class _Sums:
         return 2 * (csr_rows(reader * self.half(covariance)) * csr_rows(reader)).sum(axis=1)
 
 
-def _loss(nodes: Nodes, sums: _Sums, covariance: np.ndarray, deficit: np.ndarray) -> Any:
+def _loss(nodes: Nodes, sums: _Inverses, covariance: np.ndarray, deficit: np.ndarray) -> Any:
     """Return the diagonal of F (M − B) F, or NaN if solving for each node is the cheaper way.
 
     It is a sum over the rows of the deficit M − B. Most are tiny, unless the length jumps within cells.

@@ -7,10 +7,11 @@ from firedrake import *
 from firedrake_whitenoise import MLMC
 
 
-def test_the_demo_finds_the_reference_value(tmp_path, capsys):
-    result = darcy.main(rmse=2e-6, output=tmp_path / "new", cost=lambda level: 4**level)
+@pytest.mark.parametrize("options", [{"rmse": 2e-6, "sampling": "random"}, {"rmse": 5e-7}], ids=str)
+def test_the_demo_finds_the_reference_value(tmp_path, capsys, options):
+    result = darcy.main(output=tmp_path / "new", cost=lambda level: 4**level, **options)
     assert [level.cost for level in result.levels] == [4**level for level in range(len(result.levels))]
-    assert result.converged and abs(result.mean - 1.77180e-3) < 3 * 2e-6
+    assert result.converged and abs(result.mean - 1.77180e-3) < 3 * options["rmse"]
     assert 1.5 < result.alpha < 2.5 and 3.3 < result.beta < 4.7
     assert not result.warnings and result.saving > 20
     assert str(result) in capsys.readouterr().out
