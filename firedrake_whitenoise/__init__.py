@@ -2,6 +2,7 @@
 
 from .matern import MaternField, lognormal_parameters, matern_covariance
 from .mlmc import MLMC, MLMCResult, MLMCWarning, SampleError
+from .noise.constant import RandomConstant
 from .noise.coupled import CoupledWhiteNoise
 from .noise.white import WhiteNoise
 from .padding.box import pad
@@ -17,6 +18,7 @@ __all__ = [
     "MaternField",
     "MLMCResult",
     "MLMCWarning",
+    "RandomConstant",
     "RepeatedFunctional",
     "RepeatedSolver",
     "SampleError",

@@ -1,4 +1,4 @@
-"""Bases for subclasses of Firedrake's Cofunction and Function that have constructors of their own."""
+"""Bases for subclasses of Firedrake's Cofunction, Function and Constant with their own constructors."""
 
 import numbers
 from functools import cached_property
@@ -163,3 +163,22 @@ class DerivedFunction(fd.Function, metaclass=ControlType):
         return fd.Function._ad_init_object(
             obj
         )  # pyadjoint would pass a gradient to the subclass's constructor.
+
+
+class DerivedConstant(fd.Constant):
+    """A Constant whose copies, such as the tape's, are plain Constants."""
+
+    def _set_values(self, values: np.ndarray) -> None:
+        """As ``assign``, but the tape takes the values as data. It cannot replay that assignment."""
+        self.dat.data.flat = values
+        self.create_block_variable()  # Otherwise a tape would replay its first value for all later ones.
+
+    def _constant_from_values(self, values: Any = None) -> Any:
+        return fd.Constant(np.reshape(self.values() if values is None else values, self.ufl_shape))
+
+    def _ad_init_zero(self, dual: bool = False) -> Any:
+        return fd.Constant(np.zeros(self.ufl_shape))
+
+    @classmethod
+    def _ad_init_object(cls, obj: Any) -> Any:
+        return fd.Constant(obj)

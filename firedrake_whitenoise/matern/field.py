@@ -123,6 +123,8 @@ class MaternField(DerivedFunction):
         self._mean = Parameter("mean", mean, [(), V.value_shape], meshes)
         #: The Functions that ``length``, ``std`` and ``mean`` are written in.
         self.parameter_functions = [*self._length.functions, *self._std.functions, *self._mean.functions]
+        #: The Constants that they are written in.
+        self.parameter_constants = [*self._length.constants, *self._std.constants, *self._mean.constants]
         self._inputs = self.parameter_functions if noise is None else [*self.parameter_functions, noise]
 
         super().__init__(V, name=name)

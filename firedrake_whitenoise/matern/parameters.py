@@ -46,6 +46,7 @@ class Parameter:
         read = [each for each in terminals if isinstance(each, Constant | Function)]
         #: The Functions in the expression.
         self.functions = [each for each in read if isinstance(each, Function)]
+        self.constants = [each for each in read if isinstance(each, Constant)]
         self._dats = [part.dat for each in read for part in each.subfunctions]
         #: Whether the value can never change.
         self.is_fixed = not read

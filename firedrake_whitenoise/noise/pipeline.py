@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..collective import together
 from ..random.normals import Generator, Stream, checked_index
-from ..random.sobol import POINTS, Points
+from ..random.sobol import Points
 from .modes import Tree
 from .realisation import Realisation, Step
 
@@ -39,7 +39,8 @@ class Pipeline:
         self._outputs: dict[int, np.ndarray] = {}  # What each step that draws normals fills.
         self._draws: list[tuple[int, int, Realisation, int]] = []  # The steps of each `add_draw`.
         self._pairs: tuple[list[Step], list[Step]] | None = None
-        self._pair, self._limit = 0, 2**63
+        self._pair = 0
+        self._points: Points | None = None
         self._watches = [watch for each in realisations for watch in each.space.watches]
         self._event = PETSc.Log.Event("WhiteNoiseSample")
 
@@ -77,7 +78,7 @@ class Pipeline:
         """
         steps = list(self._steps)
         if points is not None:
-            self._limit = 2 * POINTS * points.replicates
+            self._points = points
             trees, emphasis = {}, weights(self._draws[0][2])
             for start, stop, realisation, component in reversed(self._draws):
                 cells = realisation.space.components[component].basis.cells
@@ -100,11 +101,8 @@ class Pipeline:
             index = self._check(index)
         index, steps, odd = int(index), self._steps, 0
         if self._pairs:
-            if index >= self._limit:
-                raise ValueError(
-                    f"index must be below 2**{self._limit.bit_length() - 1} with sampling='sobol', which "
-                    f"has no more points, but it is {index}. Use another seed, or sampling='antithetic'."
-                )
+            if self._points:
+                self._points.check_index(index)
             self._pair, odd = divmod(index, 2)
             steps = self._pairs[odd]
         self.generator.select(stream, index - odd)

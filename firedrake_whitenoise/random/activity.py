@@ -4,6 +4,7 @@ The estimator keeps one for each level of a model, to find randomness that escap
 """
 
 from collections.abc import Callable
+from itertools import count
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
@@ -13,7 +14,9 @@ T = TypeVar("T")
 class Activity:
     """The fields updated and the noises drawn, by ``id``, as long as they live."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, building: bool = False) -> None:
+        #: While a level is built: the seeds for inputs that have none, and no ranks to agree on one with.
+        self.seeds = count() if building else None
         self.updated: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
@@ -38,6 +41,11 @@ def recording(activity: Activity | None, function: Callable[[], T]) -> T:
 def is_recorded() -> bool:
     """Whether the estimator is building or calling a level."""
     return _current is not None
+
+
+def spare_seed() -> list[int] | None:
+    """Return another seed at each call while a level is built, in the same order on all ranks and levels."""
+    return [next(_current.seeds), 2**32 - 1] if _current and _current.seeds else None
 
 
 def note_update(field: Any, size: int, fault: str) -> None:

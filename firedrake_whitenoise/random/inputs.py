@@ -43,7 +43,7 @@ class RandomInput:
     Attributes
     ----------
     comm : mpi4py.MPI.Comm
-        The ranks that hold it together.
+        The ranks that hold it together; None if each has all of it.
     """
 
     comm: Any
@@ -52,6 +52,11 @@ class RandomInput:
     def index(self) -> int | None:
         """The number of the realisation held."""
         raise NotImplementedError
+
+    @property
+    def coordinates(self) -> int | None:
+        """How many Sobol' coordinates it takes, ahead of inputs that can use any number; None for those."""
+        return None
 
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
         """Return a function that draws from the stream of ``seed``, into this input and its twin. Collective.

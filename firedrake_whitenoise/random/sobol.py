@@ -6,8 +6,9 @@ earlier ones, and since two of its sequences in one model would never decorrelat
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,10 +40,27 @@ class Points(NamedTuple):
         """Deal the coordinates out, so that each part gets some of the early ones, which are the best."""
         return self._replace(first=self.first + number * self.stride, stride=self.stride * parts)
 
+    def deal(self, wanted: Sequence[int | None]) -> list[Points]:
+        """Give the first coordinates to those who want a given number, and part the rest among the others."""
+        firsts = list(accumulate((count or 0 for count in wanted), initial=self.first))
+        rest, parts = self._replace(first=firsts[-1]), wanted.count(None)
+        return [
+            rest.part(wanted[:k].count(None), parts) if count is None else self._replace(first=firsts[k])
+            for k, count in enumerate(wanted)
+        ]
+
     @property
     def width(self) -> int:
         """How many coordinates there are."""
         return len(range(self.first, COORDINATES, self.stride))
+
+    def check_index(self, index: int) -> None:
+        """Raise unless there is a point for the antithetic pair of this realisation."""
+        if index >= (limit := 2 * POINTS * self.replicates):
+            raise ValueError(
+                f"index must be below 2**{limit.bit_length() - 1} with sampling='sobol', which "
+                f"has no more points, but it is {index}. Use another seed, or sampling='antithetic'."
+            )
 
     def normals(self, count: int, comm: Any) -> Callable[[int], np.ndarray]:
         """Return a function from a point's number to its first ``count`` coordinates. Collective."""

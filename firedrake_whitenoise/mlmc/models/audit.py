@@ -72,8 +72,9 @@ def _frozen(level: Any) -> list[Any]:
 
 def _given_name(value: Any) -> str:
     """Return the name that the user gave a field or noise, and not one that Firedrake made up."""
-    name = value.name() if hasattr(value, "name") else ""
-    return "" if name.startswith(("function_", "cofunction_")) else name
+    name = getattr(value, "name", "")
+    name = name() if callable(name) else name
+    return "" if name.startswith(("function_", "cofunction_", "constant_")) else name
 
 
 def _name(item: Item) -> str:

@@ -12,10 +12,10 @@ from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import ufl
-from firedrake import Function
+from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometryBase
 from firedrake.mesh import AbstractMeshTopology
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
 
 from ...matern import MaternField
 from ...random.inputs import RandomInput
@@ -110,12 +110,12 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
 
     package, _, module = str(type(value).__module__).partition(".")
     if isinstance(value, MaternField):
-        yield from held(value.parameter_functions)
+        yield from held([*value.parameter_functions, *value.parameter_constants])
     elif isinstance(value, Function | RandomInput):
         return
     elif isinstance(value, ufl.BaseForm | ufl.core.expr.Expr):
         with suppress(Exception):  # UFL cannot walk every operator. A search must not stop a run.
-            yield from held(extract_coefficients(value))
+            yield from held([*extract_coefficients(value), *extract_type(value, Constant)])
     elif isinstance(value, dict | list | tuple):
         members = _members(value)
         if not item.shared and not any(id(member) in foreign for _, member in members):

@@ -65,11 +65,12 @@ class ModelSource(Source):
         self._model = model
         self._levels: dict[int, _Built] = {}
         self._draws: dict[int, list[Draw]] = {}
+        self._meshes: dict[int, list[Any]] = {}  # The communicators of each level.
         self._changes: dict[int, Change] = {}
         self._points = PointValues()
 
     def default_comm(self) -> Any:
-        return next(iter(self._level(0).noises.values())).comm
+        return next(iter(self._comms(0)), MPI.COMM_WORLD)
 
     def set_seed(self, seed: Any, team: Team) -> None:
         self.seed = team.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
@@ -103,12 +104,20 @@ class ModelSource(Source):
 
     def _level(self, level: int) -> _Built:
         if level not in self._levels:
-            built = recording(building := Activity(), partial(self._model, level))
+            built = recording(building := Activity(building=True), partial(self._model, level))
             for known in self._levels.values():
                 known.found = None  # Some of it may turn out to be the new level's.
             self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
             self._levels[level].activity.faults = building.faults
         return self._levels[level]
+
+    def _comms(self, level: int) -> list[Any]:
+        """Return the communicators of a level's noises or, if those have no mesh, of its own Functions."""
+        built = self._level(level)
+        if comms := [noise.comm for noise in built.noises.values() if noise.comm is not None]:
+            return comms
+        found = sorted(self._contents(level), key=lambda item: item.shared)
+        return [item.value.comm for item in found if item.value.comm is not None][:1]
 
     def _couple(self, level: int, pair: list[_Built], comm: Any) -> list[Draw]:
         """Return a function for each noise, which draws it on the fine and coarse levels in ``pair``."""
@@ -118,24 +127,32 @@ class ModelSource(Source):
                 f"Level {level} has the noises {names}, but level {level - 1} has {list(pair[-1].noises)}. "
                 "Give every level the same ones."
             )
+        self._meshes[level] = self._comms(level)
+        for own in self._meshes[level]:
+            if MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                raise ContractError(
+                    f"A mesh of level {level} is on {own.size} ranks that are not the {comm.size} "
+                    "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
+                    "ensemble, on one communicator."
+                )
         draws, sampling = [], self.scheme.sampling
+        wanted = [noise.coordinates for noise in pair[0].noises.values()]
+        dealt = Points(seeds.child(self.seed, level), REPLICATES).deal(wanted)
         for position, name in enumerate(names):
             fine, *coarse = noises = [each.noises[name] for each in pair]
-            for noise in noises:
-                if MPI.Comm.Compare(noise.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
-                    raise ContractError(
-                        f"A mesh of level {level} is on {noise.comm.size} ranks that are not the {comm.size} "
-                        "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
-                        "ensemble, on one communicator."
-                    )
+            if (fine.coordinates is None) != (noises[-1].coordinates is None):
+                raise ContractError(
+                    f"The noise {name!r} is a {type(fine).__name__} on level {level}, but a "
+                    f"{type(noises[-1]).__name__} on level {level - 1}. Give every level the same ones."
+                )
             twin, seed = coarse[0] if coarse else None, seeds.child(self.seed, level, position)
             if sampling == "random":
                 draws.append(fine.couple(twin, seed))
                 continue
-            points = Points(seeds.child(self.seed, level), REPLICATES).part(position, len(names))
+            points = dealt[position] if sampling == "sobol" else None
             found = (item.value for each in pair for item in contents(each.compute))
             fields = [value for value in found if isinstance(value, MaternField)]
-            draws.append(fine.couple_in_pairs(twin, seed, points if sampling == "sobol" else None, fields))
+            draws.append(fine.couple_in_pairs(twin, seed, points, fields))
         return draws
 
     def _draw(self, level: int, realisation: int) -> range:
@@ -206,8 +223,8 @@ class ModelSource(Source):
 
     def tidy(self, team: Team) -> None:
         if team.space.size > 1:
-            noises = (noise for built in self._levels.values() for noise in built.noises.values())
-            for comm in {id(comm): comm for comm in (noise.comm for noise in noises)}.values():
+            comms = [team.origin, *(comm for level in self._meshes.values() for comm in level)]
+            for comm in {id(comm): comm for comm in comms}.values():
                 free_garbage(comm)
 
     def _call(self, level: int, index: int, team: Team) -> Any:
@@ -287,7 +304,7 @@ def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
     distinct = {id(each) for each in noises.values() if isinstance(each, RandomInput)}
     if not noises or len(distinct) < len(noises):
         raise ContractError(
-            f"{origin}.noise is {noise!r:.200}. Give a WhiteNoise (for a MaternField, its .noise), or a "
-            "sequence or dict of distinct ones, which are sampled independently."
+            f"{origin}.noise is {noise!r:.200}. Give a WhiteNoise (for a MaternField, its .noise), a "
+            "RandomConstant, or a sequence or dict of distinct ones, which are sampled independently."
         )
     return noises
