@@ -1,7 +1,7 @@
 """Exact white noise, Matérn fields and multilevel Monte Carlo for Firedrake."""
 
 from .matern import MaternField, lognormal_parameters, matern_covariance
-from .mlmc import MLMC, MLMCResult, MLMCWarning, SampleError
+from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, SampleError
 from .noise.constant import RandomConstant
 from .noise.coupled import CoupledWhiteNoise
 from .noise.white import WhiteNoise
@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 __all__ = [
     "MLMC",
     "CoupledWhiteNoise",
+    "Estimate",
     "MaternField",
     "MLMCResult",
     "MLMCWarning",

@@ -19,12 +19,14 @@ PLACES = [
         "mlmc.pickles",
         "mlmc.estimator",
         "mlmc.job",
+        "mlmc.request",
         "mlmc.seeding",
         "mlmc.report",
         "mlmc.checkpoint",
         "mlmc.evaluation",
     ),
-    *("mlmc.models", "mlmc.parallel", "mlmc.statistics", "mlmc.arguments", "mlmc.errors"),
+    *("mlmc.models", "mlmc.parallel", "mlmc.distributions", "mlmc.statistics"),
+    *("mlmc.arguments", "mlmc.errors"),
     *("matern", "inversion", "padding", "repeated", "noise", "supermesh", "cells", "random"),
     *("solvers", "collective", "arguments", "_backend"),
 ]
@@ -64,7 +66,7 @@ def test_only_the_backend_knows_pyop2():
 
 def test_the_statistics_need_numpy_alone():
     for path in TREES:
-        if path.parts[:2] == ("mlmc", "statistics"):
+        if path.parts[:2] in (("mlmc", "statistics"), ("mlmc", "distributions")):
             assert not {name.split(".")[0] for name in imports(path)} & {"firedrake", "mpi4py", "ufl"}, path
 
 

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.checks import is_scalar_constant_expression
 from ufl.utils.stacks import StackDict
 
-from .tape import ControlType
+from .tape import ControlType, refuse_change
 
 
 class _Weight(fd.Constant):
@@ -169,9 +169,9 @@ class DerivedConstant(fd.Constant):
     """A Constant whose copies, such as the tape's, are plain Constants."""
 
     def _set_values(self, values: np.ndarray) -> None:
-        """As ``assign``, but the tape takes the values as data. It cannot replay that assignment."""
+        """As ``assign``, but quicker. A tape cannot replay either."""
+        refuse_change(self)
         self.dat.data.flat = values
-        self.create_block_variable()  # Otherwise a tape would replay its first value for all later ones.
 
     def _constant_from_values(self, values: Any = None) -> Any:
         return fd.Constant(np.reshape(self.values() if values is None else values, self.ufl_shape))

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
-from firedrake import Function
+import ufl
+from firedrake import Constant, Function
 from firedrake.adjoint_utils.checkpointing import CheckpointBase
 from mpi4py import MPI
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
+from ufl.algorithms import extract_type
 
 #: An input that no control reaches may still differ by this fraction when a solver replays it.
 SOLVER_SCATTER = 1e-6
@@ -36,6 +38,18 @@ def refuse_taping() -> None:
     """Raise if the tape is recording, for a call that writes or reads values behind its back."""
     if annotate_tape():
         raise NotImplementedError("The adjoint cannot tape this call. Use Firedrake's solve and assemble.")
+
+
+def refuse_change(constant: Any) -> None:
+    """Raise if the recording tape has read a Constant. A replay would take its new value for the old one."""
+    for block in get_working_tape().get_blocks() if annotate_tape() else ():
+        for value in vars(block).values():
+            if isinstance(value, ufl.Form | ufl.core.expr.Expr) and constant in extract_type(value, Constant):
+                raise NotImplementedError(
+                    "The adjoint replays a Constant with its latest value, so a RandomConstant cannot change "
+                    "once the tape has read it. Assign it to a Function in the Real space under "
+                    "stop_annotating(), and write the forms in that."
+                )
 
 
 class ControlType(type(Function)):  # type: ignore[misc]

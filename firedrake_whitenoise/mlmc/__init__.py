@@ -3,6 +3,7 @@
 from . import pickles  # noqa: F401
 from .errors import MLMCWarning, SampleError
 from .estimator import MLMC
+from .report.estimate import Estimate
 from .report.result import MLMCResult
 
-__all__ = ["MLMC", "MLMCResult", "MLMCWarning", "SampleError"]
+__all__ = ["MLMC", "Estimate", "MLMCResult", "MLMCWarning", "SampleError"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ from .checkpoint.resuming import resume
 from .checkpoint.storage import Storage
 from .errors import MLMCWarning
 from .evaluation.hierarchy import Hierarchy
-from .evaluation.rounds import Samples
+from .evaluation.samples import Samples
 from .job import Job
 from .models.model import ModelSource
 from .models.sampler import SamplerSource
@@ -26,6 +26,7 @@ from .models.source import Source
 from .parallel.team import Team, assemble_team
 from .report.progress import Progress
 from .report.result import MLMCResult
+from .request import Request, tolerance
 from .seeding import Seeding
 from .statistics.allocation import Goal
 
@@ -41,8 +42,9 @@ class MLMC:
     ----------
     model : callable
         ``model(level)`` builds a level, 0 being the coarsest, when it is first needed. The level has an
-        attribute ``noise``: a :class:`WhiteNoise`, or a sequence or dict of independent ones. Calling the
-        level returns the quantity (a number, an array or a Function) for the noise that it holds.
+        attribute ``noise``: a :class:`WhiteNoise` or :class:`RandomConstant`, or a sequence or dict of
+        independent ones. Calling the level returns the quantity for the noise that it holds: a number, an
+        array, a Function, or a dict of those by name.
         The estimator couples and samples the noise, and overrides its seeds. It warns of a field or noise
         that misses the samples, unless the level lists it in an attribute ``frozen``.
     max_level : int
@@ -65,6 +67,9 @@ class MLMC:
     progress : bool, optional
         None shows a bar on a terminal or in a notebook, and nothing elsewhere. True also writes a line a
         minute to a log file. False shows nothing.
+    keep_bytes : float
+        The most memory, on each rank, for the values of samples that distributions need. Past it the mean
+        still uses every sample, and distributions use the first ones. 0 keeps none.
 
     Examples
     --------
@@ -96,6 +101,7 @@ class MLMC:
         checkpoint: str | os.PathLike[str] | None = None,
         cost: Callable[[int], float] | Sequence[float] | None = None,
         progress: bool | None = None,
+        keep_bytes: float = 5e8,
     ) -> None:
         max_level = arguments.whole("max_level", max_level, 0)
         arguments.check_cost(cost, max_level)
@@ -116,7 +122,8 @@ class MLMC:
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
         source = model if isinstance(model, Source) else ModelSource(model, sampling)
-        self._hierarchy, self._samples = Hierarchy(source, max_level), Samples()
+        self._keep_bytes = keep_bytes and arguments.positive("keep_bytes", keep_bytes, finite=False)
+        self._hierarchy, self._samples = Hierarchy(source, max_level, float(self._keep_bytes)), Samples()
         self._storage = None if checkpoint is None else Storage(checkpoint)
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
 
@@ -128,8 +135,8 @@ class MLMC:
         ----------
         sampler : callable
             ``sampler(level, indices)`` returns ``(fine, coarse)``: two arrays with one row for each of the
-            consecutive indices. ``coarse`` is ignored on level 0. Derive the randomness of a row from its
-            level and index alone, independently of every other level and index.
+            consecutive indices, or two dicts of such arrays. ``coarse`` is ignored on level 0. Derive the
+            randomness of a row from its level and index alone, independently of every other level and index.
         **options
             As for :class:`MLMC`. A ``seed`` is only recorded, in results, errors and the checkpoint.
             A ``sampling`` other than "random" is refused.
@@ -145,9 +152,10 @@ class MLMC:
 
     def estimate(
         self,
-        rmse: float | None = None,
+        rmse: float | Mapping[str, float] | None = None,
         *,
-        rtol: float | None = None,
+        rtol: float | Mapping[str, float] | None = None,
+        target: Callable[[MLMCResult], Any] | None = None,
         max_seconds: float | None = None,
         max_samples: float = 1e10,
         initial_samples: int = 20,
@@ -161,10 +169,15 @@ class MLMC:
 
         Parameters
         ----------
-        rmse : float, optional
-            The root-mean-square error to reach, bias included.
-        rtol : float, optional
+        rmse : float or dict, optional
+            The root-mean-square error to reach, bias included. It holds for every name, or a dict gives one
+            for each of some names.
+        rtol : float or dict, optional
             The same, as a fraction of the norm of the mean. If both are given, the looser one counts.
+        target : callable, optional
+            What the tolerance is for, in place of the mean: ``lambda result: result.quantile(0.95)``. It may
+            also return a result such as ``result[name]``, for its mean, or a list or dict of both kinds.
+            The tolerance then holds for each, and for each entry of an estimate.
         max_seconds : float, optional
             The time after which this call begins no more samples.
         max_samples : float
@@ -183,8 +196,8 @@ class MLMC:
         paired = self._hierarchy.source.scheme.sampling != "random"
         extrapolate = paired if extrapolate is None else flag("extrapolate", extrapolate)
         goal = Goal(
-            rmse=0.0 if rmse is None else arguments.positive("rmse", rmse),
-            rtol=0.0 if rtol is None else arguments.positive("rtol", rtol),
+            rmse=0.0,
+            rtol=0.0,
             alpha=None if alpha is None else arguments.positive("alpha", alpha),
             initial_samples=arguments.whole("initial_samples", initial_samples, 2),
             max_samples=arguments.positive("max_samples", max_samples, finite=False),
@@ -192,9 +205,12 @@ class MLMC:
             thrifty=paired or extrapolate,
             extrapolate=extrapolate,
         )
-        if goal.rtol >= 1:
-            raise ValueError(f"rtol={rtol!r} is not valid. Give a fraction below 1, such as 0.01.")
-        return self._work(Job.estimate, goal, max_seconds)
+        if not (target is None or callable(target)):
+            raise TypeError(
+                f"target={target!r:.200} is not valid. Give a function, such as lambda r: r.quantile(0.95)."
+            )
+        request = Request(goal, tolerance("rmse", rmse), tolerance("rtol", rtol, 1), target, bool(target))
+        return self._work(Job.estimate, request, max_seconds)
 
     def run(self, samples: Sequence[int], *, max_seconds: float | None = None) -> MLMCResult:
         """Bring levels 0, 1, ... up to the given total numbers of samples, and estimate from those levels.
@@ -204,6 +220,14 @@ class MLMC:
         """
         counts = arguments.counts(samples, self._hierarchy.max_level)
         return self._work(Job.run, counts, max_seconds)
+
+    def recompute_samples(self, *, max_seconds: float | None = None) -> MLMCResult:
+        """Compute the samples again of which only the sums were kept, and return the result on all levels.
+
+        Distributions need that after a checkpoint of format 1, or after too small a ``keep_bytes``.
+        It costs what those samples did, and changes no mean. ``max_seconds`` is as for :meth:`estimate`.
+        """
+        return self._work(Job.recompute, None, max_seconds)
 
     def replay(self, level: int, index: int) -> tuple[Any, Any]:
         """Compute one sample again and return ``(fine, coarse)``; on level 0, ``coarse`` is None.
@@ -256,7 +280,7 @@ class MLMC:
             math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
         )
         with self._team() as team:
-            if not team.unanimous((request, budget)):
+            if not team.unanimous((request, budget, self._keep_bytes)):
                 raise ValueError(
                     f"This rank asked for {request}, and others did not. Give all the same arguments."
                 )

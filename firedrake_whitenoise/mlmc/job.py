@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from .arguments import cost_of
 from .checkpoint.storage import Storage
+from .errors import MLMCWarning
 from .evaluation.hierarchy import Hierarchy
-from .evaluation.rounds import Samples, sample_up_to
+from .evaluation.rounds import Rounds
+from .evaluation.samples import Samples
 from .parallel.team import Team
+from .report import shortfall
+from .report.findings import Findings, label_of, meets
+from .report.named import NamedResult
 from .report.progress import Progress
 from .report.result import MLMCResult
-from .report.shortfall import Shortfall
+from .report.target import Part, TargetRow, parts_of
+from .request import Request
 from .statistics import allocation, diagnostics
 from .statistics.allocation import Goal
-from .statistics.bias import Extrapolation
-from .statistics.diagnostics import LevelStatistics
-from .statistics.remainder import Remainder, inner_products, last_corrections
-from .statistics.tally import Array
-from .statistics.thrift import Thrift, with_predictions
+from .statistics.assessment import Assessment, Setting
+from .statistics.tally import Name
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
 BUILDING = 100
@@ -46,8 +51,10 @@ class Job:
         self._team, self._cost, self._scheme = team, cost, hierarchy.source.scheme
         self._progress, self._deadline = progress, deadline
         self._shows_progress = team.broadcast(progress.active)
-        self._goal: Goal | None = None
+        self._rounds = Rounds(samples, hierarchy, team, deadline, self._save_if_due, self._report)
+        self._request: Request | None = None
         self._plan: list[int] = []
+        self._parts: list[Part] = []  # What the tolerances are for, as last assessed.
 
     def run(self, counts: list[int]) -> MLMCResult:
         """Take ``counts`` samples."""
@@ -57,27 +64,31 @@ class Job:
         finished = all(self._sample_up_to([max(count >> times, 1) for count in counts]) for times in halvings)
         return self._result(min(len(counts), len(self._samples.tallies)), finished)
 
-    def estimate(self, goal: Goal) -> MLMCResult:
-        """Take samples and add levels until the goal is met, or nothing more can be done."""
-        samples, self._goal = self._samples, goal
+    def recompute(self, _: None) -> MLMCResult:
+        """Take the samples again whose values were not kept."""
+        if not self._samples.tallies:
+            raise ValueError("There are no samples to compute again. Give MLMC the checkpoint that has them.")
+        self._plan = [tally.count for tally in self._samples.tallies]
+        return self._result(len(self._plan), self._rounds.recompute())
+
+    def estimate(self, request: Request) -> MLMCResult:
+        """Take samples and add levels until the request is met, or nothing more can be done."""
+        samples, self._request, goal = self._samples, request, request.goal
         stage = goal.pilot(max(min(goal.max_level + 1, 3), len(samples.tallies)))
-        if samples.goal == (text := goal.name()) and len(samples.targets) >= len(stage):
+        if samples.goal == (text := request.name()) and len(samples.targets) >= len(stage):
             stage = samples.targets  # So that an interrupted run makes the decisions it would have made.
         samples.goal, self._plan = text, stage
+        if not request.target and dict in map(type, (request.rmse, request.rtol)):
+            self._sample_up_to([1])  # A mistake in a name should show at once.
+            request.check_names(self._hierarchy.source.outputs.names)
         # Under a time budget, stages are shorter, so that the counts are near their optimum when it ends.
         # With Sobol' points too, since the variance falls faster than the plan assumes.
         growth = 1.5 if math.isfinite(self._deadline) else 2 if self._scheme.replicates else 4
         while finished := self._sample_up_to(stage):
-            levels, size = self._summary(len(stage))
-            if self._unseen_error(len(stage)):
-                if self._doubts(len(stage)):
-                    break  # The model's fields are stuck, so a search for the event may be in vain.
-                self._plan = allocation.plan_for_unseen_event(levels, size, goal)
-            elif goal.thrifty:
-                thrift = Thrift(levels, size, goal, self._scheme, self._building(levels))
-                self._plan = thrift.plan(self._extrapolation(levels), self._remainder(levels))
-            else:
-                self._plan = allocation.plan(levels, size, goal, self._extrapolation(levels))
+            found = self._assess(len(stage))
+            self._parts = self._target(self._means(found, True))[1] if request.target else _parts(found)
+            levels = next(iter(found.values())).levels
+            self._plan = self._next_plan([level.samples for level in levels])
             if self._plan == [level.samples for level in levels]:
                 break
             stage = allocation.next_stage(levels, self._plan, growth)
@@ -85,18 +96,32 @@ class Job:
             stage = [*map(max, grown, stage), *stage[len(levels) :]]
         return self._result(len(samples.tallies), finished)
 
+    def _next_plan(self, counts: list[int]) -> list[int]:
+        """Return counts that serve every tolerance. A level that one needs comes before more samples."""
+        parts = [
+            (part, goal) for part in self._parts if (goal := self._goal(part.name)) and goal.rmse < math.inf
+        ]
+        if all(part.aim.unseen for part, _ in parts) and self._doubts(len(counts)):
+            return counts  # The model's fields are stuck, so a search for the event may be in vain.
+        plans = []
+        for part, goal in parts:
+            try:
+                plans.append(part.aim.plan(goal))
+            except ValueError as error:
+                raise ValueError(shortfall.about([part.label], str(error))) from None
+        longest = max(plans, key=len)
+        return longest if len(longest) > len(counts) else [max(column) for column in zip(*plans, strict=True)]
+
+    def _goal(self, name: Any) -> Goal | None:
+        return self._request.goal_of(name) if self._request else None
+
+    def _tolerance(self, part: Part) -> float:
+        return goal.tolerance(part.aim.size) if (goal := self._goal(part.name)) else math.inf
+
     def _sample_up_to(self, targets: Sequence[int]) -> bool:
         if self._cost is not None:  # A mistake in cost= should show before any sample is taken.
             self._costs(len(targets))
-        return sample_up_to(
-            list(map(self._scheme.whole, targets)),
-            self._samples,
-            self._hierarchy,
-            self._team,
-            deadline=self._deadline,
-            save=self._save_if_due,
-            report=self._report,
-        )
+        return self._rounds.sample_up_to(list(map(self._scheme.whole, targets)))
 
     def _save_if_due(self) -> None:
         if self._storage:
@@ -108,37 +133,54 @@ class Job:
         with self._team.together():
             return [cost_of(self._cost, level) for level in range(count)]
 
-    def _summary(self, count: int) -> tuple[list[LevelStatistics], float]:
-        """Return the statistics of the first ``count`` levels, and the size of their estimate."""
-        tallies, quantities = self._samples.tallies[:count], self._hierarchy.quantities(count)
-        levels = diagnostics.summarise(tallies, quantities, self._costs(count), self._scheme)
-        if self._goal and self._goal.thrifty:
-            levels = with_predictions(levels, self._goal)
-        size = diagnostics.magnitude(diagnostics.mean_vector(tallies, quantities), quantities[-1])
-        return self._team.broadcast((levels, size))
+    def _assess(self, count: int) -> dict[Name, Assessment]:
+        """Return the errors of each quantity's mean on the first ``count`` levels."""
+        hierarchy, costs = self._hierarchy, self._team.broadcast(self._costs(count))
+        # With the user's costs, no clock may have a say.
+        building = hierarchy.seconds[count - 1] if self._cost is None else BUILDING * costs[-1]
+        changes = [hierarchy.changes[level] for level in range(1, count)]
+        setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level)
+        return {
+            name: Assessment(
+                self._samples.of(name, count),
+                hierarchy.quantities(name, count),
+                setting,
+                self._goal(name),
+                self._team,
+            )
+            for name in hierarchy.source.outputs.names
+        }
 
-    def _building(self, levels: Sequence[LevelStatistics]) -> float:
-        """Return what the finest level cost to build. With the user's costs, no clock may have a say."""
-        return self._hierarchy.seconds[len(levels) - 1] if self._cost is None else BUILDING * levels[-1].cost
+    def _means(
+        self, found: dict[Name, Assessment], finished: bool, doubts: Sequence[tuple[str, str]] = ()
+    ) -> MLMCResult:
+        """Return the result without a target. Each doubt has the label of what it is about, or none."""
+        results: dict[Any, MLMCResult] = {}
+        for name, assessment in found.items():
+            count, label = len(assessment.levels), label_of(name)
+            tallies, quantities = self._samples.of(name, count), self._hierarchy.quantities(name, count)
+            goal = self._goal(name)
+            if self._request and self._request.target:
+                goal = replace(self._request.goal, rmse=math.inf)
+            findings = Findings(assessment, goal, finished, label)
+            if not quantities[0].distributed:
+                kept = [level[name] for level in self._samples.kept[:count]]
+                findings = replace(findings, shape=quantities[0].shape, tallies=tallies, kept=kept)
+            own = [text for about, text in doubts if about in ("", label)]
+            fields = findings.summary(tallies, quantities)
+            results[name] = MLMCResult(**fields, warnings=own, seed=self._hierarchy.source.seed)
+        whole = results[None] if None in results else NamedResult.of(results, [])
+        return replace(whole, warnings=shortfall.worded(doubts))
 
-    def _corrections(self, count: int) -> Array:
-        return last_corrections(self._samples.tallies[:count], self._hierarchy.quantities(count))
-
-    def _remainder(self, levels: Sequence[LevelStatistics]) -> Remainder | None:
-        """Return the sum of the corrections to come, if it is wanted and samples can make it usable."""
-        if not (self._goal and self._goal.extrapolate and self._extrapolation(levels).even_steps):
-            return None
-        gram = inner_products(self._corrections(len(levels)), self._hierarchy.quantities(len(levels))[-1])
-        return Remainder.of(levels, self._team.broadcast(gram))
-
-    def _bias(self, levels: Sequence[LevelStatistics]) -> tuple[float, Remainder | None]:
-        """Return the bias, and what to add to the mean for it. A model of a single level has none."""
-        if self._hierarchy.max_level == 0 or len(levels) > 1 and self._unseen_error(len(levels)):
-            return 0.0, None
-        bound, remainder = self._extrapolation(levels).bias(), self._remainder(levels)
-        if remainder and remainder.precise and remainder.error < bound:
-            return remainder.error, remainder
-        return bound, None
+    def _target(self, result: MLMCResult) -> tuple[Any, list[Part]]:
+        """Return what the target gives for this result, and its parts."""
+        assert self._request and self._request.target
+        self._team.task = lambda: "The target failed."
+        with self._team.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
+            value = self._request.target(result)
+            parts = parts_of(value)
+            self._request.check_names(dict.fromkeys(part.name for part in parts))
+        return value, self._team.broadcast(parts)
 
     def _doubts(self, count: int) -> list[str]:
         """Return what the source sees amiss on the first rank, which has sampled every level."""
@@ -146,66 +188,61 @@ class Job:
             doubts = self._hierarchy.source.doubts(count) if self._team.everyone.rank == 0 else []
         return self._team.broadcast(doubts)
 
-    def _extrapolation(self, levels: Sequence[LevelStatistics]) -> Extrapolation:
-        changes = [self._hierarchy.changes[level] for level in range(1, len(levels))]
-        return Extrapolation(levels, changes, self._goal.alpha if self._goal else None)
-
-    def _unseen_error(self, count: int) -> float:
-        """Return the error of an indicator whose event has not happened, and zero for any other quantity.
-
-        If its probability is p, N samples miss it with a mean square error of p² exp(-pN) < 1/N².
-        """
-        tallies = self._samples.tallies[:count]
-        return 1 / tallies[0].count if self._team.everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
-
     def _report(self, level: int) -> None:
         if not self._shows_progress:
             return
         error, tolerance, left = math.nan, 0.0, 0.0
         if tallies := self._samples.tallies[: len(self._plan)]:
-            levels, size = self._summary(len(tallies))
-            bias, _ = self._bias(levels)
-            error = math.hypot(diagnostics.std_error(levels), 0 if math.isnan(bias) else bias)
-            tolerance = self._goal.tolerance(size) if self._goal else 0.0
+            # A target takes too long to ask after every round.
+            parts = (
+                self._parts if self._request and self._request.target else _parts(self._assess(len(tallies)))
+            )
+            states = [
+                (
+                    math.hypot(part.aim.error, 0 if math.isnan(part.aim.bias) else part.aim.bias),
+                    self._tolerance(part),
+                )
+                for part in parts
+            ]
+            error, tolerance = max(
+                states, key=lambda pair: pair[0] / (pair[1] or math.inf), default=(error, 0.0)
+            )
             pairs = zip(tallies, self._plan, strict=False)
             work = sum(max(target - tally.count, 0) * tally.seconds_per_sample for tally, target in pairs)
             left = work / self._team.everyone.size
         self._progress.show(level, error, tolerance, min(left, max(self._deadline - self._team.clock(), 0)))
 
     def _result(self, count: int, finished: bool) -> MLMCResult:
+        found, target = self._assess(count), None
+        self._parts = _parts(found)
+        if self._request and self._request.target:
+            target, self._parts = self._target(self._means(found, finished))
         self._report(count - 1)
-        levels, size = self._summary(count)
-        unseen = self._unseen_error(count)
-        error, (bias, remainder) = max(diagnostics.std_error(levels), unseen), self._bias(levels)
-        tolerance = self._goal.tolerance(size) if self._goal else None
-        converged = finished and (tolerance is None or math.hypot(error, bias) <= tolerance * (1 + 1e-9))
-        extrapolation, warnings = self._extrapolation(levels), []
-        shortfall = Shortfall(error, bias, tolerance, [level.samples for level in levels])
-        if not finished:
-            warnings.append(shortfall.of_time(self._plan))
-        elif not converged:
-            warnings.append(shortfall.of_events() if unseen else shortfall.of_levels(extrapolation))
-        elif tolerance is None and extrapolation.stalls and not bias <= error:
-            warnings.append(extrapolation.advice())
-        warnings += diagnostics.doubts(levels, self._hierarchy.source.if_constant)
-        warnings += self._doubts(count)
-        tallies, quantities = self._samples.tallies[:count], self._hierarchy.quantities(count)
-        mean, finest, extrapolated = diagnostics.mean_vector(tallies, quantities), quantities[-1], None
-        if remainder:
-            added = remainder.factor * self._corrections(count)[-1]
-            mean, extrapolated = mean + added, finest.mean_value(added)
-        return MLMCResult(
-            mean=finest.mean_value(mean),
-            variance=finest.variance_value(
-                diagnostics.variance_vector(tallies, quantities, self._scheme.group)
-            ),
-            bias=bias,
-            converged=converged,
-            tolerance=tolerance,
-            levels=levels,
-            warnings=warnings,
-            seed=self._hierarchy.source.seed,
-            _least_error=unseen,
-            sampling=self._scheme.sampling,
-            extrapolated=extrapolated,
+        counts, doubts, rows = [tally.count for tally in self._samples.tallies[:count]], [], []
+        for part in self._parts:
+            tolerance = self._tolerance(part)
+            rows.append(TargetRow.of(part, tolerance, finished and meets(part.aim, tolerance)))
+            if text := shortfall.of(
+                part.aim, self._goal(part.name), counts, None if finished else self._plan
+            ):
+                doubts.append((part.label, text))
+        constant = self._hierarchy.source.if_constant
+        for name, assessment in found.items():
+            others = [each.levels for other, each in found.items() if other != name]
+            doubts += [
+                (label_of(name), text) for text in diagnostics.doubts(assessment.levels, constant, others)
+            ]
+        result = self._means(found, finished, doubts + [("", text) for text in self._doubts(count)])
+        if target is None:
+            return result
+        return replace(
+            result,
+            converged=all(row.converged for row in rows),
+            tolerance=rows[0].tolerance if len(rows) == 1 else None,
+            target=target,
+            _target_rows=rows,
         )
+
+
+def _parts(found: dict[Name, Assessment]) -> list[Part]:
+    return [Part(name, label_of(name), assessment) for name, assessment in found.items()]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..random import seeds
-from .checkpoint.file import CheckpointFile, Stored
+from .checkpoint.file import CheckpointFile
+from .checkpoint.layout import Stored
 from .models.source import Source
 from .parallel.team import Team
 

@@ -382,8 +382,8 @@ def test_bad_arguments_are_refused_before_any_sample(call, name):
     assert not sampler.seen
 
 
-def test_memory_does_not_grow_with_the_samples():
-    mlmc, peaks = estimator(toy(0)), []
+def test_memory_does_not_grow_past_the_limit():
+    mlmc, peaks = estimator(toy(0), keep_bytes=1e5), []
     for count in 10**5, 3 * 10**6:
         tracemalloc.start()
         mlmc.run([count])

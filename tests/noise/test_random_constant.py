@@ -108,18 +108,18 @@ def test_in_a_field():
         assert gathered(u.sample(index)) == pytest.approx(gathered(fixed.sample(index)), rel=1e-9)
 
 
-def test_a_tape_replays_each_sample():
+def test_a_tape_takes_one_sample_as_data_and_refuses_a_second():
     R = FunctionSpace(UnitIntervalMesh(2), "R", 0)
     c, x = RandomConstant(seed=1), Function(R, val=1)
-    values = drawn(c, [1, 2]).ravel()
     continue_annotation()
     try:
         with set_working_tape():
-            J = ReducedFunctional(assemble(c.sample(1) * x * dx) + assemble(c.sample(2) * x * dx), Control(x))
+            J = ReducedFunctional(assemble(c.sample(1) * x * dx), Control(x))
+            with pytest.raises(NotImplementedError, match="latest value"):
+                c.sample(2)
     finally:
         pause_annotation()
-    c.sample(9)
-    assert J(Function(R, val=3)) == pytest.approx(3 * values.sum())
+    assert J(Function(R, val=3)) == pytest.approx(3 * float(c))
     assert type(copy.deepcopy(c)) is Constant
 
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..evaluation.batches import Evaluator
+from ..evaluation.batches import Evaluator, joined
+from ..models.source import Rows
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
 from ..statistics.agreement import AGREEMENT, allowance, entry_allowances
 from ..statistics.diagnostics import norm
 from ..statistics.quantity import Quantity
-from ..statistics.tally import FIRST_WITNESSES, Array, Tally, Witnesses
+from ..statistics.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses
 
 #: Level 0 is searched for ties in a twentieth of its samples, but within these bounds.
 FEWEST_SAMPLES, MOST_SAMPLES = 8, 32
@@ -37,64 +38,84 @@ class Comparison:
     enough to show a change of the mean as large as its standard error.
     """
 
-    def __init__(self, evaluator: Evaluator, tallies: list[Tally], team: Team) -> None:
+    def __init__(self, evaluator: Evaluator, tallies: list[Tallies], team: Team) -> None:
         self._evaluator, self._tallies, self._team = evaluator, tallies, team
         stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
         self._seconds = min(max(stored / 10, SHORTEST_CHECK), LONGEST_CHECK) / max(len(tallies), 1)
-        self._ties = False
-        self._evidence: list[_Evidence] = []
+        self._tied: list[Name] = []
+        self._evidence: list[dict[Name, _Evidence]] = []
 
-    def check(self, level: int) -> tuple[str, Tally]:
-        """Return how the level differs, if it does; and its tally, with the new witnesses."""
-        tally, team = self._tallies[level], self._team
-        evidence = _Evidence(tally, self._evaluator.source.quantities[level])
-        self._evidence.append(evidence)
-        count = 1 if level else min(max(tally.count // 20, FEWEST_SAMPLES), MOST_SAMPLES, tally.count)
+    def check(self, level: int) -> tuple[str, Tallies]:
+        """Return how the level differs, if it does; and its tallies, with the new witnesses."""
+        stored, team, source = self._tallies[level], self._team, self._evaluator.source
+        found = {
+            name: _Evidence(each, source.quantities[level][name]) for name, each in stored.by_name.items()
+        }
+        self._evidence.append(found)
+        self._gather(level, found)
+        single: dict[int, Rows] = {}
+        for name, evidence in found.items():
+            suffix = "" if name is None else f" of {name!r}"
+            if not team.everywhere(evidence.plausible(source.scheme.group)):
+                return (
+                    f"the first {evidence.count} samples of level {level} now have another mean{suffix}",
+                    stored,
+                )
+            if problem := self._contradiction(level, name, single):
+                if source.is_sampler and not all(self._repeats(each, name) for each in {0, level}):
+                    return "", stored  # Its samples depend on their batch, so only their statistics compare.
+                return problem + suffix, stored
+        return "", Tallies({name: evidence.witnessed() for name, evidence in found.items()})
+
+    def _gather(self, level: int, found: dict[Name, _Evidence]) -> None:
+        """Compute as many of the first samples again as the quantities need."""
+        team, taken = self._team, self._tallies[level].count
+        count = 1 if level else min(max(taken // 20, FEWEST_SAMPLES), MOST_SAMPLES, taken)
         if level == 0 and count > 1:
-            indices, rows = map(np.concatenate, zip(*self._recompute(level, 1, count)))
-            evidence.add(indices, rows)
-            self._ties = not team.everywhere(not evidence.has_ties(rows))
-        if self._ties:
+            indices, parts = zip(*self._recompute(level, 1, count))
+            for name, rows in joined(parts).items():
+                found[name].add(np.concatenate(indices), rows)
+                self._tied += [] if team.everywhere(not found[name].has_ties(rows)) else [name]
+        if self._tied:
             deadline = team.clock() + self._seconds
-            for indices, rows in self._recompute(level, count, team.broadcast(evidence.wanted())):
-                evidence.add(indices, rows)
+            wanted = team.broadcast(max([found[name].wanted() for name in self._tied]))
+            for places, part in self._recompute(level, count, wanted):
+                for name, rows in part.items():
+                    found[name].add(places, rows)
                 if team.broadcast(team.clock() > deadline):
                     break
-        if not team.everywhere(evidence.plausible(self._evaluator.source.scheme.group)):
-            return f"the first {evidence.count} samples of level {level} now have another mean", tally
-        problem = self._contradiction(level, evidence)
-        if problem and self._evaluator.source.is_sampler and not all(map(self._repeats, {0, level})):
-            return "", tally  # Its samples depend on their batch, so only their statistics can be compared.
-        return problem, replace(tally, witnesses=tally.witnesses + evidence.witnesses())
 
-    def _contradiction(self, level: int, evidence: _Evidence) -> str:
-        """Say which stored fact the new samples contradict, if any."""
-        team, witnesses = self._team, self._tallies[level].witnesses
+    def _contradiction(self, level: int, name: Name, single: dict[int, Rows]) -> str:
+        """Say which stored fact the new samples contradict, if any. ``single`` caches samples by index."""
+        team, evidence = self._team, self._evidence[level][name]
+        witnesses = self._tallies[level].by_name[name].witnesses
         index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
         for extreme in team.broadcast(np.setdiff1d(witnesses.extremes(), evidence.indices)):
             if index is None:
-                indices, rows = self._rows(level, [(extreme, extreme + 1)])
-                index = team.broadcast(evidence.first_unlike(witnesses, indices, evidence.measure(rows)))
+                if extreme not in single:
+                    _, single[extreme] = self._rows(level, [(extreme, extreme + 1)])
+                distances = evidence.measure(single[extreme][name])
+                index = team.broadcast(evidence.first_unlike(witnesses, np.array([extreme]), distances))
         if index is not None:
             return f"sample {index} of level {level} now has another value"
         if not team.everywhere(evidence.fits_the_sums()):
             return f"some of the first {evidence.count} samples of level {level} now have another value"
         return ""
 
-    def _repeats(self, level: int) -> bool:
+    def _repeats(self, level: int, name: Name) -> bool:
         """Whether a sampler gives the same values once more, in batches that start elsewhere."""
-        evidence = self._evidence[level]
+        evidence = self._evidence[level][name]
         first = Witnesses(evidence.indices, evidence.distances)
         for start in range(3, evidence.count, 100):
             ranges = slice_of(self._tallies[level].done, start, min(100, evidence.count - start))
             indices, rows = self._rows(level, ranges)
-            unlike = evidence.first_unlike(first, indices, evidence.measure(rows))
+            unlike = evidence.first_unlike(first, indices, evidence.measure(rows[name]))
             if self._team.broadcast(unlike) is not None:
                 return False
         return True
 
-    def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Array]]:
+    def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Rows]]:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
         most = self._evaluator.largest_batch(level)
         while start < stop:
@@ -102,7 +123,7 @@ class Comparison:
             yield self._rows(level, slice_of(self._tallies[level].done, start, size))
             start += size
 
-    def _rows(self, level: int, ranges: list[tuple[int, int]]) -> tuple[np.ndarray, Array]:
+    def _rows(self, level: int, ranges: list[tuple[int, int]]) -> tuple[np.ndarray, Rows]:
         """Return the indices in ``ranges`` and their fine values. The members share the work."""
         team, indices = self._team, np.concatenate([np.arange(*span) for span in ranges])
         first, last = (len(indices) * (team.across.rank + k) // team.across.size for k in (0, 1))
@@ -110,11 +131,11 @@ class Comparison:
             own = [
                 self._evaluator.values(level, *span, team) for span in slice_of(ranges, first, last - first)
             ]
-        return indices, np.concatenate([rows for part in team.across.allgather(own) for rows in part])
+        return indices, joined([rows for part in team.across.allgather(own) for rows in part])
 
 
 class _Evidence:
-    """The first samples of one level, computed again. Sample 0 is known to agree."""
+    """The first samples of one quantity on one level, computed again. Sample 0 is known to agree."""
 
     def __init__(self, tally: Tally, quantity: Quantity) -> None:
         self._tally, self._stored, self._quantity = tally, tally.sums["fine"], quantity
@@ -143,8 +164,9 @@ class _Evidence:
         self._powers += [centred.sum(axis=0), np.square(centred).sum(axis=0)]
         self._largest = np.maximum(self._largest, abs(centred).max(axis=0))
 
-    def witnesses(self) -> Witnesses:
-        return Witnesses(self.indices, self.distances)
+    def witnessed(self) -> Tally:
+        """Return the stored tally, with these samples among its witnesses."""
+        return replace(self._tally, witnesses=self._tally.witnesses + Witnesses(self.indices, self.distances))
 
     def has_ties(self, rows: Array) -> bool:
         """Whether one of this rank's entries has the same value in two of the first samples."""

@@ -1,4 +1,4 @@
-"""The checkpoint file. Its format is described in docs/checkpoint.md, and every version stays readable."""
+"""The checkpoint on disk: a main file that is replaced atomically, and parts that are written once."""
 
 from __future__ import annotations
 
@@ -8,48 +8,49 @@ import io
 import os
 import shutil
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
-from ..statistics.scheme import Scheme
-from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Sums, Tally, Witnesses
+from ..statistics.kept import Kept
+from ..statistics.tally import Name, Ranges, union, without
+from . import layout
+from .layout import Stored, StoredValues
 
-FORMAT = "firedrake-whitenoise MLMC checkpoint"
-VERSION = 1
+#: The main file holds at most this many bytes of samples. More go to a new part.
+MOST_INLINE = 2**18
 
-
-@dataclass(frozen=True)
-class StoredLevel:
-    """One level, whole: a distributed quantity has been gathered."""
-
-    description: str
-    shape: tuple[int, ...]
-    tally: Tally
-    labels: Array | None  #: One column for each entry of a distributed quantity.
+SUFFIX = ".samples"
 
 
 @dataclass(frozen=True)
-class Stored:
-    """The contents of a checkpoint."""
+class _Parts:
+    """The parts that a main file lists, and the samples in those of them that are in its own folder."""
 
-    seed: str
-    goal: str  #: The request that was being served.
-    targets: list[int]  #: The numbers of samples that its current stage was working towards.
-    levels: list[StoredLevel]
-    scheme: Scheme = Scheme()
+    files: list[str] = field(default_factory=list)
+    held: dict[tuple[int, Name], Ranges] = field(default_factory=dict)
+
+    def including(self, file: str, values: Sequence[StoredValues]) -> _Parts:
+        held = dict(self.held)
+        for level, name, indices, _ in values:
+            known = held.get((level, name), [])
+            held[level, name] = union(known + without(indices, known))
+        return _Parts([*self.files, file], held)
 
 
 class CheckpointFile:
-    """A checkpoint that is replaced atomically, so that its path never holds a partial one."""
+    """A checkpoint whose path never holds a partial one.
+
+    A part is complete on disk before any main file lists it, and is named by its checksum.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
-        self._identity = self._read = b""
+        self._folder = self.path.with_name(self.path.name + SUFFIX)
+        self._identity, self._parts = self._read = b"", _Parts()
 
     def changed(self) -> bool:
         """Whether something else has written the file since it was last accepted or written here."""
@@ -61,18 +62,36 @@ class CheckpointFile:
             return False
 
     def read(self) -> Stored:
-        """Read and verify the file, without opening it for writing."""
+        """Read and verify the file and the parts that can be found, without opening any for writing."""
         image = self.path.read_bytes()
         try:
             with h5py.File(io.BytesIO(image), "r") as file:
-                problem = _problem(file)
-                stored = None if problem else _load(file)
+                problem = layout.problem(file)
+                stored = None if problem else layout.load(file)
         except Exception as error:  # HDF5 reports damage through many types of exception.
             problem, stored = f"is damaged, or is not an HDF5 file ({error})", None
         if stored is None:
             raise self.refusal(problem)
-        self._read = hashlib.sha256(image).digest()
-        return stored
+        parts, values = _Parts(), list(stored.values)
+        for name in stored.parts:
+            # A main file that was renamed or copied finds its parts in the folder of the original.
+            own = self._folder / name
+            path = own if own.exists() else next(self.path.parent.glob(f"*{SUFFIX}/{name}"), None)
+            values += (new := self._read_part(path, stored.names) if path else [])
+            if path in (own, None):  # One that is missing stays listed, in case it is brought back.
+                parts = parts.including(name, new)
+        self._read = hashlib.sha256(image).digest(), parts
+        return replace(stored, values=values)
+
+    def _read_part(self, path: Path, names: list[Name]) -> list[StoredValues]:
+        image = path.read_bytes()
+        if _name_of(image) != path.name:
+            raise self.refusal(
+                f"has a damaged part, {path}. Delete that file to resume, and recompute_samples() "
+                "brings its samples back"
+            )
+        with h5py.File(io.BytesIO(image), "r") as file:
+            return list(layout.load_values(file, names))
 
     def refusal(self, problem: str) -> ValueError:
         """Return the error for a file that cannot be resumed."""
@@ -83,31 +102,45 @@ class CheckpointFile:
 
     def accept(self) -> None:
         """Allow what was last read to be replaced."""
-        self._identity = self._read
+        self._identity, self._parts = self._read
 
-    def write(self, stored: Stored) -> None:
-        """Replace the file atomically.
-
-        The image is made in memory, since HDF5 does not recover from a failed write.
-        """
+    def write(self, stored: Stored, kept: Sequence[dict[Name, Kept]]) -> None:
+        """Replace the main file. Of the ``kept`` samples, only those that no part holds are written."""
         if self.changed():
             raise RuntimeError(f"Another job is writing the checkpoint {self.path}. Give each job its own.")
-        image = io.BytesIO()
-        with h5py.File(image, "w", libver=("v108", "v108")) as file:  # This version checksums its metadata.
-            _dump(file, stored)
+        parts = self._parts if self._folder.exists() else _Parts(self._parts.files)
+        values = [
+            StoredValues(level, name, new, samples.rows(new))
+            for level, by_name in enumerate(kept)
+            for name, samples in by_name.items()
+            if (new := without(samples.done, parts.held.get((level, name), [])))
+        ]
+        added = None
         try:
-            self._replace(image.getbuffer())
+            if sum(each.rows.nbytes for each in values) > MOST_INLINE:
+                image = layout.image_of_part(values, stored.names)
+                part = self._folder / _name_of(image)
+                added = None if part.exists() else part
+                self._replace(part, image)
+                _sync(self.path.parent)
+                parts, values = parts.including(part.name, values), []
+            image = layout.image_of(replace(stored, values=values, parts=list(dict.fromkeys(parts.files))))
+            self._replace(self.path, image)
         except OSError as error:
+            if added:
+                with suppress(OSError):
+                    added.unlink(missing_ok=True)
+                    self._folder.rmdir()
             raise OSError(
                 error.errno,
                 f"Cannot write the checkpoint {self.path}: {error.strerror}. What it held before is "
                 "intact. Make room or fix the path, and run again",
             ) from error
-        self._identity = hashlib.sha256(image.getbuffer()).digest()
+        self._identity, self._parts = hashlib.sha256(image).digest(), parts
 
-    def _replace(self, image: memoryview) -> None:
-        folder, prefix = self.path.parent, f".{self.path.name}."
-        folder.mkdir(parents=True, exist_ok=True)
+    def _replace(self, path: Path, image: memoryview) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        folder, prefix = path.parent, f".{self.path.name}."
         for leftover in folder.glob(f"{glob.escape(prefix)}{'?' * 32}.tmp"):  # From a job that was killed.
             leftover.unlink(missing_ok=True)
         temporary = folder / f"{prefix}{uuid.uuid4().hex}.tmp"
@@ -118,101 +151,20 @@ class CheckpointFile:
                 os.fsync(file.fileno())
             with suppress(OSError):
                 shutil.copymode(self.path, temporary)
-            temporary.replace(self.path)
+            temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
-        with suppress(OSError):  # Not every file system can sync a directory.
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        _sync(folder)
 
 
-def _text(value: str) -> np.bytes_:
-    # Strings of variable length would live in a heap that HDF5 does not checksum.
-    return np.bytes_(value.encode())
+def _name_of(image: bytes | memoryview) -> str:
+    return f"{hashlib.sha256(image).hexdigest()[:24]}.h5"
 
 
-def _dump(file: h5py.File, stored: Stored) -> None:
-    file.attrs.update(
-        format=_text(FORMAT), format_version=VERSION, seed=_text(stored.seed), goal=_text(stored.goal)
-    )
-    if stored.scheme != Scheme():
-        file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
-    file["targets"] = np.array(stored.targets, dtype=np.int64)
-    levels = file.create_group("levels")
-    for number, level in enumerate(stored.levels):
-        group, tally = levels.create_group(str(number)), level.tally
-        group.attrs.update(
-            description=_text(level.description),
-            samples=tally.count,
-            seconds=tally.seconds,
-            timed=tally.timed,
-        )
-        group["shape"] = np.array(level.shape, dtype=np.int64)
-        group["indices"] = np.array(tally.done, dtype=np.int64)
-        group["witnesses/indices"] = tally.witnesses.indices
-        group["witnesses/distances"] = tally.witnesses.distances
-        if level.labels is not None:
-            group["labels"] = level.labels
-        for name, sums in tally.sums.items():
-            group[f"{name}/shift"], group[f"{name}/powers"] = sums.shift, sums.powers
-            group[name].attrs["square"] = sums.square
-    file.attrs["sha256"] = _text(_digest(file))
-
-
-def _problem(file: h5py.File) -> str:
-    if file.attrs.get("format") != _text(FORMAT):
-        return "is an HDF5 file, but not an MLMC checkpoint"
-    if (version := file.attrs["format_version"]) > VERSION:
-        return (
-            f"has format version {version}, newer than version {VERSION} that this package reads: "
-            "upgrade firedrake-whitenoise"
-        )
-    return "" if file.attrs["sha256"].decode() == _digest(file) else "is damaged: its checksum does not match"
-
-
-def _load(file: h5py.File) -> Stored:
-    levels = []
-    for number in range(len(file["levels"])):
-        group = file[f"levels/{number}"]
-        sums = {
-            name: Sums(group[name]["shift"][:], group[name]["powers"][:], float(group[name].attrs["square"]))
-            for name in (*POWERS, *GROUPS.values(), BY_REPLICATE)
-            if name in group
-        }
-        done = [(start, stop) for start, stop in group["indices"][:].tolist()]
-        witnesses = Witnesses()
-        if "witnesses" in group:
-            witnesses = Witnesses(group["witnesses/indices"][:], group["witnesses/distances"][:])
-        levels.append(
-            StoredLevel(
-                group.attrs["description"].decode(),
-                tuple(group["shape"][:].tolist()),
-                Tally(done, sums, float(group.attrs["seconds"]), int(group.attrs["timed"]), witnesses),
-                group["labels"][:] if "labels" in group else None,
-            )
-        )
-    scheme = Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1)))
-    return Stored(
-        file.attrs["seed"].decode(), file.attrs["goal"].decode(), file["targets"][:].tolist(), levels, scheme
-    )
-
-
-def _digest(file: h5py.File) -> str:
-    """Hash the name, type, shape and bytes of every dataset and attribute, in the order of their names."""
-    values: dict[str, Any] = {f"@{key}": value for key, value in file.attrs.items() if key != "sha256"}
-
-    def collect(name: str, node: Any) -> None:
-        values.update({f"{name}@{key}": value for key, value in node.attrs.items()})
-        if isinstance(node, h5py.Dataset):
-            values[name] = node
-
-    file.visititems(collect)
-    digest = hashlib.sha256()
-    for name in sorted(values):
-        array = np.asarray(values[name])
-        digest.update(f"{name} {array.dtype.str} {','.join(map(str, array.shape))}\n".encode())
-        digest.update(array.tobytes())
-    return digest.hexdigest()
+def _sync(folder: Path) -> None:
+    with suppress(OSError):  # Not every file system can sync a directory.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

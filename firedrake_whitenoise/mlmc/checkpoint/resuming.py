@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from ..evaluation.hierarchy import Hierarchy
-from ..evaluation.rounds import Samples
+from ..evaluation.samples import Samples
+from ..models.source import listed
 from ..parallel.team import Team
 from .comparison import Comparison
-from .file import Stored
+from .layout import Stored
 from .storage import Storage
 
 
@@ -21,9 +22,15 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
         if old.description != (new := hierarchy.descriptions[level]):
             raise refusal(f"is from other levels: level {level} was {old.description}, and is {new}")
         first_samples.append(hierarchy.first_sample(level, team))
-        if old.shape != (shape := source.quantities[level].shape):
-            raise refusal(f"is from other levels: level {level} gave shape {old.shape}, and gives {shape}")
-    tallies = storage.restore(hierarchy.quantities(len(first_samples)), team)
+        if stored.names != (names := list(first_samples[-1].by_name)):
+            raise refusal(f"is from other levels: they gave {listed(stored.names)}, and give {listed(names)}")
+        for name in names:
+            if (was := old.quantities[name].shape) != (shape := source.quantities[level][name].shape):
+                suffix = "" if name is None else f" for {name!r}"
+                raise refusal(
+                    f"is from other levels: level {level} gave shape {was}{suffix}, and gives {shape}"
+                )
+    tallies, kept = storage.restore(stored, hierarchy, team)
 
     def another_model(difference: str) -> ValueError:
         return refusal(
@@ -35,12 +42,15 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
     for level, (tally, first) in enumerate(zip(tallies, first_samples, strict=True)):
         # A model's coarse value comes from the level below, which has been compared. Its noise may
         # depend on how this machine rounds, which does not change its distribution.
-        if not hierarchy.agree(level, tally, first, team, coarse=source.is_sampler):
-            raise another_model(f"sample 0 of level {level} now has another value")
+        for name in stored.names:
+            pair = tally.by_name[name], first.by_name[name]
+            if not hierarchy.agree(level, name, *pair, team, coarse=source.is_sampler):
+                suffix = "" if name is None else f" of {name!r}"
+                raise another_model(f"sample 0 of level {level} now has another value{suffix}")
     comparison = Comparison(hierarchy.evaluator, tallies, team)
     for level in range(len(tallies)):
         difference, tallies[level] = comparison.check(level)
         if difference:
             raise another_model(difference)
     storage.file.accept()
-    return Samples(tallies, stored.goal, stored.targets)
+    return Samples(tallies, kept, stored.goal, stored.targets)

@@ -13,11 +13,13 @@ from scipy.spatial import KDTree
 
 from ...random import seeds
 from ..evaluation.hierarchy import Hierarchy
-from ..evaluation.rounds import Samples
+from ..evaluation.samples import Samples
 from ..parallel.team import Team
+from ..statistics.kept import Kept
 from ..statistics.quantity import Quantity
-from ..statistics.tally import Array, Sums, Tally
-from .file import CheckpointFile, Stored, StoredLevel
+from ..statistics.tally import Array, Name, Sums, Tallies, Tally
+from .file import CheckpointFile
+from .layout import Stored, StoredLevel, StoredQuantity
 
 #: The interval between writes is this many times the duration of the last one.
 WRITE_RATIO = 50
@@ -32,23 +34,46 @@ class Storage:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.file = CheckpointFile(path)
         self._due = 0.0
-        self._loaded: list[StoredLevel] = []
+        self._loaded: Stored | None = None
 
     def load(self, team: Team) -> Stored | None:
-        """Return the file's contents, unless this estimator has them. The sums stay on the first rank."""
+        """Return the file's outline, unless this estimator has its contents. Those stay on the first rank."""
         outline = None
         with team.together():
             if team.everyone.rank == 0 and self.file.changed():
-                stored = self.file.read()
-                self._loaded = stored.levels
-                levels = [replace(s, tally=replace(s.tally, sums={}), labels=None) for s in stored.levels]
-                outline = replace(stored, levels=levels)
+                self._loaded = self.file.read()
+                outline = replace(self._loaded, levels=list(map(_outline, self._loaded.levels)), values=[])
         return team.broadcast(outline)
 
-    def restore(self, quantities: Sequence[Quantity], team: Team) -> list[Tally]:
-        """Return this rank's part of the levels that were loaded."""
-        loaded, self._loaded = self._loaded, []
-        if not any(quantity.distributed for quantity in quantities):
+    def restore(
+        self, outline: Stored, hierarchy: Hierarchy, team: Team
+    ) -> tuple[list[Tallies], list[dict[Name, Kept]]]:
+        """Return this rank's part of the levels that were loaded, and the values of their samples."""
+        loaded, self._loaded, levels = self._loaded or outline, None, range(len(outline.levels))
+        by_name = {
+            name: self._scatter(
+                [level.quantities[name] for level in loaded.levels],
+                hierarchy.quantities(name, len(levels)),
+                team,
+            )
+            for name in outline.names
+        }
+        kept = [
+            {name: Kept(most) for name, most in hierarchy.evaluator.limits(level).items()} for level in levels
+        ]
+        for _ in range(team.broadcast(len(loaded.values))):
+            level, name, indices, rows = team.everyone.bcast(loaded.values.pop() if loaded.values else None)
+            for start, stop in indices:
+                kept[level][name], rows = (
+                    kept[level][name].including(start, rows[: stop - start]),
+                    rows[stop - start :],
+                )
+        return [Tallies({name: by_name[name][level] for name in by_name}) for level in levels], kept
+
+    def _scatter(
+        self, loaded: list[StoredQuantity], quantities: Sequence[Quantity], team: Team
+    ) -> list[Tally]:
+        if not quantities[0].distributed:
             return team.broadcast([level.tally for level in loaded])
         first_member = team.across.rank == 0
         labels = [team.space.gather(quantity.labels()) for quantity in quantities] if first_member else []
@@ -59,7 +84,7 @@ class Storage:
                 parts = [_select(loaded, of_rank) for of_rank in zip(*columns, strict=True)]
         return list(team.across.bcast(team.space.scatter(parts) if first_member else None))
 
-    def _match(self, stored: StoredLevel, labels: list[Array]) -> list[Any]:
+    def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[Any]:
         """Return, for each rank, the stored columns that have its entries' labels."""
         wanted = np.hstack(labels)
         if stored.labels is not None and stored.labels.shape == wanted.shape:
@@ -82,37 +107,44 @@ class Storage:
         start = time.perf_counter()
         with team.together():
             if team.across.rank == 0:
-                levels = [
-                    _gather(
-                        hierarchy.descriptions[level], tally, hierarchy.source.quantities[level], team.space
-                    )
-                    for level, tally in enumerate(samples.tallies)
-                ]
+                source, levels = hierarchy.source, []
+                for level, tallies in enumerate(samples.tallies):
+                    whole = {
+                        name: _gather(tally, source.quantities[level][name], team.space)
+                        for name, tally in tallies.by_name.items()
+                    }
+                    levels.append(StoredLevel(hierarchy.descriptions[level], whole))
                 if team.space.rank == 0:
-                    seed = seeds.to_text(hierarchy.source.seed)
+                    seed = seeds.to_text(source.seed)
                     self.file.write(
-                        Stored(seed, samples.goal, samples.targets, levels, hierarchy.source.scheme)
+                        Stored(seed, samples.goal, samples.targets, levels, source.scheme), samples.kept
                     )
         samples.unsaved = False
         end = time.perf_counter()
         self._due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
 
 
-def _gather(description: str, tally: Tally, quantity: Quantity, comm: Any) -> StoredLevel:
-    """Return the whole level, on the first rank."""
+def _outline(level: StoredLevel) -> StoredLevel:
+    bare = {
+        name: StoredQuantity(each.shape, replace(each.tally, sums={}))
+        for name, each in level.quantities.items()
+    }
+    return StoredLevel(level.description, bare)
+
+
+def _gather(tally: Tally, quantity: Quantity, comm: Any) -> StoredQuantity:
+    """Return the whole quantity, on the first rank."""
     if not quantity.distributed:
-        return StoredLevel(description, quantity.shape, tally, None)
+        return StoredQuantity(quantity.shape, tally)
 
     def join(part: Array) -> Array:
         parts = comm.gather(part)
         return part if parts is None else np.concatenate(parts, axis=-1)
 
-    return StoredLevel(
-        description, quantity.shape, _map(tally, lambda _, part: join(part)), join(quantity.labels())
-    )
+    return StoredQuantity(quantity.shape, _map(tally, lambda _, part: join(part)), join(quantity.labels()))
 
 
-def _select(levels: Sequence[StoredLevel], columns: Sequence[Any]) -> list[Tally]:
+def _select(levels: Sequence[StoredQuantity], columns: Sequence[Any]) -> list[Tally]:
     """Return the given columns of each level. Coarse values have the entries of the level below."""
 
     def select(number: int) -> Tally:

@@ -4,52 +4,67 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...random import seeds
 from ..errors import ContractError, SampleError
-from ..models.source import Block, Source
+from ..models.source import Block, Rows, Source
 from ..parallel.team import Team
+from ..statistics.kept import most_kept
 from ..statistics.quantity import Quantity
-from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Sums, Tally, Witnesses, power_sums
+from ..statistics.tally import (
+    BY_REPLICATE,
+    GROUPS,
+    POWERS,
+    Array,
+    Name,
+    Sums,
+    Tallies,
+    Tally,
+    Values,
+    Witnesses,
+    power_sums,
+)
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
 
 
 class Evaluator:
-    """Draws samples from a source. All methods are collective on one member."""
+    """Draws samples from a source. All methods are collective on one member.
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    The values of the first samples come with their tallies, up to ``keep_bytes`` over all levels.
+    """
+
+    def __init__(self, source: Source, keep_bytes: float) -> None:
+        self.source, self._keep_bytes = source, keep_bytes
         self._taken: Counter[int] = Counter()
 
-    def first(self, level: int, team: Team) -> Tally:
-        """Return the tally of the first group. Its first sample and its mean are the level's shifts."""
+    def first(self, level: int, team: Team) -> Tallies:
+        """Return the tallies of the first group. Its first sample and its mean are the level's shifts."""
         start, group = team.clock(), self.source.scheme.group
-        (series,) = self._batch(level, 0, group, team)
-        shifts = {name: rows[0] for name, rows in self._with_groups(series).items()}
-        sums, witnesses = self._summarise(level, 0, series, shifts)
+        (block,) = self._batch(level, 0, group, team)
+        found = self._summarise(level, 0, block, None)
         self._taken[level] += group
-        return Tally([(0, group)], sums, (team.clock() - start) * team.space.size / group, 0, witnesses)
+        return _timed(found, (team.clock() - start) * team.space.size / group, 0)
 
-    def values(self, level: int, start: int, stop: int, team: Team) -> Array:
-        """Return the fine values of these samples, one a row."""
-        (series,) = self._batch(level, start, stop, team)
-        return series["fine"]
+    def values(self, level: int, start: int, stop: int, team: Team) -> Rows:
+        """Return the fine values of these samples."""
+        (block,) = self._batch(level, start, stop, team)
+        return block[0]
 
     def tallies(
-        self, level: int, start: int, stop: int, known: Tally, team: Team, end: float, limit: float
-    ) -> Iterator[Tally]:
+        self, level: int, start: int, stop: int, known: Tallies, team: Team, end: float, limit: float
+    ) -> Iterator[Tallies]:
         """Yield tallies of the samples from ``start``, about the shifts of ``known``, batch by batch.
 
         No batch is begun after the time ``end``, and each should be over by the time ``limit``.
         """
         seconds = known.seconds_per_sample / team.space.size
         most, group = self.largest_batch(level), self.source.scheme.group
-        shifts = {name: sums.shift for name, sums in known.sums.items()}
         now = team.clock()
         while start < stop:
             team.sample_seconds = seconds
@@ -58,15 +73,16 @@ class Evaluator:
             taken = self._taken[level]
             affordable = min(self.source.batch_seconds, limit - now) / seconds
             size = group * max(math.floor(min(affordable, taken, most, stop - start) / group), 1)
-            for series in self._batch(level, start, start + size, team):
-                if not (count := len(series["fine"]) // group * group):  # A failure may have cut a pair.
+            for block in self._batch(level, start, start + size, team):
+                if not (count := _length(block) // group * group):  # A failure may have cut a pair.
                     continue
-                whole = {name: rows[:count] for name, rows in series.items()}
-                sums, witnesses = self._summarise(level, start, whole, shifts)
+                whole = tuple({name: rows[:count] for name, rows in side.items()} for side in block)
+                found = self._summarise(level, start, whole, known)
                 before, now = now, team.clock()
                 timed = count if taken and count == size else 0
-                spent = (now - before) * team.space.size if timed else known.seconds_per_sample
-                yield Tally([(start, start + count)], sums, spent, timed, witnesses)
+                yield _timed(
+                    found, (now - before) * team.space.size if timed else known.seconds_per_sample, timed
+                )
                 if timed:
                     seconds = max((now - before) / count, 1e-12)
                 start += count
@@ -74,44 +90,62 @@ class Evaluator:
             if now > end:
                 return
 
-    def _with_groups(self, series: dict[str, Array]) -> dict[str, Array]:
-        sampling, group = self.source.scheme
-        if sampling == "random":
-            return series
-        return series | {
-            GROUPS[name]: rows.reshape(len(rows) // group, group, rows.shape[1]).mean(axis=1)
-            for name, rows in series.items()
-        }
+    def _summarise(self, level: int, start: int, block: Block, known: Tallies | None) -> Tallies:
+        by_name, values, limits = {}, [], self.limits(level)
+        for name in block[0]:
+            fine, *coarse = sides = [side[name] for side in block]
+            series = {"difference": fine, "fine": fine}
+            if coarse:
+                lifted = self.source.quantities[level][name].lift(coarse[0])
+                series |= {"difference": fine - lifted, "coarse": coarse[0]}
+            by_name[name] = self._tally(level, name, start, series, known.by_name[name] if known else None)
+            if (room := limits[name] - start) > 0:
+                values.append(Values(name, start, np.stack([side[:room] for side in sides], axis=1)))
+        return Tallies(by_name, tuple(values))
 
-    def _summarise(
-        self, level: int, start: int, series: dict[str, Array], shifts: dict[str, Array]
-    ) -> tuple[dict[str, Sums], Witnesses]:
-        sums, scheme = {}, self.source.scheme
-        for name, rows in self._with_groups(series).items():
-            quantity, centred = self.quantity(level, name), rows - shifts[name]
-            squares, powers = quantity.squares(centred), POWERS[name.removeprefix("group_")]
-            sums[name] = Sums(shifts[name], power_sums(centred, powers), float(squares.sum()))
-            if name == "fine":
-                witnesses = Witnesses(
-                    np.arange(start, start + len(rows)), quantity.distances(centred, squares)
-                )
-            elif name == GROUPS["difference"] and (count := scheme.replicates):
+    def _tally(
+        self, level: int, name: Name, start: int, series: dict[str, Array], known: Tally | None
+    ) -> Tally:
+        sums, scheme, stop = {}, self.source.scheme, start + len(series["fine"])
+        if scheme.sampling != "random":
+            series = series | {
+                GROUPS[key]: rows.reshape(len(rows) // scheme.group, scheme.group, rows.shape[1]).mean(axis=1)
+                for key, rows in series.items()
+            }
+        for key, rows in series.items():
+            shift = known.sums[key].shift if known else rows[0]
+            quantity, centred = self.quantity(level, name, key), rows - shift
+            squares, powers = quantity.squares(centred), POWERS[key.removeprefix("group_")]
+            sums[key] = Sums(shift, power_sums(centred, powers), float(squares.sum()))
+            if key == "fine":
+                witnesses = Witnesses(np.arange(start, stop), quantity.distances(centred, squares))
+            elif key == GROUPS["difference"] and (count := scheme.replicates):
                 parts = [
                     centred[(r - start // scheme.group) % count :: count].sum(axis=0) for r in range(count)
                 ]
-                sums[BY_REPLICATE] = Sums(shifts[name], np.array(parts), 0.0)
-        return sums, witnesses.selected()
+                sums[BY_REPLICATE] = Sums(shift, np.array(parts), 0.0)
+        return Tally([(start, stop)], sums, 0.0, 0, witnesses.selected())
+
+    def limits(self, level: int) -> dict[Name, int]:
+        """Return how many samples of each quantity a level keeps. The numbers and arrays share equally."""
+        quantities = self.source.quantities[level]
+        budget = self._keep_bytes / max(sum(not each.distributed for each in quantities.values()), 1)
+        return {
+            name: 0 if each.distributed else most_kept(budget, level, each.size)
+            for name, each in quantities.items()
+        }
 
     def largest_batch(self, level: int) -> int:
         """Return the most samples of a level that are held at once."""
-        return max(min(BATCH_SAMPLES, BATCH_ENTRIES // self.source.quantities[level].size), 1)
+        entries = sum(each.size for each in self.source.quantities[level].values())
+        return max(min(BATCH_SAMPLES, BATCH_ENTRIES // entries), 1)
 
-    def quantity(self, level: int, series: str) -> Quantity:
+    def quantity(self, level: int, name: Name, series: str) -> Quantity:
         """Return the quantity whose entries a series has."""
-        return self.source.quantities[level - 1 if series.endswith("coarse") else level]
+        return self.source.quantities[level - 1 if series.endswith("coarse") else level][name]
 
-    def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[dict[str, Array]]:
-        """Yield the series of the samples before the first failure; then raise, if there was one."""
+    def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+        """Yield the samples before the first failure; then raise, if there was one."""
         blocks: list[Block] = []
         failure: BaseException | None = None
         index = start
@@ -119,7 +153,7 @@ class Evaluator:
         try:
             for block in self.source.evaluate(level, start, stop, team):
                 blocks.append(block)
-                index += len(block[0])
+                index += _length(block)
         except ContractError:
             raise
         except Exception as error:
@@ -133,12 +167,7 @@ class Evaluator:
         if failure is None:
             self.source.tidy(team)
         if blocks:
-            fine, *coarse = (np.concatenate(rows) for rows in zip(*blocks, strict=True))
-            if coarse:
-                lifted = self.source.quantities[level].lift(coarse[0])
-                yield {"difference": fine - lifted, "fine": fine, "coarse": coarse[0]}
-            else:
-                yield {"difference": fine, "fine": fine}
+            yield tuple(map(joined, zip(*blocks, strict=True)))
         if failure is not None:
             raise failure
 
@@ -149,3 +178,17 @@ class Evaluator:
             "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
             f"    {self.source.constructor(level)}.replay({level}, {index})"
         )
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """Return the rows of all parts, one after the other."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _length(block: Block) -> int:
+    return len(next(iter(block[0].values())))
+
+
+def _timed(found: Tallies, seconds: float, timed: int) -> Tallies:
+    by_name = {name: replace(tally, seconds=seconds, timed=timed) for name, tally in found.by_name.items()}
+    return Tallies(by_name, found.values)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from ..errors import ContractError
-from ..models.source import Source
+from ..models.source import Source, listed
 from ..parallel.team import Team
 from ..statistics.agreement import same_first_sample
 from ..statistics.bias import Change
 from ..statistics.quantity import Quantity
-from ..statistics.tally import Tally
+from ..statistics.tally import Name, Tallies, Tally
 from .batches import Evaluator
 
 
 class Hierarchy:
     """The levels that have been built. Methods that take a team are collective on the job."""
 
-    def __init__(self, source: Source, max_level: int) -> None:
+    def __init__(self, source: Source, max_level: int, keep_bytes: float) -> None:
         self.source, self.max_level = source, max_level
-        self.evaluator = Evaluator(source)
+        self.evaluator = Evaluator(source, keep_bytes)
         #: Text for each level, which a checkpoint must match.
         self.descriptions: dict[int, str] = {}
         #: How each level that has been sampled differs from the one below, if that can be seen.
@@ -25,9 +25,9 @@ class Hierarchy:
         #: The time that each level took to build, summed over the job's ranks.
         self.seconds: dict[int, float] = {}
 
-    def quantities(self, count: int) -> list[Quantity]:
-        """Return the quantities of the first ``count`` levels."""
-        return [self.source.quantities[level] for level in range(count)]
+    def quantities(self, name: Name, count: int) -> list[Quantity]:
+        """Return the kind of one quantity on the first ``count`` levels."""
+        return [self.source.quantities[level][name] for level in range(count)]
 
     def build(self, level: int, team: Team) -> None:
         """Build a level on every member."""
@@ -41,44 +41,58 @@ class Hierarchy:
                 f"Members of the ensemble differ on level {level}. Build the same mesh on each."
             )
 
-    def first_sample(self, level: int, team: Team) -> Tally:
-        """Return the tally of sample 0, as the first member computes it.
+    def first_sample(self, level: int, team: Team) -> Tallies:
+        """Return the tallies of sample 0, as the first member computes it.
 
-        If the quantity is a Function, the other members compute it too, to learn its function space.
+        If a quantity is a Function, the other members compute it too, to learn its function space.
         """
-        quantities, leader = self.source.quantities, team.across.rank == 0
+        outputs, leader = self.source.outputs, team.across.rank == 0
         own = None
         with team.together():
-            if leader or (level > 0 and quantities[0].distributed):
+            if leader or (level > 0 and self._functions(0)):
                 own = self.evaluator.first(level, team)
-        tally: Tally = team.across.bcast(own)
-        self.changes[level] = team.broadcast(self.source.change(level))
-        if team.broadcast(leader and quantities[level].distributed):
+        first: Tallies = team.across.bcast(own)
+        if not team.unanimous(list(first.by_name)):
+            raise ContractError(
+                f"On level {level}, this rank returned {listed(first.by_name)}, and others did not. "
+                "Return the same names on every rank."
+            )
+        self.changes[level], outputs.names = team.broadcast((self.source.change(level), outputs.names))
+        if functions := team.broadcast(self._functions(level) if leader else None):
             with team.together():
                 own = own or self.evaluator.first(level, team)
-            problem = (
-                f"Members of the ensemble returned different Functions for one sample of level {level}. "
-                "Build the same mesh, partitioned in the same way, on every member."
-            )
         else:
-            quantities[level] = team.across.bcast(quantities.get(level))
-            own, tally = tally, team.space.bcast(tally)
-            problem = (
-                f"The ranks that share a sample returned different values on level {level}. Return the "
-                "same on each (as assemble does), or a Function. To share out the samples, give ensemble=."
-            )
-        if not self.agree(level, tally, own, team):
-            raise ContractError(problem)
-        return tally
+            outputs.quantities[level] = team.across.bcast(outputs.quantities.get(level))
+        numbers = {name: tally for name, tally in first.by_name.items() if name not in (functions or ())}
+        shared, values = team.space.bcast((numbers, first.values))
+        for name, tally in first.by_name.items():
+            suffix = "" if name is None else f" for {name!r}"
+            if name in shared and not self.agree(level, name, shared[name], tally, team):
+                raise ContractError(
+                    f"The ranks that share a sample returned different values{suffix} on level {level}. "
+                    "Return the same on each (as assemble does), or a Function. To share out the samples, "
+                    "give ensemble=."
+                )
+            if name not in shared and not self.agree(level, name, tally, (own or first).by_name[name], team):
+                raise ContractError(
+                    f"Members of the ensemble returned different Functions{suffix} for one sample of level "
+                    f"{level}. Build the same mesh, partitioned in the same way, on every member."
+                )
+        return Tallies(first.by_name | shared, values)
 
-    def agree(self, level: int, tally: Tally, other: Tally, team: Team, *, coarse: bool = True) -> bool:
+    def _functions(self, level: int) -> list[Name]:
+        return [name for name, quantity in self.source.quantities[level].items() if quantity.distributed]
+
+    def agree(
+        self, level: int, name: Name, tally: Tally, other: Tally, team: Team, *, coarse: bool = True
+    ) -> bool:
         """Whether two tallies have the same values for sample 0, on all ranks of the job."""
-        names = ["fine", "coarse"] if level and coarse else ["fine"]
-        shapes = [[each.sums[name].shift.shape for name in names] for each in (tally, other)]
+        series = ["fine", "coarse"] if level and coarse else ["fine"]
+        shapes = [[each.sums[key].shift.shape for key in series] for each in (tally, other)]
         if not team.everywhere(shapes[0] == shapes[1]):
             return False
         close = True
-        for name in names:
-            quantity = self.evaluator.quantity(level, name)
-            close &= same_first_sample(tally.sums[name], tally.count, other.sums[name].shift, quantity)
+        for key in series:
+            quantity = self.evaluator.quantity(level, name, key)
+            close &= same_first_sample(tally.sums[key], tally.count, other.sums[key].shift, quantity)
         return team.everywhere(close)

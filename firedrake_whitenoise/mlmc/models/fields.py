@@ -74,14 +74,12 @@ class FieldQuantity(Quantity):
             block.restore(part, out)
         return mean
 
-    def variance_value(self, vector: Array) -> Any:
+    def nodal_value(self, vector: Array, name: str = "variance") -> Any:
         spaces = [block.nodal for block in self._blocks]
-        variance = fd.Function(
-            fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name="variance"
-        )
-        for (_, part), out in zip(self._split(vector), variance.subfunctions, strict=True):
+        values = fd.Function(fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name=name)
+        for (_, part), out in zip(self._split(vector), values.subfunctions, strict=True):
             _assign(out, part)
-        return variance
+        return values
 
     def labels(self) -> Array:
         if self._labels is None:

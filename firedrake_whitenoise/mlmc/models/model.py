@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,10 +9,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from firedrake import Function
 from mpi4py import MPI
 
-from ..._backend.meshes import is_point_cloud
 from ...collective import free_garbage
 from ...matern import MaternField
 from ...noise.coupled import CoupledWhiteNoise
@@ -24,16 +21,13 @@ from ...random.sobol import Points
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.bias import Change
-from ..statistics.quantity import real_array
 from ..statistics.scheme import REPLICATES, Scheme
-from ..statistics.tally import Array
 from . import outline
 from .audit import escapes
 from .contents import Item, contents
-from .fields import FieldQuantity
-from .points import PointValues
-from .source import Block, Source, faults_of_finest, name_of
+from .source import Block, Rows, Source, faults_of_finest, name_of
 from .symmetry import is_even
+from .values import ModelOutputs
 
 #: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
 SAMPLES_PER_TIDY = 64
@@ -61,13 +55,13 @@ class ModelSource(Source):
     def __init__(self, model: Callable[[int], Any], sampling: str) -> None:
         super().__init__(sampling)
         self._chosen = sampling == "random"
-        self._tried: dict[int, Array] = {}  # Values of level 0 that the choice has computed, by realisation.
+        self._tried: dict[int, Rows] = {}  # Values of level 0 that the choice has computed, by realisation.
         self._model = model
         self._levels: dict[int, _Built] = {}
         self._draws: dict[int, list[Draw]] = {}
         self._meshes: dict[int, list[Any]] = {}  # The communicators of each level.
         self._changes: dict[int, Change] = {}
-        self._points = PointValues()
+        self.outputs: ModelOutputs = ModelOutputs()
 
     def default_comm(self) -> Any:
         return next(iter(self._comms(0)), MPI.COMM_WORLD)
@@ -86,7 +80,7 @@ class ModelSource(Source):
         )
 
     def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
-        def value(realisation: int) -> Array:
+        def value(realisation: int) -> Rows:
             self._draw(0, realisation)
             self._tried[realisation] = self._sample(0, realisation, team)
             return self._tried[realisation]
@@ -173,8 +167,8 @@ class ModelSource(Source):
             if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
                 self.tidy(team)
 
-    def _sample(self, level: int, index: int, team: Team) -> Array:
-        return team.call(self._row, level, self._call(level, index, team))
+    def _sample(self, level: int, index: int, team: Team) -> Rows:
+        return team.call(self.outputs.rows, level, self._call(level, index, team))
 
     def _first_pair(self, level: int, team: Team) -> Block:
         """Return sample 0 of a pair of levels, and note how the two differ."""
@@ -235,43 +229,14 @@ class ModelSource(Source):
                 f"Level {level} sampled its own noise, which breaks the coupling between levels. The "
                 "estimator does the sampling: call a MaternField's update() in place of sample()."
             )
-        if isinstance(value, Function) and is_point_cloud(value.function_space()):
-            return team.call(self._points.in_given_order, value, level)
         return value
-
-    def _row(self, level: int, value: Any) -> Array:
-        """Return a copy of ``value``, which the level may overwrite at its next call, as one row."""
-        if isinstance(value, Function):
-            row = self._field(level, value).flatten(value)
-        else:
-            row = real_array(value, f"Calling level {level}")
-            self._expect_shape(level, row.shape)
-        if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(row).all()):
-            raise FloatingPointError(f"the model of level {level} returned NaN or infinity")
-        return row.reshape(1, row.size)
-
-    def _field(self, level: int, value: Any) -> FieldQuantity:
-        below = self.quantities.get(level - 1)
-        if level not in self.quantities and (level == 0 or isinstance(below, FieldQuantity)):
-            self.quantities[level] = FieldQuantity(value.function_space(), below)
-        quantity = self.quantities.get(level)
-        if not isinstance(quantity, FieldQuantity):
-            raise ContractError(
-                f"Level {level} returned a Function, but the quantity was a number or an array before. "
-                "Return a Function for every sample and level, or for none."
-            )
-        return quantity
 
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         values: list[Any] = []
         index = self.scheme.realisation(index)
         self._tried.clear()  # The user may be about to change the model.
         for number in self._draw(level, index):
-            value = self._call(number, index, team)
-            if isinstance(value, Function):
-                values.append(Function(value.function_space()).assign(value))
-            else:
-                values.append(real_array(value, f"Calling level {number}")[()])
+            values.append(team.call(self.outputs.copy, number, self._call(number, index, team)))
         return values[0], values[1] if level else None
 
     def constructor(self, level: int) -> str:

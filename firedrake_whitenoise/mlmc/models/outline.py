@@ -12,6 +12,7 @@ from ..._backend.cells import owned_size
 from ...random.inputs import RandomInput
 from ..statistics.bias import SAME_SIZE, Change
 from .contents import Item
+from .source import Rows
 
 
 class Size(NamedTuple):
@@ -28,7 +29,7 @@ class Outline(NamedTuple):
     sizes: dict[Any, Size]  #: Of each noise and Function, by its place in the level.
     cells: list[int]  #: For each noise, a hash of the positions of its cells.
     state: dict[str, float]  #: The sum of squares of the values that the sample changed, by their place.
-    value: float  #: That of the quantity.
+    values: list[float]  #: That of each quantity.
 
 
 def squares(found: Sequence[Item]) -> dict[int, float]:
@@ -41,9 +42,9 @@ def squares(found: Sequence[Item]) -> dict[int, float]:
 
 
 def outline(
-    noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, float], row: np.ndarray, comm: Any
+    noises: Mapping[Any, Any], found: Sequence[Item], before: dict[int, float], rows: Rows, comm: Any
 ) -> Outline:
-    """Describe a level that has just returned ``row``. ``before`` is its :func:`squares` from before."""
+    """Describe a level that has just returned ``rows``. ``before`` is its :func:`squares` from before."""
     local: dict[Any, Size] = {}
     for place, each in [*enumerate(noises.values()), *((item.path, item.value) for item in found)]:
         own = each.resolution()[:3] if isinstance(each, RandomInput) else owned_size(each.function_space())
@@ -63,7 +64,8 @@ def outline(
         for path, square in values:
             state[path] = state.get(path, 0) + square
     cells = [sum(column) % 2**64 for column in zip(*(each for *_, each in ranks))]
-    return Outline(sizes, cells, state, comm.allreduce(float(np.square(row).sum())))
+    sums = comm.allreduce(np.array([np.square(row).sum() for row in rows.values()]))
+    return Outline(sizes, cells, state, sums.tolist())
 
 
 def change(fine: Outline, coarse: Outline) -> Change:
@@ -76,7 +78,7 @@ def change(fine: Outline, coarse: Outline) -> Change:
             halvings.append(max(by_cells, 1.0) if new.dofs_per_cell > old.dofs_per_cell else by_cells)
     # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
     floor = 1e-3 * math.sqrt(max(fine.state.values(), default=0))
-    differences = [_difference(fine.value, coarse.value, 0)] + [
+    differences = [_difference(*pair, 0) for pair in zip(fine.values, coarse.values)] + [
         _difference(fine.state[path], coarse.state[path], floor)
         for path in fine.state.keys() & coarse.state.keys()
         if fine.state[path] and coarse.state[path]

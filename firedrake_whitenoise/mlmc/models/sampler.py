@@ -13,7 +13,7 @@ from ...random.activity import Activity, recording
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.quantity import real_array
-from .source import Block, Source, faults_of_finest, name_of
+from .source import Block, Rows, Source, faults_of_finest, name_of
 
 
 class SamplerSource(Source):
@@ -49,10 +49,10 @@ class SamplerSource(Source):
                     f"{error!r} for the batch of indices {start} to {stop - 1}, but for no part of it"
                 ) from error
             raise
-        finite = np.logical_and.reduce([np.isfinite(rows).all(axis=1) for rows in block])
+        finite = np.all([np.isfinite(rows).all(axis=1) for side in block for rows in side.values()], axis=0)
         good = team.space.allreduce(len(finite) if finite.all() else int(finite.argmin()), op=MPI.MIN)
         if good:
-            yield tuple(rows[:good] for rows in block)
+            yield tuple({name: rows[:good] for name, rows in side.items()} for side in block)
         if good < len(finite):
             raise FloatingPointError("the sampler returned NaN or infinity")
 
@@ -76,15 +76,20 @@ class SamplerSource(Source):
                 f"{origin} returned {pair!r:.200}. Return a pair (fine, coarse); "
                 "on level 0, coarse may be None."
             )
-        arrays = [real_array(values, origin) for values in pair[: 2 if level else 1]]
-        for array in arrays:
-            if array.shape[:1] != (stop - start,):
+        return tuple(self._rows(level, side, stop - start, origin) for side in pair[: 2 if level else 1])
+
+    def _rows(self, level: int, side: Any, count: int, origin: str) -> Rows:
+        rows = {}
+        for name, values in self.outputs.by_name(level, side).items():
+            array = real_array(values, where := origin if name is None else f"For {name!r}, {origin}")
+            if array.shape[:1] != (count,):
                 raise ContractError(
-                    f"{origin} returned an array of shape {array.shape} for {stop - start} indices. "
+                    f"{where} returned an array of shape {array.shape} for {count} indices. "
                     "Return one row for each index."
                 )
-            self._expect_shape(level, array.shape[1:])
-        return tuple(array.reshape(stop - start, -1) for array in arrays)
+            self.outputs.expect_shape(level, name, array.shape[1:])
+            rows[name] = array.reshape(count, -1)
+        return rows
 
     def doubts(self, count: int) -> list[str]:
         # A call updates two levels' fields. The coarse ones are smaller, and the level below has them too.
@@ -94,7 +99,9 @@ class SamplerSource(Source):
 
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         block = team.call(self._block, level, index, index + 1)
-        fine, *coarse = (self.quantities[level].mean_value(rows[0]) for rows in block)
+        quantities = self.quantities[level]
+        values = ({name: quantities[name].mean_value(side[name][0]) for name in side} for side in block)
+        fine, *coarse = map(self.outputs.as_given, values)
         return fine, coarse[0] if coarse else None
 
     def constructor(self, level: int) -> str:

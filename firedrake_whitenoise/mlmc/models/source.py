@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ...collective import free_garbage
@@ -12,15 +12,70 @@ from ..parallel.team import Team
 from ..statistics.bias import Change
 from ..statistics.quantity import Quantity
 from ..statistics.scheme import Scheme
-from ..statistics.tally import Array
+from ..statistics.tally import Array, Name
 
-#: The values of consecutive samples, one a row: the fine ones and, above level 0, the coarse ones.
-Block = tuple[Array, ...]
+#: The values of consecutive samples, one a row, in the order of the names.
+Rows = dict[Name, Array]
+
+#: The fine values and, above level 0, the coarse ones.
+Block = tuple[Rows, ...]
 
 
 def faults_of_finest(level: int, faults: Iterable[str]) -> list[str]:
     """Word what fields found amiss in themselves. On coarser levels, the finer ones correct it."""
     return [f"On level {level}, the finest: {text}" for text in faults if text]
+
+
+def called(name: Name) -> str:
+    """Return the words for a quantity."""
+    return "the quantity" if name is None else f"the quantity {name!r}"
+
+
+def listed(names: Iterable[Name]) -> str:
+    """Return the words for what a level gives."""
+    return "one quantity with no name" if (names := list(names)) == [None] else f"the names {names}"
+
+
+class Outputs:
+    """The names and kinds of a source's quantities, which its first samples settle."""
+
+    def __init__(self) -> None:
+        self.names: list[Name] = []  #: In the user's order. All work goes in sorted order, on every rank.
+        self.quantities: dict[int, dict[Name, Quantity]] = {}
+
+    def by_name(self, level: int, value: Any) -> dict[Name, Any]:
+        """Return the parts of what a level gave, sorted, or raise unless it has the same names as before."""
+        if isinstance(value, float) or not isinstance(value, Mapping):
+            given = parts = {None: value}
+        elif value and all(isinstance(name, str) for name in value):
+            given, parts = dict(value), {str(name): value[name] for name in sorted(value)}  # type: ignore[misc]
+        else:
+            raise ContractError(
+                f"Level {level} returned a dict with the keys {list(value)!r:.200}. "
+                "Give it at least one key, and only strings."
+            )
+        self.names = self.names or [name and str(name) for name in given]
+        if parts.keys() != set(self.names):
+            raise ContractError(
+                f"Level {level} returned {listed(given)}, but earlier samples had {listed(self.names)}. "
+                "Return the same names for every sample and level."
+            )
+        return parts  # type: ignore[return-value]
+
+    def as_given(self, parts: Mapping[Name, Any]) -> Any:
+        """Invert :meth:`by_name`."""
+        return parts[None] if None in parts else {name: parts[name] for name in self.names}
+
+    def expect_shape(self, level: int, name: Name, shape: tuple[int, ...]) -> None:
+        """Note that a number or an array of this shape was seen on ``level``."""
+        known = next(iter(self.quantities.values()), {}).get(name) or Quantity(shape)
+        if known.distributed or known.shape != shape:
+            raise ContractError(
+                f"T{called(name)[1:]} has shape {shape} on level {level}, but was "
+                f"{'a Function' if known.distributed else f'of shape {known.shape}'} before. "
+                "Return the same shape for every sample and level, or a Function for every one."
+            )
+        self.quantities.setdefault(level, {})[name] = known
 
 
 class Source(ABC):
@@ -39,8 +94,7 @@ class Source(ABC):
         self.seed: Any = None
         #: Its ``group`` is known once :meth:`choose_scheme` has been called.
         self.scheme = Scheme(sampling)
-        #: Filled in by the first evaluation of each level.
-        self.quantities: dict[int, Quantity] = {}
+        self.outputs = Outputs()
 
     @abstractmethod
     def default_comm(self) -> Any:
@@ -82,16 +136,10 @@ class Source(ABC):
         """Free what the samples so far have left behind. Collective on the member."""
         free_garbage(team.origin)
 
-    def _expect_shape(self, level: int, shape: tuple[int, ...]) -> None:
-        """Note that a number or an array of this shape was seen on ``level``."""
-        known = next(iter(self.quantities.values()), None) or Quantity(shape)
-        if known.distributed or known.shape != shape:
-            raise ContractError(
-                f"The quantity has shape {shape} on level {level}, but was "
-                f"{'a Function' if known.distributed else f'of shape {known.shape}'} before. "
-                "Return the same shape for every sample and level, or a Function for every one."
-            )
-        self.quantities[level] = known
+    @property
+    def quantities(self) -> dict[int, dict[Name, Quantity]]:
+        """The quantities of each level that has been evaluated."""
+        return self.outputs.quantities
 
 
 def name_of(function: Any, default: str) -> str:

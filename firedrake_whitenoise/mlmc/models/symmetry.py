@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 
 from ..statistics.quantity import Quantity
-from ..statistics.tally import Array
+from ..statistics.tally import Array, Name
+from .source import Rows
 
 #: A quantity is taken to be even after this many pairs.
 PAIRS = 16
@@ -16,17 +18,21 @@ PAIRS = 16
 SHARE = 0.1
 
 
-def is_even(value: Callable[[int], Array], quantity: Callable[[], Quantity]) -> bool:
+def is_even(value: Callable[[int], Rows], quantities: Callable[[], dict[Name, Quantity]]) -> bool:
     """Try the first realisations, whose rows ``value`` gives. Either answer leaves the estimate unbiased.
 
     An event that is not seen in them counts as even, since pairs do nothing for rare events.
+    Of several quantities, all must be even.
     """
-    evens, odd = [], 0.0
+    evens: dict[Name, list[Array]] = defaultdict(list)
+    odd: dict[Name, float] = defaultdict(float)
     for pair in range(PAIRS):
         first, second = value(2 * pair), value(2 * pair + 1)
-        evens.append(first + second)
-        odd += quantity().square(first - second)
-        even = quantity().square(np.concatenate(evens) - np.mean(evens, axis=0))
-        if pair and odd > SHARE * even * (PAIRS / (pair + 1)) ** 3:  # Few pairs must differ clearly.
-            return False
+        for name in first:
+            quantity = quantities()[name]
+            evens[name].append(first[name] + second[name])
+            odd[name] += quantity.square(first[name] - second[name])
+            even = quantity.square(np.concatenate(evens[name]) - np.mean(evens[name], axis=0))
+            if pair and odd[name] > SHARE * even * (PAIRS / (pair + 1)) ** 3:  # Few must differ clearly.
+                return False
     return True

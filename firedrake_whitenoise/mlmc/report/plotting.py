@@ -1,4 +1,4 @@
-"""The usual figure of a multilevel estimate."""
+"""Figures of the convergence and of the distribution."""
 
 from __future__ import annotations
 
@@ -9,20 +9,37 @@ from typing import Any
 import numpy as np
 
 from ..statistics.diagnostics import LevelStatistics
+from .findings import Findings
+from .questions import ask
+
+#: A distribution is drawn at this many points, between these probabilities.
+POINTS, TAIL = 200, 0.002
+
+
+def _figure(figure: Any, size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need Matplotlib. Install the extra: pip install 'firedrake-whitenoise[plot]'"
+        ) from error
+    return pyplot.figure(figsize=size, layout="constrained") if figure is None else figure
+
+
+def stacked(figure: Any, titles: Sequence[str], size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    """Return the figure, and a subfigure of this size for each title."""
+    figure = _figure(figure, (size[0], size[1] * len(titles)))
+    parts = list(figure.subfigures(len(titles), 1, squeeze=False).flat)
+    for part, title in zip(parts, titles, strict=True):
+        part.suptitle(title, parse_math=False, usetex=False)
+    return figure, parts
 
 
 def convergence_figure(
     levels: Sequence[LevelStatistics], alpha: float, beta: float, gamma: float, figure: Any
 ) -> Any:
     """Draw four panels against the level, in ``figure`` or in a new one."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "plot() needs Matplotlib. Install the extra: pip install 'firedrake-whitenoise[plot]'"
-        ) from error
-    if figure is None:
-        figure = pyplot.figure(figsize=(8, 6), layout="constrained")
+    figure = _figure(figure, (8, 6))
     (means, variances), (samples, costs) = panels = figure.subplots(2, 2, sharex=True)
     numbers = np.arange(len(levels))
 
@@ -50,3 +67,48 @@ def convergence_figure(
     for axes in samples, costs:
         axes.set(xlabel=r"level $\ell$", xticks=numbers)
     return figure
+
+
+def distribution_figure(numbers: Sequence[Findings], figure: Any) -> Any:
+    """Draw the density and the CDF of each number, in ``figure`` or in a new one."""
+    figure = _figure(figure, (8, 3.5))
+    density, cumulative = figure.subplots(1, 2, sharex=True)
+    bars = None
+    for count, findings in enumerate(numbers):
+        distribution, style = findings.distribution(0), {"color": f"C{count}"}
+        low, high = distribution.method.quantile(np.array([TAIL, 1 - TAIL]))
+        margin = 0.03 * (high - low or abs(low) or 1)
+        x = np.linspace(low - margin, high + margin, POINTS)
+        atoms = distribution.atoms[(low <= distribution.atoms) & (distribution.atoms <= high)]
+        before = atoms - 1e-6 * margin
+        if not distribution.is_discrete:
+            _band(density, x, ask(findings, "pdf", x), np.inf, style)
+        if len(atoms):
+            bars = bars or (density if distribution.is_discrete else density.twinx())
+            right, left = (ask(findings, "cdf", each) for each in (atoms, before))
+            mass, errors = right.value - left.value, 2 * np.hypot(_error(right), _error(left))
+            bars.vlines(atoms, 0, mass, linewidth=3, **style)
+            bars.errorbar(atoms, mass, errors, linestyle="none", color="k", linewidth=1)
+            bars.set_ylabel("probability of a tie")
+        x = np.sort(np.r_[x, atoms, before])
+        label = findings.label[findings.label.rfind("[") :] if len(numbers) > 1 else None
+        _band(cumulative, x, ask(findings, "cdf", x), 1, style, label)
+    for axes, title in (density, "Density"), (cumulative, "CDF"):
+        axes.set(title=title, xlabel="value")
+        axes.locator_params("x", nbins=5)
+        axes.grid(alpha=0.3)
+    for axes in filter(None, (density, bars, cumulative)):
+        axes.set_ylim(bottom=0)
+    if len(numbers) > 1:
+        cumulative.legend()
+    return figure
+
+
+def _error(estimate: Any) -> np.ndarray:
+    return np.hypot(estimate.std_error, np.nan_to_num(estimate.bias))
+
+
+def _band(axes: Any, x: np.ndarray, estimate: Any, top: float, style: Any, label: str | None = None) -> None:
+    axes.plot(x, estimate.value, label=label, **style)
+    edges = (np.clip(estimate.value + side * _error(estimate), 0, top) for side in (-2, 2))
+    axes.fill_between(x, *edges, alpha=0.25, linewidth=0, **style)

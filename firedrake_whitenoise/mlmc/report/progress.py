@@ -35,7 +35,7 @@ class Progress:
         elapsed = now - self._start
         self._line = (
             f"level {level}, error {f'{error:.2e}' if math.isfinite(error) else '?'}"
-            f"{f' (target {tolerance:.2e})' if tolerance > 0 else ''}, "
+            f"{f' (target {tolerance:.2e})' if 0 < tolerance < math.inf else ''}, "
             f"{tqdm.format_interval(elapsed)} gone, {tqdm.format_interval(seconds_left)} left"
         )
         if self._bar is not None:

@@ -1,29 +1,36 @@
-"""An estimate with its diagnostics: as text, as HTML and as JSON."""
+"""The estimate of a mean with its diagnostics, and the further questions that it answers."""
 
 from __future__ import annotations
 
-import html
 import json
 import math
 import os
+import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...random import seeds
+from ..errors import MLMCWarning
 from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
-from .plotting import convergence_figure
+from . import plotting, questions, tables, text
+from .estimate import Estimate, joined_estimates
+from .findings import Findings
 
-COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
+#: The quantiles that a description lists.
+QUANTILES = 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MLMCResult:
     """What :meth:`MLMC.estimate` and :meth:`MLMC.run` return. Later sampling does not change it.
 
-    Errors are measured in the Euclidean norm for an array, and in the L² norm for a Function.
+    Errors are measured in the Euclidean norm for an array, and in the L² norm for a Function. ``result[i]``
+    is a whole result for entries of an array. If the levels return a dict, ``result[name]`` is one for each
+    name, the result has ``keys``, ``values`` and ``items``, and what differs between names is a dict.
 
     Attributes
     ----------
@@ -51,6 +58,11 @@ class MLMCResult:
         How the estimator drew the noise.
     extrapolated : float, numpy.ndarray, Function or None
         What ``mean`` includes for the levels beyond the finest, if anything. ``bias`` is then its error.
+    pointwise_std_error : float, numpy.ndarray or Function
+        The standard error of ``mean``, entry by entry or node by node.
+    target : object
+        What the ``target`` of ``estimate`` returned for this result, or None. ``converged`` and
+        ``tolerance`` are then about it, while the errors here are still those of ``mean``.
 
     Examples
     --------
@@ -73,6 +85,19 @@ class MLMCResult:
     _least_error: float = 0.0  # Of an event that was never seen, whose samples have no variance.
     sampling: str = "random"
     extrapolated: Any = None
+    pointwise_std_error: Any = None
+    target: Any = None
+    _target_rows: Sequence[Any] = ()
+    _findings: Findings | None = None
+
+    def __getitem__(self, key: Any) -> MLMCResult:
+        if isinstance(key, str):
+            raise KeyError(
+                f"This result has no names, so no {key!r}. For names, let the levels return a dict."
+            )
+        if not (self._findings and self._findings.shape):
+            raise TypeError("Only the result of an array has entries. This one is of a number or a Function.")
+        return MLMCResult(**self._findings.selected(key), warnings=self.warnings, seed=self.seed)
 
     @property
     def std_error(self) -> float:
@@ -123,118 +148,109 @@ class MLMCResult:
         square = std_error(self.levels) ** 2
         return max(variance, 0) * cost / self.cost / square if square > 0 else math.nan
 
+    def quantile(self, p: ArrayLike) -> Estimate:
+        """Estimate the least x with P(Q ≤ x) ≥ p, from the samples of all levels.
+
+        Like the other questions, it takes a number or an array, needs no new sample, and is not collective.
+        If Q is an array, the answer has the shape of the argument followed by that of Q.
+        """
+        return self._ask("quantile", p)
+
+    def cdf(self, x: ArrayLike) -> Estimate:
+        """Estimate P(Q ≤ x)."""
+        return self._ask("cdf", x)
+
+    def sf(self, x: ArrayLike) -> Estimate:
+        """Estimate P(Q > x)."""
+        return self._ask("sf", x)
+
+    def pdf(self, x: ArrayLike) -> Estimate:
+        """Estimate the probability density of Q at x."""
+        return self._ask("pdf", x)
+
+    def cvar(self, p: ArrayLike) -> Estimate:
+        """Estimate the mean of Q beyond its p-quantile: that of the largest 1 − p of its values."""
+        return self._ask("cvar", p)
+
+    def std(self) -> Estimate:
+        """Estimate the standard deviation of Q."""
+        return self._ask("std")
+
+    def _ask(self, question: str, argument: Any = None) -> Estimate:
+        return _warned(questions.ask(self._findings, question, argument), 4)
+
+    def describe(self) -> Estimate:
+        """Return a table of the standard deviation, and of the usual quantiles that the samples can tell."""
+        return _warned(joined_estimates(self._described()), 3)
+
+    def _described(self) -> list[Estimate]:
+        reach = questions.FEWEST_BEYOND / questions.answerable(self._findings).kept[0].count
+        within = [p for p in QUANTILES if min(p, 1 - p) >= reach]
+        return [questions.ask(self._findings, "std"), questions.ask(self._findings, "quantile", within)]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Return the kept samples as columns for ``pandas.DataFrame``: level, index, fine and coarse.
+
+        ``coarse`` is NaN on level 0. Names and entries have columns such as ``"wells.fine[2]"``. Functions
+        are left out. Each level's values have that level's distribution, so do not pool them.
+        """
+        findings = questions.answerable(self._findings)
+        if findings.caveat:
+            warnings.warn(findings.caveat, MLMCWarning, stacklevel=2)
+        return questions.columns({None: findings})
+
     def plot(self, figure: Any = None) -> Any:
         """Draw the means, variances, sample counts and costs against the level, and return the figure.
 
         ``figure`` is a Matplotlib figure or subfigure to draw into. This needs the extra ``plot``.
         """
-        return convergence_figure(self.levels, self.alpha, self.beta, self.gamma, figure)
+        return plotting.convergence_figure(self.levels, self.alpha, self.beta, self.gamma, figure)
+
+    def plot_distribution(self, figure: Any = None) -> Any:
+        """Draw the density and the CDF with bands of two RMS errors, and return the figure.
+
+        Ties are drawn as bars of their probability. ``figure`` is as for :meth:`plot`.
+        """
+        shape = questions.answerable(self._findings).shape
+        parts = [self[index] for index in np.ndindex(shape)] if shape else [self]
+        return plotting.distribution_figure([questions.answerable(part._findings) for part in parts], figure)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the result as JSON, and write it to ``path`` if given; call that on one rank only.
 
         Numbers that are not finite become null. So do Functions: save those with ``CheckpointFile``.
         """
+        return text.to_json(self._entries(), path)
+
+    def _general(self) -> dict[str, Any]:
         names = "mean variance std_error bias rmse tolerance converged samples alpha beta gamma cost saving"
-        entries = {name: getattr(self, name) for name in [*names.split(), "sampling", "extrapolated"]} | {
+        more = "sampling", "extrapolated", "pointwise_std_error"
+        return {name: getattr(self, name) for name in [*names.split(), *more]} | {
             "seed": json.loads(seeds.to_text(self.seed)),
             "warnings": self.warnings,
-            "levels": [asdict(level) | {"gain": level.gain} for level in self.levels],
+            "target": [row._asdict() for row in self._target_rows] or None,
         }
-        text = json.dumps(_plain(entries), indent=2, allow_nan=False)
-        if path is not None:
-            Path(path).write_text(text + "\n", encoding="utf-8")
-        return text
+
+    def _entries(self) -> dict[str, Any]:
+        described = (
+            self._findings and not self._findings.refusal and np.size(self.mean) <= tables.MOST_ENTRIES
+        )
+        return self._general() | {
+            "levels": [asdict(level) | {"gain": level.gain} for level in self.levels],
+            "distribution": joined_estimates(self._described()).to_dict() if described else None,
+        }
+
+    def _page(self) -> text.Page:
+        return tables.page(self)
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([*self._headline(), "", *table, "", *self._footer()])
+        return text.as_text(self._page())
 
     def _repr_html_(self) -> str:
-        def row(tag: str, cells: tuple[str, ...]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
-
-        def paragraph(lines: list[str]) -> str:
-            return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
-
-        head, *rows = self._rows()
-        body = "".join(row("td", cells) for cells in rows)
-        table = f"<table><thead>{row('th', head)}</thead><tbody>{body}</tbody></table>"
-        return paragraph(self._headline()) + table + paragraph(self._footer())
-
-    def _headline(self) -> list[str]:
-        if isinstance(self.mean, float):
-            # As many digits as the error leaves meaningful.
-            ratio = abs(self.mean) / self.std_error if self.std_error > 0 else 0
-            mean = f"{self.mean:.{min(max(round(math.log10(ratio + 1)) + 3, 6), 17)}g}"
-        elif isinstance(self.mean, np.ndarray):
-            mean = np.array2string(self.mean, precision=6, threshold=12)
-        else:
-            mean = "a Function; the table gives L2 norms"
-        if len(self.levels) == 1:
-            error = f"Standard error: {_number(self.std_error, '.2e')}"
-        else:
-            error = f"RMS error: {_number(self.rmse, '.2e')}"
-            error += f" (standard error {_number(self.std_error, '.2e')}, bias {_number(self.bias, '.2e')})"
-        if self.tolerance is not None:
-            error += (
-                f", {'within' if self.converged else 'NOT CONVERGED to'} the tolerance {self.tolerance:.2e}"
-            )
-        lines = [f"MLMC estimate: {mean}", error]
-        if self.extrapolated is not None:
-            amount = "a Function"
-            if isinstance(self.extrapolated, float | np.ndarray):
-                signed: Any = {"float": "{:+.2e}".format}
-                amount = np.array2string(np.asarray(self.extrapolated), threshold=12, formatter=signed)
-            lines.append(f"It includes {amount}, extrapolated past the finest level. The bias is its error.")
-        if len(self.levels) == 1:
-            lines.append("With one level, the discretisation error is not estimated.")
-        elif all(level.mean == 0 and not level.variance > 0 for level in self.levels[1:]) and self.bias == 0:
-            lines.append("No correction was seen. The bias is zero only if the levels do refine.")
-        return lines
-
-    def _rows(self) -> list[tuple[str, ...]]:
-        """Return the table with its head. Independent samples have no gain to show."""
-        rows = [
-            (
-                str(number),
-                str(level.samples),
-                *(
-                    _number(x, ".3e")
-                    for x in (level.mean, level.variance, level.fine_mean, level.fine_variance)
-                ),
-                _number(level.cost, ".2e"),
-                _number(level.kurtosis, ".1f"),
-                _number(level.telescoping, ".2f"),
-                f"{level.gain:.0f}" if 100 <= level.gain < 1e6 else _number(level.gain, ".3g"),
-            )
-            for number, level in enumerate(self.levels)
-        ]
-        return [row[:-1] if self.sampling == "random" else row for row in (COLUMNS, *rows)]
-
-    def _footer(self) -> list[str]:
-        rates = (f"{name} = {_number(getattr(self, name), '.2f')}" for name in ("alpha", "beta", "gamma"))
-        lines = [f"Rates: {', '.join(rates)}"]
-        if len(self.levels) > 1 and math.isfinite(saving := self.saving):
-            factor = f"{saving:.0f}" if saving >= 10 else f"{saving:.2g}"
-            lines.append(f"Saving: plain Monte Carlo would cost about {factor} times as much (extrapolated)")
-        return lines + [f"Warning: {warning}" for warning in self.warnings]
+        return text.as_html(self._page())
 
 
-def _number(value: float, style: str) -> str:
-    return "-" if math.isnan(value) else format(value, style)
-
-
-def _plain(value: Any) -> Any:
-    """Return ``value`` in the types of JSON, with None for what has none."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_plain(entry) for entry in value]
-    return (
-        value if isinstance(value, int | str) or isinstance(value, float) and math.isfinite(value) else None
-    )
+def _warned(estimate: Estimate, depth: int) -> Estimate:
+    for warning in estimate.warnings:
+        warnings.warn(warning, MLMCWarning, stacklevel=depth)
+    return estimate

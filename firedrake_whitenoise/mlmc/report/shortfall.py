@@ -6,7 +6,42 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..distributions.answer import Answer
+from ..statistics.allocation import Goal
+from ..statistics.assessment import Aim
 from ..statistics.bias import Extrapolation
+from .findings import meets
+
+
+def of(aim: Aim, goal: Goal | None, counts: list[int], unfinished: Sequence[int] | None) -> str:
+    """Return the warning for one aim, if any. ``unfinished`` is the plan that the time budget cut short."""
+    tolerance = goal.tolerance(aim.size) if goal else math.inf
+    state = Shortfall(aim.error, aim.bias, tolerance if tolerance < math.inf else None, counts)
+    if unfinished is not None:
+        return state.of_time(unfinished)
+    if goal is None or meets(aim, tolerance):
+        stalled = tolerance == math.inf and aim.extrapolation.stalls and not aim.bias <= aim.error
+        return aim.extrapolation.advice() if stalled else ""
+    if isinstance(aim, Answer) and aim.is_out_of_room(goal):
+        return state.of_room()
+    if isinstance(aim, Answer) and aim.unseen:
+        return state.of_tail()
+    return state.of_events() if aim.unseen else state.of_levels(aim.extrapolation)
+
+
+def about(labels: Sequence[str], text: str) -> str:
+    """Say which quantities or targets a text is about, if they have labels."""
+    return (
+        f"For {', '.join(f'result{each}' if each[0] == '[' else each for each in labels)}: {text}"
+        if all(labels)
+        else text
+    )
+
+
+def worded(doubts: Sequence[tuple[str, str]]) -> list[str]:
+    """Return each text once, with the labels that it came with."""
+    texts = dict.fromkeys(text for _, text in doubts)
+    return [about([label for label, other in doubts if other == text], text) for text in texts]
 
 
 class Shortfall(NamedTuple):
@@ -34,6 +69,21 @@ class Shortfall(NamedTuple):
             f"that bounds the probability of another value by {3 / self.counts[0]:.1e} (with 95% "
             f"confidence), which does not meet {goal}. Give a looser rmse, or search for longer with more "
             "initial_samples or with run()."
+        )
+
+    def of_tail(self) -> str:
+        """For a probability beyond all samples."""
+        return (
+            f"None of {self.counts[0]} samples lies beyond this value, which bounds the probability there by "
+            f"{3 / self.counts[0]:.1e} (with 95% confidence) and does not meet the tolerance. Give a looser "
+            "rmse, or search for longer with more initial_samples or with run()."
+        )
+
+    def of_room(self) -> str:
+        """For a target that needs more samples than may be kept."""
+        return (
+            f"No more samples can be kept, and the target needs them. {self._state()} "
+            "Give MLMC a larger keep_bytes, or ask for a looser tolerance."
         )
 
     def of_levels(self, extrapolation: Extrapolation) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import sys
 from collections.abc import Sequence
@@ -72,7 +73,19 @@ class Extrapolation:
         # size that they are asked for, so a step that is nearly as long counts in full.
         unit = 1 if self._short or not halvings else min(halvings[-1], 1)
         self._steps = [1.0 if each > 0.75 * unit else each / unit for each in halvings]
-        self._tail = 1.0
+        self._alpha = alpha
+        self._to_believe = [self._samples_to_believe(number) for number in range(len(levels))]
+        self._fit()
+
+    def applied_to(self, levels: Sequence[LevelStatistics]) -> Extrapolation:
+        """Return that of another statistic. The quantity itself shows best which levels refine."""
+        other = copy.copy(self)
+        other._levels = levels
+        other._fit()
+        return other
+
+    def _fit(self) -> None:
+        alpha, self._tail = self._alpha, 1.0
         if self._short:
             self._rate = self._rate_of_short_steps(alpha)
         elif alpha is None and (slow := self._slow_rate()) is not None:
@@ -121,9 +134,8 @@ class Extrapolation:
 
     def least_samples(self) -> list[int]:
         """Return the counts that tell a level which repeats the one below from one that seldom differs."""
-        needs = [self._samples_to_believe(number) for number in range(len(self._levels))]
         # A higher kurtosis belongs to rare corrections, which are expected to be missed.
-        return [need if need <= 10 * SAMPLES_PER_KURTOSIS else 0 for need in needs]
+        return [need if need <= 10 * SAMPLES_PER_KURTOSIS else 0 for need in self._to_believe]
 
     def advice(self) -> str:
         """Say what is wrong with the way that the levels refine, if anything is."""

@@ -112,7 +112,7 @@ def summarise(
             kurtosis = _kurtosis(sums[GROUPS["difference"]], n // scheme.group, quantity, varies)
             effective, units = difference.grouped, n // scheme.group
             if units > scheme.replicates > 0:
-                effective = n * _variance_of_mean(tally, quantity, scheme)
+                effective = n * max(quantity.square(_replicate_residuals(tally, scheme)), 0)
                 # That of a mean of independent groups. Sobol' points leave less weight in the tails.
                 units, kurtosis = scheme.replicates, 3 + (kurtosis - 3) * scheme.replicates / units
             statistics = replace(
@@ -148,12 +148,18 @@ def _kurtosis(sums: Sums, n: int, quantity: Quantity, varies: bool) -> float:
     return fourth / second if second > 0 and varies else math.nan
 
 
-def _variance_of_mean(tally: Tally, quantity: Quantity, scheme: Scheme) -> float:
-    """Estimate it from the replicates, whose sizes differ if a run was cut short."""
-    sums, counts = tally.sums[BY_REPLICATE].powers, scheme.groups_by_replicate(tally.done)
+def _replicate_residuals(tally: Tally, scheme: Scheme) -> Array:
+    return deviations(tally.sums[BY_REPLICATE].powers, scheme.groups_by_replicate(tally.done))
+
+
+def deviations(sums: Array, counts: np.ndarray) -> Array:
+    """Return rows whose squares add up to the variance of a mean, from the sums of independent blocks.
+
+    The ``counts`` of the blocks differ if a run was cut short. One block gives NaN.
+    """
     shares = counts / counts.sum()
     residuals = (sums - shares[:, None] * sums.sum(axis=0)) / counts.sum()
-    return max(quantity.square(residuals), 0) / (1 - shares @ shares)
+    return residuals / math.sqrt(1 - shares @ shares) if len(counts) > 1 else residuals * np.nan
 
 
 def norm(vector: Array, quantity: Quantity) -> float:
@@ -200,6 +206,27 @@ def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], gr
         else:
             variance = quantity.lift((variance - of(tally, "coarse"))[None])[0] + of(tally, "fine")
     return np.maximum(variance, 0)
+
+
+def error_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], scheme: Scheme) -> Array:
+    """Return the standard error of each entry of the mean. One sample borrows as in `mean_errors`.
+
+    Each level's errors are lifted as its values are. Between its nodes that bounds the error of its values.
+    """
+    errors: list[Array] = []
+    for level, (tally, quantity) in enumerate(zip(tallies, quantities, strict=True)):
+        errors = list(quantity.lift(np.array(errors))) if level else []
+        groups = tally.count // scheme.group
+        if groups > scheme.replicates > 0:
+            errors.append(np.linalg.norm(_replicate_residuals(tally, scheme), axis=0))
+        elif groups > 1:
+            sums = tally.sums["difference" if scheme.group == 1 else GROUPS["difference"]]
+            errors.append(np.sqrt(sums.variance(groups) / groups))
+        elif level:
+            errors.append(errors[-1] * math.sqrt(tallies[level - 1].count / tally.count))
+        else:
+            return np.full_like(tallies[-1].sums["fine"].shift, np.nan)
+    return np.linalg.norm(errors, axis=0)
 
 
 def mean_errors(levels: Sequence[LevelStatistics]) -> list[float]:
@@ -253,8 +280,17 @@ def correction_sizes(levels: Sequence[LevelStatistics], errors: float = 1) -> li
     return [math.hypot(level.mean, errors * error) for level, error in pairs]
 
 
-def doubts(levels: Sequence[LevelStatistics], if_constant: str) -> list[str]:
-    """Return the reasons that the diagnostics give to distrust an estimate."""
+def _is_constant(level: LevelStatistics) -> bool:
+    return level.samples >= 10 and math.sqrt(level.fine_variance) <= 1e-14 * abs(level.fine_mean)
+
+
+def doubts(
+    levels: Sequence[LevelStatistics], if_constant: str, others: Sequence[Sequence[LevelStatistics]]
+) -> list[str]:
+    """Return the reasons that the diagnostics give to distrust an estimate.
+
+    One quantity may well be constant, so that is a reason only if the ``others`` are too.
+    """
     reasons = []
     for number, level in enumerate(levels):
         if not level.consistent:
@@ -263,11 +299,7 @@ def doubts(levels: Sequence[LevelStatistics], if_constant: str) -> list[str]:
                 f"values should have the same distribution as the fine values of level {number - 1}; "
                 "if they do not, the estimate is biased."
             )
-        if (
-            if_constant
-            and level.samples >= 10
-            and math.sqrt(level.fine_variance) <= 1e-14 * abs(level.fine_mean)
-        ):
+        if if_constant and all(_is_constant(each[number]) for each in (levels, *others)):
             reasons.append(
                 f"All {level.samples} samples of level {number} have the same value. {if_constant}"
             )

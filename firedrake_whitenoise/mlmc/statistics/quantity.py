@@ -53,8 +53,8 @@ class Quantity:
         """Turn a vector of means into what the user gave."""
         return vector.reshape(self.shape) if self.shape else float(vector[0])
 
-    def variance_value(self, vector: Array) -> Any:
-        """Turn a vector of variances into the same kind of object."""
+    def nodal_value(self, vector: Array, name: str = "variance") -> Any:
+        """Turn a vector of variances or errors into the same kind of object."""
         return self.mean_value(vector)
 
     def labels(self) -> Array:
@@ -73,6 +73,7 @@ def real_array(value: Any, origin: str) -> Array:
     if array.dtype.kind not in "biuf" or not array.size or np.ma.is_masked(value):
         raise ContractError(
             f"{origin} returned {value!r:.200}, of type {type(value).__name__}. "
-            "Return real numbers or arrays of them; a model may also return a Function."
+            "Return real numbers or arrays of them; a model may also return a Function. "
+            "Several quantities go in one dict."
         )
     return array.astype(float)

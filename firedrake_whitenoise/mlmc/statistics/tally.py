@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,9 @@ Array = NDArray[np.float64]
 
 #: Sets of indices are sorted lists of half-open ranges.
 Ranges = list[tuple[int, int]]
+
+#: The name of a quantity; None for the only one of a level that returns no dict.
+Name = str | None
 
 #: How many powers of each series are summed. Level 0 has no coarse series.
 POWERS = {"difference": 4, "fine": 2, "coarse": 2}
@@ -88,7 +92,7 @@ class Witnesses:
 
 @dataclass(frozen=True)
 class Tally:
-    """Some samples of one level."""
+    """Some samples of one quantity on one level."""
 
     done: Ranges
     sums: dict[str, Sums]
@@ -116,6 +120,53 @@ class Tally:
             self.witnesses + other.witnesses,
         )
 
+    def selected(self, entries: np.ndarray) -> Tally:
+        """Return the tally of some entries of an array."""
+        sums = {}
+        for name, each in self.sums.items():
+            square = 0.0 if name == BY_REPLICATE else float(each.powers[1, entries].sum())
+            sums[name] = Sums(each.shift[entries], each.powers[:, entries], square)
+        return Tally(self.done, sums, self.seconds, self.timed)
+
+
+class Values(NamedTuple):
+    """The values of consecutive samples, as ``rows[sample, side, entry]``. The sides are fine and coarse."""
+
+    name: Name
+    start: int
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Tallies:
+    """The same samples of all quantities of a level."""
+
+    by_name: dict[Name, Tally]  #: In the order of the names.
+    values: tuple[Values, ...] = ()  #: Those that are still to be kept.
+
+    @property
+    def _any(self) -> Tally:
+        return next(iter(self.by_name.values()))
+
+    @property
+    def done(self) -> Ranges:
+        """The indices of the samples."""
+        return self._any.done
+
+    @property
+    def count(self) -> int:
+        """The number of samples."""
+        return self._any.count
+
+    @property
+    def seconds_per_sample(self) -> float:
+        """The time of one sample, summed over the ranks that share it."""
+        return self._any.seconds_per_sample
+
+    def __add__(self, other: Tallies) -> Tallies:
+        sums = {name: tally + other.by_name[name] for name, tally in self.by_name.items()}
+        return Tallies(sums, self.values + other.values)
+
     def missing(self, target: int) -> Ranges:
         """Return the indices still to take for ``target`` samples.
 
@@ -134,6 +185,18 @@ def power_sums(centred: Array, count: int) -> Array:
             power *= centred
             sums[k] = power.sum(axis=0)
     return sums
+
+
+def without(ranges: Ranges, others: Ranges) -> Ranges:
+    """Return the indices of ``ranges`` that are not in ``others``."""
+    left = []
+    for start, stop in ranges:
+        for first, last in others:
+            if first < stop and last > start:
+                left.append((start, first))
+                start = last
+        left.append((start, stop))
+    return [(start, stop) for start, stop in left if start < stop]
 
 
 def union(ranges: Ranges) -> Ranges:

@@ -1,13 +1,13 @@
 """Telling a checkpoint of another model from one's own, with witnesses and without."""
 
+import h5py
 import numpy as np
 import pytest
 from firedrake import *
 from mlmc_problems import Recorded, direct_mean, doubling, failing, normals
 
 from firedrake_whitenoise import MLMC, MaternField, SampleError
-from firedrake_whitenoise.mlmc.checkpoint import comparison
-from firedrake_whitenoise.mlmc.checkpoint import file as checkpoint
+from firedrake_whitenoise.mlmc.checkpoint import comparison, layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::firedrake_whitenoise.MLMCWarning")
 
@@ -30,10 +30,10 @@ def of(function, seed=3):
 def strip(path):
     """Leave the file as it would be without the optional witnesses."""
     if COMM_WORLD.rank == 0:
-        with checkpoint.h5py.File(path, "r+") as file:
+        with h5py.File(path, "r+") as file:
             for level in file["levels"].values():
                 del level["witnesses"]
-            file.attrs["sha256"] = np.bytes_(checkpoint._digest(file).encode())
+            file.attrs["sha256"] = np.bytes_(layout.digest(file).encode())
     COMM_WORLD.barrier()
 
 

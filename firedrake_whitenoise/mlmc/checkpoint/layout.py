@@ -1,0 +1,206 @@
+"""What a checkpoint's HDF5 files hold. docs/checkpoint.md describes it, and every version stays readable."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from ..statistics.scheme import Scheme
+from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Name, Ranges, Sums, Tally, Witnesses
+
+FORMAT = "firedrake-whitenoise MLMC checkpoint"
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class StoredQuantity:
+    """One quantity on one level, whole: a distributed one has been gathered."""
+
+    shape: tuple[int, ...]
+    tally: Tally
+    labels: Array | None = None  #: One column for each entry of a distributed quantity.
+
+
+@dataclass(frozen=True)
+class StoredLevel:
+    """One level."""
+
+    description: str
+    quantities: dict[Name, StoredQuantity]
+
+
+class StoredValues(NamedTuple):
+    """Some kept samples of one quantity on one level."""
+
+    level: int
+    name: Name
+    indices: Ranges
+    rows: Array  #: ``[sample, side, entry]``
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The contents of a checkpoint."""
+
+    seed: str
+    goal: str  #: The request that was being served.
+    targets: list[int]  #: The numbers of samples that its current stage was working towards.
+    levels: list[StoredLevel]
+    scheme: Scheme = Scheme()
+    values: list[StoredValues] = field(default_factory=list)
+    parts: list[str] = field(default_factory=list)  #: The files that hold more values.
+
+    @property
+    def names(self) -> list[Name]:
+        """The names of the quantities, sorted."""
+        return list(self.levels[0].quantities)
+
+
+def image_of(stored: Stored) -> memoryview:
+    """Return the bytes of the main file."""
+    return _image(lambda file: _dump(file, stored))
+
+
+def image_of_part(values: Sequence[StoredValues], names: list[Name]) -> memoryview:
+    """Return the bytes of a file with values alone."""
+    return _image(lambda file: _dump_values(file, values, names))
+
+
+def _image(fill: Callable[[h5py.File], None]) -> memoryview:
+    image = io.BytesIO()  # In memory, since HDF5 does not recover from a failed write.
+    with h5py.File(image, "w", libver=("v108", "v108")) as file:  # This version checksums its metadata.
+        fill(file)
+    return image.getbuffer()
+
+
+def _text(value: str) -> np.bytes_:
+    # Strings of variable length would live in a heap that HDF5 does not checksum.
+    return np.bytes_(value.encode())
+
+
+def _place(level: int, name: Name, names: list[Name]) -> str:
+    """Return the group of a quantity. Names may hold any character, so groups go by their position."""
+    return f"levels/{level}" if name is None else f"levels/{level}/quantities/{names.index(name)}"
+
+
+def _dump(file: h5py.File, stored: Stored) -> None:
+    file.attrs.update(
+        format=_text(FORMAT), format_version=VERSION, seed=_text(stored.seed), goal=_text(stored.goal)
+    )
+    file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
+    if stored.names != [None]:
+        file.attrs["names"] = _text(json.dumps(stored.names))
+    file["targets"] = np.array(stored.targets, dtype=np.int64)
+    file["parts"] = np.array(stored.parts, dtype=bytes)
+    for number, level in enumerate(stored.levels):
+        group, tally = file.create_group(f"levels/{number}"), level.quantities[stored.names[0]].tally
+        group.attrs.update(
+            description=_text(level.description),
+            samples=tally.count,
+            seconds=tally.seconds,
+            timed=tally.timed,
+        )
+        group["indices"] = np.array(tally.done, dtype=np.int64)
+        for name, quantity in level.quantities.items():
+            _dump_quantity(file.require_group(_place(number, name, stored.names)), quantity)
+    _dump_values(file, stored.values, stored.names)
+    file.attrs["sha256"] = _text(digest(file))
+
+
+def _dump_quantity(group: h5py.Group, quantity: StoredQuantity) -> None:
+    group["shape"] = np.array(quantity.shape, dtype=np.int64)
+    group["witnesses/indices"] = quantity.tally.witnesses.indices
+    group["witnesses/distances"] = quantity.tally.witnesses.distances
+    if quantity.labels is not None:
+        group["labels"] = quantity.labels
+    for series, sums in quantity.tally.sums.items():
+        group[f"{series}/shift"], group[f"{series}/powers"] = sums.shift, sums.powers
+        group[series].attrs["square"] = sums.square
+
+
+def _dump_values(file: h5py.File, values: Sequence[StoredValues], names: list[Name]) -> None:
+    for level, name, indices, rows in values:
+        group = file.create_group(f"{_place(level, name, names)}/kept")
+        group["indices"], group["values"] = np.array(indices, dtype=np.int64), rows
+
+
+def problem(file: h5py.File) -> str:
+    """Say why a main file cannot be read, if it cannot."""
+    if file.attrs.get("format") != _text(FORMAT):
+        return "is an HDF5 file, but not an MLMC checkpoint"
+    if (version := file.attrs["format_version"]) > VERSION:
+        return (
+            f"has format version {version}, newer than version {VERSION} that this package reads: "
+            "upgrade firedrake-whitenoise"
+        )
+    return "" if file.attrs["sha256"].decode() == digest(file) else "is damaged: its checksum does not match"
+
+
+def load(file: h5py.File) -> Stored:
+    """Read a main file. One of version 1 is like version 2 with no names, no values and no parts."""
+    names: list[Name] = json.loads(file.attrs.get("names", b"[null]"))
+    levels = []
+    for number in range(len(file["levels"])):
+        level = file[f"levels/{number}"]
+        quantities = {name: _load_quantity(file[_place(number, name, names)], level) for name in names}
+        levels.append(StoredLevel(level.attrs["description"].decode(), quantities))
+    return Stored(
+        file.attrs["seed"].decode(),
+        file.attrs["goal"].decode(),
+        file["targets"][:].tolist(),
+        levels,
+        Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1))),
+        list(load_values(file, names)),
+        [part.decode() for part in file["parts"][:]] if "parts" in file else [],
+    )
+
+
+def _ranges(group: h5py.Group) -> Ranges:
+    return [(start, stop) for start, stop in group["indices"][:].tolist()]
+
+
+def _load_quantity(group: h5py.Group, level: h5py.Group) -> StoredQuantity:
+    sums = {
+        name: Sums(group[name]["shift"][:], group[name]["powers"][:], float(group[name].attrs["square"]))
+        for name in (*POWERS, *GROUPS.values(), BY_REPLICATE)
+        if name in group
+    }
+    witnesses = Witnesses()
+    if "witnesses" in group:
+        witnesses = Witnesses(group["witnesses/indices"][:], group["witnesses/distances"][:])
+    tally = Tally(_ranges(level), sums, float(level.attrs["seconds"]), int(level.attrs["timed"]), witnesses)
+    labels = group["labels"][:] if "labels" in group else None
+    return StoredQuantity(tuple(group["shape"][:].tolist()), tally, labels)
+
+
+def load_values(file: h5py.File, names: list[Name]) -> Iterator[StoredValues]:
+    """Yield the kept samples of a main file or of a part."""
+    for level in map(int, file["levels"]):
+        for name in names:
+            if (group := file.get(f"{_place(level, name, names)}/kept")) is not None:
+                yield StoredValues(level, name, _ranges(group), group["values"][:])
+
+
+def digest(file: h5py.File) -> str:
+    """Hash the name, type, shape and bytes of every dataset and attribute, in the order of their names."""
+    values: dict[str, Any] = {f"@{key}": value for key, value in file.attrs.items() if key != "sha256"}
+
+    def collect(name: str, node: Any) -> None:
+        values.update({f"{name}@{key}": value for key, value in node.attrs.items()})
+        if isinstance(node, h5py.Dataset):
+            values[name] = node
+
+    file.visititems(collect)
+    hashed = hashlib.sha256()
+    for name in sorted(values):
+        array = np.asarray(values[name])
+        hashed.update(f"{name} {array.dtype.str} {','.join(map(str, array.shape))}\n".encode())
+        hashed.update(array.tobytes())
+    return hashed.hexdigest()

@@ -1,0 +1,1 @@
+"""Quantiles, probabilities and their errors, from the kept samples of all levels."""

@@ -1,0 +1,145 @@
+"""The questions that can be asked of one number's distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..statistics.tally import Array
+from .answer import Answer, Ground, answers
+from .counting import Counting
+from .pairs import Pairs, Term, bell, significant
+from .transport import best_method
+
+#: A quantile needs this many samples of level 0 beyond it. With 3, one is there with a chance of 95%.
+FEWEST_BEYOND = 3
+#: A level with fewer samples than this in the tail cannot tell its own error of a CVaR.
+FEW_BEYOND = 10
+#: The density is a difference over WIDTH / (N φ(z))^(1/5) normal scores.
+WIDTH = 1.6
+#: For a tolerance, a standard deviation is taken to depend on a tail of this probability.
+SPREAD_TAIL = 0.05
+
+
+class Distribution:
+    """Each method takes a flat array of points, and gives an answer for each."""
+
+    def __init__(self, levels: Sequence[Pairs], ground: Ground) -> None:
+        self._levels, self._ground = levels, ground
+
+    @cached_property
+    def method(self) -> Counting:
+        """The CDF and its inverse, without their errors."""
+        return best_method(self._levels)
+
+    @cached_property
+    def atoms(self) -> Array:
+        """The values that have a probability of their own."""
+        return np.unique(np.concatenate([level.atoms for level in self._levels]))
+
+    @cached_property
+    def is_discrete(self) -> bool:
+        """Whether nearly all samples are at atoms."""
+        return bool(np.isin(self._levels[0].sides[0], self.atoms).mean() > 0.9)
+
+    def cdf(self, x: Array) -> list[Answer]:
+        """P(Q ≤ x)."""
+        p = self.method.cdf(x)
+        return list(answers(self._ground, p, self.method.cdf_terms(x), _tail(p), chance=True))
+
+    def sf(self, x: Array) -> list[Answer]:
+        """P(Q > x)."""
+        p, terms = self.method.cdf(x), [term * -1 for term in self.method.cdf_terms(x)]
+        return list(answers(self._ground, 1 - p, terms, _tail(p), chance=True))
+
+    def quantile(self, p: Array) -> list[Answer]:
+        """The least x with P(Q ≤ x) ≥ p."""
+        return self._within_reach(self.method.quantile(p), self.method.quantile_terms(p), _tail(p))
+
+    def cvar(self, p: Array) -> list[Answer]:
+        """The least value of θ + E(Q − θ)⁺/(1 − p), which the p-quantile takes.
+
+        Each level has its own θ. The sum over the levels telescopes whatever they are.
+        """
+        first, *others = self._levels
+        thresholds, floors = self.method.thresholds(p), self.method.least_tail_errors(p)
+        terms = [first.term(first.excesses(0, thresholds[0]) / (1 - p))]
+        for level, coarse, fine, floor in zip(others, thresholds, thresholds[1:], floors):
+            sums = (level.excesses(0, fine) - level.excesses(1, coarse)) / (1 - p)
+            term = level.term(sums, np.nan_to_num(floor) * (level.count * (1 - p) < FEW_BEYOND))
+            terms.append(replace(term, mean=term.mean + fine - coarse))
+        values = np.maximum(thresholds[0] + sum(term.mean for term in terms), thresholds[-1])
+        return self._within_reach(values, terms, 1 - p)
+
+    def _within_reach(self, values: Array, terms: list[Term], tails: Array) -> list[Answer]:
+        found = list(answers(self._ground, values, terms, tails))
+        for answer in found:
+            if answer.tail * self._levels[0].count < FEWEST_BEYOND * (1 - 1e-9):
+                answer.give_up()
+        return found
+
+    def std(self) -> list[Answer]:
+        """The root of Σ (s²[fine] − s²[coarse])."""
+        terms = []
+        for level in self._levels:
+            fine, *coarse = (_squares(level, side) for side in level.sides)
+            terms.append(level.term((fine - sum(coarse))[:, None]))
+        variance = max(sum(float(term.mean[0]) for term in terms), 0)
+        error = math.hypot(*np.nan_to_num([term.error[0] for term in terms]))
+        slope = 1 / (math.sqrt(variance) + math.sqrt(variance + error)) if variance + error else 0.0
+        value = math.sqrt(variance) if len(self._levels[0].sizes) > 1 else math.nan
+        scaled = [term * slope for term in terms]
+        return list(answers(self._ground, np.array([value]), scaled, np.array([SPREAD_TAIL])))
+
+    def pdf(self, x: Array) -> list[Answer]:
+        """φ(z) z′(x), with a central difference of the normal score z = Φ⁻¹(F(x)).
+
+        The difference stays within the samples' range and clear of atoms, and follows their density.
+        """
+        method, n, p = self.method, self._levels[0].count, self.method.cdf(x)
+        z, errors = method.score(x), np.nan_to_num([term.error for term in method.cdf_terms(x)])
+        worth = np.clip(p * (1 - p) / (np.square(errors).sum(axis=0) + n**-2.0), 1, n)  # In samples.
+        width = WIDTH * (worth * bell(z)) ** -0.2
+        low, high = method.quantile(ndtr(z - width)), method.quantile(ndtr(z + width))
+        walls = np.r_[-np.inf, self.atoms, np.inf]
+        place, finite = np.searchsorted(self.atoms, x), np.where(np.isfinite(x), x, low)
+        clear = 0.999 * np.minimum(finite - walls[place], walls[place + 1] - finite)
+        reach = np.minimum(np.minimum(x - low, high - x), clear)
+        inside = reach > 0
+        reach = np.where(inside, reach, np.inf)
+
+        def difference(step: Array) -> tuple[Array, list[Term]]:
+            ends = [finite + sign * np.where(inside, step, 0) for sign in (-1, 1)]
+            scores = list(map(method.score, ends))
+            value = bell(z) * (scores[1] - scores[0]) / (2 * step)
+            left, right = (bell(z) / bell(score) / (2 * step) for score in scores)
+            parts = zip(*map(method.cdf_terms, (*ends, x)))
+            return value, [a * -left + b * right + c * (-z * value / bell(z)) for a, b, c in parts]
+
+        (value, terms), (wider, others) = difference(reach / 2), difference(reach)
+        noise = np.linalg.norm(
+            [np.linalg.norm(a.spread - b.spread, axis=0) for a, b in zip(terms, others)], axis=0
+        )
+        # Beyond the samples, one more might have fallen between x and the last of them.
+        span = np.maximum(abs(x - low), abs(x - high))
+        least = np.where(inside, terms[0].least, 1 / (n * np.where(span > 0, span, np.inf)))
+        terms[0] = replace(terms[0], least=least, smoothing=significant(value - wider, noise, 1) / 3)
+        return list(answers(self._ground, value, terms, np.maximum(_tail(p), 1 / n) ** inside))
+
+
+def _tail(p: Array) -> Array:
+    return np.minimum(p, 1 - p)
+
+
+def _squares(level: Pairs, values: Array) -> Array:
+    """Return each block's part in N times the unbiased variance, as ``MLMCResult.variance`` has it."""
+    centred = values - values.mean()
+    means = centred.reshape(-1, level.group).mean(axis=1)
+    if len(means) < 2:
+        return np.zeros(1)
+    return level.sums(centred**2 + means @ means / (len(means) * (len(means) - 1)))

@@ -1,0 +1,169 @@
+"""A distribution by transport: the samples of level 0, carried to the finest level by increasing maps.
+
+It needs far fewer fine samples than counting, but it cannot move probability across a gap or into a tie.
+So it is used only for samples that show neither.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..statistics.tally import Array
+from .counting import ERRORS, Counting
+from .pairs import Pairs, Term, bell
+from .smoothing import moved
+
+#: The search for gaps and peaks takes bins of at least this many samples, and this width in normal scores.
+BIN_SAMPLES, BIN_WIDTH = 25, 0.2
+#: A bin is rough if the logarithm of its density is this far from its neighbours', beyond so many errors.
+ROUGH, CHANCE = 0.2, 4.5
+#: A pair jumps if it moves by this many local standard deviations, and this many times as far as most.
+JUMP, RARE = 1.5, 10
+
+
+class Transport(Counting):
+    """The maps are piecewise linear between some of level 0's samples, evenly spaced in normal scores.
+
+    Attributes
+    ----------
+    jumps : bool
+        Whether some pair lies far from its level's map, so that counting should be used instead.
+    """
+
+    def _steps(self) -> tuple[Array, Array]:
+        first, *others = self.levels
+        n, self._scale = first.count, _Scale(self.levels)
+        scores = np.arange(-6, 6, 0.1 if n <= 10_000 else 0.05)
+        ranks = np.unique(np.r_[0, np.minimum(n * ndtr(scores), n - 1), n - 1].astype(int))
+        self._z, values = ndtri((ranks + 0.5) / n), self._scale.forward(first.ordered)
+        knots, self._terms, self.jumps = [values[ranks]], list[Term](), False
+        for level in others:
+            sides = list(map(self._scale.forward, level.sides))
+            move = moved(sides, level.blocks, self._z, knots[-1])
+            knots.append(_rising(move.quantiles))
+            self.jumps |= _jumps(sides[0], sides[1], knots[-2], knots[-1], self._z)
+            # A later level scales the errors of earlier ones, but their corrections are their own.
+            scaled = (term * move.slopes for term in self._terms)
+            self._terms = [replace(new, mean=old.mean) for old, new in zip(self._terms, scaled)]
+            self._terms.append(move.term)
+        self._knots = [self._scale.backward(each) for each in knots]
+        self._terms = [term * self._scale.slope(self._knots[-1]) for term in self._terms]
+        points = self._scale.backward(np.interp(values, knots[0], knots[-1])) if others else first.ordered
+        return np.maximum.accumulate(points), np.arange(1, n + 1) / n
+
+    def cdf_terms(self, x: Array) -> list[Term]:
+        p = self.cdf(x)
+        stretch, shifts, inside = self._stretch(p), self._shifts(p), (0 < p) & (p < 1)
+        density = np.divide(1, stretch, out=np.zeros_like(p), where=inside & (stretch > 0))
+        if shifts and not inside.all():  # The errors of the maps may carry the last samples past x.
+            error = np.linalg.norm(np.nan_to_num([term.error for term in shifts]), axis=0)
+            moves = np.sqrt(np.mean((self.cdf(x + error * ERRORS[:, None]) - p) ** 2, axis=0))
+            np.divide(moves, error, out=density, where=~inside & (error > 0))
+        return [self._first(p), *(term * -density for term in shifts)]
+
+    def quantile_terms(self, p: Array) -> list[Term]:
+        return [self._first(p) * -self._stretch(p), *self._shifts(p)]
+
+    def thresholds(self, p: Array) -> list[Array]:
+        first, last = self.levels[0].ordered[np.searchsorted(self.points, self.quantile(p))], self.quantile(p)
+        between = [np.interp(first, self._knots[0], each) for each in self._knots[1:-1]]
+        return [first, *between, last][: len(self.levels)]
+
+    def least_tail_errors(self, p: Array) -> list[Array]:
+        return [np.hypot(term.error, term.smoothing) for term in self._shifts(1 - (1 - p) / np.e)]
+
+    def _first(self, p: Array) -> Term:
+        """Return level 0's part in the CDF at the p-quantile."""
+        first = self.levels[0]
+        x = np.where(p > 0, first.ordered[np.searchsorted(self.points, self.quantile(p))], -np.inf)
+        return first.term(first.counts_up_to(0, x), 1 / first.count)
+
+    def _shifts(self, p: Array) -> list[Term]:
+        """Return the other levels' parts in the p-quantile."""
+        place = np.interp(ndtri(p), self._z, np.arange(len(self._z)))
+        left = np.minimum(place.astype(int), len(self._z) - 2)
+        share = place - left
+
+        def at(values: Array) -> Array:
+            return (1 - share) * values[..., left] + share * values[..., left + 1]
+
+        return [Term(*map(at, vars(term).values())) for term in self._terms]
+
+    def _stretch(self, p: Array) -> Array:
+        """Return the slope of the quantile function, from a secant against the normal score."""
+        z = np.clip(ndtri(p), self._z[0], self._z[-1])
+        width = 0.8 * (len(self.points) * bell(z)) ** -0.2
+        low, high = (np.clip(z + step, self._z[0], self._z[-1]) for step in (-width, width))
+        return (self.quantile(ndtr(high)) - self.quantile(ndtr(low))) / (high - low) / bell(z)
+
+
+class _Scale:
+    """The logarithm, for values of one sign that it makes more symmetric; otherwise the identity."""
+
+    def __init__(self, levels: Sequence[Pairs]) -> None:
+        sides, ordered = [side for level in levels for side in level.sides], levels[0].ordered
+        self._sign = next((s for s in (1, -1) if all((s * side).min() > 0 for side in sides)), 0)
+        if self._sign:
+            x = ordered[(len(ordered) * np.array([0.05, 0.5, 0.95])).astype(int)]
+            plain, logarithmic = (abs(np.diff(y, 2)[0]) / np.ptp(y) for y in (x, self.forward(x)))
+            self._sign *= bool(logarithmic < plain and np.ptp(x) > 0.01 * abs(x[1]))
+
+    def forward(self, x: Array) -> Array:
+        return self._sign * np.log(self._sign * x) if self._sign else x
+
+    def backward(self, y: Array) -> Array:
+        return self._sign * np.exp(self._sign * y) if self._sign else y
+
+    def slope(self, x: Array) -> Array | float:
+        """Return that of `backward`, where it gives x."""
+        return abs(x) if self._sign else 1.0
+
+
+def best_method(levels: Sequence[Pairs]) -> Counting:
+    """Return transport if the samples allow it, and otherwise counting."""
+    smooth = not any(len(level.atoms) or _is_rough(level.ordered) for level in levels)
+    if smooth and levels[0].count >= 8 and not (transport := Transport(levels)).jumps:
+        return transport
+    return Counting(levels)
+
+
+def _rising(values: Array) -> Array:
+    """Remove any fall, from the middle outwards, since the tails are least certain."""
+    middle = len(values) // 2
+    return np.r_[np.minimum.accumulate(values[middle::-1])[:0:-1], np.maximum.accumulate(values[middle:])]
+
+
+def _is_rough(ordered: Array) -> bool:
+    """Whether sorted values have a gap or a peak that chance does not explain."""
+    n, ranks = len(ordered), [2]
+    for rank in (n * ndtr(np.arange(-6, 6, BIN_WIDTH))).astype(int):
+        if ranks[-1] + BIN_SAMPLES <= rank <= n - 3 - BIN_SAMPLES:
+            ranks.append(rank)
+    if len(ranks) < 3:
+        return False
+    edges = np.array([*ranks, n - 3])
+    z, rises = ndtri((edges + 0.5) / n), np.diff(ordered[edges])
+    if not (rises > 0).all():
+        return True
+    slopes, centres, variances = np.log(rises / np.diff(z)), z[1:] + z[:-1], 1 / np.diff(edges)
+    share = (centres[1:-1] - centres[:-2]) / (centres[2:] - centres[:-2])
+    bend = slopes[1:-1] - (1 - share) * slopes[:-2] - share * slopes[2:]
+    chance = np.sqrt(variances[1:-1] + (1 - share) ** 2 * variances[:-2] + share**2 * variances[2:])
+    return bool((abs(bend) > ROUGH + CHANCE * chance).any())
+
+
+def _jumps(fine: Array, coarse: Array, below: Array, above: Array, z: Array) -> bool:
+    """Whether a few pairs move much further than the others, from the map between two levels' knots."""
+    inside = (below[0] <= coarse) & (coarse <= below[-1])
+    if inside.sum() < 10:
+        return False
+    scores = np.r_[0, np.interp(coarse[inside], below, z)]
+    local = (np.interp(scores + 1, z, above) - np.interp(scores - 1, z, above)) / 2
+    moves = abs(fine[inside] - np.interp(coarse[inside], below, above)) / np.maximum(
+        local[1:], local[0] or np.inf
+    )
+    return bool(moves.max() > max(JUMP, RARE * np.quantile(moves, 0.75)))
