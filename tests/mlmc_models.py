@@ -100,12 +100,13 @@ def estimates(mesh_comm, **options):
     return [result.mean, result.std_error, *result.samples]
 
 
-def until_killed(path):
+def until_killed(path, most_inline=None):
     """Estimate slowly, and write the checkpoint at every chance, so that a kill may land inside a write."""
-    from firedrake_whitenoise.mlmc.checkpoint import storage
+    from firedrake_whitenoise.mlmc.checkpoint import file, storage
     from firedrake_whitenoise.mlmc.parallel import schedule
 
     schedule.SHORTEST_ROUND = storage.LONGEST_INTERVAL = 0
+    file.MOST_INLINE = file.MOST_INLINE if most_inline is None else int(most_inline)
 
     def slow(level, indices):
         time.sleep(0.02)

@@ -51,7 +51,12 @@ class Answer:
         self.smoothing = math.sqrt(max(self.error**2 - self.std_error**2, 0))
         self.extrapolation = ground.mean.extrapolation.applied_to(levels)
         self.bias = self.extrapolation.bias() if ground.mean.setting.max_level else 0.0
-        self.unseen = 1 / levels[0].samples if chance and tail == 0 else 0.0
+        self.unseen = 0.0
+        if chance and tail == 0:
+            if self.error > 2 / levels[0].samples:  # The samples may fall short of x by their own errors.
+                self.tail = min(self.error, 0.5)
+            else:
+                self.unseen = 1 / levels[0].samples
 
     def give_up(self) -> None:
         """Note that the samples cannot tell this statistic."""

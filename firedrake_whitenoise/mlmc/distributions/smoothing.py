@@ -17,12 +17,10 @@ from .pairs import Term, bell, significant
 
 #: The fit's half-width in z is WIDTH / (N φ(z))^(1/3), within these bounds.
 WIDTH, NARROWEST, WIDEST = 2.0, 0.06, 2.0
-#: Sorted values are averaged over bins of this width in z.
-BIN = 0.03
 #: The smoothing error as a multiple of the change on halving the width. It is 1 if smooth and 2 at a kink.
 HALVING = 1.5
-#: The jackknife leaves out one of at most this many blocks, and half as many of a large level.
-JACKKNIFE, LARGE = 64, 30_000
+#: The jackknife leaves out one of at most this many blocks.
+JACKKNIFE = 64
 #: With fewer blocks than this, the error is held up by the spread of the corrections.
 FEW_BLOCKS = 8
 
@@ -38,8 +36,10 @@ class Move(NamedTuple):
 def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Move:
     """Carry the quantiles ``below``, at the scores ``z``, up to the level with these pairs."""
     n = len(blocks)
-    edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, BIN))), n]) / n
-    blocks = blocks % (JACKKNIFE if n < LARGE else JACKKNIFE // 2)
+    # Sorted values are averaged over bins of this width in z.
+    step = max(WIDTH / float(np.cbrt(n * bell(0))) / 4, NARROWEST / 2)
+    edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, min(step, 0.1)))), n]) / n
+    blocks = blocks % JACKKNIFE
     origin = np.median(sides[1])  # So that a large mean costs no digits.
     fine, coarse = (_bin_means(side - origin, blocks, edges) for side in sides)
     estimates = []
@@ -56,16 +56,21 @@ def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Mov
 
 def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:
     """Return the mean sample quantile in each bin of probability: of all values, then less each block."""
-    order = np.argsort(values)
-    values, blocks, count = values[order], blocks[order], int(blocks.max()) + 1
-    rows = []
-    for block in range(-1, count if count > 1 else 0):
-        rest = values[blocks != block]
-        places = edges * len(rest)
-        whole = np.minimum(places.astype(int), len(rest) - 1)
-        sums = np.add.reduceat(rest, whole)[:-1] * (np.diff(whole) > 0)
-        rows.append((sums + np.diff((places - whole) * rest[whole])) / np.diff(places))
-    return np.array(rows)
+    order, n, sizes = np.argsort(values), len(values), np.bincount(blocks)
+    values, blocks = values[order], blocks[order]
+    sizes = np.r_[0, sizes if len(sizes) > 1 else []].astype(int)
+    starts, rows = np.cumsum(sizes) - sizes, np.arange(len(sizes))[:, None]
+    places = edges * (n - sizes[:, None])
+    whole = np.minimum(places.astype(int), n - sizes[:, None] - 1)
+
+    # For each value that is left out, in the order of the rows: how many that stay are below it.
+    members = np.argsort(blocks, kind="stable")
+    row = blocks[members].astype(int) + 1
+    staying = members - (np.arange(n) - starts[np.minimum(row, len(sizes) - 1)])
+    ends = np.searchsorted(row * n + staying, rows * n + whole, "right")
+    ranks = whole + ends - starts[:, None]
+    total, left_out = (np.r_[0, np.cumsum(each)] for each in (values, values[members]))
+    return np.diff(total[ranks] - left_out[ends] + (places - whole) * values[ranks]) / np.diff(places)
 
 
 def _weights(edges: Array, n: int, z: Array, factor: float) -> tuple[Array, Array]:
