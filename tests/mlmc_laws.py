@@ -70,7 +70,8 @@ def count(x, y, e):
 
 
 def cvar(law, p):
-    return law.ppf(1 - (1 - p) * (np.arange(20_000) + 0.5) / 20_000).mean()
+    x = np.linspace(*law.ppf([p, 1 - 1e-12]), 20_001)
+    return x[0] + np.diff(x) @ law.sf((x[1:] + x[:-1]) / 2) / (1 - p)
 
 
 class Lognormal:

@@ -54,7 +54,9 @@ class SamplerSource(Source):
         if good:
             yield tuple({name: rows[:good] for name, rows in side.items()} for side in block)
         if good < len(finite):
-            raise FloatingPointError("the sampler returned NaN or infinity")
+            bad = (name for side in block for name, rows in side.items() if not np.isfinite(rows[good]).all())
+            where = "" if (name := next(bad, None)) is None else f" for {name!r}"
+            raise FloatingPointError(f"the sampler returned NaN or infinity{where}")
 
     def _bisect(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         """Yield the samples before the first that fails, and raise; do neither if both halves work."""

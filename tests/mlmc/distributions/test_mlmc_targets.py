@@ -20,6 +20,7 @@ def statistics(law):
     }
 
 
+@pytest.mark.filterwarnings("ignore:.*kurtosis")
 @pytest.mark.parametrize("statistic", statistics(LAW))
 @pytest.mark.parametrize("source", ["sampler", "field"])
 def test_the_delivered_error_is_at_most_the_requested_one(source, statistic):

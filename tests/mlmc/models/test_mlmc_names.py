@@ -35,6 +35,7 @@ def test_each_name_has_the_result_that_it_would_have_alone():
         result.quantile(0.9)
 
 
+@pytest.mark.filterwarnings("ignore:.*kurtosis")
 def test_rtol_holds_for_every_name():
     results = [estimator_of(units, seed).estimate(rtol=0.01) for seed in range(30)]
     errors = [result["small"].mean / (1e-7 * np.exp(0.5)) - 1 for result in results]
@@ -144,8 +145,9 @@ def test_a_functions_pointwise_standard_error():
 
     both = mlmc.run([20, 10]).pointwise_std_error
     pairs = [mlmc.replay(1, index) for index in range(10)]
-    second = stats.sem([Function(fine).interpolate(fine - coarse).dat.data_ro.copy() for fine, coarse in pairs])
-    first = Function(both.function_space()).interpolate(error).dat.data_ro
+    lifted = Function(both.function_space())
+    second = stats.sem([fine.dat.data_ro - lifted.interpolate(coarse).dat.data_ro for fine, coarse in pairs])
+    first = lifted.interpolate(error).dat.data_ro
     assert both.dat.data_ro == pytest.approx(np.hypot(first, second), rel=1e-6)
 
 

@@ -24,11 +24,12 @@ def close_figures():
 
 def test_the_plots_bands_hold_the_density_and_the_cdf():
     function, law = LAWS["lognormal"]
-    figure = estimator_of(function).run([20_000, 2000, 300, 100]).plot_distribution()
-    for axes, exact in zip(figure.axes, (law(0).pdf, law(0).cdf), strict=True):
+    result = estimator_of(function).run([20_000, 2000, 300, 100])
+    for axes, question in zip(result.plot_distribution().axes, ("pdf", "cdf"), strict=True):
+        exact, ask = getattr(law(0), question), getattr(result, question)
         x, y = axes.lines[0].get_data()
         (band,) = axes.collections[0].get_paths()
-        assert abs(y - exact(x)).max() < 0.1
+        assert np.all(abs(y - exact(x)) < 4 * ask(x).rmse)
         assert band.contains_points(np.c_[x, exact(x)]).mean() > 0.85
         assert band.contains_points(np.c_[x, 1.2 * exact(x)]).mean() < 0.5
 
@@ -87,4 +88,4 @@ def test_the_samples_as_columns():
 
 def test_progress_follows_a_target(capsys):
     estimator_of(normal, progress=True).estimate(0.123, target=lambda r: r.quantile(0.9))
-    assert "0.12" in "".join(capsys.readouterr()).replace("1.2e-01", "0.12").replace("1.23e-01", "0.12")
+    assert "(target 1.23e-01)" in capsys.readouterr().err
