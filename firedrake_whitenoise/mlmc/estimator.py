@@ -280,7 +280,7 @@ class MLMC:
             math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
         )
         with self._team() as team:
-            if not team.unanimous((request, budget, self._keep_bytes)):
+            if not team.unanimous((repr(request), budget, self._keep_bytes)):
                 raise ValueError(
                     f"This rank asked for {request}, and others did not. Give all the same arguments."
                 )

@@ -22,8 +22,8 @@ class Request:
     goal: Goal
     rmse: Tolerance
     rtol: Tolerance
-    target: Callable[[Any], Any] | None = field(compare=False, repr=False)
-    has_target: bool
+    target: Callable[[Any], Any] | None = field(repr=False)
+    has_target: bool  #: Ranks compare requests by their ``repr``, which a function would spoil.
 
     def name(self) -> str:
         """Return the text by which a checkpoint knows this request."""

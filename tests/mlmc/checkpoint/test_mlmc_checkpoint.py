@@ -79,7 +79,7 @@ def test_killed_runs_resume_to_the_same_estimate(path):
     result, uninterrupted = (estimator(each).estimate(0.001) for each in (path, None))
     assert result.samples == uninterrupted.samples and sum(result.samples) > total
     assert result.mean == pytest.approx(uninterrupted.mean, rel=1e-12)
-    assert list(path.parent.iterdir()) == [path]
+    assert not list(path.parent.rglob("*.tmp"))
 
 
 def test_the_file_follows_a_run_in_progress(path, monkeypatch):

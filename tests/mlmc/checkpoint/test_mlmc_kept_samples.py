@@ -176,7 +176,8 @@ def test_the_stored_file_of_format_2_resumes_and_h5py_alone_reads_it(path):
     assert files and all(hashlib.sha256(each.read_bytes()).hexdigest()[:24] == each.stem for each in files)
     for each in path, *files:
         with h5py.File(each) as file:
-            found[np.concatenate([np.arange(*span) for span in file[place]["indices"]])] = file[place]["values"]
+            kept = file[place]
+            found[np.concatenate([np.arange(*span) for span in kept["indices"]])] = kept["values"]
     assert found[:, 1, 0] == pytest.approx(expected.to_arrays()["wells.coarse[0]"][60:], rel=1e-12)
 
     resumed, direct = (estimator_of(named, checkpoint=each).run([90, 30]) for each in (path, None))

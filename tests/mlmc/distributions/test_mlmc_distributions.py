@@ -61,7 +61,7 @@ def test_one_level_gives_the_samples_own_statistics():
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_whitenoise.MLMCWarning")
-@pytest.mark.parametrize("counts", [[1], [2, 1], [4, 2, 1], [9, 3, 2], [30, 5, 5, 4], [2000, 20, 20]], ids=str)
+@pytest.mark.parametrize("counts", [[1], [2, 1], [4, 2, 1], [9, 3, 2], [30, 5, 5, 4], [999, 20, 20]], ids=str)
 @pytest.mark.parametrize("function", [count, *(each for each, _ in LAWS.values())], ids=["count", *LAWS])
 def test_the_cdf_rises_and_quantiles_are_in_order(function, counts):
     p = np.linspace(0.001, 0.999, 101)

@@ -179,3 +179,19 @@ def test_a_quantile_of_one_name_with_a_random_constant_on_an_ensemble_with_a_che
 def test_a_result_without_names_says_how_to_get_them():
     with pytest.raises(KeyError, match="return a dict"):
         MLMC.from_sampler(toy(0)).run([5])["flux"]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("ranks_each", [1, None])
+def test_a_function_and_a_probability_as_targets_in_any_layout(ranks_each):
+    def estimate(comm, **options):
+        mlmc = MLMC(lambda level: Several(level, comm), max_level=2, seed=1, cost=np.exp2, **options)
+        return mlmc.estimate(0.2, target=lambda r: [r["u"], r["norm"].cdf(2), r["pair"][0]])
+
+    ensemble = Ensemble(COMM_WORLD, ranks_each or COMM_WORLD.size)
+    result, alone = estimate(ensemble.comm, ensemble=ensemble), estimate(COMM_SELF)
+    assert result.samples == alone.samples and result["u"].rmse == pytest.approx(alone["u"].rmse)
+    assert result.target[1].value == pytest.approx(alone.target[1].value)
+    with pytest.raises(ZeroDivisionError):
+        mlmc = MLMC(Smoothed, seed=1)
+        mlmc.estimate(1, target=lambda r: r.quantile(0.5 / (COMM_WORLD.size - 1 - COMM_WORLD.rank)))
