@@ -47,6 +47,24 @@ def test_every_demo_has_a_page_with_its_equation_picture_and_code():
         assert "$$" in page and f"figures/{demo.stem}.png" in page and f"}} ../../demos/{demo.name}" in page
 
 
+def test_irksomes_midpoint_rule_is_crank_nicolson(tmp_path):
+    (example,) = re.findall(
+        r"^```py\n(.*?)^```", (ROOT / "docs/time.md").read_text(), re.DOTALL | re.MULTILINE
+    )
+    check = """
+w, direct = TrialFunction(V), Function(V)
+for t, dt in dW.steps():
+    old = direct.copy(deepcopy=True)
+    F = ((w - old) * v + step / 2 * inner(grad(w + old), grad(v))) * dx
+    solve(lhs(F) == rhs(F) + dW, direct, bcs=DirichletBC(V, 0, "on_boundary"))
+assert errornorm(u, direct) < 1e-8 * norm(direct)
+"""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-c", example + check]
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
 def test_the_citation_has_the_version():
     assert f"\nversion: {firedrake_whitenoise.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 

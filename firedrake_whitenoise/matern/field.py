@@ -23,7 +23,7 @@ from ..collective import free_garbage, require, warn
 from ..inversion.inverse import NoRoom
 from ..noise.white import WhiteNoise
 from ..padding.restriction import contains, element_on, restriction, same_element
-from ..random.activity import is_recorded, note_update
+from ..random.activity import is_recorded, note_step, note_update
 from .check import variance_fault
 from .influence import cell_influence
 from .lengths import check_length, continue_length, resolution_fault
@@ -61,6 +61,8 @@ class MaternField(DerivedFunction):
     noise : WhiteNoise, optional
         The noise to use instead. It has V's element, on V's mesh, on a mesh from `pad`, or on the
         parent of a `Submesh`. The equation is solved there, and the result is copied to V.
+        If it has ``times``, the field is the increment of a Q-Wiener process over the step that the noise
+        holds. Its mean is then ``mean * dt`` and its variance ``std**2 * dt``. Call `update` at each step.
     exact_variance : bool
         Whether to rescale z at each node, so that the variance there is ``std**2`` on any geometry and mesh.
         That takes the time of `variance` at set-up and whenever ``length`` changes, and none in a sample.
@@ -163,7 +165,7 @@ class MaternField(DerivedFunction):
     def update(self) -> MaternField:
         """Solve, in place, for what `noise` holds now. Returns the field."""
         self._refresh()
-        load = self._spde.load()
+        load, dt = self._spde.load(), self._noise.dt
         result = self.dat.data_wo.reshape(-1, load.shape[1])
         for component, (std, mean) in enumerate(zip(self._scaling.factors, self._scaling.means)):
             solution, values = self._spde.solve(load[:, component])
@@ -171,9 +173,11 @@ class MaternField(DerivedFunction):
                 self._restriction.mult(solution, self._restricted)
                 values = self._restricted_values
             column = np.multiply(values, std, out=result[:, component])
-            column += mean
+            column += mean if dt is None else mean * dt
         note_result(self, self._inputs, "MaternField.update")
         note_update(self, self._size, self._fault)
+        if (step := self._noise.step_index) is not None:
+            note_step(self, step)
         return self
 
     @PETSc.Log.EventDecorator("MaternField.variance")
@@ -182,6 +186,7 @@ class MaternField(DerivedFunction):
 
         It is computed from sparse factors, not from samples, for the present ``length`` and ``std``. Walls,
         coarse cells and a varying length make it differ from ``std**2``. The field's values do not change.
+        If the noise has times, it is that of the increment over the step held.
 
         Returns
         -------
@@ -210,7 +215,7 @@ class MaternField(DerivedFunction):
         result, unit = Function(self.function_space(), name="variance"), self._variance_of_z()
         values = result.dat.data_wo.reshape(len(unit), len(self._scaling.factors))
         for component, factor in enumerate(self._scaling.factors):
-            values[:, component] = factor**2 * unit
+            values[:, component] = factor**2 * unit * (self._noise.dt or 1)
         note_result(result, self.parameter_functions, "MaternField.variance")
         return result
 

@@ -16,7 +16,6 @@ from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
 from ..cells.geometry import Cells
-from ..random.sobol import Points
 
 #: A group is halved while it has more than one part in this many of the weighted volume.
 GROUPS = 256
@@ -54,10 +53,16 @@ class Tree:
         # The Haar functions that span most volume get the earliest coordinates.
         self._order = 1 + np.argsort(np.argsort(_steps((1 / halves).sum(axis=1)), kind="stable"))
 
-    def steering(self, z: np.ndarray, points: Points) -> Callable[[int], None]:
-        """Return a function that gives the normals ``z[cell, j]`` the modes of a point. Collective."""
+    def __len__(self) -> int:
+        """The number of modes."""
+        return 1 + len(self._parents)
+
+    def steering(self, z: np.ndarray, normals: Callable[[int], np.ndarray]) -> Callable[[int], None]:
+        """Return a function that gives ``z[cell, j]`` the modes ``normals(number)``. Collective.
+
+        ``normals`` must return the same array each time.
+        """
         library = load_library(Path(__file__).with_suffix(".c"), self._comm)
-        normals = points.normals(1 + len(self._parents), self._comm)
         sums = np.empty(1 + 2 * len(self._parents))
         cells = c_arguments(len(z), self._leaf, self._weights, z, z.shape[1], len(sums), sums)
         tree = c_arguments(self._parents, self._order, self._rotations, normals(0))

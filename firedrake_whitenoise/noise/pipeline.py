@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..collective import together
+from ..random.activity import note_draw
 from ..random.normals import Generator, Stream, checked_index
-from ..random.sobol import Points
+from ..random.sobol import COORDINATES, Points
 from .modes import Tree
 from .realisation import Realisation, Step
 
 #: Normals are made and used this many at a time, so that they are still in the processor's cache.
 BATCH = 2**15
+
+#: Gives, for the member that is drawn first, how much the noise matters in each cell.
+Weights = Callable[[Realisation], np.ndarray | None]
 
 
 def batches(count: int, normals_each: int) -> Iterator[slice]:
@@ -30,10 +34,14 @@ class Pipeline:
     The ``add`` methods build the list. Like the others, they are collective.
     """
 
-    def __init__(self, realisations: Sequence[Realisation]) -> None:
+    #: Sobol' points steer at most this many modes in space.
+    most_modes = COORDINATES
+
+    def __init__(self, realisations: Sequence[Realisation], generator: Generator | None = None) -> None:
         self.realisations = realisations
         self.comm = realisations[0].space.comm
-        self.generator = Generator(self.comm)
+        self.generator = generator or Generator(self.comm)
+        self._scratch: dict[tuple[Realisation, int], np.ndarray] = {}
         self.num_normals = 0
         self._steps: list[Step] = []
         self._outputs: dict[int, np.ndarray] = {}  # What each step that draws normals fills.
@@ -51,9 +59,15 @@ class Pipeline:
             self.num_normals += fills.size
         self._steps.append(step)
 
+    def normals_of(self, realisation: Realisation, component: int) -> np.ndarray:
+        """Return the array for a component's normals. A realisation that this does not fill keeps its own."""
+        if realisation in self.realisations:
+            return realisation.z[component]
+        return self._scratch.setdefault((realisation, component), np.zeros(realisation.z[component].shape))
+
     def add_draw(self, realisation: Realisation, component: int) -> None:
-        """Append steps that draw a component's normals and add them to the vector."""
-        own, z = realisation.space.components[component], realisation.z[component]
+        """Append steps that draw a component's normals and, if this fills it, add them to the vector."""
+        own, z = realisation.space.components[component], self.normals_of(realisation, component)
         bind_normals = self.generator.binder(own.basis.size, component)
         load = own.binder(realisation.vector.arrays)
         cells = own.basis.cells
@@ -61,7 +75,8 @@ class Pipeline:
         for which in batches(len(cells) // parts, parts * own.basis.size):
             rows = slice(parts * which.start, parts * which.stop)
             self.add(bind_normals(cells.keys[rows], z[rows]), fills=z[rows])
-            self.add(load(which, z[rows]))
+            if realisation in self.realisations:
+                self.add(load(which, z[rows]))
         self._draws.append((start, len(self._steps), realisation, component))
 
     def add_load(self, realisation: Realisation, component: int) -> None:
@@ -69,13 +84,8 @@ class Pipeline:
         load = realisation.space.components[component].binder(realisation.vector.arrays)
         self.add(load(slice(None), realisation.z[component]))
 
-    def use_pairs(
-        self, points: Points | None, weights: Callable[[Realisation], np.ndarray | None] = lambda _: None
-    ) -> None:
-        """From now on make realisation 2i + 1 the opposite of 2i, whose coarsest modes follow point i.
-
-        ``weights`` gives, for the member that is drawn first, how much the noise matters in each cell.
-        """
+    def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
+        """From now on make realisation 2i + 1 the opposite of 2i, whose coarsest modes follow point i."""
         steps = list(self._steps)
         if points is not None:
             self._points = points
@@ -87,40 +97,40 @@ class Pipeline:
                     continue
                 if cells not in trees:
                     per_part = None if emphasis is None else emphasis.repeat(len(cells.splits))
-                    trees[cells] = Tree(cells, per_part, own.width)
-                steer = partial(self._steer, trees[cells].steering(realisation.z[component], own))
-                steps[start:stop] = [*steps[start:stop:2], steer, *steps[start + 1 : stop : 2]]
+                    trees[cells] = Tree(cells, per_part, min(own.width, self.most_modes))
+                modes = self._modes(len(trees[cells]), component, own)
+                steering = trees[cells].steering(self.normals_of(realisation, component), modes)
+                draws = [steps[place] for place in range(start, stop) if place in self._outputs]
+                loads = [steps[place] for place in range(start, stop) if place not in self._outputs]
+                steps[start:stop] = [*draws, partial(self._steer, steering), *loads]
         self._pairs = steps, [*steps, *(each.negate for each in self.realisations)]
+
+    def _modes(self, count: int, component: int, points: Points) -> Callable[[int], np.ndarray]:
+        return points.normals(count, self.comm)
 
     def _steer(self, steering: Callable[[int], None]) -> None:
         steering(self._pair)
 
     def draw(self, stream: Stream, index: int) -> None:
         """Put realisation ``index`` of the stream in place."""
-        if self.comm.size == 1 or not self._all_is_well(index):
-            index = self._check(index)
-        index, steps, odd = int(index), self._steps, 0
+        index, odd = self._select(stream, index)
+        self._run(self._pairs[odd] if self._pairs else self._steps, index)
+        for each in self.realisations:
+            note_draw(each.cofunction)
+
+    def _select(self, stream: Stream, index: Any) -> tuple[int, int]:
+        """Point the generator at a realisation. Return its index, and 1 if it is the opposite of a pair."""
+        index, odd = self._agreed(index, 2**63, checked_index, "index"), 0
         if self._pairs:
             if self._points:
                 self._points.check_index(index)
             self._pair, odd = divmod(index, 2)
-            steps = self._pairs[odd]
         self.generator.select(stream, index - odd)
-        self._run(steps, index)
+        return index, odd
 
     def set_normals(self, z: Any) -> None:
         """Put the noise with these normals in place."""
-        with together(self.comm):
-            if np.iscomplexobj(z):
-                raise TypeError("z must be real, but it is complex")
-            z = np.ascontiguousarray(z, dtype=float)
-            if z.shape != (self.num_normals,):
-                raise ValueError(
-                    f"z must be a flat array of num_normals = {self.num_normals} values on rank "
-                    f"{self.comm.rank}, but its shape is {z.shape}"
-                )
-            if not np.isfinite(z).all():
-                raise ValueError(f"z has values that are not finite on rank {self.comm.rank}")
+        z = checked_normals(z, self.num_normals, self.comm)
         for each in self.realisations:
             each.space.check_unmoved()
         steps, start = list(self._steps), 0
@@ -128,26 +138,28 @@ class Pipeline:
             steps[place] = partial(np.copyto, out, z[start : start + out.size].reshape(out.shape))
             start += out.size
         self._run(steps, None)
+        for each in self.realisations:
+            note_draw(each.cofunction)
 
-    def _all_is_well(self, index: Any) -> bool:
-        """Whether all ranks have one valid index and unmoved meshes, found in a single reduction."""
-        valid = isinstance(index, int | np.integer) and 0 <= index < 2**63
-        mine = int(index) if valid and not any(watch.moved() for watch in self._watches) else -1
-        extremes = np.array([mine, -mine], np.int64)
-        self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MIN)
-        return extremes[0] == -extremes[1] >= 0
-
-    def _check(self, index: Any) -> int:
+    def _agreed(self, number: Any, limit: int, checked: Callable[[Any], int], name: str) -> int:
+        """Return a number below ``limit``, or raise unless all ranks have it and their meshes are unmoved."""
+        if self.comm.size > 1:  # If all is well, a single reduction shows it.
+            valid = isinstance(number, int | np.integer) and 0 <= number < limit
+            mine = int(number) if valid and not any(watch.moved() for watch in self._watches) else -1
+            extremes = np.array([mine, -mine], np.int64)
+            self.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MIN)
+            if extremes[0] == -extremes[1] >= 0:
+                return mine
         for each in self.realisations:
             each.space.check_unmoved()
         if self.comm.size == 1:
-            return checked_index(index)
+            return checked(number)
         with together(self.comm):
-            index = checked_index(index)
-        indices = self.comm.allgather(index)
-        if len(set(indices)) > 1:
-            raise ValueError(f"index must be the same on every rank, but the ranks have {indices}")
-        return index
+            number = checked(number)
+        numbers = self.comm.allgather(number)
+        if len(set(numbers)) > 1:
+            raise ValueError(f"{name} must be the same on every rank, but the ranks have {numbers}")
+        return number
 
     def _run(self, steps: list[Step], index: int | None) -> None:
         self._event.begin()
@@ -160,10 +172,41 @@ class Pipeline:
         self._event.end()
 
 
+def checked_normals(z: Any, count: int, comm: Any) -> np.ndarray:
+    """Return the caller's ``count`` normals as an array, or raise on every rank."""
+    with together(comm):
+        if np.iscomplexobj(z):
+            raise TypeError("z must be real, but it is complex")
+        z = np.ascontiguousarray(z, dtype=float)
+        if z.shape != (count,):
+            raise ValueError(
+                f"z must be a flat array of num_normals = {count} values on rank {comm.rank}, but its "
+                f"shape is {z.shape}"
+            )
+        if not np.isfinite(z).all():
+            raise ValueError(f"z has values that are not finite on rank {comm.rank}")
+    return z
+
+
+class Filler(Protocol):
+    """What fills some realisations: a `Pipeline` or, for noise with times, one for each."""
+
+    num_normals: int
+
+    @property
+    def realisations(self) -> Sequence[Realisation]: ...
+
+    def use_pairs(self, points: Points | None) -> None: ...
+
+    def draw(self, stream: Stream, index: int) -> None: ...
+
+    def set_normals(self, z: Any) -> None: ...
+
+
 class Cursor:
     """A pipeline, the stream that it draws from and how, and the last index drawn."""
 
-    def __init__(self, pipeline: Pipeline, stream: Stream, sampling: str) -> None:
+    def __init__(self, pipeline: Filler, stream: Stream, sampling: str) -> None:
         self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
         if sampling != "random":
             pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._backend.vectors import Accumulator
 from ..cells.space import Space
-from ..random.activity import note_draw
 
 Step = Callable[[], None]
 
@@ -17,8 +16,11 @@ Step = Callable[[], None]
 class Realisation:
     """The normals ``z[component][cell, j]`` behind a Cofunction's present values."""
 
-    def __init__(self, space: Space, cofunction: Any) -> None:
-        self.space = space
+    #: With times: goes to a step of the path that was last drawn.
+    go_to: Callable[[int], None]
+
+    def __init__(self, space: Space, cofunction: Any, times: Any = None) -> None:
+        self.space, self.times, self.step = space, times, 0
         self.z = [np.zeros((len(each.basis.cells), each.basis.size)) for each in space.components]
         self.index: int | None = None
         self.cofunction, self.vector = cofunction, Accumulator(cofunction)
@@ -33,7 +35,6 @@ class Realisation:
         """Complete the vector, and bring the field up to date if anyone has asked for it."""
         self.vector.end()
         self.index = index
-        note_draw(self.cofunction)
         for step in self._field_steps:
             step()
 

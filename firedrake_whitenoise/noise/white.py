@@ -1,6 +1,6 @@
 """White noise as the right-hand side of a variational problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -19,13 +19,14 @@ from ..random.normals import Stream
 from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
 from ..random.sobol import Points
-from .coupling import Coupling
-from .pipeline import Cursor, Pipeline
+from ..random.times import checked_times
+from .paths import Paths, joint
+from .pipeline import Cursor, Filler, Pipeline
 from .realisation import Realisation
 
 
 class WhiteNoise(NoiseCofunction, RandomInput):
-    """Spatial white noise tested against a space: the Cofunction with entries ⟨W, φᵢ⟩ ~ N(0, mass matrix).
+    """White noise tested against a space: the Cofunction with entries ⟨W, φᵢ⟩ ~ N(0, mass matrix).
 
     Use it as a linear form: ``solve(a == W, u)``, ``sqrt(dt)*W + f*v*dx``, ``F - W == 0``.
     It starts as realisation 0. Every call is collective on the mesh's communicator.
@@ -34,6 +35,9 @@ class WhiteNoise(NoiseCofunction, RandomInput):
     ----------
     V : firedrake.FunctionSpace
         Any space of square-integrable functions. The components of a vector are independent.
+    times : sequence of float, optional
+        Increasing times, for noise in space and time. A realisation is then a path, and the noise holds its
+        increment over one step, with the covariance Δt times the mass matrix: see :meth:`steps`.
     seed : int, sequence of int, numpy.random.SeedSequence or None
         None draws fresh entropy. Noises that should be independent need different seeds.
     sampling : {"random", "antithetic", "sobol"}
@@ -58,21 +62,32 @@ class WhiteNoise(NoiseCofunction, RandomInput):
     >>> _ = solve(a == W.sample(7), u)
     >>> W.sample().index
     8
+
+    In space and time, it holds one increment after the other.
+
+    >>> dW = WhiteNoise(V, times=[0, 0.25, 1], seed=1)
+    >>> [(t, dt) for t, dt in dW.sample(3).steps()]
+    [(0.25, 0.25), (1.0, 0.75)]
     """
 
     def __init__(
-        self, V: Any, *, seed: Seed = None, sampling: str = "random", name: str | None = None
+        self,
+        V: Any,
+        *,
+        times: ArrayLike | None = None,
+        seed: Seed = None,
+        sampling: str = "random",
+        name: str | None = None,
     ) -> None:
         check_space(V)
         checked_sampling(sampling, V.comm)
+        grid = checked_times(times, V.comm)
         stream = Stream(seed, V.comm)
         petsctools.cite("Croci2018")
         super().__init__(V, name)
         with PETSc.Log.Event("WhiteNoiseSetUp"):
-            self._realisation = Realisation(Space(V), self)
-            pipeline = Pipeline([self._realisation])
-            for component in range(len(self._realisation.z)):
-                pipeline.add_draw(self._realisation, component)
+            self._realisation = Realisation(Space(V), self, grid)
+            pipeline = _alone(self._realisation)
         self._cursor = Cursor(pipeline, stream, sampling)
 
     @property
@@ -91,8 +106,24 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         return self._realisation.index
 
     @property
+    def times(self) -> np.ndarray | None:
+        """The ends of the steps, read-only; None for noise in space alone."""
+        return self._realisation.times
+
+    @property
+    def step_index(self) -> int | None:
+        """The number of the step held; None without times."""
+        return None if self.times is None else self._realisation.step
+
+    @property
+    def dt(self) -> float | None:
+        """The length of the step held; None without times."""
+        times, k = self.times, self._realisation.step
+        return None if times is None else times.item(k + 1) - times.item(k)
+
+    @property
     def num_normals(self) -> int:
-        """How many values :meth:`set_normals` takes on this rank."""
+        """How many values :meth:`set_normals` takes on this rank: with times, those of a whole path."""
         return self._cursor.pipeline.num_normals
 
     @property
@@ -104,7 +135,10 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         return self._realisation.field
 
     def sample(self, index: int | None = None) -> Self:
-        """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place."""
+        """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place.
+
+        With times, that is a path, and the noise holds its first step.
+        """
         if index is None and len(self._cursor.pipeline.realisations) > 1:
             raise ValueError(
                 "a member of a CoupledWhiteNoise needs an index, as sampling one samples them all: "
@@ -113,15 +147,48 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         self._cursor.sample(index)
         return self
 
+    def steps(self) -> Iterator[tuple[float, float]]:
+        """Walk the present path from its first step, yielding ``(t, dt)``.
+
+        The noise then holds the increment over (t − dt, t].
+        """
+        times = self._required_times("steps()")
+
+        def walk() -> Iterator[tuple[float, float]]:
+            end = times.item(0)
+            for k in range(len(times) - 1):
+                self._realisation.go_to(k)
+                start, end = end, times.item(k + 1)
+                yield end, end - start
+
+        return walk()
+
+    def step(self, k: int) -> Self:
+        """Hold the present path's increment from ``times[k]`` to ``times[k + 1]``, in any order."""
+        self._required_times("step()")
+        self._realisation.go_to(k)
+        return self
+
+    def _required_times(self, what: str) -> np.ndarray:
+        if (times := self._realisation.times) is None:
+            raise ValueError(
+                f"{what} needs a noise with times, and this one has none. Make it with times=, such as "
+                "times=numpy.linspace(0, 1, 101), or call sample() for another realisation in space."
+            )
+        return times
+
     def set_normals(self, z: ArrayLike) -> Self:
-        """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`."""
+        """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`.
+
+        With times, ``z`` has the normals of one step after the other, and the noise holds the first step.
+        """
         self._cursor.pipeline.set_normals(z)
         return self
 
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
         """For the estimator: return a function that draws this noise and ``coarse`` together."""
         pair = [self] if coarse is None else [self, coarse]
-        return partial(Coupling([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
+        return partial(joint([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
 
     def couple_in_pairs(
         self, coarse: Self | None, seed: SeedSequence, points: Points | None, fields: Sequence[Driven]
@@ -132,7 +199,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
             each = [field.influence() for field in fields if field.noise is lead.cofunction]
             return np.max(each, axis=0) if each else None
 
-        coupling = Coupling([noise._realisation for noise in (self, coarse) if noise is not None])
+        coupling = joint([noise._realisation for noise in (self, coarse) if noise is not None])
         coupling.use_pairs(points, weights)
         return partial(coupling.draw, Stream(seed, self.comm))
 
@@ -140,9 +207,19 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """For the estimator: return the text by which a checkpoint knows this noise."""
         V = self.function_space()
         cells = self.comm.allreduce(owned_cells(next(iter(V)).mesh()))
-        return f"noise of {V.dim()} dofs on {cells} cells"
+        text, t = f"noise of {V.dim()} dofs on {cells} cells", self.times
+        return text if t is None else f"{text} in {len(t) - 1} steps from {t[0]:.10g} to {t[-1]:.10g}"
 
     def resolution(self) -> Resolution:
         """For the estimator: return this rank's cells, and their degree."""
         keys = self._realisation.space.components[0].basis.cells.keys
         return Resolution(*owned_size(self.function_space()), int(keys[:, 0].sum()))
+
+
+def _alone(realisation: Realisation) -> Filler:
+    if realisation.times is not None:
+        return Paths([realisation])
+    pipeline = Pipeline([realisation])
+    for component in range(len(realisation.z)):
+        pipeline.add_draw(realisation, component)
+    return pipeline

@@ -3,6 +3,7 @@
 The estimator keeps one for each level of a model, to find randomness that escapes its coupling.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from itertools import count
 from typing import Any, TypeVar
@@ -21,6 +22,8 @@ class Activity:
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
         self.drew = False
+        #: For a noise with times, two of the steps that it went to; for a field, two at which it was updated.
+        self.steps: defaultdict[int, set[int]] = defaultdict(set)
         #: By a field's number of dofs, the latest fault that such a field found in itself, or "".
         self.faults: dict[int, str] = {}
 
@@ -54,6 +57,11 @@ def note_update(field: Any, size: int, fault: str) -> None:
             _current.faults[size] = fault
         if id(field) not in _current.updated:
             _current.updated[id(field)] = field
+
+
+def note_step(owner: Any, step: int) -> None:
+    if _current is not None and len(steps := _current.steps[id(owner)]) < 2:
+        steps.add(step)
 
 
 def note_draw(noise: Any) -> None:

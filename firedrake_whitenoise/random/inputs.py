@@ -54,6 +54,11 @@ class RandomInput:
         raise NotImplementedError
 
     @property
+    def times(self) -> np.ndarray | None:
+        """The ends of the steps that a level should walk through; None for an input without any."""
+        return None
+
+    @property
     def coordinates(self) -> int | None:
         """How many Sobol' coordinates it takes, ahead of inputs that can use any number; None for those."""
         return None

@@ -36,6 +36,11 @@ def checked_index(index: int) -> int:
     return index
 
 
+def tag_of(component: int, purpose: int) -> int:
+    """The last word of the counter, less the number of the normal."""
+    return purpose << 48 | component << 24
+
+
 class Generator:
     """Fills arrays with the normals of the realisation that was last selected."""
 
@@ -54,5 +59,5 @@ class Generator:
         independent normals. Collective.
         """
         normals = load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count}).normals
-        tag = purpose << 48 | component << 24
+        tag = tag_of(component, purpose)
         return lambda keys, out: partial(normals, *c_arguments(len(keys), keys, self._state, tag, out))

@@ -1,10 +1,16 @@
 """The demos of new SPDEs, against theory. Statistical checks allow four standard errors."""
 
+import gyre
 import heat
 import multigrid
 import numpy as np
 import pytest
 import stokes
+from firedrake import assemble, dx, grad
+from scipy import stats
+from scipy.linalg import block_diag
+
+from firedrake_whitenoise import MLMC, RepeatedFunctional
 
 
 def gibbs_norm(r, cells):
@@ -22,60 +28,63 @@ def gibbs_norm(r, cells):
     return norm[400] / total[400]
 
 
-def heat_corrections(r, level, paths, rng):
-    """Samples of the demo's correction on a level, with every integral by Gauss's rule in NumPy."""
-    counts = [6 * 2**each + 1 for each in (level, level - 1)]
-    ends = np.linspace(0, 1, np.prod(counts) + 1)  # These intervals lie in one cell of each mesh.
-    points, weights = np.polynomial.legendre.leggauss(3)
-
-    def rule(ends):
-        return (ends[:-1, None] + (points + 1) / 2 * ends[1]).ravel(), np.tile(weights, len(ends) - 1) * ends[
-            1
-        ] / 2
-
-    def hats(n, x):
-        return np.maximum(1 - abs(n * x[:, None] - np.arange(1, n)), 0)
-
-    def stepper(n, dt):
-        x, w = rule(np.linspace(0, 1, n + 1))
-        phi = hats(n, x)
-        M, K = phi.T * w @ phi, n * (2 * np.eye(n - 1) - np.eye(n - 1, k=1) - np.eye(n - 1, k=-1))
-        inverse = np.linalg.inv(M + dt / 2 * K)
-
-        def step(u, dW):
-            v = u @ phi.T
-            return (u @ (M - dt / 2 * K) + dt * r * (v - v * v * v) @ (w[:, None] * phi) + dW) @ inverse
-
-        return step, M
-
-    x, w = rule(ends)
-    both = np.hstack([hats(n, x) for n in counts])
-    values, vectors = np.linalg.eigh(both.T * w @ both)
-    dt = heat.END / (16 * 4**level)
-    root = (vectors * np.sqrt(dt * values.clip(min=0))).T
-    (fine_step, fine_mass), (coarse_step, coarse_mass) = stepper(counts[0], dt), stepper(counts[1], 4 * dt)
-    fine, coarse = (np.zeros((paths, n - 1)) for n in counts)
-    for _ in range(4**level * 4):
-        fine_dW, coarse_dW = np.split(
-            rng.standard_normal((4, paths, len(root))) @ root, [counts[0] - 1], axis=2
-        )
-        for dW in fine_dW:
-            fine = fine_step(fine, dW)
-        coarse = coarse_step(coarse, coarse_dW.sum(axis=0))
-    return (fine @ fine_mass * fine).sum(axis=1) - (coarse @ coarse_mass * coarse).sum(axis=1)
+def heat_correction(level):
+    """The weights w of the demo's correction Σ w z² for r = 0, from the two levels' covariance in NumPy."""
+    counts, dt = [6 * 2**each + 1 for each in (level, level - 1)], heat.END / (16 * 4**level)
+    points, weights = np.polynomial.legendre.leggauss(2)
+    cells = np.prod(counts)  # Each of these lies in one cell of each mesh.
+    x = ((np.arange(cells)[:, None] + (points + 1) / 2) / cells).ravel()
+    hats = np.hstack([np.maximum(1 - abs(n * x[:, None] - np.arange(1, n)), 0) for n in counts])
+    mass = hats.T * np.tile(weights, cells) @ hats / (2 * cells)
+    sides, loads, steps, norms = [slice(counts[0] - 1), slice(counts[0] - 1, None)], [], [], []
+    for n, side, step in zip(counts, sides, (dt, 4 * dt)):
+        M, K = mass[side, side], n * (2 * np.eye(n - 1) - np.eye(n - 1, k=1) - np.eye(n - 1, k=-1))
+        loads.append(np.linalg.inv(M + step / 2 * K))
+        steps.append(loads[-1] @ (M - step / 2 * K))
+        norms.append(M)
+    power, covariance = np.linalg.matrix_power, 0 * mass
+    effects = [block_diag(power(steps[0], k) @ loads[0], loads[1]) for k in range(4)]
+    onward, added = block_diag(power(steps[0], 4), steps[1]), sum(dt * B @ mass @ B.T for B in effects)
+    for _ in range(4 * 4**level):
+        covariance = onward @ covariance @ onward.T + added
+    return np.linalg.eigvals(block_diag(norms[0], -norms[1]) @ covariance).real
 
 
 def test_heat_and_allen_cahn(tmp_path):
     assert gibbs_norm(0, 25) == pytest.approx((1 - 1 / 25) / 12, rel=1e-6)
-    for r, result in heat.main(tmp_path).items():
-        assert abs(result.mean - gibbs_norm(r, 25)) < 4 * result.std_error < 0.1 * result.mean
-        for number, level in list(enumerate(result.levels))[1:]:
-            # The variance of as many samples, drawn from NumPy's. Each side has a false-alarm rate of 2e-4.
-            rng = np.random.default_rng([r, number])
-            draws = rng.choice(heat_corrections(r, number, 3000, rng), (20_000, level.samples))
-            low, high = np.quantile(draws.var(axis=1, ddof=1), [2e-4, 1 - 2e-4])
-            assert low < level.variance < high
+    assert heat.sine_series() == pytest.approx(1 / 12 - np.exp(-(np.pi**2)) / (2 * np.pi**2), rel=1e-5)
+    results = heat.main(tmp_path, rmse=0.003)
+    for r, exact in (0, heat.sine_series()), (5, 2 * gibbs_norm(5, 100) - gibbs_norm(5, 50)):
+        assert results[r].converged and not results[r].warnings
+        assert abs(results[r].mean - exact) < 3 * results[r].rmse < 3 * 0.003
     assert (tmp_path / "heat.png").stat().st_size > 10_000
+
+
+def test_the_heat_equations_corrections_fall_at_the_rate_of_the_theory():
+    """The modes beyond 1/h carry a variance of Σ 1/λ² ~ h³."""
+    weights = [heat_correction(level) for level in (1, 2, 3)]
+    assert 2.7 < np.log2(weights[1] @ weights[1] / (weights[2] @ weights[2])) < 3.3
+    result, rng = MLMC(heat.Heat, seed=2).run([2, 300, 300, 100]), np.random.default_rng(0)
+    for level, w in zip(result.levels[1:], weights, strict=True):
+        # The variance of as many exact samples. Each side has a false-alarm rate of 2e-4.
+        draws = rng.choice(rng.normal(size=(20_000, len(w))) ** 2 @ w, (20_000, level.samples))
+        low, high = np.quantile(draws.var(axis=1, ddof=1), [2e-4, 1 - 2e-4])
+        assert low < level.variance < high
+    assert 2.4 < result.beta < 3.5
+
+
+def test_the_gyres_keep_itos_balance_of_energy(tmp_path):
+    """On average d||u||^2 = ||dQ||^2 - 2 (D ||grad u||^2 + r ||u||^2) dt: the current does no work."""
+    sea, balances = gyre.Gyres(n=10, steps=40), []
+    mid = (sea.u + sea.old) / 2
+    losses = RepeatedFunctional(2 * (gyre.DIFFUSION * grad(mid) ** 2 + gyre.RELAXATION * mid**2) * dx)
+    gains = RepeatedFunctional(2 * sea.old * sea.dQ * dx)  # A control variate of mean zero.
+    for path in range(20):
+        spent = sum(sea.noise.dt * losses() - gains() for _ in sea.walk(path))
+        balances.append((assemble(sea.u**2 * dx) + spent) / (gyre.STD**2 * 2 * gyre.END))
+    # Between the nodes the variance is lower, by about 4% on this mesh, and a step loses r dt / 2.
+    assert 0.88 < np.mean(balances) < 1 and stats.sem(balances) < 0.02
+    assert len(gyre.main(tmp_path)) == 3 and (tmp_path / "gyre.png").stat().st_size > 10_000
 
 
 def test_stokes(tmp_path):

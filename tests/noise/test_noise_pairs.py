@@ -62,32 +62,22 @@ def test_the_ranks_do_not_matter(name):
     assert sample(COMM_WORLD) == pytest.approx(sample(COMM_SELF), rel=1e-10)
 
 
-class GivenPoint:
-    def __init__(self):
-        self.y = None
-
-    def normals(self, count, comm):
-        self.y = np.zeros(count)
-        return lambda _: self.y
-
-
 @pytest.mark.parametrize("most", [1, 7, 1000])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_steering_keeps_the_normals_exactly_standard(most, weighted):
     """The new normals are A z + B y, and A Aᵀ + B Bᵀ must be the identity."""
     cells = Cells(moved(UnitSquareMesh(15, 14), lambda x: x**3))
     weights = 10 ** np.random.default_rng(1).uniform(-6, 0, len(cells)) if weighted else None
-    z, point = np.zeros((len(cells), 2)), GivenPoint()
-    steer, columns = Tree(cells, weights, most).steering(z, point), []
-    for unit in np.eye(z.size + len(point.y)):
-        z.flat, point.y[:] = unit[: z.size], unit[z.size :]
+    tree = Tree(cells, weights, most)
+    z, y = np.zeros((len(cells), 2)), np.zeros(len(tree))
+    steer, columns = tree.steering(z, lambda _: y), []
+    for unit in np.eye(z.size + len(y)):
+        z.flat, y[:] = unit[: z.size], unit[z.size :]
         steer(0)
         columns.append(z.ravel().copy())
     H = np.transpose(columns)
     assert H @ H.T == pytest.approx(np.eye(z.size), abs=1e-13)
-    assert min(most, 30) <= len(point.y) <= most and np.sum(H[:, z.size :] ** 2) == pytest.approx(
-        len(point.y)
-    )
+    assert min(most, 30) <= len(y) <= most and np.sum(H[:, z.size :] ** 2) == pytest.approx(len(y))
 
 
 @pytest.mark.parametrize("index", [0, 11])

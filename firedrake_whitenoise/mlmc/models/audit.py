@@ -50,8 +50,31 @@ def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity
                 f"{name} keeps the same value in every sample, because calling the level never calls "
                 f"its update(). {ON_PURPOSE}"
             )
+    for key, item in ({id(noise): Item(noise, "noise") for noise in noises} | items).items():
+        noise = item.value.noise if isinstance(item.value, MaternField) else item.value
+        if id(noise) in coupled and has_steps(noise) and not any(each is item.value for each in frozen):
+            visited = activity.steps[id(noise)]
+            if noise is item.value and not visited:
+                yield _unstepped(_name(item))
+            elif len(visited) > len(activity.steps[key]) == 1:
+                yield (
+                    f"{_name(item)} keeps one increment for the whole path, because it is updated at one "
+                    f"step only. Call its update() inside the loop over steps(). {ON_PURPOSE}"
+                )
     if activity.drew and not activity.drawn:
         yield _uncoupled(UNNAMED)
+
+
+def has_steps(noise: RandomInput) -> bool:
+    """Whether a level must step this noise to see all of it."""
+    return noise.times is not None and len(noise.times) > 2
+
+
+def _unstepped(name: str) -> str:
+    return (
+        f"{name} has times, but calling the level never steps it, so it holds its first increment "
+        "throughout. Loop over it, as in `for t, dt in self.noise.steps():`."
+    )
 
 
 def _uncoupled(name: str) -> str:

@@ -20,10 +20,10 @@ from ...random.inputs import Draw, RandomInput
 from ...random.sobol import Points
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.bias import Change
+from ..statistics.bias import SCATTER, Change
 from ..statistics.scheme import REPLICATES, Scheme
 from . import outline
-from .audit import escapes
+from .audit import escapes, has_steps
 from .contents import Item, contents
 from .source import Block, Rows, Source, faults_of_finest, name_of
 from .symmetry import is_even
@@ -41,6 +41,7 @@ class _Built:
     noises: dict[Any, RandomInput]
     activity: Activity = field(default_factory=Activity)
     found: list[Item] | None = None
+    remembers: bool | None = None  # Whether a sample depends on the one before; None until that is tried.
 
 
 class ModelSource(Source):
@@ -157,6 +158,8 @@ class ModelSource(Source):
 
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         for index in range(start, stop):
+            if level == index == 0:
+                self._try_memory(team)
             which = self.scheme.realisation(index)
             if index == 0 and level > 0:
                 yield self._first_pair(level, team)
@@ -166,6 +169,13 @@ class ModelSource(Source):
                 yield tuple([self._sample(number, which, team) for number in self._draw(level, which)])
             if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
                 self.tidy(team)
+
+    def _try_memory(self, team: Team) -> None:
+        """Take one path twice on level 0. A model in time may well forget to reset its initial state."""
+        built = self._levels[0]
+        if built.remembers is None and any(map(has_steps, built.noises.values())):
+            first, again = (self._outlined(0, 0, team, afresh=True)[1][0] for _ in range(2))
+            built.remembers = min(outline.differences(first, again)) > SCATTER
 
     def _sample(self, level: int, index: int, team: Team) -> Rows:
         return team.call(self.outputs.rows, level, self._call(level, index, team))
@@ -182,13 +192,20 @@ class ModelSource(Source):
         return rows
 
     def _compared_pair(self, level: int, index: int, team: Team) -> tuple[Block, Change]:
+        rows, outlines = self._outlined(level, index, team)
+        return rows, outline.change(*outlines)
+
+    def _outlined(
+        self, level: int, index: int, team: Team, *, afresh: bool = False
+    ) -> tuple[Block, list[outline.Outline]]:
+        """Take a sample. Its outlines have the Functions that it changed or, if ``afresh``, all of them."""
         rows, outlines = [], []
         for number in self._draw(level, index):
-            before = outline.squares(self._contents(number))
+            before = {} if afresh else outline.squares(self._contents(number))
             rows.append(self._sample(number, index, team))
             noises = self._levels[number].noises
             outlines.append(outline.outline(noises, self._contents(number), before, rows[-1], team.space))
-        return tuple(rows), outline.change(*outlines)
+        return tuple(rows), outlines
 
     def _contents(self, level: int) -> list[Item]:
         """Return the noises and Functions that a level holds, and not those of other levels."""
@@ -213,6 +230,11 @@ class ModelSource(Source):
             ):
                 levels.setdefault(text, []).append(str(level))
         found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+        if self._levels[0].remembers:
+            found.append(
+                "Level 0 gave two different values for one path, so a sample depends on the ones before it. "
+                "Reset the state at the start of each call, as in `self.u.assign(0)`."
+            )
         return found + faults_of_finest(count - 1, self._levels[count - 1].activity.faults.values())
 
     def tidy(self, team: Team) -> None:

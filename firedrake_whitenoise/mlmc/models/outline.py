@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backend.cells import owned_size
 from ...random.inputs import RandomInput
-from ..statistics.bias import SAME_SIZE, Change
+from ..statistics.bias import SAME_SIZE, SHORT_STEP, Change
 from .contents import Item
 from .source import Rows
 
@@ -30,6 +30,7 @@ class Outline(NamedTuple):
     cells: list[int]  #: For each noise, a hash of the positions of its cells.
     state: dict[str, float]  #: The sum of squares of the values that the sample changed, by their place.
     values: list[float]  #: That of each quantity.
+    steps: list[int]  #: For each noise, its number of steps in time, or 1.
 
 
 def squares(found: Sequence[Item]) -> dict[int, float]:
@@ -65,7 +66,8 @@ def outline(
             state[path] = state.get(path, 0) + square
     cells = [sum(column) % 2**64 for column in zip(*(each for *_, each in ranks))]
     sums = comm.allreduce(np.array([np.square(row).sum() for row in rows.values()]))
-    return Outline(sizes, cells, state, sums.tolist())
+    steps = [1 if noise.times is None else len(noise.times) - 1 for noise in noises.values()]
+    return Outline(sizes, cells, state, sums.tolist(), steps)
 
 
 def change(fine: Outline, coarse: Outline) -> Change:
@@ -76,15 +78,25 @@ def change(fine: Outline, coarse: Outline) -> Change:
         if new.cells and old.cells and new.dimension:
             by_cells = math.log2(new.cells / old.cells) / new.dimension
             halvings.append(max(by_cells, 1.0) if new.dofs_per_cell > old.dofs_per_cell else by_cells)
-    # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
-    floor = 1e-3 * math.sqrt(max(fine.state.values(), default=0))
-    differences = [_difference(*pair, 0) for pair in zip(fine.values, coarse.values)] + [
-        _difference(fine.state[path], coarse.state[path], floor)
-        for path in fine.state.keys() & coarse.state.keys()
-        if fine.state[path] and coarse.state[path]
-    ]
     most, least = max(halvings, default=0), min(halvings, default=0)
-    return Change(most if most >= SAME_SIZE else least, fine.cells == coarse.cells, max(differences))
+    in_space = most if most >= SAME_SIZE else least
+    ratios = [math.log2(new / old) for new, old in zip(fine.steps, coarse.steps, strict=True)]
+    in_time = max(ratios) if max(ratios) >= SAME_SIZE else min(ratios)
+    if SAME_SIZE <= in_time < SHORT_STEP and in_space > -SAME_SIZE:  # The slower refinement limits the error.
+        in_space = min(in_space, in_time) if in_space >= SAME_SIZE else in_time
+    return Change(in_space, fine.cells == coarse.cells, max(differences(fine, coarse)), in_time)
+
+
+def differences(first: Outline, second: Outline) -> tuple[float, float]:
+    """Return the largest relative difference between two samples' quantities, and between their Functions."""
+    # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
+    floor = 1e-3 * math.sqrt(max(first.state.values(), default=0))
+    in_state = [
+        _difference(first.state[path], second.state[path], floor)
+        for path in first.state.keys() & second.state.keys()
+        if first.state[path] and second.state[path]
+    ]
+    return max(_difference(*pair, 0) for pair in zip(first.values, second.values)), max(in_state, default=0)
 
 
 def _difference(first: float, second: float, floor: float) -> float:

@@ -34,11 +34,13 @@ class Change:
     halvings: float  #: How often the cell size is halved. A higher degree counts as once.
     same_mesh: bool  #: Whether the noises have the very same cells.
     difference: float  #: The relative difference between what the two computed for one sample.
+    in_time: float = 0.0  #: How often the noise's time step is halved.
 
     @property
     def may_be_scatter(self) -> bool:
         """Whether nothing tells the levels apart but a difference that a solver's tolerance could explain."""
-        return self.same_mesh and abs(self.halvings) < SAME_SIZE and self.difference < SCATTER
+        same_size = max(abs(self.halvings), abs(self.in_time)) < SAME_SIZE
+        return self.same_mesh and same_size and self.difference < SCATTER
 
 
 class Extrapolation:
@@ -140,8 +142,10 @@ class Extrapolation:
     def advice(self) -> str:
         """Say what is wrong with the way that the levels refine, if anything is."""
         if not self.stalls:
+            change = self._changes[-1]
+            what = "time step" if change and change.halvings == change.in_time else "cell size"
             return (
-                f"Level {self.refining[-1]} divides the cell size by only {2 ** self._steps[-1]:.3g}, so "
+                f"Level {self.refining[-1]} divides the {what} by only {2 ** self._steps[-1]:.3g}, so "
                 "its correction is far smaller than the error. Levels that halve it get there much sooner."
                 if self._short
                 else ""
@@ -152,6 +156,8 @@ class Extrapolation:
             cause = "its fine and coarse values are equal in every sample"
         elif change.halvings < -SAME_SIZE:
             cause = "its mesh is coarser than the one below"
+        elif change.in_time < -SAME_SIZE:
+            cause = "it has fewer time steps than the one below"
         elif change.same_mesh:
             cause = "it has the same mesh and degree as the one below, and gives the same values"
         else:
@@ -173,6 +179,8 @@ class Extrapolation:
         level, change = self._levels[number], self._changes[number]
         if (halvings := self._halvings_seen(number)) is not None:
             return halvings > 0  # Even with no correction: the coarse mesh may get the quantity exactly.
+        if change is not None and abs(change.in_time) >= SAME_SIZE:
+            return change.in_time > 0
         if level.samples < self._samples_to_believe(number):
             return True
         if change is None:

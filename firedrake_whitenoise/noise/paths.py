@@ -1,0 +1,150 @@
+"""Noise in space and time. Its normals are Brownian motions, and all that follows them is linear.
+
+So a member's step is the usual pipeline, run once on the motions' increments over that step.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from ..random.activity import note_draw, note_step
+from ..random.brownian import MODES, Increments, Motion
+from ..random.normals import Stream
+from ..random.sobol import Points
+from ..random.times import aligned, merged
+from .coupling import Coupling, Transfers, by_fineness
+from .pipeline import Weights, checked_normals
+from .realisation import Realisation, Step
+
+#: For each component and purpose: its motion, and the caller's normals with a row between each two cuts.
+Given = dict[tuple[int, int], tuple[Motion, np.ndarray]]
+
+
+class Paths:
+    """As a `Coupling`, for members with times. A draw picks a path, and each member then walks it alone."""
+
+    def __init__(self, realisations: Sequence[Realisation]) -> None:
+        self.realisations = members = by_fineness(realisations)
+        grids = aligned([member.times for member in members])
+        # Only the leading member's normals reach the leading member.
+        self._motions = Motion(grids), Motion([merged(grids[1:] or grids)])
+        transfers: Transfers = {}
+        self._walkers = [Walker(members, *each, self._motions, transfers) for each in zip(members, grids)]
+        self.simplices = self._walkers[-1].simplices
+        self._widths = {key: width for walker in self._walkers for key, width in walker.widths().items()}
+        self._row_lengths = [
+            sum(width for (_, purpose), width in self._widths.items() if (purpose > 0) == kind)
+            for kind in (False, True)
+        ]
+        self._sizes = [(len(each.cuts) - 1) * n for each, n in zip(self._motions, self._row_lengths)]
+        self.num_normals = sum(self._sizes)
+
+    def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
+        """As for a `Pipeline`."""
+        weights = cache(weights)
+        for walker in self._walkers:
+            walker.use_pairs(points, weights)
+
+    def draw(self, stream: Stream, index: int) -> None:
+        """Put every member at the first step of this path."""
+        for walker in self._walkers:
+            walker.draw(stream, index)
+
+    def set_normals(self, z: Any) -> None:
+        """Put every member at the first step of the path with these normals."""
+        z = checked_normals(z, self.num_normals, self._walkers[0].comm).copy()
+        given: Given = {}
+        for kind, (motion, part) in enumerate(zip(self._motions, np.split(z, self._sizes[:1]))):
+            keys = [key for key in sorted(self._widths) if (key[1] > 0) == kind]
+            ends = list(accumulate(self._widths[key] for key in keys))
+            blocks = np.split(part.reshape(len(motion.cuts) - 1, self._row_lengths[kind]), ends, axis=1)
+            given |= {key: (motion, block) for key, block in zip(keys, blocks)}
+        for walker in self._walkers:
+            walker.follow(given)
+
+
+class Walker(Coupling):
+    """The pipeline that fills one member, with its increment over one of its steps."""
+
+    generator: Increments
+    most_modes = MODES
+
+    def __init__(
+        self,
+        members: Sequence[Realisation],
+        own: Realisation,
+        times: np.ndarray,
+        motions: tuple[Motion, Motion],
+        transfers: Transfers,
+    ) -> None:
+        self._own, self._times, self._count = own, times, len(times) - 1
+        super().__init__(members, [own], Increments(own.space.comm, times, motions), transfers)
+
+    def widths(self) -> dict[tuple[int, int], int]:
+        """Return the number of motions that this member needs, by component and purpose."""
+        widths = dict.fromkeys(self.generator.bound, 0)
+        for key, out in zip(self.generator.bound, self._outputs.values(), strict=True):
+            widths[key] += out.size
+        return widths
+
+    def draw(self, stream: Stream, index: int) -> None:
+        index, odd = self._select(stream, index)
+        self.generator.choose_opposite(odd)
+        self._start(index, [*self.generator.planning, *(self._pairs[0] if self._pairs else self._steps)])
+
+    def follow(self, given: Given) -> None:
+        """Start on the path with the caller's normals."""
+
+        def fill(motion: Motion, z: np.ndarray, out: np.ndarray) -> None:
+            out[...] = motion.increment(z, self._times[self._own.step :][:2]).reshape(out.shape)
+
+        steps, used = list(self._steps), dict.fromkeys(given, 0)
+        for key, (place, out) in zip(self.generator.bound, self._outputs.items(), strict=True):
+            motion, z = given[key]
+            steps[place] = partial(fill, motion, z[:, used[key] : used[key] + out.size], out)
+            used[key] += out.size
+        self._own.space.check_unmoved()
+        self._start(None, steps)
+
+    def _modes(self, count: int, component: int, points: Points) -> Callable[[int], np.ndarray]:
+        return self.generator.modes(count, component, points)
+
+    def _start(self, index: int | None, steps: list[Step]) -> None:
+        self._index, self._walk, self._own.go_to = index, steps, self._go_to
+        self._fill(0)
+        note_draw(self._own.cofunction)
+
+    def _go_to(self, k: int) -> None:
+        k = self._agreed(k, self._count, self._checked_step, "the step")
+        self._fill(k)
+        note_step(self._own.cofunction, k)
+
+    def _fill(self, k: int) -> None:
+        self._own.step = k
+        self.generator.choose_step(k)
+        self._run(self._walk, self._index)
+
+    def _checked_step(self, k: Any) -> int:
+        try:
+            k = operator.index(k)
+        except TypeError:
+            raise TypeError(f"the step must be an integer, its number and not its time, not {k!r}") from None
+        if not 0 <= k < self._count:
+            raise ValueError(f"step {k} is out of range: these times have the steps 0 to {self._count - 1}")
+        return k
+
+
+def joint(realisations: Sequence[Realisation]) -> Coupling | Paths:
+    """Return what draws these noises together. Collective."""
+    timed = {each.times is not None for each in realisations}
+    if len(timed) > 1:
+        raise ValueError(
+            "a noise with times cannot be coupled to one without. Give times to all, or to none."
+        )
+    return Paths(realisations) if timed.pop() else Coupling(realisations)
