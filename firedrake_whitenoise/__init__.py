@@ -1,6 +1,6 @@
 """Exact white noise, Matérn fields and multilevel Monte Carlo for Firedrake."""
 
-from .matern import MaternField, lognormal_parameters, matern_covariance
+from .matern import MaternField, Observations, lognormal_parameters, matern_covariance
 from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, SampleError
 from .noise.constant import RandomConstant
 from .noise.coupled import CoupledWhiteNoise
@@ -19,6 +19,7 @@ __all__ = [
     "MaternField",
     "MLMCResult",
     "MLMCWarning",
+    "Observations",
     "RandomConstant",
     "RepeatedFunctional",
     "RepeatedSolver",

@@ -116,7 +116,7 @@ class _Sum(_Arithmetic, ufl.FormSum):
         return self is other
 
 
-class NoiseCofunction(_Arithmetic, fd.Cofunction):
+class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
     """A zero Cofunction in the dual of the primal space ``V``, whose copies and parts are plain ones."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -144,6 +144,18 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction):
 
     def equals(self, other: Any) -> bool:
         return self is other
+
+    @classmethod
+    def _ad_init_object(cls, obj: Any) -> Any:
+        return obj.copy(deepcopy=True)  # A gradient, which is a Function.
+
+    def _ad_add(self, other: Any) -> Any:
+        result = self.copy()  # Firedrake's own cannot add Cofunctions.
+        result += other
+        return result
+
+    def _ad_mul(self, other: Any) -> Any:
+        return self._plain._ad_mul(other)
 
 
 class DerivedFunction(fd.Function, metaclass=ControlType):

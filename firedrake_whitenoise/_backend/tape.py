@@ -1,20 +1,21 @@
-"""Results on pyadjoint's tape that it can neither replay nor differentiate.
+"""Results on pyadjoint's tape: those with derivatives, and those without.
 
-Left off the tape, such a result would pass for a constant, and gradients would be wrong in silence.
+Left off the tape, a result would pass for a constant, and gradients would be wrong in silence.
 """
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function
+from firedrake import Cofunction, Constant, Function
 from firedrake.adjoint_utils.checkpointing import CheckpointBase
 from mpi4py import MPI
-from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
 from ufl.algorithms import extract_type
 
 #: An input that no control reaches may still differ by this fraction when a solver replays it.
@@ -32,6 +33,162 @@ def note_result(result: Any, inputs: Sequence[Any], what: str) -> None:
         block.add_output(result.create_block_variable())
     else:
         result.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
+
+
+def note_number(value: float, inputs: Sequence[Any], what: str, comm: Any) -> float:
+    """As `note_result`, for a number."""
+    if not (inputs and annotate_tape()):
+        return value
+    result = AdjFloat(value)
+    get_working_tape().add_block(block := _Untaped(result, inputs, what, comm))
+    block.add_output(result.create_block_variable())
+    return result
+
+
+class Operation:
+    """A step that the tape can replay and differentiate. Each method gets the values of its inputs."""
+
+    what: str
+
+    def value(self, inputs: Sequence[Any]) -> Any:
+        """Return a new result."""
+        raise NotImplementedError
+
+    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+        """Return its derivative along a change of each input, or None for one that stays."""
+        raise NotImplementedError
+
+    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
+        """Return the derivative of ``dual`` times the result, with respect to one input."""
+        raise NotImplementedError
+
+    def curvature(self, inputs: Sequence[Any], directions: Sequence[Any], dual: Any, which: int) -> Any:
+        """Return the derivative of `cotangent` along the directions; None if it is zero."""
+        return None
+
+
+class Linear(Operation):
+    """A linear map of one input."""
+
+    def __init__(self, what: str, apply: Callable[[Any], Any], transpose: Callable[[Any], Any]) -> None:
+        self.what, self._apply, self._transpose = what, apply, transpose
+
+    def value(self, inputs: Sequence[Any]) -> Any:
+        return self._apply(inputs[0])
+
+    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+        return self._apply(directions[0])
+
+    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
+        return self._transpose(dual)
+
+
+def record(
+    result: Any,
+    inputs: Sequence[Any],
+    operation: Operation,
+    fixed: Sequence[Any] = (),
+    idle: Sequence[Any] = (),
+) -> None:
+    """Tell the tape that ``operation`` has made ``result`` from ``inputs``.
+
+    It also read the meshes and Constants in ``fixed``, which may not depend on a control. Those in ``idle``
+    stand for the inputs in another form, and may not be controls themselves.
+    """
+    if annotate_tape():
+        get_working_tape().add_block(block := _Taped(operation, inputs, fixed, idle))
+        block.add_output(result.create_block_variable())
+    else:
+        result.create_block_variable()
+
+
+class Link:
+    """A call puts on the tape that ``result`` follows ``source``, unless that is there already."""
+
+    def __init__(self, result: Any, source: Any, operation: Callable[[Any], Operation]) -> None:
+        self._result, self._source, self._operation = result, source, operation
+        self._variable = self._block = lambda: None
+
+    def __call__(self) -> None:
+        if not annotate_tape():
+            return
+        tape, variable, known = get_working_tape(), self._result.block_variable, self._block()
+        if self._variable() is not variable or not any(
+            block is known for block in reversed(tape.get_blocks())
+        ):
+            tape.add_block(block := _Taped(self._operation(self._result), [self._source], (), ()))
+            block.add_output(variable)  # Not a new one: this may already be a control.
+            self._variable, self._block = weakref.ref(variable), weakref.ref(block)  # type: ignore[assignment]
+
+
+class _Taped(Block):
+    def __init__(
+        self, operation: Operation, inputs: Sequence[Any], fixed: Sequence[Any], idle: Sequence[Any]
+    ) -> None:
+        super().__init__()
+        self._operation, self._count, self._first_idle = operation, len(inputs), len(inputs) + len(fixed)
+        for each in *inputs, *fixed, *idle:
+            self.add_dependency(each)
+        self._constants = self._constant_values([each.saved_output for each in self.get_dependencies()])
+
+    def __str__(self) -> str:
+        return self._operation.what
+
+    def _constant_values(self, values: Sequence[Any]) -> list[Any]:
+        return [each.values().tolist() for each in values if isinstance(each, Constant)]
+
+    def _is_input(self, which: int) -> bool:
+        """Whether a dependency that a control reaches is an input. It raises unless it can be ignored."""
+        if which >= self._count and (which < self._first_idle or self.get_dependencies()[which].is_control):
+            raise NotImplementedError(
+                f"The adjoint cannot replay or differentiate {self} with respect to a mesh, a Constant or "
+                "the field of a noise. Use a Function in the Real space, or the noise itself."
+            )
+        return which < self._count
+
+    def _directions(self) -> list[Any]:
+        changes = [each.tlm_value for each in self.get_dependencies()]
+        return [each if each is not None and self._is_input(k) else None for k, each in enumerate(changes)][
+            : self._count
+        ]
+
+    def recompute_component(self, inputs: Sequence[Any], *_: Any) -> Any:
+        idle = self.get_dependencies()[self._first_idle :]
+        if self._constant_values(inputs) != self._constants or any(each.is_control for each in idle):
+            return _Stale(str(self))
+        with stop_annotating():
+            return self._operation.value(inputs[: self._count])
+
+    def evaluate_tlm_component(self, inputs: Sequence[Any], *_: Any) -> Any:
+        directions = self._directions()
+        moved = any(each is not None for each in directions)
+        return self._operation.tangent(inputs[: self._count], directions) if moved else None
+
+    def evaluate_adj_component(
+        self, inputs: Sequence[Any], duals: Sequence[Any], _: Any, which: int, *__: Any
+    ) -> Any:
+        return (
+            self._operation.cotangent(inputs[: self._count], duals[0], which)
+            if self._is_input(which)
+            else None
+        )
+
+    def evaluate_hessian_component(
+        self,
+        inputs: Sequence[Any],
+        seconds: Sequence[Any],
+        duals: Sequence[Any],
+        _: Any,
+        which: int,
+        *__: Any,
+    ) -> Any:
+        if not self._is_input(which):
+            return None
+        result = self._operation.cotangent(inputs[: self._count], seconds[0], which)
+        extra = self._operation.curvature(inputs[: self._count], self._directions(), duals[0], which)
+        if extra is not None:
+            result += extra
+        return result
 
 
 def refuse_taping() -> None:
@@ -53,7 +210,7 @@ def refuse_change(constant: Any) -> None:
 
 
 class ControlType(type(Function)):  # type: ignore[misc]
-    """The metaclass of a subclass of Function that can be a control.
+    """The metaclass of a subclass of Function or Cofunction that can be a control.
 
     pyadjoint requires a control's new value to be an instance of the control's own class, but makes
     those values as plain Functions. So in its checks, and only there, a plain one counts.
@@ -62,7 +219,8 @@ class ControlType(type(Function)):  # type: ignore[misc]
     def __instancecheck__(cls, value: Any) -> bool:
         if super().__instancecheck__(value):
             return True
-        caller = sys._getframe(1).f_globals.get("__name__", "") if isinstance(value, Function) else ""
+        is_plain = isinstance(value, Function if issubclass(cls, Function) else Cofunction)
+        caller = sys._getframe(1).f_globals.get("__name__", "") if is_plain else ""
         return bool(caller.startswith("pyadjoint."))
 
 
@@ -84,14 +242,14 @@ class _Stale(CheckpointBase):
 
 
 class _Untaped(Block):
-    def __init__(self, result: Any, inputs: Sequence[Any], what: str) -> None:
+    def __init__(self, result: Any, inputs: Sequence[Any], what: str, comm: Any = None) -> None:
         super().__init__()
-        self._what, self._tape, self._comm = what, get_working_tape(), result.comm
+        self._what, self._tape, self._comm = what, get_working_tape(), comm or result.comm
         for function in inputs:
             self.add_dependency(function)
         self._inputs = list(map(_values, inputs))
         with stop_annotating():
-            self._result = result.copy(deepcopy=True)
+            self._result = _copy(result)
 
     def __str__(self) -> str:
         return self._what
@@ -102,8 +260,8 @@ class _Untaped(Block):
             gap, size = (self._comm.allreduce(abs(x).max(initial=0), op=MPI.MAX) for x in (new - old, old))
             change = max(change, 0 if gap == 0 else gap / size if gap < size else 1)
         if change > SOLVER_SCATTER or (change > 0 and self._follows_a_control()):
-            return _Stale(self._what)
-        return self._result.copy(deepcopy=True)
+            return _refuse(self._what) if isinstance(self._result, float) else _Stale(self._what)
+        return _copy(self._result)
 
     def _follows_a_control(self) -> bool:
         reached = set()
@@ -116,6 +274,10 @@ class _Untaped(Block):
         _refuse(self._what)
 
     evaluate_tlm_component = evaluate_hessian_component = evaluate_adj_component
+
+
+def _copy(value: Any) -> Any:
+    return AdjFloat(value) if isinstance(value, float) else value.copy(deepcopy=True)
 
 
 def _values(function: Any) -> np.ndarray:

@@ -3,34 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from finat.ufl import MixedElement, TensorElement, VectorElement
-from firedrake import Function, FunctionSpace, TrialFunction, assemble, interpolate
+from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
-from ufl.domain import extract_unique_domain
+from pyadjoint import annotate_tape, stop_annotating
 
-from .._backend.cells import CoordinateWatch
 from .._backend.subclasses import DerivedFunction
-from .._backend.tape import note_result
+from .._backend.tape import note_number, note_result
 from ..arguments import flag, positive_number
 from ..cells.nodal import is_nodal
-from ..collective import free_garbage, require, warn
-from ..inversion.inverse import NoRoom
+from ..collective import warn
 from ..noise.white import WhiteNoise
-from ..padding.restriction import contains, element_on, restriction, same_element
-from ..random.activity import is_recorded, note_step, note_update
-from .check import variance_fault
+from ..padding.restriction import contains, element_on, same_element
+from ..random.activity import is_recorded, note_doubt, note_step, note_update
+from .adjoint.sample import record_sample
+from .data.observations import Observations
+from .data.posterior import Posterior
 from .influence import cell_influence
-from .lengths import check_length, continue_length, resolution_fault
+from .law.prior import Prior
 from .parameters import Parameter
-from .scaling import Scaling
-from .spde import SPDE, WALLS, work_vector
-from .variance import Nodes, node_variances
+from .spde import SPDE, WALLS
 
 MAX_NU = 100
 
@@ -63,6 +61,9 @@ class MaternField(DerivedFunction):
         parent of a `Submesh`. The equation is solved there, and the result is copied to V.
         If it has ``times``, the field is the increment of a Q-Wiener process over the step that the noise
         holds. Its mean is then ``mean * dt`` and its variance ``std**2 * dt``. Call `update` at each step.
+    observations : Observations, optional
+        Measurements of the field. Every sample is then from the posterior, and all other arguments describe
+        the prior.
     exact_variance : bool
         Whether to rescale z at each node, so that the variance there is ``std**2`` on any geometry and mesh.
         That takes the time of `variance` at set-up and whenever ``length`` changes, and none in a sample.
@@ -96,6 +97,7 @@ class MaternField(DerivedFunction):
         boundary: str = "robin",
         seed: Any = None,
         noise: WhiteNoise | None = None,
+        observations: Observations | None = None,
         exact_variance: bool = False,
         check_variance: bool = True,
         tolerance: float = 1e-4,
@@ -113,35 +115,28 @@ class MaternField(DerivedFunction):
             raise ValueError(f"tolerance must be at least 1e-12 and less than 1, not {tolerance}.")
         if not isinstance(boundary, str) or boundary not in WALLS:
             raise ValueError(f"boundary must be one of {WALLS}, not {boundary!r}.")
-        self._exact = flag("exact_variance", exact_variance)
-        self._check = flag("check_variance", check_variance) and not self._exact
-        if self._exact:
+        exact, check = flag("exact_variance", exact_variance), flag("check_variance", check_variance)
+        if exact:
             _require_nodal(element, "exact_variance=True")
         mesh = V.mesh()
         outer = mesh if noise is None else _mesh_of_noise(noise, V, seed)
+        _check_observations(observations, noise)
         meshes = [mesh] if outer is mesh else [mesh, outer]
-        self._length = Parameter("length", length, [(), (mesh.geometric_dimension,) * 2], meshes)
-        self._std = Parameter("std", std, [(), V.value_shape], meshes)
-        self._mean = Parameter("mean", mean, [(), V.value_shape], meshes)
+        parameters = (
+            Parameter("length", length, [(), (mesh.geometric_dimension,) * 2], meshes),
+            Parameter("std", std, [(), V.value_shape], meshes),
+            Parameter("mean", mean, [(), V.value_shape], meshes),
+        )
         #: The Functions that ``length``, ``std`` and ``mean`` are written in.
-        self.parameter_functions = [*self._length.functions, *self._std.functions, *self._mean.functions]
+        self.parameter_functions = list(dict.fromkeys(f for each in parameters for f in each.functions))
         #: The Constants that they are written in.
-        self.parameter_constants = [*self._length.constants, *self._std.constants, *self._mean.constants]
-        self._inputs = self.parameter_functions if noise is None else [*self.parameter_functions, noise]
+        self.parameter_constants = list(dict.fromkeys(c for each in parameters for c in each.constants))
 
         super().__init__(V, name=name)
-        self._watches = [CoordinateWatch(m) for m in meshes]
-        self._scalar = FunctionSpace(mesh, element)
-        self._outer = same_element(self._scalar, outer)
-        with stop_annotating():
-            self._restriction = None if outer is mesh else restriction(outer, self._scalar)
-        self._scaling = Scaling(self._scalar, V.value_shape, self._outer, self._restriction)
-        self._restricted, self._restricted_values = work_vector(self._scalar)
-        self._size, self._fault, self._warned = V.dim(), "", set[str]()
-        self._unit_variance: np.ndarray | None = None
+        scalar, self._size = FunctionSpace(mesh, element), V.dim()
         self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
-        self._spde = SPDE(
-            self._outer,
+        spde = SPDE(
+            same_element(scalar, outer),
             self._noise,
             nu=nu,
             boundary=boundary,
@@ -149,7 +144,15 @@ class MaternField(DerivedFunction):
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
         )
+        fine = exact or observations is not None
+        self._prior = Prior(scalar, V.value_shape, spde, parameters, exact=exact, check=check, fine=fine)
+        self._posterior = Posterior(self._prior, observations)
         self.update()
+
+    @property
+    def observations(self) -> Observations | None:
+        """The measurements that the field is conditioned on."""
+        return self._posterior.observations
 
     @property
     def noise(self) -> WhiteNoise:
@@ -164,21 +167,60 @@ class MaternField(DerivedFunction):
     @PETSc.Log.EventDecorator("MaternField.update")
     def update(self) -> MaternField:
         """Solve, in place, for what `noise` holds now. Returns the field."""
-        self._refresh()
-        load, dt = self._spde.load(), self._noise.dt
-        result = self.dat.data_wo.reshape(-1, load.shape[1])
-        for component, (std, mean) in enumerate(zip(self._scaling.factors, self._scaling.means)):
-            solution, values = self._spde.solve(load[:, component])
-            if self._restriction is not None:
-                self._restriction.mult(solution, self._restricted)
-                values = self._restricted_values
-            column = np.multiply(values, std, out=result[:, component])
-            column += mean if dt is None else mean * dt
-        note_result(self, self._inputs, "MaternField.update")
-        note_update(self, self._size, self._fault)
+        prior, posterior = self._prior, self._posterior
+        prior.refresh()
+        load, extra = prior.spde.load(), posterior.perturbations(self._noise)
+        posterior.fill(self.dat.data_wo.reshape(-1, load.shape[1]), load, extra, self._noise.dt)
+        if annotate_tape():
+            record_sample(self, self, posterior, self._noise, extra)
+        else:
+            self.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
+        note_update(self, self._size, prior.fault)
+        if posterior.doubt:
+            (note_doubt if is_recorded() else warn)(posterior.doubt)
         if (step := self._noise.step_index) is not None:
             note_step(self, step)
         return self
+
+    def expectation(self) -> Function:
+        """Return the field's mean as a new Function, for the present parameters.
+
+        With observations that is simple kriging, on the mesh's own covariance.
+        """
+        self._prior.refresh()
+        result = Function(self.function_space(), name="expectation")
+        self._posterior.fill(self._columns(result), None, None, self._noise.dt)
+        if annotate_tape():
+            record_sample(result, self, self._posterior, None, None)
+        return result
+
+    def log_likelihood(self) -> float:
+        """Return the logarithm of the observations' density, for the present parameters.
+
+        Maximise it over Constants in ``length``, ``std`` and ``mean`` to fit them. Only a new length takes
+        solves, or a new ``std`` that varies in space.
+        """
+        if self.observations is None:
+            raise ValueError(
+                "log_likelihood() needs data. Make the field with observations=Observations(...)."
+            )
+        self._prior.refresh()
+        value = self._posterior.log_likelihood()
+        return note_number(value, self.parameter_functions, "MaternField.log_likelihood", self.comm)
+
+    @cached_property
+    def covariance(self) -> Any:
+        """The field's covariance, as a ``CovarianceOperatorBase`` of ``firedrake.adjoint``.
+
+        It follows the field's parameters and observations.
+        It has ``apply_action``, ``apply_inverse``, ``norm``, and a ``sample`` of mean zero.
+        """
+        from .adjoint.operator import MaternCovariance  # Importing firedrake.adjoint starts a tape.
+
+        return MaternCovariance(self, self._posterior)
+
+    def _columns(self, function: Function) -> np.ndarray:
+        return function.dat.data_wo.reshape(self._prior.nodes, self.function_space().block_size)
 
     @PETSc.Log.EventDecorator("MaternField.variance")
     def variance(self) -> Function:
@@ -186,6 +228,7 @@ class MaternField(DerivedFunction):
 
         It is computed from sparse factors, not from samples, for the present ``length`` and ``std``. Walls,
         coarse cells and a varying length make it differ from ``std**2``. The field's values do not change.
+        With observations it is the kriging variance, whose error may also be 1e-5 of the prior's.
         If the noise has times, it is that of the increment over the step held.
 
         Returns
@@ -210,76 +253,30 @@ class MaternField(DerivedFunction):
         ...     print(round(variance.min()[1]), round(variance.max()[1]))
         9 18
         """
-        _require_nodal(self._scalar.ufl_element(), "variance()")
-        self._refresh()
-        result, unit = Function(self.function_space(), name="variance"), self._variance_of_z()
-        values = result.dat.data_wo.reshape(len(unit), len(self._scaling.factors))
-        for component, factor in enumerate(self._scaling.factors):
-            values[:, component] = factor**2 * unit * (self._noise.dt or 1)
+        _require_nodal(self._prior.space.ufl_element(), "variance()")
+        self._prior.refresh()
+        result = Function(self.function_space(), name="variance")
+        for component, column in enumerate(self._columns(result).T):
+            column[:] = self._posterior.variance(component) * (self._noise.dt or 1)
         note_result(result, self.parameter_functions, "MaternField.variance")
         return result
 
     def influence(self) -> np.ndarray:
         """For the estimator: return how much the noise in each cell of its mesh matters to this field."""
+        prior = self._prior
         with stop_annotating():
-            return cell_influence(self._spde, self._scalar, self._restriction, self._length.is_fixed)
+            return cell_influence(prior.spde, prior.space, prior.restriction, prior.length.is_fixed)
 
-    def _refresh(self) -> None:
-        for watch in self._watches:
-            watch.check()
-        self._std.refresh(self._scaling.set_std)
-        self._mean.refresh(self._scaling.set_mean)
-        self._length.refresh(self._use_length)
 
-    def _use_length(self, length: Any) -> None:
-        check_length(length, self.comm)
-        faults = {"cells": resolution_fault(length, self._scalar.mesh())}
-        outer = self._outer.mesh()
-        if not isinstance(length, np.ndarray) and extract_unique_domain(length) is not outer:
-            length = continue_length(length, outer)
-        self._unit_variance = None
-        self._spde.set_length(length)
-        if self._exact:
-            self._rescale()
-        elif self._check and "variance" not in self._warned:
-            faults["variance"] = self._variance_fault()
-        new = {kind: text for kind, text in faults.items() if text and kind not in self._warned}
-        text = " ".join(new.values())
-        self._fault = text if is_recorded() else ""  # The estimator reports it if this level is its finest.
-        if new and not is_recorded():
-            self._warned.update(new)
-            warn(text)
-
-    def _variance_of_z(self) -> np.ndarray:
-        if self._unit_variance is None:
-            try:
-                with stop_annotating():
-                    nodes = Nodes(self._spde, self._restriction)
-                    self._unit_variance = node_variances(nodes, fine=self._exact)
-            except NoRoom as error:
-                raise MemoryError(
-                    f"There is not enough memory for the variance of {self._outer.dim():,} nodes: {error}. "
-                    "Use more machines, a coarser mesh, or pad(..., graded=True)."
-                ) from None
-            free_garbage(self.comm)
-        return self._unit_variance
-
-    def _rescale(self) -> None:
-        variance = self._variance_of_z()
-        error = ValueError(
-            "exact_variance=True cannot rescale nodes that have no variance, as on a Dirichlet wall. "
-            "Choose another boundary, or move the wall away with pad."
+def _check_observations(observations: Any, noise: WhiteNoise | None) -> None:
+    if observations is None:
+        return
+    if not isinstance(observations, Observations):
+        raise TypeError(
+            f"observations must be Observations(points, values, error=), not {observations!r:.200}."
         )
-        require(self.comm, (variance > 0).all(), error)
-        self._scaling.set_correction(variance**-0.5)
-
-    def _variance_fault(self) -> str:
-        space, reader = self._scalar, self._restriction
-        if not is_nodal(space.ufl_element()):  # Its dofs are not values, so it is read at the vertices.
-            space = FunctionSpace(space.mesh(), "CG", 1)
-            vertices = assemble(interpolate(TrialFunction(self._scalar), space)).petscmat
-            reader = vertices if reader is None else vertices * reader
-        return variance_fault(Nodes(self._spde, reader), space, padded=self._restriction is not None)
+    if noise is not None and noise.times is not None:
+        raise ValueError("A field whose noise has times is an increment, and cannot have observations.")
 
 
 def _require_nodal(element: Any, what: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import ufl
 from firedrake import Constant, Function
 from mpi4py import MPI
 from pyadjoint import stop_annotating
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
@@ -29,7 +30,7 @@ class Parameter:
     def __init__(self, name: str, value: Any, shapes: list[tuple[int, ...]], meshes: list[Any]) -> None:
         self._name = name
         self._comm = meshes[0].comm
-        self._value = value = _convert(name, value)
+        self.value = value = _convert(name, value)
         symbolic = not isinstance(value, np.ndarray)
         shape = value.ufl_shape if symbolic else value.shape
         if shape not in shapes:
@@ -41,8 +42,9 @@ class Parameter:
                 f"{name} = {value} is defined on another mesh, or on several. "
                 "Write it on V's mesh or on the mesh of the noise, interpolating first if need be."
             )
-        self._uniform = not domains
-        terminals = traverse_unique_terminals(value) if symbolic else ()
+        terminals = list(traverse_unique_terminals(value)) if symbolic else []
+        #: Whether the value is the same everywhere.
+        self.is_uniform = all(is_number(each) or not extract_domains(each) for each in terminals)
         read = [each for each in terminals if isinstance(each, Constant | Function)]
         #: The Functions in the expression.
         self.functions = [each for each in read if isinstance(each, Function)]
@@ -66,14 +68,27 @@ class Parameter:
             self._seen = None
             refresh_halos(self.functions)
             with stop_annotating():
-                use(self._evaluate() if self._uniform else self._value)
+                use(self._evaluate(self.value) if self.is_uniform else self.value)
             free_garbage(self._comm)
             self._seen = state
 
-    def _evaluate(self) -> np.ndarray:
-        value = self._value
+    def forget(self) -> None:
+        """Make the next `refresh` call its function."""
+        self._seen = None
+
+    def change(self, directions: Mapping[Any, Any]) -> Any:
+        """Return the derivative along these changes of Functions, in the form of the value; None for none."""
+        if not (own := [each for each in self.functions if each in directions]):
+            return None
+        parts = [expand_derivatives(ufl.derivative(self.value, each, directions[each])) for each in own]
+        total = sum(parts[1:], parts[0])
+        return self._evaluate(total) if self.is_uniform else total
+
+    def _evaluate(self, value: Any) -> np.ndarray:
         if isinstance(value, np.ndarray):
             return value
+        if reals := ufl.algorithms.extract_coefficients(value):  # UFL cannot evaluate those without a point.
+            value = ufl.replace(value, {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
         try:
             entries = [
                 value[index]((0.0,)) if index else value((0.0,)) for index in np.ndindex(value.ufl_shape)
@@ -81,6 +96,11 @@ class Parameter:
             return np.array(entries, dtype=float).reshape(value.ufl_shape)
         except (ArithmeticError, TypeError, ValueError) as error:
             raise ValueError(f"{self._name} = {value} has no finite real value ({error}).") from None
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is a Function in the Real space."""
+    return isinstance(value, Function) and value.ufl_element().family() == "Real"
 
 
 def _convert(name: str, value: Any) -> Any:

@@ -5,7 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from firedrake import INC, Constant, Function
+import ufl
+from firedrake import INC, Cofunction, Constant, Function, TestFunction, assemble, interpolate
+from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from ..cells.nodal import is_nodal
@@ -26,7 +28,7 @@ class Scaling:
     def __init__(self, space: Any, shape: tuple[int, ...], outer: Any, restriction: Any) -> None:
         self._space, self._shape, self._outer, self._restriction = space, shape, outer, restriction
         self._nodal = is_nodal(space.ufl_element())
-        self._correction: Any = 1.0
+        self.correction: Any = 1.0
 
     def set_std(self, std: Any) -> None:
         """Take an array, or a UFL expression on either mesh."""
@@ -35,27 +37,53 @@ class Scaling:
                 f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
                 f"not {self._space.ufl_element()}."
             )
-        self._stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
+        self.stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
         with together(self._space.comm):
-            values = np.hstack(self._stds)
+            values = np.hstack(self.stds)
             if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
                 raise ValueError(f"std must be finite and not negative, not {bad[0]}.")
-        self.set_correction(self._correction)
+        self.set_correction(self.correction)
 
     def set_correction(self, correction: Any) -> None:
         """Take the factor by which ``std`` is multiplied at each node."""
-        self._correction = correction
-        self.factors = [std * correction for std in self._stds]
+        self.correction = correction
+        self.factors = [std * correction for std in self.stds]
 
     def set_mean(self, mean: Any) -> None:
         """Take an array, or a UFL expression on either mesh."""
-        self.means = [
-            m if isinstance(m, float) and (self._nodal or m == 0) else self._dofs(m)
-            for m in self._components(mean)
-        ]
+        self.means = self.at_dofs(mean)
         with together(self._space.comm):
             if not np.isfinite(np.hstack(self.means)).all():
                 raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
+
+    def at_dofs(self, value: Any) -> list[Any]:
+        """Return each component of an array or an expression, as a float or as its dofs."""
+        parts = (0.0 if isinstance(part, ufl.classes.Zero) else part for part in self._components(value))
+        return [m if isinstance(m, float) and (self._nodal or m == 0) else self._dofs(m) for m in parts]
+
+    def pull_back(self, value: Any, function: Any, duals: np.ndarray) -> Any:
+        """Return the derivative of Σ ``duals[:, c] @ at_dofs(value)[c]`` with respect to a Function."""
+        if not self._nodal:
+            raise NotImplementedError(
+                f"The adjoint needs a Lagrange space for a mean that varies, not {self._space.ufl_element()}."
+            )
+        on_outer = self._is_on_outer(value)
+        space, total = self._outer if on_outer else self._space, Cofunction(function.function_space().dual())
+        dual, inner = Cofunction(space.dual()), Cofunction(self._space.dual())
+        for part, column in zip(self._components(value), duals.T, strict=True):
+            inner.dat.data_wo[:] = column
+            if on_outer:
+                with inner.dat.vec_ro as source, dual.dat.vec_wo as target:
+                    self._restriction.multTranspose(source, target)
+            slope = expand_derivatives(
+                ufl.derivative(part, function, TestFunction(function.function_space()))
+            )
+            if not isinstance(slope, ufl.classes.Zero):  # This too averages over the cells of a node.
+                total += assemble(interpolate(slope, dual if on_outer else inner))
+        return total
+
+    def _is_on_outer(self, value: Any) -> bool:
+        return self._restriction is not None and self._outer.mesh() in extract_domains(value)
 
     def _components(self, value: Any) -> list[Any]:
         if isinstance(value, np.ndarray):
@@ -66,7 +94,7 @@ class Scaling:
         """Interpolate a scalar, or project it if the dofs are not point values."""
         if isinstance(value, float):
             value = Constant(value)
-        on_outer = self._restriction is not None and self._outer.mesh() in extract_domains(value)
+        on_outer = self._is_on_outer(value)
         space = self._outer if on_outer else self._space
         if self._nodal:
             # At a jump, a node gets the mean over its cells, which does not depend on their order.

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, FunctionSpace, Tensor, TestFunction, TrialFunction, assemble
 from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
 from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
@@ -56,7 +57,7 @@ class SPDE:
     ) -> None:
         self.space, self._noise = space, noise
         self.nu, self.boundary, self._tolerance = nu, boundary, tolerance
-        self._options: dict[str, Any] = {
+        self.options: dict[str, Any] = {
             "solver_parameters": dict(solver_parameters or {}),
             "options_prefix": options_prefix,
         }
@@ -70,11 +71,16 @@ class SPDE:
         #: The owned nodes that a Dirichlet wall holds at zero.
         self.fixed = boundary_nodes(space) if self._bcs else np.empty(0, int)
 
+        self._load_covariance: Any = None
         self._matrices: dict[str, Any] = {}
-        self._solvers: dict[int | None, Solver] = {}
+        self.solvers: dict[int | None, Solver] = {}
         self._rhs, self._rhs_values = work_vector(space)
         self._solution, self._solution_values = work_vector(space)
         self._term = self._solution.duplicate()
+        #: The bound on the spectrum that the rational approximation has; None if there is none.
+        self.top: float | None = None
+        self._preferred: float | None = None
+        self._bound = math.inf
 
     def set_length(self, length: Any) -> None:
         """Assemble for ``length``: an array if it is the same everywhere, else UFL on this mesh."""
@@ -84,29 +90,48 @@ class SPDE:
         # On a surface, a matrix gives lengths that depend on the tangent plane.
         self.uniform = uniform = uniform and (length.ndim == 0 or len(length) == self.dim)
         degree = np.max(self.space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
-        self._quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
+        self.quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
 
-        volume, square = _metric(symbol, mesh)
+        self.length, self._load_covariance = length, None
+        form, self._mass_form, volume = self.forms(symbol)
+        self._volume = volume
+        self.operator, self._mass = self._assemble("operator", form, self._bcs), None
+        if uniform:
+            self.scale = self.eta / math.sqrt(np.linalg.det(length) if length.ndim else length**self.dim)
+            self.weighting = None
+        else:
+            field = TrialFunction(self._noise.field.function_space())
+            weighted = ufl.inner(field, TestFunction(self._noise.function_space().dual())) / ufl.sqrt(volume)
+            self.scale = self.eta
+            self.weighting = self._assemble("weighting", weighted * ufl.dx, [])
+            self._weighted_load = self.weighting.createVecLeft()
+        self._prepare_solvers()
+
+    def forms(self, length: Any) -> tuple[Any, Any, Any]:
+        """Return the forms of L and of M, and det Λ, for a length in UFL."""
+        mesh = self.space.mesh()
+        volume, square = _metric(length, mesh)
         H = square / Constant(8 * self.nu)
         u, v = TrialFunction(self.space), TestFunction(self.space)
-        self._volume, self._mass_form = volume, u * v / volume * ufl.dx
-        form = self._mass_form + ufl.inner(H * ufl.grad(u), ufl.grad(v)) / volume * ufl.dx
+        mass = u * v / volume * ufl.dx
+        form = mass + ufl.inner(H * ufl.grad(u), ufl.grad(v)) / volume * ufl.dx
         if self.boundary == "robin":
             normal = ufl.FacetNormal(mesh)
             across = ufl.sqrt(ufl.dot(normal, H * normal) if H.ufl_shape else H)
             form += Constant(robin_coefficient(self.nu)) * across * u * v / volume * self._wall
+        return form, mass, volume
 
-        self.operator, self._mass = self._assemble("operator", form, self._bcs), None
-        if uniform:
-            self._scale = self.eta / math.sqrt(np.linalg.det(length) if length.ndim else length**self.dim)
-            self._weighting = None
-        else:
-            field = TrialFunction(self._noise.field.function_space())
-            weighted = ufl.inner(field, TestFunction(self._noise.function_space().dual())) / ufl.sqrt(volume)
-            self._scale = self.eta
-            self._weighting = self._assemble("weighting", weighted * ufl.dx, [])
-            self._weighted_load = self._weighting.createVecLeft()
-        self._prepare_solvers()
+    def prefer(self, top: float | None) -> bool:
+        """Ask for this bound on the spectrum while it holds, and return whether `power` is still right.
+
+        A replay keeps the bound of the sample that it replays, so that it is smooth in the length.
+        """
+        self._preferred = top
+        return self.top is None or self.top == self._chosen_top()
+
+    def _chosen_top(self) -> float:
+        # The bound is at least twice the estimate of the largest eigenvalue.
+        return self._preferred if self._preferred and self._bound <= 2 * self._preferred else self._bound
 
     @property
     def mass(self) -> Any:
@@ -123,28 +148,44 @@ class SPDE:
         """
         if self.uniform:
             return self.mass
+        if self._load_covariance is None:
+            with stop_annotating():
+                self._load_covariance = self._projected_mass()
+        return self._load_covariance
+
+    def _projected_mass(self) -> Any:
         broken = FunctionSpace(self.space.mesh(), discontinuous(self.space.ufl_element()))
         p, q, v = TrialFunction(broken), TestFunction(broken), TestFunction(self.space)
-        weighting = Tensor(p * v / ufl.sqrt(self._volume) * ufl.dx(metadata=self._quadrature))
+        weighting = Tensor(p * v / ufl.sqrt(self._volume) * ufl.dx(metadata=self.quadrature))
         return assemble(weighting * Tensor(p * q * ufl.dx).inv * weighting.T, mat_type="aij").petscmat
 
-    def load(self) -> np.ndarray:
-        """Return the load vector of the noise's present realisation, one column for each component."""
-        if self._weighting is None:
-            values = self._noise.dat.data_ro
+    def source(self) -> Any:
+        """Return what the load is made from: the noise or, if the length varies, its field."""
+        return self._noise if self.weighting is None else self._noise.field
+
+    def load(self, source: Any = None) -> np.ndarray:
+        """Return the load vector of `source` or of one like it, with a column for each component."""
+        source = self.source() if source is None else source
+        if self.weighting is None:
+            values = source.dat.data_ro
         else:
-            with self._noise.field.dat.vec_ro as field:
-                self._weighting.mult(field, self._weighted_load)
+            with source.dat.vec_ro as field:
+                self.weighting.mult(field, self._weighted_load)
             values = self._weighted_load.array_r.copy()
         return values.reshape(-1, self._noise.function_space().block_size)
 
     def solve(self, load: np.ndarray) -> tuple[Any, np.ndarray]:
         """Return the field for one column of `load`, as a Vec and as its array. Both are reused."""
-        return self._apply(self.power, load, self._scale)
+        return self._apply(self.power, load, self.scale)
 
     def response(self, load: Any) -> Any:
         """Return F times a Vec, as a new Vec."""
         return self._apply(self.power, load.array_r, self.eta)[0].copy()
+
+    def covary(self, dual: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Return F B F times an array, as `solve` does, for the covariance B of the load."""
+        self.load_covariance().mult(self._apply(self.power, dual, self.eta)[0], self._rhs)
+        return self._apply(self.power, self._rhs_values, self.eta)
 
     def invert(self, load: Any) -> Any:
         """Return L⁻¹ times a Vec, as a new Vec. It needs k ≥ 1."""
@@ -156,25 +197,25 @@ class SPDE:
         if self._bcs:
             self._rhs_values[self.fixed] = 0
         for step in range(power.whole):
-            self._solvers[None].solve(rhs, solution)
+            self.solvers[None].solve(rhs, solution)
             if step + 1 < power.whole or power.shifts:
                 self.mass.mult(solution, rhs)
         if power.shifts:
             solution.scale(power.constant)
             for j, residue in enumerate(power.residues):
-                self._solvers[j].solve(rhs, self._term)
+                self.solvers[j].solve(rhs, self._term)
                 solution.axpy(residue, self._term)
         return solution, self._solution_values
 
     @property
     def iterates(self) -> bool:
         """Whether the solves are iterative."""
-        return any(solver.ksp.getPC().getType() not in FACTORISATIONS for solver in self._solvers.values())
+        return any(solver.ksp.getPC().getType() not in FACTORISATIONS for solver in self.solvers.values())
 
     @contextmanager
     def roughly(self, rtol: float) -> Iterator[None]:
         """Within this context, iterative solves stop early."""
-        ksps = [solver.ksp for solver in self._solvers.values()]
+        ksps = [solver.ksp for solver in self.solvers.values()]
         before = [ksp.rtol for ksp in ksps]
         for ksp in ksps:
             ksp.rtol = max(rtol, ksp.rtol)
@@ -188,7 +229,7 @@ class SPDE:
         """Assemble into the matrix kept under ``name``, so that its solver need only refactorise."""
         kept = self._matrices.get(name)
         target = {"mat_type": "aij"} if kept is None else {"tensor": kept}
-        self._matrices[name] = assemble(form, bcs=bcs, form_compiler_parameters=self._quadrature, **target)
+        self._matrices[name] = assemble(form, bcs=bcs, form_compiler_parameters=self.quadrature, **target)
         matrix = self._matrices[name].petscmat
         if not math.isfinite(matrix.norm()):
             raise ValueError(
@@ -203,21 +244,23 @@ class SPDE:
         if self._k.is_integer():
             power = Power(int(self._k))
         else:
-            power = approximate_power(self._k, upper_bound(self.operator, mass, self.space), self._tolerance)
+            self._bound = upper_bound(self.operator, mass, self.space)
+            self.top = self._chosen_top()
+            power = approximate_power(self._k, self.top, self._tolerance)
             power = self.space.comm.bcast(power)  # Different processors might round to different terms.
         self.power = power
         kept = len(power.shifts) + (power.whole > 0)
 
         def solver(matrix: Any) -> Solver:
-            return Solver(matrix, spd=True, dimension=self.dim, kept=kept, **self._options)
+            return Solver(matrix, spd=True, dimension=self.dim, kept=kept, **self.options)
 
-        if power.whole and None not in self._solvers:
-            self._solvers[None] = solver(self.operator)
+        if power.whole and None not in self.solvers:
+            self.solvers[None] = solver(self.operator)
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         for j, shift in enumerate(power.shifts):
-            if j not in self._solvers:
-                self._solvers[j] = solver(self.operator.duplicate(copy=True))
-            shifted = self._solvers[j].ksp.getOperators()[0]
+            if j not in self.solvers:
+                self.solvers[j] = solver(self.operator.duplicate(copy=True))
+            shifted = self.solvers[j].ksp.getOperators()[0]
             self.operator.copy(shifted, structure=same)
             shifted.axpy(shift, mass, structure=same)
 

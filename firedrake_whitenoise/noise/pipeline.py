@@ -116,6 +116,7 @@ class Pipeline:
         index, odd = self._select(stream, index)
         self._run(self._pairs[odd] if self._pairs else self._steps, index)
         for each in self.realisations:
+            each.origin = stream, index - odd, odd
             note_draw(each.cofunction)
 
     def _select(self, stream: Stream, index: Any) -> tuple[int, int]:

@@ -1,14 +1,18 @@
 """The state of a noise: its normals, cell by cell, and the vector and field made from them."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
+from pyadjoint import stop_annotating
 
+from .._backend.tape import Link
 from .._backend.vectors import Accumulator
 from ..cells.space import Space
+from .following import Following
 
 Step = Callable[[], None]
 
@@ -25,6 +29,8 @@ class Realisation:
         self.index: int | None = None
         self.cofunction, self.vector = cofunction, Accumulator(cofunction)
         self._field_steps: list[Step] = []
+        #: The stream that was last drawn from, the index there, and 1 if this is the opposite of that.
+        self.origin: tuple[Any, int, int] = None, 0, 0
 
     def negate(self) -> None:
         """Turn the normals and the vector into their opposites, before `finish`."""
@@ -45,7 +51,39 @@ class Realisation:
         field = fd.Function(V, name="white_noise")
         vector = Accumulator(field)
         loads = [each.binder(vector.arrays)(slice(None), z) for each, z in zip(components, self.z)]
-        self._field_steps = [vector.begin, *loads, vector.end]
-        for step in self._field_steps:
+        owned = [dat.data_ro for dat in self.cofunction.dat]
+        self._seen = [(values, values.copy()) for values in owned]  # The vector that the field is from.
+        self.link = Link(field, self.cofunction, Following)
+        copies = [partial(np.copyto, copy, values) for values, copy in self._seen]
+        self._field_steps = [vector.begin, *loads, vector.end, *copies, self.link]
+        for step in self._field_steps[:-1]:
             step()
+        self._note_earlier_assignment()
         return field
+
+    def _note_earlier_assignment(self) -> None:
+        """Mark the field as behind, if the vector is no longer what the normals give."""
+        drawn = fd.Cofunction(self.cofunction.function_space())
+        vector = Accumulator(drawn)
+        for component, z in zip(self.space.components, self.z):
+            component.binder(vector.arrays)(slice(None), z)()
+        vector.end()
+        for dat, (values, copy) in zip(drawn.dat, self._seen, strict=True):
+            if not np.allclose(dat.data_ro, values, 0, 1e-10 * abs(values).max(initial=0)):
+                copy[...] = np.nan
+
+    @property
+    def has_field(self) -> bool:
+        return bool(self._field_steps)
+
+    def follow_assignment(self) -> None:
+        """Bring the field up to date with values that the user has put into the vector. Collective."""
+        field, comm = self.field, self.space.comm
+        same = all(np.array_equal(*pair) for pair in self._seen)
+        if not (same if comm.size == 1 else comm.allreduce(same, op=MPI.LAND)):
+            with stop_annotating():
+                field.assign(Following(field).value([self.cofunction]))
+            field.create_block_variable()
+            for values, copy in self._seen:
+                copy[...] = values
+        self.link()

@@ -15,7 +15,7 @@ from .._backend.numbering import owned_cells
 from .._backend.subclasses import NoiseCofunction
 from ..cells.space import Space, check_space
 from ..random.inputs import Draw, Driven, RandomInput, Resolution
-from ..random.normals import Stream
+from ..random.normals import Generator, Stream
 from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
 from ..random.sobol import Points
@@ -23,6 +23,9 @@ from ..random.times import checked_times
 from .paths import Paths, joint
 from .pipeline import Cursor, Filler, Pipeline
 from .realisation import Realisation
+
+# The purpose of `companions`, apart from those of cells, pieces and modes.
+_COMPANIONS = 2**15 + 1
 
 
 class WhiteNoise(NoiseCofunction, RandomInput):
@@ -131,8 +134,25 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """The noise as a cell-wise discontinuous Function, for use inside integrals.
 
         It follows each new sample, and ``assemble(inner(W.field, v)*dx)`` equals ``W``.
+        After an assignment to the noise, reading this attribute brings it up to date.
         """
+        self._realisation.follow_assignment()
         return self._realisation.field
+
+    def parts_on_tape(self) -> list[Any]:
+        """For a MaternField: return the noise, and its field if anyone has asked for that."""
+        return [self, self.field] if self._realisation.has_field else [self]
+
+    def companions(self, count: int, component: int) -> np.ndarray:
+        """For a MaternField: return normals that go with this realisation, but are independent of it.
+
+        They are the same on all ranks and for all coupled noises, and opposite in an antithetic pair.
+        """
+        (stream, index, odd), generator = self._realisation.origin, Generator(self.comm)
+        generator.select(stream, index)
+        keys, out = np.arange(2 * count, dtype=np.uint64).reshape(-1, 2), np.empty(count)
+        generator.binder(1, component, _COMPANIONS)(keys, out)()
+        return -out if odd else out
 
     def sample(self, index: int | None = None) -> Self:
         """Become realisation ``index`` (0 <= index < 2**63), or the next one, in place.

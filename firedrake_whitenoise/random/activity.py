@@ -24,6 +24,8 @@ class Activity:
         self.drew = False
         #: For a noise with times, two of the steps that it went to; for a field, two at which it was updated.
         self.steps: defaultdict[int, set[int]] = defaultdict(set)
+        #: The first fault of a field that is to be reported on any level, and not only on the finest.
+        self.doubt = ""
         #: By a field's number of dofs, the latest fault that such a field found in itself, or "".
         self.faults: dict[int, str] = {}
 
@@ -57,6 +59,11 @@ def note_update(field: Any, size: int, fault: str) -> None:
             _current.faults[size] = fault
         if id(field) not in _current.updated:
             _current.updated[id(field)] = field
+
+
+def note_doubt(text: str) -> None:
+    if _current is not None:
+        _current.doubt = _current.doubt or text
 
 
 def note_step(owner: Any, step: int) -> None:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from .._backend import elements
 from .._backend.cells import simplex_factors
 from .._backend.numbering import csr_matrix, global_numbers
-from .._backend.tape import note_result
+from .._backend.tape import Linear, record
 from .._backend.vectors import reading, writing
 from ..cells.basis import Basis
 from ..cells.reference import shape_of
@@ -119,14 +119,26 @@ class SupermeshProjector:
                 raise ValueError(
                     f"{name} must be in the projector's {role} space, but it has another mesh or element"
                 )
+        operation = Linear("SupermeshProjector.project", self._apply, self._transpose)
+        record(self._apply(f, out), [f], operation, [self._V_source.mesh(), self._V_target.mesh()])
+        return out
+
+    def _apply(self, f: Any, out: Any = None) -> Any:
         for watch in self._watches:
             watch.check()
+        out = fd.Function(self._V_target) if out is None else out
         with reading(f) as x:
             self.matrix.mult(x, self._load)
         with writing(out) as y:
             self._solver.solve(self._load, y)
-        note_result(out, [f], "SupermeshProjector.project")
         return out
+
+    def _transpose(self, dual: Any) -> Any:
+        result = fd.Cofunction(self._V_source.dual())
+        with reading(dual) as y, writing(result) as x:
+            self._solver.solve(y, self._load)
+            self.matrix.multTranspose(self._load, x)
+        return result
 
 
 def _check_lumpable(V: Any) -> None:

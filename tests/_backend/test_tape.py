@@ -56,9 +56,22 @@ STEPS = {
 
 @everywhere
 @pytest.mark.parametrize("name", STEPS)
-def test_what_depends_on_a_control_raises(V, projector, name):
+def test_what_depends_on_a_control_is_replayed(V, projector, name):
+    def functional():
+        return assemble(STEPS[name](f, projector) ** 2 * dx) + assemble(f * dx)
+
     f = Function(V).assign(1)
-    J = taped(lambda: assemble(STEPS[name](f, projector) ** 2 * dx) + assemble(f * dx), f)
+    J = taped(functional, f)
+    assert taylor_test(J, f, Function(V).assign(0.5)) > 1.9
+    replayed = J(Function(V).assign(2))
+    f.assign(2)
+    assert replayed == pytest.approx(functional(), rel=1e-10)
+
+
+@everywhere
+def test_a_result_without_derivatives_raises_if_a_control_reaches_it(V):
+    f = Function(V).assign(1)
+    J = taped(lambda: assemble(field(V, std=f).variance() * dx) + assemble(f * dx), f)
     value = float(J.functional)
     for attempt in (
         J.derivative,
@@ -113,8 +126,7 @@ def test_a_field_as_the_control(V, varying_mean):
 
 
 @everywhere
-def test_another_noise_is_not_replayed_through_a_field(V):
+def test_another_noise_is_replayed_through_a_field(V):
     W = WhiteNoise(V, seed=1)
     J = taped(lambda: assemble(field(V, noise=W) ** 2 * dx), W)
-    with pytest.raises(NotImplementedError, match="MaternField.update"):
-        J(WhiteNoise(V, seed=2))
+    assert J(WhiteNoise(V, seed=2)) == pytest.approx(assemble(field(V, seed=2) ** 2 * dx))

@@ -103,7 +103,8 @@ class ModelSource(Source):
             for known in self._levels.values():
                 known.found = None  # Some of it may turn out to be the new level's.
             self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
-            self._levels[level].activity.faults = building.faults
+            activity = self._levels[level].activity
+            activity.faults, activity.doubt = building.faults, building.doubt
         return self._levels[level]
 
     def _comms(self, level: int) -> list[Any]:
@@ -230,6 +231,7 @@ class ModelSource(Source):
             ):
                 levels.setdefault(text, []).append(str(level))
         found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+        found += [f"On level {k}: {text}" for k in range(count) if (text := self._levels[k].activity.doubt)]
         if self._levels[0].remembers:
             found.append(
                 "Level 0 gave two different values for one path, so a sample depends on the ones before it. "

@@ -97,7 +97,8 @@ class SamplerSource(Source):
         # A call updates two levels' fields. The coarse ones are smaller, and the level below has them too.
         pair, below = self._activities[count - 1].faults, self._activities[count - 2].faults
         fine = (text for size, text in pair.items() if size == max(pair) or size not in below)
-        return faults_of_finest(count - 1, fine)
+        always = [f"On level {k}: {text}" for k in range(count) if (text := self._activities[k].doubt)]
+        return always + faults_of_finest(count - 1, fine)
 
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         block = team.call(self._block, level, index, index + 1)

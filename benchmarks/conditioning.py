@@ -1,0 +1,69 @@
+"""A sample that honours observations, beside an unconditioned one and GSTools' CondSRF.
+
+python conditioning.py [thousand] [many]
+"""
+
+import sys
+import time
+
+import gstools
+import numpy as np
+from firedrake import *
+from harness import Table, best_time, resident_bytes, verdict
+
+from firedrake_whitenoise import MaternField, Observations
+
+LENGTH = 0.2
+
+
+def timed(job):
+    start = time.perf_counter()
+    return job(), time.perf_counter() - start
+
+
+def data(count, error):
+    rng = np.random.default_rng(0)
+    points = rng.random((count, 2))
+    return Observations(points, np.sin(9 * points).sum(axis=1) + error * rng.normal(size=count), error=error)
+
+
+def field(V, observations=None, nu=1):
+    return MaternField(V, nu=nu, length=LENGTH, observations=observations, seed=1)
+
+
+def thousand(V):
+    columns = "Field", "Set-up, s", "A sample, ms", "Over an unconditioned one", "Target"
+    table = Table(f"1,000 observations on {V.mesh().num_cells():,} cells", *columns)
+    plain, seconds = timed(lambda: field(V))
+    table.row("Unconditioned", f"{seconds:.1f}", f"{1e3 * best_time(plain.sample):.1f}", "", "")
+    for error in 0, 0.1:
+        u, seconds = timed(lambda error=error: field(V, data(1000, error)))
+        peer, ours = np.min(
+            [[best_time(each.sample, repeats=3) for each in (plain, u)] for _ in range(5)], axis=0
+        )
+        ratio = f"{ours / peer:.2f}×", verdict(ours / peer, at_most=2.5)
+        table.row(f"`error={error}`", f"{seconds:.1f}", f"{1e3 * ours:.1f}", *ratio)
+
+    model, given = gstools.Matern(dim=2, nu=1, len_scale=LENGTH / 8**0.5), data(1000, 0)
+    srf = gstools.CondSRF(gstools.krige.Simple(model, given.points.T, given.values))
+    srf.set_pos(V.mesh().coordinates.dat.data_ro.T)
+    first, later = (timed(lambda seed=seed: srf(seed=seed))[1] for seed in (0, 1))  # It keeps its kriging.
+    table.row("GSTools, `CondSRF`", f"{first - later:.1f}", f"{1e3 * later:.0f}", f"{later / peer:.0f}×", "")
+
+
+def many(V):
+    table = Table("100,000 observations with `error=0.1`", "ν", "Set-up, s", "A sample, s", "Memory, MB")
+    for nu in 1, 1.5, 3:
+        before = resident_bytes()
+        u, seconds = timed(lambda nu=nu: field(V, data(100_000, 0.1), nu))
+        table.row(
+            nu, f"{seconds:.0f}", f"{timed(u.sample)[1]:.2g}", f"{(resident_bytes() - before) / 1e6:.0f}"
+        )
+        del u
+
+
+if __name__ == "__main__":
+    field(FunctionSpace(UnitSquareMesh(30, 30), "CG", 1), data(5000, 0.1))  # Compile.
+    space = FunctionSpace(UnitSquareMesh(354, 354), "CG", 1)
+    for part in [globals()[name] for name in sys.argv[1:]] or [thousand, many]:
+        part(space)

@@ -1,0 +1,1 @@
+"""A field and its covariance for `firedrake.adjoint`."""

@@ -1,0 +1,1 @@
+"""Measurements, and the distribution of a field given them."""

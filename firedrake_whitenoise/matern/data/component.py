@@ -1,0 +1,159 @@
+"""One scalar component of a field, given its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse import csr_array, vstack
+from scipy.sparse.linalg import aslinearoperator
+
+from ..._backend.numbering import csr_matrix, csr_rows
+from ...collective import free_garbage
+from ..law.prior import Prior
+from ..variance import Nodes
+from .dense import Columns, Dense
+from .iterative import Iterative
+from .probe import Probe
+
+#: A field is corrected again while it misses exact data by more than this many standard deviations.
+CLOSE = 1e-9
+#: For many data, the variance and the likelihood need their cells to have at most this many nodes.
+MOST_NODES = 8192
+#: Where the data leave less than this share of the variance, the prior's is computed exactly.
+DEEP = 0.02
+
+
+class Conditioned:
+    """Conditioning through a dense S, for one state of the length and the std. Every call is collective.
+
+    The covariance is ``scale`` times that of ``columns``.
+    """
+
+    def __init__(
+        self, prior: Prior, probe: Probe, errors: np.ndarray, columns: Columns, scale: float
+    ) -> None:
+        self._prior, self.probe, self.errors, self._columns, self._scale = (
+            prior,
+            probe,
+            errors,
+            columns,
+            scale,
+        )
+        self.dense, self._exact = (
+            Dense(scale * columns.matrix, errors, prior.comm),
+            np.flatnonzero(errors == 0),
+        )
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Return S⁻¹ times a vector."""
+        return self.dense.solve(residual)
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Return C Hᵀ times a vector."""
+        return self._columns.times(self._scale * weights)
+
+    def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return G times a vector, where (1 − C Hᵀ G H) takes a prior sample to one of the posterior."""
+        return readings @ self.dense.gain if transposed else self.dense.gain @ readings
+
+    def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
+        """Remove what rounding leaves between a field and exact data. Return what it still misses them by."""
+        misses, before = np.zeros(len(self.errors)), np.inf
+        while len(self._exact):
+            misses[self._exact] = (target - self.probe.read(field))[self._exact]
+            worst = self._prior.comm.bcast(abs((misses - self.dense.unmet(misses)) / self.dense.scales).max())
+            if not CLOSE < worst < before / 2:
+                break
+            field += self.times(self.solve(misses))
+            before = worst
+        return misses
+
+    def log_determinant(self) -> float:
+        """Return that of 2π S."""
+        return self.dense.log_determinant()
+
+    def reduction(self) -> np.ndarray:
+        """Return the diagonal of C Hᵀ S⁻¹ H C."""
+        total = np.zeros(self._prior.nodes)
+        for column in self.dense.root.T:
+            total += self.times(column) ** 2
+        return total
+
+
+class Perturbed:
+    """As `Conditioned`, for many noisy data. A sample is then kriging of data with a random error added."""
+
+    def __init__(self, prior: Prior, probe: Probe, errors: np.ndarray, factor: Any) -> None:
+        self._prior, self.probe, self.errors, self._factor = prior, probe, errors, factor
+        self.solve: Callable[[np.ndarray], np.ndarray] = Iterative(prior, probe, factor, errors).solve
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        return self._prior.covary(self.probe.spread(weights), self._factor)
+
+    def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self.solve(readings)
+
+    def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
+        return np.zeros(len(self.errors))
+
+    def log_determinant(self) -> float:
+        few = self._compressed
+        return (
+            few.log_determinant()
+            + float(np.log(2 * np.pi * self.errors**2).sum())
+            - few.probe.count * np.log(2 * np.pi)
+        )
+
+    def reduction(self) -> np.ndarray:
+        return self._compressed.reduction()
+
+    @cached_property
+    def _compressed(self) -> Conditioned:
+        """Data of unit error with the same Hᵀ R⁻¹ H, and no more of them than the nodes that H reads."""
+        comm, rows = self._prior.comm, self.probe.transposed
+        own = np.flatnonzero(np.diff(rows.indptr))
+        count, start = comm.allreduce(len(own)), comm.scan(len(own)) - len(own)
+        if min(count, self.probe.count) > MOST_NODES:
+            raise NotImplementedError(
+                f"variance() and log_likelihood() need at most {MOST_NODES:,} observations, or as many "
+                f"nodes in their cells, and these are {self.probe.count:,} with {count:,}. Use a coarser "
+                "mesh or some of the data for them, or estimate the variance from samples."
+            )
+        transposed = rows.multiply(1 / self.errors).tocsr()
+        if count < self.probe.count:
+            weighted = csr_matrix(
+                transposed[own].sorted_indices(), ((len(own), None), (None, rows.shape[1])), comm
+            )
+            product = csr_rows(weighted.matMult(weighted.copy().transpose()))
+            values, vectors = linalg.eigh(vstack(comm.allgather(product)).toarray(), driver="evd")
+            root = comm.bcast(vectors * np.sqrt(values.clip(min=0)))
+            placing = csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (rows.shape[0], len(own)))
+            transposed = aslinearoperator(placing) @ aslinearoperator(root[start : start + len(own)])
+        probe = Probe(transposed, comm)
+        return Conditioned(
+            self._prior, probe, np.ones(probe.count), Columns(self._prior, probe, self._factor), 1.0
+        )
+
+
+def variance_given(given: Conditioned | Perturbed, prior: Prior, factor: Any) -> np.ndarray:
+    """Return the posterior variance at the nodes."""
+    whole, reduction = factor**2 * prior.unit_variance(), given.reduction()
+    nodes, comm = Nodes(prior.spde, prior.restriction), prior.comm
+    # The prior's variance has a small error, which shows where little is left. A solve each mends the worst.
+    share = np.divide(whole - reduction, whole, out=np.ones_like(whole), where=whole > 0)
+    most = 2 * min(given.probe.count, MOST_NODES) + 1000
+    own = np.argsort(share)[:most]
+    own = own[share[own] < DEEP]
+    shares, numbers = map(np.concatenate, zip(*comm.allgather((share[own], nodes.start + own))))
+    factors = np.broadcast_to(factor, whole.shape)
+    for count, number in enumerate(numbers[np.argsort(shares)[:most]].tolist()):
+        value = nodes.variance_at(number, prior.spde.load_covariance())
+        if 0 <= (node := number - nodes.start) < len(whole):
+            whole[node] = factors[node] ** 2 * value
+        if count % 64 == 63:
+            free_garbage(comm)
+    return np.maximum(whole - reduction, 0)

@@ -1,0 +1,97 @@
+"""The matrix H that reads a field at the observations' points."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Function, FunctionSpace, TrialFunction, VertexOnlyMesh, assemble, interpolate
+from mpi4py import MPI
+from scipy.sparse import csr_array, issparse
+
+from ..._backend.cells import simplex_factors
+from ..._backend.meshes import point_order
+from ..._backend.numbering import csr_rows
+from ...collective import unanimous
+from .observations import Observations, others
+
+#: On a surface, points of the true shape miss the flat cells by up to this fraction of one.
+OFF_SURFACE = 0.25
+
+
+class Probe:
+    """Linear readings of a scalar space. Every rank has all of them, and H's columns for its own nodes."""
+
+    def __init__(self, transposed: Any, comm: Any) -> None:
+        self.transposed, self._comm, self.count = transposed, comm, transposed.shape[1]
+        self._matrix = csr_array(transposed.T) if issparse(transposed) else transposed.T
+        self._by_columns = self._matrix.T  # It skips the nodes that no point reads.
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        """Return H times this rank's values. Collective."""
+        readings = np.ascontiguousarray(self._matrix @ values)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, readings)
+        return readings
+
+    def spread(self, weights: np.ndarray) -> np.ndarray:
+        """Return this rank's part of Hᵀ times ``weights``."""
+        return self._by_columns @ weights
+
+
+def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> Probe:
+    """Return the probe for the points, or raise on every rank if the data do not suit the field."""
+    mesh, comm, points = space.mesh(), space.comm, observations.points
+    data = b"".join(each.tobytes() for each in (points, observations.values, observations.error))
+    if not unanimous(comm, hashlib.sha256(data).digest()):
+        raise ValueError("observations must be the same on every rank. Give all of them on each.")
+    if points.shape[1] != mesh.geometric_dimension:
+        raise ValueError(
+            f"The observations' points have {points.shape[1]} coordinates, as row 0 shows: "
+            f"{points[0].tolist()}. The mesh has {mesh.geometric_dimension}."
+        )
+    given = observations.values.shape[1:]
+    if given != shape and not np.prod(given) == np.prod(shape) == 1:
+        raise ValueError(
+            f"Each row of the observations' values has the shape {given}, as row 0 shows, but the field's "
+            f"values have {shape}. Give one value for each component."
+        )
+    cloud = VertexOnlyMesh(mesh, points.copy(), missing_points_behaviour="ignore", reorder=False)
+    places = point_order(cloud).places
+    found = np.concatenate(
+        comm.allgather(places[_inside(mesh, cloud, points[places], observations.tolerance)])
+    )
+    if len(missing := np.setdiff1d(np.arange(len(points)), found)):
+        raise ValueError(
+            f"The observation in row {missing[0]}, at {points[missing[0]].tolist()}, is outside the mesh"
+            f"{others(missing)}. Check the units and the order of the coordinates, or leave it out. If it is "
+            "just beyond a curved boundary, give Observations a larger tolerance."
+        )
+    matrix = assemble(interpolate(TrialFunction(space), FunctionSpace(cloud, "DG", 0))).petscmat
+    rows = csr_rows(matrix.transpose())
+    transposed = csr_array((rows.data, found[rows.indices], rows.indptr), shape=rows.shape)
+    transposed.data[abs(transposed.data) < 1e-14] = 0
+    transposed.eliminate_zeros()
+    transposed.sort_indices()
+    return Probe(transposed, comm)
+
+
+def _inside(mesh: Any, cloud: Any, points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Mark this rank's points that are in their cells. Firedrake accepts those half a cell away."""
+    x = cloud.reference_coordinates.dat.data_ro.reshape(len(points), mesh.topological_dimension)
+    parts = np.split(x, np.cumsum(simplex_factors(mesh))[:-1], axis=1)
+    beyond = np.max([np.maximum(-each.min(axis=1), each.sum(axis=1) - 1) for each in parts], axis=0)
+
+    def at_points(expression: Any) -> np.ndarray:
+        return Function(FunctionSpace(cloud, "DG", 0)).interpolate(expression).dat.data_ro
+
+    inverse = ufl.JacobianInverse(mesh)
+    thinness = at_points(ufl.sqrt(ufl.inner(inverse, inverse)))
+    room = tolerance + 16 * np.finfo(float).eps * abs(points).max(axis=1) * thinness
+    if mesh.topological_dimension == mesh.geometric_dimension:
+        return beyond <= room
+    nearest = np.transpose([at_points(each) for each in mesh.coordinates])
+    gap = np.linalg.norm(nearest - points, axis=1) / at_points(ufl.sqrt(ufl.Jacobian(mesh) ** 2))
+    return np.maximum(beyond, gap) <= np.maximum(room, OFF_SURFACE)

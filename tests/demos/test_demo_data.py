@@ -1,0 +1,77 @@
+"""The demos with measurements."""
+
+import boreholes
+import conductivity
+import numpy as np
+import pytest
+from firedrake import errornorm, norm
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from pyadjoint import set_working_tape
+from scipy import optimize, stats
+from spreadsheet import read_columns
+
+from firedrake_whitenoise import matern_covariance
+
+TEXT = "name,x,y\nA,512000.5,-1.25\nB,7,0.125\n"
+GERMAN = TEXT.replace(",", ";").replace(".", ",")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode(),
+        GERMAN.encode("utf-8-sig"),
+        f"Bohrungen Süd;;\r\n;;\r\n{GERMAN}\n;;\n".replace("512000", "512.000").encode("cp1252"),
+        TEXT.replace(",", "\t").replace("x", " X ").encode("utf-16"),
+        b'Site, 2026\n\ny,x,note\n-1.25,"512,000.5","a, b"\n\n1.25E-01,7\n',
+    ],
+)
+def test_files_as_spreadsheets_save_them(content, tmp_path):
+    (path := tmp_path / "data.csv").write_bytes(content)
+    assert read_columns(path, ["x", "y"]).tolist() == [[512000.5, 7], [-1.25, 0.125]]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (TEXT.replace("7", "n/a"), "line 3: 'n/a' is not a number"),
+        (TEXT.replace("7", ""), "line 3: '' is not a number"),
+        (TEXT.replace(".", ","), "line 2 has 5 cells"),
+        (TEXT.replace("x", "east"), "no row that names each"),
+        (GERMAN.replace("1,25", "1.25"), "both decimal points and decimal commas"),
+        ("x;y\n1,234;5\n", "'1,234' may have a decimal mark or group thousands"),
+    ],
+)
+def test_files_that_cannot_be_read_say_why(text, message, tmp_path):
+    (path := tmp_path / "data.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_columns(path, ["x", "y"])
+
+
+def test_boreholes(tmp_path):
+    data = boreholes.read(boreholes.BOREHOLES)
+    distances = np.linalg.norm(data.points[:, None] - data.points, axis=2)
+
+    def misfit(p):
+        C = matern_covariance(distances, nu=1, std=np.exp(p[1]), length=np.exp(p[2])) + np.diag(data.error**2)
+        return -stats.multivariate_normal(np.full(len(data), p[0]), C).logpdf(data.values)
+
+    fitted, results = boreholes.main(tmp_path, samples=(512, 64))
+    # By the formula's likelihood, the fit is within half a standard error of the best.
+    ours = misfit([fitted["mean"], np.log(fitted["std"]), np.log(fitted["length"])])
+    assert ours - optimize.minimize(misfit, [5, 0, 6]).fun < 0.5**2 / 2
+    before, after = (result.std().value for result in results.values())
+    assert after < before / 3 and not results["with the data"].warnings
+    assert (tmp_path / "boreholes.png").stat().st_size > 10_000
+
+
+def test_the_most_probable_conductivity_balances_the_misfit_and_the_prior(tmp_path):
+    truth, m, measured = conductivity.main(tmp_path, n=16)
+    plain = m.copy(deepcopy=True)
+    with set_working_tape():
+        continue_annotation()
+        J = ReducedFunctional(conductivity.misfit(plain, measured), Control(plain))
+        pause_annotation()
+        pull = m.covariance.apply_action(J.derivative())  # At the optimum, m = -C ∇misfit.
+    assert norm(m + pull) < 0.02 * norm(m) and errornorm(truth, m) < 0.7 * norm(truth)
+    assert (tmp_path / "conductivity.png").stat().st_size > 10_000
