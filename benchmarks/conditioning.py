@@ -46,9 +46,12 @@ def thousand(V):
 
     model, given = gstools.Matern(dim=2, nu=1, len_scale=LENGTH / 8**0.5), data(1000, 0)
     srf = gstools.CondSRF(gstools.krige.Simple(model, given.points.T, given.values))
-    srf.set_pos(V.mesh().coordinates.dat.data_ro.T)
-    first, later = (timed(lambda seed=seed: srf(seed=seed))[1] for seed in (0, 1))  # It keeps its kriging.
-    table.row("GSTools, `CondSRF`", f"{first - later:.1f}", f"{1e3 * later:.0f}", f"{later / peer:.0f}×", "")
+    # Its kriging needs arrays of nodes × observations, so it gets a twentieth of the nodes.
+    srf.set_pos(V.mesh().coordinates.dat.data_ro[::20].T)
+    first, later = (
+        20 * timed(lambda seed=seed: srf(seed=seed))[1] for seed in (0, 1)
+    )  # It keeps its kriging.
+    table.row("GSTools, `CondSRF`", f"{first - later:.0f}", f"{1e3 * later:.0f}", f"{later / peer:.0f}×", "")
 
 
 def many(V):

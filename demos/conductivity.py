@@ -3,7 +3,7 @@
     -div(exp(m) grad h) = 1 on the unit square,    h = 0 on its boundary,    m a Matérn field.
 
 The control is the field's noise. In it the prior is just a sum of squares, so the optimiser needs no
-preconditioner, and about as many steps on any mesh.
+preconditioner.
 """
 
 import numpy as np
@@ -50,9 +50,8 @@ def main(output=".", seed=1, n=32):
         xi = Function(V)
         J = misfit(hold(xi), measured) + assemble((n * xi) ** 2 / 2 * dx)
         pause_annotation()
-        hold(
-            minimize(ReducedFunctional(J, Control(xi, riesz_map="l2")), options={"maxcor": 50, "ftol": 1e-8})
-        )
+        control = Control(xi, riesz_map="l2")  # SciPy wants the gradient with respect to the dofs.
+        hold(minimize(ReducedFunctional(J, control), options={"maxcor": 50, "ftol": 1e-8}))
     print(f"The misfit falls from {J:.0f} to {misfit(m, measured):.0f}, for {len(WELLS)} wells.")
     print(f"The error in log conductivity is {errornorm(truth, m) / norm(truth):.0%} of the prior mean's.")
 

@@ -95,3 +95,44 @@ void invert(ARGUMENTS)
         }
     }
 }
+
+/* Eight sums at once, since the compiler may not regroup one. */
+static inline double dot(idx n, const double *a, const double *b)
+{
+    double sums[8] = {0}, rest = 0;
+    idx i = 0;
+    for (; i + 8 <= n; i += 8)
+        for (int k = 0; k < 8; k++) sums[k] += a[i + k] * b[i + k];
+    for (; i < n; i++) rest += a[i] * b[i];
+    return rest + ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+}
+
+/* After `eliminate` with no kept rows: x = A^-1 rhs. Row i of the matrix is row place[i] of the factor. */
+void solve(idx count, const Block *blocks, const int32_t *below, const double *panels, idx size,
+           const idx *place, double *restrict y, double *restrict t, const double *rhs, double *x)
+{
+    double *own = y;
+    for (idx i = 0; i < size; i++) y[place[i]] = rhs[i];
+    for (const Block *b = blocks; b < blocks + count; own += b++->width) {
+        const idx s = b->width, u = b->height, n = s + u;
+        idx first = 0;
+        while (first < s && own[first] == 0) first++;
+        if (first == s) continue;
+        memset(t, 0, n * sizeof *t);
+        for (idx j = 0; j < s; j++) {
+            const double *restrict column = panels + b->panel + j * n, value = own[j];
+            const double across = dot(s - j - 1, column + j + 1, own + j + 1);
+            for (idx i = j; i < n; i++) t[i] += column[i] * value;
+            t[j] += across;
+        }
+        memcpy(own, t, s * sizeof *t);
+        for (idx i = 0; i < u; i++) y[below[b->rows + i]] -= t[s + i];
+    }
+    for (const Block *b = blocks + count; b-- > blocks;) {
+        const idx s = b->width, u = b->height;
+        own -= s;
+        for (idx i = 0; i < u; i++) t[i] = y[below[b->rows + i]];
+        for (idx j = s; j-- > 0;) own[j] -= dot(u, panels + b->panel + j * (s + u) + s, t);
+    }
+    for (idx i = 0; i < size; i++) x[i] = y[place[i]];
+}

@@ -7,6 +7,7 @@ column by column, at a cost that grows with the square of the size.
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,7 @@ class Fronts:
         place[_dissection(rows, columns, pivots)] = np.arange(pivots)
         place[:pivots] = self._postorder(self._lower(place[rows], place[columns]))[place[:pivots]]
         rows, columns = np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns])
+        self._place = place.astype(np.int64)
         self._plan(rows, columns)
 
     def _lower(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +87,7 @@ class Fronts:
         below = np.empty(row_starts[-1], np.int64)
         self._below(pattern, block, parent, row_starts, below)
         below[row_starts[-2] :] = np.arange(pivots, size)
+        self._rows = below.astype(np.int32)
         owner = np.arange(len(first)).repeat(height)
         keys = owner * size + below
 
@@ -126,6 +129,14 @@ class Fronts:
         if not self._definite:
             return np.full_like(self._kept, np.nan)
         return np.triu(self._kept) + np.triu(self._kept, 1).T
+
+    def solver(self) -> Callable[[np.ndarray, np.ndarray], None]:
+        """After :meth:`eliminate` with no kept rows, return a function that writes A⁻¹b to x."""
+        if not self._definite:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        factor = *self._structure[1:3], self._rows, self._arrays[0], self._size, self._place
+        arguments, solve = c_arguments(*factor, *np.empty((2, self._size))), self._numeric.solve
+        return lambda b, x: solve(*arguments, *c_arguments(b, x))
 
     def invert(self, kept: np.ndarray) -> np.ndarray:
         """After :meth:`eliminate`, return the inverse at the entries, given that on the kept rows."""

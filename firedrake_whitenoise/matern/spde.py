@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -19,12 +19,16 @@ from scipy.special import beta, expit, poch
 from .._backend.elements import discontinuous
 from .._backend.numbering import owned_nodes
 from ..cells.boundary import boundary_nodes, whole_boundary
+from ..inversion.factor import Factor
 from ..noise.white import WhiteNoise
-from ..solvers import FACTORISATIONS, Solver
+from ..solvers import FACTORISATIONS, Solver, free_memory
 from .rational import Power, approximate_power
 from .spectrum import upper_bound
 
 WALLS = ("robin", "neumann", "dirichlet")
+
+#: From this many applications of the covariance, a second factorisation pays.
+MANY = 150
 
 
 class SPDE:
@@ -72,6 +76,7 @@ class SPDE:
         self.fixed = boundary_nodes(space) if self._bcs else np.empty(0, int)
 
         self._load_covariance: Any = None
+        self._factors: dict[int | None, Factor] = {}
         self._matrices: dict[str, Any] = {}
         self.solvers: dict[int | None, Solver] = {}
         self._rhs, self._rhs_values = work_vector(space)
@@ -92,7 +97,7 @@ class SPDE:
         degree = np.max(self.space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
         self.quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
 
-        self.length, self._load_covariance = length, None
+        self.length, self._load_covariance, self._factors = length, None, {}
         form, self._mass_form, volume = self.forms(symbol)
         self._volume = volume
         self.operator, self._mass = self._assemble("operator", form, self._bcs), None
@@ -184,26 +189,38 @@ class SPDE:
 
     def covary(self, dual: np.ndarray) -> tuple[Any, np.ndarray]:
         """Return F B F times an array, as `solve` does, for the covariance B of the load."""
-        self.load_covariance().mult(self._apply(self.power, dual, self.eta)[0], self._rhs)
-        return self._apply(self.power, self._rhs_values, self.eta)
+        self.load_covariance().mult(self._apply(self.power, dual, self.eta, self._factors)[0], self._rhs)
+        return self._apply(self.power, self._rhs_values, self.eta, self._factors)
+
+    def expect_many(self, count: int) -> None:
+        """Prepare for this many calls of `covary` at the present length, by quicker factors if those pay."""
+        if self._factors or count < MANY or self.space.comm.size > 1 or self.iterates:
+            return
+        room = free_memory() / (4 * len(self.solvers))
+        with suppress(MemoryError):  # The solvers give the same, more slowly.
+            self._factors = {
+                key: Factor(each.ksp.getOperators()[0], room) for key, each in self.solvers.items()
+            }
 
     def invert(self, load: Any) -> Any:
         """Return L⁻¹ times a Vec, as a new Vec. It needs k ≥ 1."""
         return self._apply(Power(1), load.array_r, 1.0)[0].copy()
 
-    def _apply(self, power: Power, load: np.ndarray, scale: float) -> tuple[Any, np.ndarray]:
-        rhs, solution = self._rhs, self._solution
+    def _apply(
+        self, power: Power, load: np.ndarray, scale: float, factors: Any = None
+    ) -> tuple[Any, np.ndarray]:
+        rhs, solution, solvers = self._rhs, self._solution, factors or self.solvers
         np.multiply(load, scale, out=self._rhs_values)
         if self._bcs:
             self._rhs_values[self.fixed] = 0
         for step in range(power.whole):
-            self.solvers[None].solve(rhs, solution)
+            solvers[None].solve(rhs, solution)
             if step + 1 < power.whole or power.shifts:
                 self.mass.mult(solution, rhs)
         if power.shifts:
             solution.scale(power.constant)
             for j, residue in enumerate(power.residues):
-                self.solvers[j].solve(rhs, self._term)
+                solvers[j].solve(rhs, self._term)
                 solution.axpy(residue, self._term)
         return solution, self._solution_values
 

@@ -1,8 +1,12 @@
-"""The derivative of the SPDE's solution with respect to the length, through each of its solves."""
+"""The derivative of the SPDE's solution with respect to the length, through each of its solves.
+
+A ``load`` is one component's. If the length varies, ``field`` is that component of the noise's field, which
+the load weights. Every call is collective.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,118 +17,117 @@ from ...padding.restriction import discontinuous
 from ..spde import SPDE
 
 
-class _Sweep(NamedTuple):
-    """The solutions of the whole powers, and of the fractions."""
+class LengthChange:
+    """The forward derivative along ``directions`` of Functions, which give the length this ``change``."""
 
-    wholes: list[Any]
-    terms: list[Any]
-
-
-class LengthSlopes:
-    """For one component's load, at the SPDE's present length. Every call is collective.
-
-    ``field`` is that component of the noise's field, which a length that varies weights.
-    """
-
-    def __init__(self, spde: SPDE, load: np.ndarray, field: Any) -> None:
-        self._spde, self._power, self._load = spde, spde.power, spde.scale * load
-        self._symbol = length = spde.length
-        if isinstance(length, np.ndarray):  # UFL differentiates with respect to Functions alone.
-            mesh = spde.space.mesh()
-            stand_in = Function(
-                TensorFunctionSpace(mesh, discontinuous(mesh), 0, shape=length.shape or (1, 1))
+    def __init__(self, spde: SPDE, directions: dict[Any, Any], change: Any) -> None:
+        self._spde, self._directions, length = spde, directions, spde.length
+        if spde.uniform:  # That of log det Λ, whose root divides the load.
+            self._growth = (
+                np.trace(np.linalg.solve(length, change)) if length.ndim else spde.dim * change / length
             )
+        if isinstance(length, np.ndarray):  # UFL differentiates with respect to Functions alone.
+            mesh, shape = spde.space.mesh(), length.shape or (1, 1)
+            stand_in = Function(TensorFunctionSpace(mesh, discontinuous(mesh), 0, shape=shape))
             stand_in.dat.data_wo[...] = length
-            self._symbol, length = stand_in, stand_in if length.shape else stand_in[0, 0]
-        operator, mass, volume = spde.forms(length)
-        self._x, self._weights = Function(spde.space), (Constant(0), Constant(0))
-        self._form = ufl.action(self._weights[0] * operator + self._weights[1] * mass, self._x)
-        self._source = None
-        if not spde.uniform:
-            self._source = Constant(spde.eta) * field * TestFunction(spde.space) / ufl.sqrt(volume) * ufl.dx
+            self._directions = {stand_in: Constant(change.reshape(shape))}
+            length = stand_in if length.shape else stand_in[0, 0]
+        operator, mass, self._volume = spde.forms(length)
+        self._operator, self._mass = self._slope(operator), self._slope(mass)
 
-        rhs, wholes = self._vec(self._load), []
-        for _ in range(self._power.whole):
-            wholes.append(self._solve(None, rhs))
-            rhs = spde.mass * wholes[-1]
-        self._sweep = _Sweep(wholes, [self._solve(j, rhs) for j in range(len(self._power.shifts))])
+    def _slope(self, form: Any) -> Any:
+        parts = [ufl.derivative(form, *pair) for pair in self._directions.items()]
+        return _assembled(self._spde, sum(parts[1:], parts[0]))
 
-    def tangent(self, directions: dict[Any, Any], change: Any) -> Any:
-        """Return the solution's change as a Vec, given that of the Functions and that of the length."""
-        spde, power = self._spde, self._power
-        if isinstance(change, np.ndarray):
-            directions = {self._symbol: Constant(change.reshape(self._symbol.ufl_shape))}
+    def _times(self, matrix: Any, x: Any) -> Any:
+        return _vec(self._spde, 0) if matrix is None else matrix.petscmat * x
 
-        def slope(form: Any) -> Any:
-            parts = [ufl.derivative(form, *pair) for pair in directions.items()]
-            total = self._assemble(sum(parts[1:], parts[0]))
-            return self._vec(0 if total is None else total.dat.data_ro)
-
-        def applied(x: Any, on_operator: float, on_mass: float) -> Any:
-            self._hold(x, on_operator, on_mass)
-            return slope(self._form)
-
-        if self._source is None:
-            length = spde.length
-            growth = np.trace(np.linalg.solve(length, change)) if length.ndim else spde.dim * change / length
-            rhs = self._vec(-growth / 2 * self._load)
+    def of_solution(self, load: np.ndarray, field: Any = None) -> Any:
+        """Return the change of the solution, as a Vec."""
+        spde, power = self._spde, self._spde.power
+        if spde.uniform:
+            rhs = _vec(spde, -self._growth / 2 * spde.scale * load)
         else:
-            rhs = slope(self._source)
-        result = self._vec(0)
-        for x in self._sweep.wholes:
-            result = self._solve(None, rhs - applied(x, 1, 0))
-            if power.solves > 1:
-                rhs = spde.mass * result + applied(x, 0, 1)
+            slope = self._slope(_source(spde, field, self._volume))
+            rhs = _vec(spde, 0 if slope is None else slope.dat.data_ro)
+        result, (wholes, terms) = _vec(spde, 0), _sweep(spde, load)
+        for x in wholes:
+            result = _solve(spde, None, rhs - self._times(self._operator, x))
+            rhs = spde.mass * result + self._times(self._mass, x)
         result.scale(power.constant)
-        for j, term in enumerate(self._sweep.terms):
-            result.axpy(power.residues[j], self._solve(j, rhs - applied(term, 1, power.shifts[j])))
+        for j, x in enumerate(terms):
+            own = rhs - self._times(self._operator, x) - self._times(self._mass, x) * power.shifts[j]
+            result.axpy(power.residues[j], _solve(spde, j, own))
         return result
 
-    def cotangent(self, dual: np.ndarray, function: Any) -> Any:
-        """Return the derivative of ``dual`` times the solution, with respect to a Function in the length."""
-        spde, power, total = self._spde, self._power, Cofunction(function.function_space().dual())
-        y, test = Function(spde.space), TestFunction(function.function_space())
-        of_matrices, of_source = (
-            ufl.derivative(ufl.action(each, y), function, test) for each in (self._form, self._source)
-        )
+    def of_covariance(self, dual: np.ndarray) -> Any:
+        """Return the change of the covariance times an array, as a Vec. The length must be uniform."""
+        spde = self._spde
+        volume = (spde.eta / spde.scale) ** 2  # The mass times this is the load's covariance at any length.
+        result = self.of_solution(volume * (spde.mass * spde.solve(dual)[0]).array_r)
+        result.axpy(volume, spde.solve((spde.mass * self.of_solution(dual)).array_r)[0])
+        return result
 
-        def add(form: Any, multiplier: Any) -> None:
-            y.dat.data_wo[:] = multiplier.array_r
-            if (part := self._assemble(form)) is not None:
-                total.dat.data[...] += part.dat.data_ro
 
-        given, of_rhs = self._vec(dual), self._vec(0)
-        for j, term in enumerate(self._sweep.terms):
-            multiplier = self._solve(j, given) * power.residues[j]
-            self._hold(term, -1, -power.shifts[j])
-            add(of_matrices, multiplier)
-            of_rhs += multiplier
-        direct = given * power.constant
-        for x in reversed(self._sweep.wholes):
-            self._hold(x, 0, 1)
-            add(of_matrices, of_rhs)
-            of_rhs, direct = self._solve(None, direct + spde.mass * of_rhs), self._vec(0)
-            self._hold(x, -1, 0)
-            add(of_matrices, of_rhs)
-        add(of_source, of_rhs)
-        return total
+def length_gradient(spde: SPDE, load: np.ndarray, field: Any, dual: np.ndarray, function: Any) -> Any:
+    """Return the derivative of ``dual`` times the solution, with respect to a Function in the length."""
+    power, (operator, mass, volume) = spde.power, spde.forms(spde.length)
+    x, y, weights = Function(spde.space), Function(spde.space), (Constant(0), Constant(0))
+    total, test = Cofunction(function.function_space().dual()), TestFunction(function.function_space())
+    forms = ufl.action(weights[0] * operator + weights[1] * mass, x), _source(spde, field, volume)
+    of_matrices, of_source = (ufl.derivative(ufl.action(form, y), function, test) for form in forms)
 
-    def _hold(self, x: Any, *weights: float) -> None:
-        self._x.dat.data_wo[:] = x.array_r
-        for constant, weight in zip(self._weights, weights, strict=True):
-            constant.assign(weight)
+    def add(form: Any, multiplier: Any) -> None:
+        y.dat.data_wo[:] = multiplier.array_r
+        if (part := _assembled(spde, form)) is not None:
+            total.dat.data[...] += part.dat.data_ro
 
-    def _assemble(self, form: Any) -> Any:
-        form = expand_derivatives(form)
-        return None if form.empty() else assemble(form, form_compiler_parameters=self._spde.quadrature)
+    def add_pair(multiplier: Any, solution: Any, on_operator: float, on_mass: float) -> None:
+        x.dat.data_wo[:] = solution.array_r
+        weights[0].assign(on_operator)
+        weights[1].assign(on_mass)
+        add(of_matrices, multiplier)
 
-    def _vec(self, values: Any) -> Any:
-        vec = self._spde.operator.createVecRight()
-        vec.array_w[:] = values
-        return vec
+    (wholes, terms), given, of_rhs = _sweep(spde, load), _vec(spde, dual), _vec(spde, 0)
+    for j, term in enumerate(terms):
+        multiplier = _solve(spde, j, given) * power.residues[j]
+        add_pair(multiplier, term, -1, -power.shifts[j])
+        of_rhs += multiplier
+    direct = given * power.constant
+    for whole in reversed(wholes):
+        add_pair(of_rhs, whole, 0, 1)
+        of_rhs, direct = _solve(spde, None, direct + spde.mass * of_rhs), _vec(spde, 0)
+        add_pair(of_rhs, whole, -1, 0)
+    add(of_source, of_rhs)
+    return total
 
-    def _solve(self, which: int | None, rhs: Any) -> Any:
-        rhs, solution = rhs.copy(), rhs.duplicate()
-        rhs.array_w[self._spde.fixed] = 0
-        self._spde.solvers[which].solve(rhs, solution)
-        return solution
+
+def _sweep(spde: SPDE, load: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """Return the solutions of the whole powers, and those of the fractions."""
+    rhs, wholes = _vec(spde, spde.scale * load), []
+    for _ in range(spde.power.whole):
+        wholes.append(_solve(spde, None, rhs))
+        rhs = spde.mass * wholes[-1]
+    return wholes, [_solve(spde, j, rhs) for j in range(len(spde.power.shifts))]
+
+
+def _source(spde: SPDE, field: Any, volume: Any) -> Any:
+    return Constant(spde.eta) * field * TestFunction(spde.space) / ufl.sqrt(volume) * ufl.dx
+
+
+def _assembled(spde: SPDE, form: Any) -> Any:
+    form = expand_derivatives(form)
+    return None if form.empty() else assemble(form, form_compiler_parameters=spde.quadrature)
+
+
+def _vec(spde: SPDE, values: Any) -> Any:
+    vec = spde.operator.createVecRight()
+    vec.array_w[:] = values
+    return vec
+
+
+def _solve(spde: SPDE, which: int | None, rhs: Any) -> Any:
+    rhs, solution = rhs.copy(), rhs.duplicate()
+    rhs.array_w[spde.fixed] = 0
+    spde.solvers[which].solve(rhs, solution)
+    return solution

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...collective import free_garbage
 from ...noise.white import WhiteNoise
 from ..data.posterior import Posterior
 from ..parameters import is_number
-from .length import LengthSlopes
+from .length import LengthChange, length_gradient
 from .state import WithParameters
 
 
@@ -46,27 +47,52 @@ class Sample(WithParameters):
         return result
 
     def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
-        prior, spde, result = self.prior, self.prior.spde, Function(self.space)
+        prior, posterior, result = self.prior, self.posterior, Function(self.space)
         moved = {f: each for f, each in zip(self.functions, directions) if each is not None}
         out = self.columns(result)
         with self.holding(inputs):
-            self._check(moved)
+            self._check(moved, forward=True)
             length, std, mean = (each.change(moved) for each in prior.parameters)
-            if self._random:
-                if directions[-1] is not None:
-                    for c, load in enumerate(spde.load(directions[-1]).T):
-                        out[:, c] = prior.scaling.factors[c] * prior.read(*spde.solve(load))
-                        if self.posterior.observations is not None:
-                            self.posterior.contract(c, out[:, c])
-                for c, change in enumerate(() if std is None else prior.scaling.at_dofs(std)):
-                    out[:, c] += change * self._unit_sample(inputs, c)
-                for c in () if length is None else range(out.shape[1]):
-                    change = self._slopes(inputs, c).tangent(moved, length)
-                    out[:, c] += prior.scaling.factors[c] * prior.read(change, change.array_r)
-            for c, change in enumerate(() if mean is None else prior.scaling.at_dofs(mean)):
-                out[:, c] += self.posterior.shift(c, np.broadcast_to(change, len(out))) * (self._dt or 1)
+            slope = None if length is None else LengthChange(prior.spde, moved, length)
+            stds, means = (prior.scaling.at_dofs(np.zeros(()) if x is None else x) for x in (std, mean))
+            for c, column in enumerate(out.T):
+                factor, unit = prior.scaling.factors[c], self._unit_sample(inputs, c)
+                if self._random:
+                    column += (0 if std is None else stds[c] * unit) + factor * self._along(
+                        inputs, directions, slope, c
+                    )
+                if posterior.observations is not None:
+                    posterior.contract(c, column)
+                    if slope or std is not None:
+                        covary = partial(self._covariance_change, factor, stds[c], slope)
+                        normals = self._extra[c] if self._extra else 0
+                        column += posterior.change(c, prior.scaling.stds[c] * unit, normals, covary)
+                if mean is not None:
+                    column += posterior.shift(c, np.broadcast_to(means[c], len(out))) * (self._dt or 1)
         free_garbage(prior.comm)
         return result
+
+    def _along(
+        self, inputs: Sequence[Any], directions: Sequence[Any], slope: LengthChange | None, component: int
+    ) -> Any:
+        """Return the change of R F b that the noise and the length make."""
+        prior, spde, total = self.prior, self.prior.spde, np.zeros(self.prior.nodes)
+        if directions[-1] is not None:
+            total += prior.read(*spde.solve(spde.load(directions[-1])[:, component]))
+        if slope:
+            change = slope.of_solution(*self._load(inputs, component))
+            total += prior.read(change, change.array_r)
+        return total
+
+    def _covariance_change(
+        self, factor: Any, std: Any, slope: LengthChange | None, dual: np.ndarray
+    ) -> np.ndarray:
+        prior, growth = self.prior, std * self.prior.scaling.correction
+        total = growth * prior.covary(factor * dual, 1.0) + factor * prior.covary(growth * dual, 1.0)
+        if slope:
+            change = slope.of_covariance(prior.spread(factor * dual).copy())
+            total += factor * prior.read(change, change.array_r)
+        return total
 
     def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
         duals = self.columns(dual)
@@ -84,7 +110,7 @@ class Sample(WithParameters):
                 total.dat.data.flat[entry] = prior.comm.allreduce(float((change * duals).sum()))
             return total
         with self.holding(inputs):
-            self._check([function])
+            self._check([function], forward=False)
             components = range(duals.shape[1])
             if function in prior.mean.functions:
                 weights = np.transpose(
@@ -96,7 +122,7 @@ class Sample(WithParameters):
                 total += prior.scaling.pull_back(prior.std.value, function, weights)
             for c in components if function in prior.length.functions and self._random else ():
                 outer = prior.spread(prior.scaling.factors[c] * duals[:, c]).copy()
-                total += self._slopes(inputs, c).cotangent(outer, function)
+                total += length_gradient(prior.spde, *self._load(inputs, c), outer, function)
         free_garbage(prior.comm)
         return total
 
@@ -109,33 +135,35 @@ class Sample(WithParameters):
                     "twice, except in the noise and in a Function that is the mean. Use a quasi-Newton method"
                 )
 
-    def _check(self, moved: Any) -> None:
+    def _check(self, moved: Any, *, forward: bool) -> None:
         """Raise if a change of these Functions has an effect that is not differentiated here."""
         prior = self.prior
         length, std = (any(f in moved for f in each.functions) for each in (prior.length, prior.std))
-        if (length or std) and self.posterior.observations is not None:
-            self.refuse("with respect to length or std if it has observations. Fit those by log_likelihood()")
-        if length and self._random and prior.exact:
+        observed = self.posterior.observations is not None
+        if observed and ((length and not prior.spde.uniform) or (std and not forward)):
+            self.refuse("with respect to a length or std that varies in space, if it has observations")
+        if length and prior.exact and (self._random or observed):
             self.refuse("with respect to length if exact_variance=True")
-        if length and self._random and not prior.length.is_uniform:
+        if length and not prior.length.is_uniform:
             if extract_unique_domain(prior.length.value) is not prior.meshes[-1]:
                 self.refuse(
                     "through the continuation of length beyond V's mesh. Write it on the noise's mesh"
                 )
 
     def _unit_sample(self, inputs: Sequence[Any], component: int) -> np.ndarray:
-        """Return the sample for a std of 1 and a mean of 0."""
+        """Return the prior's sample for a std of 1 and a mean of 0."""
         prior = self.prior
-        return prior.scaling.correction * prior.read(
-            *prior.spde.solve(prior.spde.load(inputs[-1])[:, component])
-        )
+        if not self._random:
+            return np.zeros(prior.nodes)
+        return prior.scaling.correction * prior.read(*prior.spde.solve(self._load(inputs, component)[0]))
 
-    def _slopes(self, inputs: Sequence[Any], component: int) -> LengthSlopes:
+    def _load(self, inputs: Sequence[Any], component: int) -> tuple[np.ndarray, Any]:
+        """Return a component of the load and, if that weights the noise's field, of the field."""
         spde, source, field = self.prior.spde, inputs[-1], None
         if not spde.uniform:
-            index = tuple(map(int, np.unravel_index(component, source.ufl_shape))) if source.ufl_shape else ()
+            index = list(np.ndindex(source.ufl_shape))[component]
             field = source[index] if index else source
-        return LengthSlopes(spde, spde.load(source)[:, component], field)
+        return spde.load(source)[:, component], field
 
     def _of_source(self, source: Any, duals: np.ndarray) -> Any:
         prior, spde = self.prior, self.prior.spde

@@ -29,6 +29,7 @@ class Columns:
             "Give every one an error above 0, for which no dense matrix is needed."
         )
         require(prior.comm, needed < free_memory(), MemoryError(message))
+        prior.spde.expect_many(count)
         size = 8 * count * prior.space.dim() / prior.comm.size
         keep = count <= COLUMNS_PER_SOLVE * prior.spde.power.solves and size <= MOST_BYTES
         self._kept = np.empty((count, prior.nodes)) if keep else None
@@ -98,3 +99,24 @@ class Dense:
         total = (self._range * np.sqrt(self._values)) @ self._range.T + self._null @ self._null.T
         total[np.diag_indices_from(total)] += self._errors
         return self.root @ linalg.cho_solve(linalg.cho_factor(total), self._range).T / self.scales
+
+    def gain_change(self, change: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Return the derivative of G along a change of S, times a vector.
+
+        After scaling, G is the inverse of S + R^(1/2) S^(1/2).
+        """
+        U, roots, scales = self._range, np.sqrt(self._values), self.scales
+        S = (U * self._values) @ U.T
+        if self._null.size or not np.allclose(S.diagonal(), 1):
+            raise NotImplementedError(
+                "The adjoint cannot differentiate a sample with respect to length or std if some exact "
+                "observations follow from the others. Leave those out, or give them an error above 0."
+            )
+        growth = change.diagonal() / (2 * scales**2)  # Relative, of the scales.
+        scaled = change / scales / scales[:, None] - np.add.outer(growth, growth) * S
+        of_root = U @ (U.T @ scaled @ U / np.add.outer(roots, roots)) @ U.T
+        of_inverse = scaled + self._errors[:, None] * (of_root - growth[:, None] * (U * roots) @ U.T)
+        weights = self.gain @ readings
+        return -growth * weights - self.gain @ (
+            growth * readings + scales * (of_inverse @ (scales * weights))
+        )

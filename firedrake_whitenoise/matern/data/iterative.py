@@ -32,6 +32,7 @@ class Iterative:
         self._prior, self._probe, self._factor, self._variances = prior, probe, factor, errors**2
         spde, comm = prior.spde, prior.comm
         (self._rhs, self._rhs_values), (self._x, self._x_values) = (work_vector(spde.space) for _ in range(2))
+        spde.expect_many(probe.count)
         order, lumped = spde.nu + spde.dim / 2, spde.mass.getDiagonal()
         top = max(2 * (spde.operator.getDiagonal() / lumped).max()[1], 2)
         lumped.scale(max((spde.mass.getRowSum().sum() / lumped.sum()), 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,12 +141,12 @@ class Posterior:
         rows = np.sort(rows[abs(misses[rows]) > 1e-3 * abs(misses[rows]).max()])
         text = (
             f"The exact observations in row{'s' * (len(rows) > 1)} {listed(rows)} cannot all be met on this "
-            f"mesh: the field misses them by up to {abs(misses).max():.2g}. They are too close for its cells, "
-            "or lie where it has no variance. Give them an error above 0, or use a finer mesh."
+            f"mesh: the field misses them by up to {abs(misses).max():.2g}. They are too close for its "
+            "cells, or lie where it has no variance. Give them an error above 0, or use a finer mesh."
         )
         if not self._in_model:
             raise ValueError(text)
-        self.doubt = f"{text} This level fits them by least squares, and finer ones can correct that."
+        self.doubt = f"{text} This level fits them by least squares, which finer ones correct."
 
     def log_likelihood(self) -> float:
         """Return the logarithm of the data's density."""
@@ -174,6 +175,26 @@ class Posterior:
             return change
         given = self.given(component)
         return change - given.times(given.solve(self._probe.read(change)))
+
+    def change(
+        self, component: int, sample: np.ndarray, normals: Any, covary: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Return how the posterior's sample follows a change of C, if the prior's ``sample`` stays.
+
+        ``covary`` applies that change to an array.
+        """
+        given, probe = self.given(component), self._probe
+        kriging, readings = (
+            given.solve(self._residual(component)),
+            probe.read(sample) + given.errors * normals,
+        )
+        direct = covary(probe.spread(kriging - given.gain(readings)))
+        if not (isinstance(given, Conditioned) and given.errors.any() and readings.any()):
+            return self.shift(component, direct)  # G is S⁻¹, or acts on nothing.
+        of_data = np.array([probe.read(covary(probe.spread(unit))) for unit in np.eye(probe.count)])
+        return direct - given.times(
+            given.solve(of_data @ kriging) + given.dense.gain_change(of_data, readings)
+        )
 
     def pulled_back(self, component: int, dual: np.ndarray, *, of_mean: bool) -> np.ndarray:
         """Return the transpose of `shift`, or else of `contract`, times an array."""

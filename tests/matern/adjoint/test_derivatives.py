@@ -8,6 +8,7 @@ from helpers import distorted, gathered
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
 from firedrake_whitenoise import MaternField, Observations, SupermeshProjector, WhiteNoise, pad
+from firedrake_whitenoise.matern.data import posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
 everywhere = pytest.mark.parallel([1, 2])
@@ -131,6 +132,20 @@ def test_the_noise(V, name, assigned):
         check(functional, W, assemble(h * v * dx), hessian=True)
 
 
+@everywhere
+@pytest.mark.parametrize("name", ["noisy", "exact", "many", "padded", "expectation"])
+def test_numbers_in_a_conditioned_field(V, name, monkeypatch):
+    f, h = variable(V.mesh(), "real")
+    monkeypatch.setattr(posterior, "MOST_DENSE", 0 if name == "many" else 100)
+    errors = {"exact": 0, "many": 0.2}.get(name, DATA.error)
+    data, W = (
+        Observations(DATA.points, DATA.values, error=errors),
+        WhiteNoise(pad(V, 0.4) if name == "padded" else V, seed=1),
+    )
+    u = MaternField(V, nu=1.4, length=tilted(f), std=exp(f), mean=f, observations=data, noise=W)
+    check(lambda: nonlinear(u.expectation() if name == "expectation" else u.update()), f, h)
+
+
 def test_the_noise_as_an_optimisers_control(V):
     u = MaternField(V, nu=1, length=0.7, seed=1)
     J = taped(lambda: (assemble(u.update() * dx) - 3) ** 2, u.noise)
@@ -175,7 +190,7 @@ def field(V, **options):
 
 UNTAPED = {
     "a rescaled field's length": lambda V, f: nonlinear(field(V, length=f, exact_variance=True)),
-    "a conditioned field's std": lambda V, f: nonlinear(field(V, std=f, observations=DATA)),
+    "a conditioned field's length": lambda V, f: nonlinear(field(V, length=f, observations=DATA)),
     "a continued length": lambda V, f: nonlinear(field(V, length=f, noise=WhiteNoise(pad(V, 0.4)))),
     "the variance": lambda V, f: nonlinear(field(V, std=f).variance()),
     "the likelihood": lambda V, f: field(V, mean=f, observations=DATA).log_likelihood(),
