@@ -14,7 +14,7 @@ from support import command_line, picture
 
 from firedrake_whitenoise import MaternField
 
-ERROR = 5e-4  # of a measured head
+ERROR = 2e-3  # of a measured head
 WELLS = np.stack(np.meshgrid(*[np.linspace(0.1, 0.9, 8)] * 2), axis=-1).reshape(-1, 2)
 
 
@@ -51,7 +51,7 @@ def main(output=".", seed=1, n=32):
         J = misfit(hold(xi), measured) + assemble((n * xi) ** 2 / 2 * dx)
         pause_annotation()
         control = Control(xi, riesz_map="l2")  # SciPy wants the gradient with respect to the dofs.
-        hold(minimize(ReducedFunctional(J, control), options={"maxcor": 50, "ftol": 1e-8}))
+        hold(minimize(ReducedFunctional(J, control), options={"maxcor": 50, "ftol": 1e-11}))
     print(f"The misfit falls from {J:.0f} to {misfit(m, measured):.0f}, for {len(WELLS)} wells.")
     print(f"The error in log conductivity is {errornorm(truth, m) / norm(truth):.0%} of the prior mean's.")
 

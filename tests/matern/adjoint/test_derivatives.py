@@ -45,6 +45,8 @@ def check(functional, f, h, hessian=False):
     slope = gathered(J.derivative()) @ gathered(h)
     assert abs(slope) > 1e-6 and J.tlm(h) == pytest.approx(slope, rel=1e-7)
     assert taylor_test(J, f, h) > 1.9
+    ahead, behind = (J(f._ad_add(h._ad_mul(step))) for step in (1e-4, -1e-4))
+    assert (ahead - behind) / 2e-4 == pytest.approx(slope, rel=1e-6, abs=1e-9)  # Taylor's test is blunter.
     if hessian:
         J(f), J.derivative()
         assert taylor_test(J, f, h, dJdm=slope, Hm=gathered(J.hessian(h)) @ gathered(h)) > 2.8
@@ -142,7 +144,8 @@ def test_numbers_in_a_conditioned_field(V, name, monkeypatch):
         Observations(DATA.points, DATA.values, error=errors),
         WhiteNoise(pad(V, 0.4) if name == "padded" else V, seed=1),
     )
-    u = MaternField(V, nu=1.4, length=tilted(f), std=exp(f), mean=f, observations=data, noise=W)
+    nu = 1.4 if name == "padded" else 3
+    u = MaternField(V, nu=nu, length=tilted(f), std=exp(f), mean=f, observations=data, noise=W)
     check(lambda: nonlinear(u.expectation() if name == "expectation" else u.update()), f, h)
 
 
