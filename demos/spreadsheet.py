@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|mean|average|mittelwert):?")
+
 
 def read_columns(path, names):
     """Return an array for each name. A line that cannot be read is an error, and is never skipped."""
@@ -35,6 +37,8 @@ def _rows_below_header(text, names, path):
                         raise ValueError(
                             f"{path}, line {reader.line_num} has {len(cells)} cells, not {len(header)}."
                         )
+                    if any(SUMMARY.fullmatch(cell.strip()) for cell in cells):
+                        raise ValueError(f"{path}, line {reader.line_num} sums up other rows. Delete it.")
                     rows[reader.line_num] = [cells[place].strip() for place in places]
                 return delimiter, rows
     raise ValueError(f"{path} has no row that names each of the columns {', '.join(names)} once.")

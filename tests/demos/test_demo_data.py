@@ -35,6 +35,7 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
     "text, message",
     [
         (TEXT.replace("7", "n/a"), "line 3: 'n/a' is not a number"),
+        (TEXT + "Total,512007.5,-1.125\n", "line 4 sums up other rows"),
         (TEXT.replace("7", ""), "line 3: '' is not a number"),
         (TEXT.replace(".", ","), "line 2 has 5 cells"),
         (TEXT.replace("x", "east"), "no row that names each"),
