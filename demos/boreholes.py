@@ -101,7 +101,7 @@ def main(output=".", file=BOREHOLES, seed=1, samples=(2048, 256, 64)):
             axes.plot(*data.points.T, "w.")
             axes.set(title=title, aspect=1, xticks=[], yticks=[])
             axes.margins(0)
-        x = np.linspace(*results["without the data"].quantile([0.002, 0.99]).value, 300)
+        x = np.linspace(*results["without the data"].quantile([0.01, 0.99]).value, 300)
         for name, result in results.items():
             densities.plot(x, result.pdf(x).value, label=name)
         densities.set(title="Density of the flow", xlabel="m³ a day")

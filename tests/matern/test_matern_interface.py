@@ -215,7 +215,7 @@ def test_an_adjoint_tape_keeps_each_sample_as_data(V):
         continue_annotation()
         try:
             u = make(V, std=1 + SpatialCoordinate(V.mesh())[0])
-            assert not tape.get_blocks()
+            assert list(map(str, tape.get_blocks())) == ["MaternField.update"]
             total = assemble(weight * u**2 * dx) + assemble(weight * u.sample() ** 2 * dx)
         finally:
             pause_annotation()

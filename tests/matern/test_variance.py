@@ -186,11 +186,12 @@ def test_exact_variance_with_padding_and_a_dirichlet_wall():
 
 
 def test_nothing_of_the_set_up_is_taped():
+    """But for the first sample, which depends on the noise."""
     continue_annotation()
     try:
         MaternField(channel(), nu=1.5, length=1, exact_variance=True).variance()
         MaternField(channel(), nu=1.5, length=1)
-        assert not get_working_tape().get_blocks()
+        assert list(map(str, get_working_tape().get_blocks())) == ["MaternField.update"] * 2
     finally:
         pause_annotation()
         get_working_tape().clear_tape()

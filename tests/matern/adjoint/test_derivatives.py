@@ -149,6 +149,13 @@ def test_numbers_in_a_conditioned_field(V, name, monkeypatch):
     check(lambda: nonlinear(u.expectation() if name == "expectation" else u.update()), f, h)
 
 
+@pytest.mark.parametrize("observations", [None, DATA])
+def test_the_hessian_in_the_mean(V, observations):
+    f, h = variable(V.mesh(), "linear")
+    u = MaternField(V, nu=1, length=0.7, mean=f, observations=observations, seed=1)
+    check(lambda: nonlinear(u.update()), f, h.assign(3 * h), hessian=True)
+
+
 def test_the_noise_as_an_optimisers_control(V):
     u = MaternField(V, nu=1, length=0.7, seed=1)
     J = taped(lambda: (assemble(u.update() * dx) - 3) ** 2, u.noise)
