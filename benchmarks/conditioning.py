@@ -4,21 +4,15 @@ python conditioning.py [thousand] [many]
 """
 
 import sys
-import time
 
 import gstools
 import numpy as np
 from firedrake import *
-from harness import Table, best_time, resident_bytes, verdict
+from harness import Table, best_time, in_turns, resident_bytes, timed, verdict
 
 from firedrake_whitenoise import MaternField, Observations
 
 LENGTH = 0.2
-
-
-def timed(job):
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
 
 
 def data(count, error):
@@ -38,9 +32,7 @@ def thousand(V):
     table.row("Unconditioned", f"{seconds:.1f}", f"{1e3 * best_time(plain.sample):.1f}", "", "")
     for error in 0, 0.1:
         u, seconds = timed(lambda error=error: field(V, data(1000, error)))
-        peer, ours = np.min(
-            [[best_time(each.sample, repeats=3) for each in (plain, u)] for _ in range(5)], axis=0
-        )
+        peer, ours = in_turns(plain.sample, u.sample, repeats=3)
         ratio = f"{ours / peer:.2f}×", verdict(ours / peer, at_most=2.5)
         table.row(f"`error={error}`", f"{seconds:.1f}", f"{1e3 * ours:.1f}", *ratio)
 

@@ -24,6 +24,17 @@ def best_time(job, *, repeats=7, at_least=0.05):
     return best
 
 
+def in_turns(*jobs, repeats):
+    """The `best_time` of each job. They take five turns, since the machine's speed drifts."""
+    return list(map(min, *([best_time(job, repeats=repeats) for job in jobs] for _ in range(5))))
+
+
+def timed(job):
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    return job(), time.perf_counter() - start
+
+
 def resident_bytes():
     """This process's resident memory, after it has returned what it no longer uses."""
     gc.collect()

@@ -2,18 +2,13 @@
 
 import numpy as np
 from firedrake import *
-from harness import Table, best_time, verdict
+from harness import Table, in_turns, verdict
 
 from firedrake_whitenoise import CoupledWhiteNoise, WhiteNoise
 
 
 def space(n):
     return FunctionSpace(UnitSquareMesh(n, n), "CG", 1)
-
-
-def in_turns(*jobs):
-    """The best time of each. They take turns, since the machine's speed drifts."""
-    return np.min([[best_time(job, repeats=2) for job in jobs] for _ in range(5)], axis=0)
 
 
 def walk(*noises):
@@ -31,7 +26,7 @@ def single(n, sampling, steps=64):
         for _ in range(steps):
             plain.sample()
 
-    return in_turns(samples, lambda: walk(timed.sample())) / steps
+    return np.divide(in_turns(samples, lambda: walk(timed.sample()), repeats=2), steps)
 
 
 def coupled(n, counts):
@@ -47,7 +42,7 @@ def coupled(n, counts):
                 if (step + 1) * count % most == 0:
                     total.dat.zero()
 
-    return in_turns(by_hand, lambda: walk(*timed.sample(0)))
+    return in_turns(by_hand, lambda: walk(*timed.sample(0)), repeats=2)
 
 
 if __name__ == "__main__":

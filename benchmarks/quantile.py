@@ -6,7 +6,6 @@ python quantile.py [darcy] [keeping]
 import functools
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -14,16 +13,11 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
 import numpy as np  # noqa: E402
 from darcy import Darcy, embedded_mesh  # noqa: E402
-from harness import Table, best_time, resident_bytes, verdict  # noqa: E402
+from harness import Table, best_time, resident_bytes, timed, verdict  # noqa: E402
 
 from firedrake_whitenoise import MLMC  # noqa: E402
 
 P, RMSE = 0.95, 1.5e-6
-
-
-def timed(job):
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
 
 
 def darcy():

@@ -84,6 +84,20 @@ def finish(process, timeout=600):
         process.terminate()
 
 
+def kill_when(ready, delay, *arguments):
+    """Start `until_killed`, and kill it ``delay`` seconds after ``ready()`` holds. Return the process."""
+    process = launch("until_killed", *arguments)
+    try:
+        while not ready():
+            assert process.poll() is None, process.communicate()
+            time.sleep(0.01)
+        time.sleep(delay)
+    finally:
+        process.kill()
+    finish(process)
+    return process
+
+
 def layouts():
     """Print the same estimates for each way of dividing the ranks."""
     found = {}

@@ -15,6 +15,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
+def output_of(folder, *arguments):
+    """Run Python in a process of its own, which must succeed."""
+    command, environment = [sys.executable, *arguments], {**os.environ, "PYTHONPATH": str(ROOT)}
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
 def code(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
 
@@ -59,10 +67,7 @@ for t, dt in dW.steps():
     solve(lhs(F) == rhs(F) + dW, direct, bcs=DirichletBC(V, 0, "on_boundary"))
 assert errornorm(u, direct) < 1e-8 * norm(direct)
 """
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    command = [sys.executable, "-c", example + check]
-    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
+    output_of(tmp_path, "-c", example + check)
 
 
 def test_the_citation_has_the_version():
@@ -77,8 +82,4 @@ def test_a_bare_program_needs_no_extras_and_cites_the_paper(tmp_path):
         "from firedrake import FunctionSpace, UnitIntervalMesh\n"
         "WhiteNoise(FunctionSpace(UnitIntervalMesh(2), 'CG', 1))\n"
     )
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    command = [sys.executable, "program.py", "-citations"]
-    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert "18M1175239" in run.stdout
+    assert "18M1175239" in output_of(tmp_path, "program.py", "-citations")

@@ -129,7 +129,8 @@ class _Taped(Block):
         self._operation, self._count, self._first_idle = operation, len(inputs), len(inputs) + len(fixed)
         for each in *inputs, *fixed, *idle:
             self.add_dependency(each)
-        self._constants = self._constant_values([each.saved_output for each in self.get_dependencies()])
+        constants = [each for each in self.get_dependencies() if isinstance(each.output, Constant)]
+        self._constants = self._constant_values([each.saved_output for each in constants])
 
     def __str__(self) -> str:
         return self._operation.what

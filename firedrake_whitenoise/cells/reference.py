@@ -42,6 +42,11 @@ class Shape:
         #: The cell's symmetries, as orders of its vertices and as affine maps.
         self.orders, self.symmetries = orders[exact], maps[exact]
 
+    def distance_outside(self, points: np.ndarray) -> np.ndarray:
+        """How far each point is beyond the face that it is furthest beyond; negative inside."""
+        factors = np.split(points, np.cumsum(self.factors)[:-1], axis=-1)
+        return np.max([np.maximum(-x.min(axis=-1), x.sum(axis=-1) - 1) for x in factors], axis=0)
+
     def lattice(self, degree: int) -> np.ndarray:
         """Equally spaced points that determine a polynomial of this degree; at 1, FIAT's vertices."""
         return np.array(self._exponents(degree)) / degree

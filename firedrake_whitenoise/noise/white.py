@@ -139,9 +139,9 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         self._realisation.follow_assignment()
         return self._realisation.field
 
-    def parts_on_tape(self) -> list[Any]:
-        """For a MaternField: return the noise, and its field if anyone has asked for that."""
-        return [self, self.field] if self._realisation.has_field else [self]
+    def existing_field(self) -> list[Any]:
+        """For a MaternField: return :attr:`field` in a list, which is empty if no one has asked for it."""
+        return [self.field] if self._realisation.has_field else []
 
     def companions(self, count: int, component: int) -> np.ndarray:
         """For a MaternField: return normals that go with this realisation, but are independent of it.

@@ -42,7 +42,7 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
         found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:])).reshape(
             len(offsets), -1, shape.dimension
         )
-        beyond = _distance_outside(shape, found)
+        beyond = shape.distance_outside(found)
         piece[part], outside[part] = beyond.argmin(axis=1), beyond.min(axis=1)
         points[part] = found[np.arange(len(found)), piece[part]]
 
@@ -87,8 +87,3 @@ def _preimages(shape: Shape, corners: np.ndarray) -> np.ndarray:
         if len(shape.factors) == 1 or not len(active):
             break
     return points
-
-
-def _distance_outside(shape: Shape, points: np.ndarray) -> np.ndarray:
-    factors = np.split(points, np.cumsum(shape.factors)[:-1], axis=-1)
-    return np.max([np.maximum(-x.min(axis=-1), x.sum(axis=-1) - 1) for x in factors], axis=0)

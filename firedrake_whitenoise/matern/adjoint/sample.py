@@ -25,7 +25,7 @@ def record_sample(
     """Put a field's sample on the tape or, without a noise, its expectation."""
     operation = Sample(field, posterior, noise is not None, extra)
     sources = [] if noise is None else [posterior.prior.spde.source()]
-    idle = noise.parts_on_tape()[1:] if noise is not None and sources[0] is noise else []
+    idle = noise.existing_field() if noise is not None and sources[0] is noise else []
     record(result, [*operation.functions, *sources], operation, operation.fixed, idle)
 
 
@@ -56,17 +56,17 @@ class Sample(WithParameters):
             slope = None if length is None else LengthChange(prior.spde, moved, length)
             stds, means = (prior.scaling.at_dofs(np.zeros(()) if x is None else x) for x in (std, mean))
             for c, column in enumerate(out.T):
-                factor, unit = prior.scaling.factors[c], self._unit_sample(inputs, c)
+                factor = prior.scaling.factors[c]
+                reshapes = posterior.observations is not None and (slope is not None or std is not None)
+                unit: Any = self._unit_sample(inputs, c) if reshapes or std is not None else 0
                 if self._random:
-                    column += (0 if std is None else stds[c] * unit) + factor * self._along(
-                        inputs, directions, slope, c
-                    )
+                    column += stds[c] * unit + factor * self._along(inputs, directions, slope, c)
                 if posterior.observations is not None:
                     posterior.contract(c, column)
-                    if slope or std is not None:
-                        covary = partial(self._covariance_change, factor, stds[c], slope)
-                        normals = self._extra[c] if self._extra else 0
-                        column += posterior.change(c, prior.scaling.stds[c] * unit, normals, covary)
+                if reshapes:
+                    covary = partial(self._covariance_change, factor, stds[c], slope)
+                    normals = self._extra[c] if self._extra else 0
+                    column += posterior.change(c, prior.scaling.stds[c] * unit, normals, covary)
                 if mean is not None:
                     column += posterior.shift(c, np.broadcast_to(means[c], len(out))) * (self._dt or 1)
         free_garbage(prior.comm)

@@ -36,17 +36,9 @@ class Conditioned:
     def __init__(
         self, prior: Prior, probe: Probe, errors: np.ndarray, columns: Columns, scale: float
     ) -> None:
-        self._prior, self.probe, self.errors, self._columns, self._scale = (
-            prior,
-            probe,
-            errors,
-            columns,
-            scale,
-        )
-        self.dense, self._exact = (
-            Dense(scale * columns.matrix, errors, prior.comm),
-            np.flatnonzero(errors == 0),
-        )
+        self._prior, self._columns, self._scale = prior, columns, scale
+        self.probe, self.errors, self._exact = probe, errors, np.flatnonzero(errors == 0)
+        self.dense = Dense(scale * columns.matrix, errors, prior.comm)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Return S⁻¹ times a vector."""

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, issparse
 from ..._backend.cells import simplex_factors
 from ..._backend.meshes import point_order
 from ..._backend.numbering import csr_rows
+from ...cells.reference import shape_of
 from ...collective import unanimous
 from .observations import Observations, others
 
@@ -81,8 +82,7 @@ def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> 
 def _inside(mesh: Any, cloud: Any, points: np.ndarray, tolerance: float) -> np.ndarray:
     """Mark this rank's points that are in their cells. Firedrake accepts those half a cell away."""
     x = cloud.reference_coordinates.dat.data_ro.reshape(len(points), mesh.topological_dimension)
-    parts = np.split(x, np.cumsum(simplex_factors(mesh))[:-1], axis=1)
-    beyond = np.max([np.maximum(-each.min(axis=1), each.sum(axis=1) - 1) for each in parts], axis=0)
+    beyond = shape_of(simplex_factors(mesh)).distance_outside(x)
 
     def at_points(expression: Any) -> np.ndarray:
         return Function(FunctionSpace(cloud, "DG", 0)).interpolate(expression).dat.data_ro

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import COMM_SELF
-from mlmc_models import Field, Smoothed, finish, launch, moments
+from mlmc_models import Field, Smoothed, kill_when, moments
 from mlmc_problems import Recorded, direct_mean, doubling, toy
 
 from firedrake_whitenoise import MLMC
@@ -64,21 +64,14 @@ def test_a_shorter_run_keeps_the_finer_levels(path):
 def test_killed_runs_resume_to_the_same_estimate(path):
     total = 0
     for delay in 0.0, 0.113, 0.271:
-        process = launch("until_killed", path)
-        try:
-            while not path.exists() or sum(stored_samples(path)) <= total:
-                assert process.poll() is None, process.communicate()
-                time.sleep(0.01)
-            time.sleep(delay)
-        finally:
-            process.kill()
-        finish(process)
+        process = kill_when(lambda n=total: path.exists() and sum(stored_samples(path)) > n, delay, path)
         assert process.returncode == -9 and sum(stored_samples(path)) > total
         total = sum(stored_samples(path))
     (path.parent / f".{path.name}.{'0' * 32}.tmp").write_text("as if killed inside a write")
     result, uninterrupted = (estimator(each).estimate(0.001) for each in (path, None))
     assert result.samples == uninterrupted.samples and sum(result.samples) > total
     assert result.mean == pytest.approx(uninterrupted.mean, rel=1e-12)
+    assert set(path.parent.iterdir()) == {path, Path(f"{path}.samples")}
     assert not list(path.parent.rglob("*.tmp"))
 
 

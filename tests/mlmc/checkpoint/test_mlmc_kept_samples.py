@@ -4,7 +4,6 @@ import hashlib
 import json
 import resource
 import shutil
-import time
 from pathlib import Path
 
 import h5py
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD, Ensemble
 from mlmc_laws import estimator_of, normal
-from mlmc_models import Field, Smoothed, finish, launch, moments
+from mlmc_models import Field, Smoothed, kill_when, moments
 from mlmc_problems import Recorded, doubling, toy
 
 from firedrake_whitenoise import MLMC, MLMCWarning
@@ -68,15 +67,8 @@ def test_a_write_does_not_grow_with_the_run(path, monkeypatch):
 
 def test_killed_runs_keep_every_sample_that_they_count(path):
     for delay in 0.0, 0.171:
-        before, process = len(parts(path)), launch("until_killed", path, 0)
-        try:
-            while len(parts(path)) < before + 3:
-                assert process.poll() is None, process.communicate()
-                time.sleep(0.01)
-            time.sleep(delay)
-        finally:
-            process.kill()
-        finish(process)
+        enough = len(parts(path)) + 3
+        kill_when(lambda n=enough: len(parts(path)) >= n, delay, path, 0)
         with h5py.File(path) as file:
             levels = len(file["levels"])
         result = estimator(path).run([1] * levels)
