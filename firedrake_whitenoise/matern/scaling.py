@@ -37,7 +37,7 @@ class Scaling:
                 f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
                 f"not {self._space.ufl_element()}."
             )
-        self.stds = [s if isinstance(s, float) else self._dofs(s) for s in self._components(std)]
+        self.stds = self.as_factors(std)
         with together(self._space.comm):
             values = np.hstack(self.stds)
             if (bad := values[~(np.isfinite(values) & (values >= 0))]).size:
@@ -56,9 +56,13 @@ class Scaling:
             if not np.isfinite(np.hstack(self.means)).all():
                 raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
 
+    def as_factors(self, value: Any) -> list[Any]:
+        """As `at_dofs`, for what multiplies the dofs. A number stays one, whatever the dofs are."""
+        return [s if isinstance(s, float) else self._dofs(s) for s in self._components(value)]
+
     def at_dofs(self, value: Any) -> list[Any]:
         """Return each component of an array or an expression, as a float or as its dofs."""
-        parts = (0.0 if isinstance(part, ufl.classes.Zero) else part for part in self._components(value))
+        parts = self._components(value)
         return [m if isinstance(m, float) and (self._nodal or m == 0) else self._dofs(m) for m in parts]
 
     def pull_back(self, value: Any, function: Any, duals: np.ndarray) -> Any:
@@ -88,7 +92,8 @@ class Scaling:
     def _components(self, value: Any) -> list[Any]:
         if isinstance(value, np.ndarray):
             return np.broadcast_to(value, self._shape).ravel().tolist()
-        return [value[index] if value.ufl_shape else value for index in np.ndindex(self._shape)]
+        parts = (value[index] if value.ufl_shape else value for index in np.ndindex(self._shape))
+        return [0.0 if isinstance(part, ufl.classes.Zero) else part for part in parts]
 
     def _dofs(self, value: Any) -> np.ndarray:
         """Interpolate a scalar, or project it if the dofs are not point values."""

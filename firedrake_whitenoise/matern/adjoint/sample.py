@@ -54,7 +54,8 @@ class Sample(WithParameters):
             self._check(moved, forward=True)
             length, std, mean = (each.change(moved) for each in prior.parameters)
             slope = None if length is None else LengthChange(prior.spde, moved, length)
-            stds, means = (prior.scaling.at_dofs(np.zeros(()) if x is None else x) for x in (std, mean))
+            stds = prior.scaling.as_factors(np.zeros(()) if std is None else std)
+            means = prior.scaling.at_dofs(np.zeros(()) if mean is None else mean)
             for c, column in enumerate(out.T):
                 factor = prior.scaling.factors[c]
                 reshapes = posterior.observations is not None and (slope is not None or std is not None)

@@ -156,6 +156,13 @@ def test_the_hessian_in_the_mean(V, observations):
     check(lambda: nonlinear(u.update()), f, h.assign(3 * h), hessian=True)
 
 
+@pytest.mark.parametrize("name", ["mean", "std"])
+def test_a_number_in_a_space_whose_dofs_are_not_values(V, name):
+    f, h = variable(V.mesh(), "real")
+    u = MaternField(FunctionSpace(V.mesh(), "Hermite", 3), nu=1, length=0.7, seed=1, **{name: f})
+    check(lambda: nonlinear(u.update()), f, h)
+
+
 def test_the_noise_as_an_optimisers_control(V):
     u = MaternField(V, nu=1, length=0.7, seed=1)
     J = taped(lambda: (assemble(u.update() * dx) - 3) ** 2, u.noise)
