@@ -27,15 +27,18 @@ REFERENCE = 1.77180e-3  # From exact fields by circulant embedding, with finite 
 INNER, OUTER = 1, 2  # The labels of the cells in G and of the rest.
 
 
-def embedded_mesh(h, dim=2, comm=COMM_WORLD):
-    """An unstructured mesh of D with cells of size about h, of which those labelled INNER fill G."""
+def embedded_mesh(h, dim=2, comm=COMM_WORLD, save_as=None):
+    """An unstructured mesh of D with cells of size about h, of which those labelled INNER fill G.
+
+    Gmsh's file is kept if ``save_as`` gives it a path, which must end in .msh.
+    """
     try:
         import gmsh
     except ImportError as error:
         raise ImportError("This demo needs Gmsh: pip install 'firedrake-whitenoise[gmsh]'") from error
 
     with tempfile.TemporaryDirectory() as folder:
-        path = comm.bcast(str(Path(folder) / "box.msh"))
+        path = comm.bcast(str(save_as or Path(folder) / "box.msh"))
         if comm.rank == 0:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
             try:

@@ -3,7 +3,7 @@
 import lattice
 import numpy as np
 import published
-from fits import column, deficit, statistic
+from fits import column, deficit, local_orders, resolved, statistic
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -11,7 +11,7 @@ from firedrake_whitenoise import matern_covariance
 
 POINTS = {"marker": "o", "markersize": 3.5, "linewidth": 1, "capsize": 2}
 GUIDE = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
-COARSER = "h of the coarser mesh"
+COARSER, RELATIVE = "h of the coarser mesh", "h / λ"
 
 
 def draw(saved, output):
@@ -19,18 +19,19 @@ def draw(saved, output):
     for name, experiment, plot, panels in (
         ("meshes", "meshes", lambda axes, cases: meshes(axes, cases, saved.get("cgal_meshes", {})), 3),
         ("field", "field", field, 3),
-        ("covariance", "covariance", covariance, 3),
+        ("covariance", "covariance", covariance, len(saved.get("covariance", ()))),
         ("telescoping", "field", telescoping, 1),
         ("darcy", "darcy", darcy, 3),
-        ("mlmc", "mlmc", mlmc, 2),
+        ("beta", "beta", beta, 1),
+        ("mlmc", "mlmc", mlmc, 3),
         ("p-refinement", "p_refinement", p_refinement, 3),
     ):
         if experiment in saved:
             figure = Figure(figsize=(2.5 + 3 * panels, 3.8), layout="constrained")
-            plot(figure.subplots(1, panels), saved[experiment])
+            plot(figure.subplots(1, panels, squeeze=False)[0], saved[experiment])
             for axes in figure.axes:
                 axes.grid(alpha=0.25)
-                if axes.get_xlabel() in ("h", COARSER):
+                if axes.get_xlabel() in ("h", COARSER, RELATIVE):
                     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
                     axes.xaxis.set_major_formatter("{x:g}")
                     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -63,9 +64,8 @@ def field(panels, cases):
     for number, (label, case) in enumerate(cases.items()):
         rows, dim, colour = case["numbers"], case["arguments"]["dim"], f"C{number}"
         degree, k = case["arguments"]["degree"], (case["arguments"]["nu"] + dim / 2) / 2
-        h = column(rows, "h")
         if k == 1:
-            values, errors = deficit(rows)
+            h, (values, errors) = column(resolved(rows), "h"), deficit(resolved(rows))
             panels[0].errorbar(h, abs(values), 3 * errors, label=label, color=colour, **POINTS)
             sides = 2 ** np.arange(1, {2: 10, 3: 7}[dim])
             exact = [1 - lattice.mean_square(dim, int(n)) for n in sides]
@@ -124,7 +124,8 @@ def covariance(panels, cases):
     panels[0].set(ylabel="covariance")
 
 
-def telescoping(axes, cases):
+def telescoping(panels, cases):
+    (axes,) = panels
     for label, case in cases.items():
         values = column(case["numbers"][1:], "telescoping")
         axes.errorbar(np.arange(len(values)) + 2, values, label=label, **POINTS)
@@ -133,19 +134,37 @@ def telescoping(axes, cases):
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
+def beta(panels, cases):
+    (axes,) = panels
+    for label, case in cases.items():
+        if "samples" not in (rows := case["numbers"])[0]:
+            h, length = column(rows, "h"), case["arguments"].get("length", 0.2)
+            axes.errorbar(np.sqrt(h[1:] * h[:-1]) / length, local_orders(rows), label=label, **POINTS)
+    axes.axhline(6, **GUIDE)
+    axes.set(xscale="log", xlabel=RELATIVE, ylabel="β", title="The linear part of Darcy, ν = 3, P2")
+
+
 def mlmc(panels, cases):
-    (case,) = cases.values()
-    rows = case["numbers"]
+    runs = {case["arguments"].get("sampling", "random"): case["numbers"] for case in cases.values()}
+    first, rows = next(iter(runs.items()))
     for row in rows:
-        panels[0].errorbar(
-            range(len(row["samples"])), row["samples"], label=f"ε = {row['tolerance']:.2g}", **POINTS
-        )
-    panels[0].set(yscale="log", xlabel="level", title="Samples")
-    panels[0].xaxis.set_major_locator(MaxNLocator(integer=True))
-    tolerance = column(rows, "tolerance")
-    for name, label in ("plain_cost", "plain Monte Carlo (extrapolated)"), ("cost", "MLMC"):
-        panels[1].errorbar(tolerance, tolerance**2 * column(rows, name), label=label, **POINTS)
-    panels[1].set(xscale="log", yscale="log", xlabel="ε", title="ε² × CPU seconds")
+        panels[0].errorbar(*_counts(row), label=f"ε = {row['tolerance']:.3g}", **POINTS)
+    for sampling, rows in runs.items():
+        style = POINTS | {"color": {"random": "C0", "antithetic": "C1", "sobol": "C2"}[sampling]}
+        panels[1].errorbar(*_counts(rows[-1]), label=f"{sampling}, ε = {rows[-1]['tolerance']:.3g}", **style)
+        tolerance = column(rows, "tolerance")
+        if sampling == "random":
+            plain, label = tolerance**2 * column(rows, "plain_cost"), "plain Monte Carlo (extrapolated)"
+            panels[2].errorbar(tolerance, plain, label=label, color="k", **POINTS)
+        panels[2].errorbar(tolerance, tolerance**2 * column(rows, "cost"), label=f"MLMC, {sampling}", **style)
+    for axes, title in zip(panels, (f"Samples, {first}", "Samples at the smallest ε")):
+        axes.set(yscale="log", xlabel="level", title=title)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panels[2].set(xscale="log", yscale="log", xlabel="ε", title="ε² × CPU seconds")
+
+
+def _counts(row):
+    return range(len(row["samples"])), row["samples"]
 
 
 def p_refinement(panels, cases):

@@ -36,10 +36,21 @@ def order(rows, name, last):
     return slope(np.log(column(rows[-last - 1 : -1], "h")), *statistic(rows[-last:], name))
 
 
+def local_orders(rows):
+    """The order in h of the "variance" from each row to the next."""
+    return np.diff(np.log(column(rows, "variance"))) / np.diff(np.log(column(rows, "h")))
+
+
 def deficit(rows):
     """The error 1 - E‖u‖² of the field on each mesh, from the telescoping sum, and its standard error."""
     variances = column(rows, "variance") / column(rows, "samples")
     return 1 - np.cumsum(column(rows, "mean")), np.sqrt(np.cumsum(variances))
+
+
+def resolved(rows):
+    """The rows, less the finest ones whose `deficit` is lost in the sampling error of the coarse levels."""
+    values, errors = deficit(rows)
+    return rows[: max(np.cumprod(values > 4 * errors).sum(), 2)]
 
 
 def deficit_order(rows):

@@ -1,11 +1,12 @@
 """The paper's meshes of D = (-1, 1)^d, in which the cells labelled INNER fill G = (-1/2, 1/2)^d.
 
-Meshes are numbered from 1, as in the paper's tables. Each is made once and then shared.
+Meshes are numbered from 1, as in the paper's tables. Each is shared until `forget` is called.
 """
 
 import functools
 import itertools
 import math
+import os
 
 import numpy as np
 from darcy import INNER, embedded_mesh
@@ -24,11 +25,24 @@ def uniform(dim, number):
 
 
 @functools.cache
-def unstructured(dim, number):
-    """A uniform first mesh, then unrelated Gmsh meshes whose longest edges are close to the paper's."""
+def unstructured(dim, number, folder=None):
+    """A uniform first mesh, then unrelated Gmsh meshes whose longest edges are close to the paper's.
+
+    With a ``folder``, Gmsh makes each mesh once, and later calls read it from there.
+    """
     if number == 1:
         return uniform(dim, 1)
-    return embedded_mesh(h={2: 1.2, 3: 1.0}[dim] / 2**number, dim=dim)
+    h = {2: 1.2, 3: 1.0}[dim] / 2**number
+    if folder is None:
+        return embedded_mesh(h, dim)
+    path = folder / f"{dim}d-{number}.msh"
+    if path.exists():
+        return Mesh(str(path))
+    folder.mkdir(parents=True, exist_ok=True)
+    unfinished = path.with_suffix(f".{os.getpid()}.msh")  # A kill must not leave half a mesh at the path.
+    mesh = embedded_mesh(h, dim, save_as=unfinished)
+    unfinished.replace(path)
+    return mesh
 
 
 @functools.cache
@@ -49,6 +63,12 @@ def delaunay(dim, number):
     points = (face.vertex(i).point() for face in triangulation.finite_faces() for i in range(3))
     vertices, cells = np.unique([(p.x(), p.y()) for p in points], axis=0, return_inverse=True)
     return Mesh(PETSc.DMPlex().createFromCellList(2, cells.reshape(-1, 3).astype(PETSc.IntType), vertices))
+
+
+def forget():
+    """Let go of the shared meshes, and so of all that Firedrake has cached on them."""
+    for hierarchy in uniform, unstructured, delaunay:
+        hierarchy.cache_clear()
 
 
 def corners(mesh):

@@ -4,9 +4,11 @@ import lattice
 import numpy as np
 import published
 from darcy import REFERENCE
-from fits import column, cost_order, deficit_order, factor_per_degree, order
+from fits import column, cost_order, deficit_order, factor_per_degree, local_orders, order, resolved, slope
 
 from firedrake_whitenoise import matern_covariance
+
+FITTED = {2: 3, 3: 2}  # Orders are fitted to so many of the last corrections. The 3D hierarchies are short.
 
 
 def markdown(saved):
@@ -17,6 +19,7 @@ def markdown(saved):
         "field": field,
         "covariance": covariance,
         "darcy": darcy,
+        "beta": beta,
         "mlmc": mlmc,
         "p_refinement": p_refinement,
     }
@@ -38,19 +41,21 @@ def supermeshes(cases, mesher):
 def field(cases):
     for label, case in cases.items():
         rows, dim, degree = case["numbers"], case["arguments"]["dim"], case["arguments"]["degree"]
+        last = FITTED[dim]
+        paper, mean = "–", _plus_minus(order(rows, "mean", last))
         if degree == 1:
-            exact = lattice.error_order(dim, rows[-1]["h"])
-            ours = f"{_plus_minus(deficit_order(rows))} (uniform grid, exact: {exact:.2f})"
-            yield f"Order of 1 − E‖u‖², {label}", 4 - dim, ours, _size(rows)
-        else:
-            yield (
-                f"Order of the mean correction, {label}",
-                "–",
-                _plus_minus(order(rows, "mean", 2)),
-                _size(rows),
-            )
+            clear = resolved(rows)
+            exact = lattice.error_order(dim, clear[-1]["h"])
+            ours = f"{_plus_minus(deficit_order(clear))} (uniform grid, exact: {exact:.2f})"
+            yield f"Order of 1 − E‖u‖², {label}", 4 - dim, ours, _size(clear)
+            sides = np.round(1 / column(rows[-last - 1 :], "h"))
+            corrections = np.diff([lattice.mean_square(dim, int(n)) for n in sides])
+            exact = slope(-np.log(sides[:-1]), corrections, 0).value
+            paper, mean = 4 - dim, f"{mean} (uniform grid, exact: {exact:.2f})"
+        yield f"Order of the mean correction, {label}", paper, mean, _size(rows)
         paper = 2 * (4 - dim) if degree == 1 else 2 * degree + 2
-        yield f"Order of its variance, {label}", paper, _plus_minus(order(rows, "variance", 2)), _size(rows)
+        ours = _plus_minus(order(rows, "variance", last))
+        yield f"Order of its variance, {label}", paper, ours, _size(rows)
     checks = np.concatenate([column(case["numbers"][1:], "telescoping") for case in cases.values()])
     yield "Largest telescoping check T", "0.4", f"{checks.max():.2f}", f"all {len(checks)} pairs above"
 
@@ -63,38 +68,52 @@ def covariance(cases):
         for name in "fine", "coarse":
             gaps = np.abs(numbers[name]["covariance"] - exact)
             worst.append(_plus_minus((gaps.max(), numbers[name]["error"][gaps.argmax()]), 3))
-        size = f"{numbers['fine']['cells']:,} × {case['arguments']['samples']:,}"
+        size = f"{numbers['fine']['cells']:,} × {numbers.get('samples', case['arguments']['samples']):,}"
         yield f"Largest covariance error (fine; coarse), {label}", "close match", "; ".join(worst), size
 
 
 def darcy(cases):
     for label, case in cases.items():
         rows, dim = case["numbers"], case["arguments"]["dim"]
-        last = 3 if dim == 2 else 2  # The 3D hierarchies are too short for more.
-        alpha, beta = (_plus_minus(order(rows, name, last)) for name in ("mean", "variance"))
-        paper = "3; 6; 2" if case["arguments"]["nu"] == 3 else f"2; 4; {dim}"
-        yield f"Darcy α; β; γ, {label}", paper, f"{alpha}; {beta}; {cost_order(rows, 3):.1f}", _size(rows)
+        orders = "; ".join(_plus_minus(order(rows, name, FITTED[dim])) for name in ("mean", "variance"))
+        paper = "3; 6" if case["arguments"]["nu"] == 3 else "2; 4"
+        yield f"Darcy α; β, {label}", paper, orders, _size(rows)
+        gamma = cost_order(rows, 3)
+        costs = ", ".join(f"{cost:.3g}" for cost in column(rows[-3:], "cost"))
+        gap = f"d {'−' if gamma < dim else '+'} {abs(gamma - dim):.2f}"
+        yield f"Darcy γ, {label}", dim, f"{gamma:.2f} ({gap}; a pair takes {costs} s)", _size(rows)
+
+
+def beta(cases):
+    for label, case in cases.items():
+        rows = case["numbers"]
+        meshes, cells = f"meshes {rows[0]['mesh']} to {rows[-1]['mesh']}", f"{rows[-1]['cells']:,}"
+        if "samples" not in rows[0]:
+            orders = ", ".join(f"{value:.2f}" for value in local_orders(rows))
+            yield f"β of the linear part, ν = 3, P2, {label}, {meshes}", 6, orders, f"{cells}, exact"
+            continue
+        for name, text in ("nonlinear", "is not linear"), ("quadrature", "is from the quadrature"):
+            shares = ", ".join(f"{row[name] / row['variance']:.2g}" for row in rows)
+            quantity = f"Share of the variance that {text}, ν = 3, P2, {meshes}"
+            yield quantity, "–", shares, f"{cells} × {rows[-1]['samples']:,}"
 
 
 def mlmc(cases):
-    (case,) = cases.values()
-    rows = case["numbers"]
-    last, scaled = rows[-1], column(rows, "tolerance") ** 2 * column(rows, "cost")
-    size = f"mesh {len(last['samples']) + 1} × {last['samples'][-1]:,}"
-    at = f"ε = {last['tolerance']:.2g}"
-    ours = f"{scaled.min():.1e} to {scaled.max():.1e}"
-    yield (
-        f"ε² × CPU seconds, ε = {rows[0]['tolerance']:.2g} to {last['tolerance']:.2g}",
-        "nearly constant",
-        ours,
-        size,
-    )
-    saving = f"{last['plain_cost'] / last['cost']:.0f}"
-    yield f"Saving over plain Monte Carlo (extrapolated), {at}", "up to 1,000", saving, size
-    ours = (
-        f"{_plus_minus((1e3 * last['mean'], 1e3 * last['std_error']), 4)} (reference: {1e3 * REFERENCE:.4f})"
-    )
-    yield f"1,000 E‖q‖², {at}", "–", ours, size
+    runs = {case["arguments"].get("sampling", "random"): case["numbers"] for case in cases.values()}
+    independent = {row["tolerance"]: row for row in runs.get("random", [])}
+    for sampling, rows in runs.items():
+        last, scaled = rows[-1], column(rows, "tolerance") ** 2 * column(rows, "cost")
+        size = f"mesh {len(last['samples']) + 1} × {last['samples'][-1]:,}"
+        at = f"{sampling}, ε = {last['tolerance']:.3g}{'' if last['converged'] else ' (not reached)'}"
+        paper = ("nearly constant", "up to 1,000") if sampling == "random" else ("–", "–")
+        span = f"ε = {rows[0]['tolerance']:.3g} to {last['tolerance']:.3g}"
+        ours = f"{scaled.min():.1e} to {scaled.max():.1e}"
+        yield f"ε² × CPU seconds, {sampling}, {span}", paper[0], ours, size
+        if peer := independent.get(last["tolerance"]):
+            ours = f"{peer['plain_cost'] / last['cost']:,.0f} (MLMC takes {last['cost']:.3g} s)"
+            yield f"Saving over plain Monte Carlo (extrapolated), {at}", paper[1], ours, size
+        estimate = _plus_minus((1e3 * last["mean"], 1e3 * last["std_error"]), 4)
+        yield f"1,000 E‖q‖², {at}", "–", f"{estimate} (reference: {1e3 * REFERENCE:.4f})", size
 
 
 def p_refinement(cases):

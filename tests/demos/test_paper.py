@@ -7,7 +7,9 @@ values. Comparisons with exact values allow four standard errors.
 import functools
 import itertools
 import json
+import re
 import sys
+import types
 from pathlib import Path
 
 import firedrake as fd
@@ -24,9 +26,11 @@ import hierarchies  # noqa: E402
 import lattice  # noqa: E402
 import run  # noqa: E402
 import sizes  # noqa: E402
+import storage  # noqa: E402
+import timing  # noqa: E402
 from darcy import INNER, REFERENCE  # noqa: E402
 
-from firedrake_whitenoise import matern_covariance  # noqa: E402
+from firedrake_whitenoise import MLMC, MaternField, matern_covariance  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells of diameter")
 
@@ -153,28 +157,204 @@ def test_fits_recover_a_power_law_and_its_error():
     assert fits.order(rows, "variance", 2) == pytest.approx((6, 2 * 0.1 / np.log(2)))
 
 
+def test_the_linear_part_of_the_smooth_case_dips_and_returns_to_order_6():
+    """The dip is at one h / λ, so a longer λ brings it to coarser meshes."""
+    short, long = (
+        fits.local_orders(experiments.beta(first=3, last=6, length=length, seed=1)) for length in (0.2, 0.8)
+    )
+    assert 4.3 < short[-1] < 4.8
+    assert 5.7 < long[-1] < 6.1
+
+
+def test_the_linear_part_is_most_of_the_sampled_variance():
+    samples = 200
+    (sampled,) = experiments.beta(first=4, last=5, samples=samples, seed=1)
+    (linear,) = experiments.beta(first=4, last=5, seed=1)
+    # As in 3D, the terms of higher order can scale the variance by up to exp(6σ²). The kurtosis is below 5.
+    error = 4 * np.sqrt(4 / samples)
+    assert 1 - error < sampled["variance"] / linear["variance"] < 1.04**6 * (1 + error)
+    assert sampled["nonlinear"] < 0.3 * sampled["variance"]
+    assert sampled["quadrature"] < 1e-3 * sampled["variance"]
+
+
+def test_a_deficit_within_its_sampling_error_is_left_out():
+    rows = [{"mean": mean, "variance": 1e-2, "samples": 10_000} for mean in (0.5, 0.4, 0.09, 0.009, -0.5)]
+    assert fits.resolved(rows) == rows[:3]
+
+
 def shrink(arguments):
     """The same case on its first few meshes, with a few samples."""
     small = {"count": 2, "mesh": 2, "finest": 6, "tolerances": [4e-5, 2e-5], "samples": 5}
+    small |= {"first": 1, "last": 3}
     if isinstance(arguments.get("samples"), list):
         small["samples"] = [10] * (4 if arguments.get("dim", 2) == 2 else 3)
     return {key: small.get(key, value) for key, value in arguments.items()}
 
 
-def test_the_program_runs_the_full_cases_and_redraws(tmp_path):
-    full = sizes.cases(full=True)
-    assert full["field"]["2D, ν = 1, P1"]["samples"] == [5000] * 9
-    assert full["darcy"]["3D, ν = ½, P1"]["samples"] == [1000] * 5
-    names = [name for name in full if name != "cgal_meshes"]
-    for name in names:
-        run.measure(name, {label: shrink(case) for label, case in full[name].items()}, tmp_path)
-    run.main(["--redraw", "--output", str(tmp_path)])
+def saved(output, name):
+    return json.loads((output / f"{name}.json").read_text("utf-8"))
 
-    assert len(list(tmp_path.glob("paper-*.png"))) == 7
-    assert "nan" not in (tmp_path / "table.md").read_text("utf-8")
-    (case,) = json.loads((tmp_path / "mlmc.json").read_text("utf-8")).values()
-    for row in case["numbers"]:
-        assert abs(row["mean"] - REFERENCE) < 4 * row["tolerance"]
+
+def test_the_program_runs_the_full_cases_and_redraws(tmp_path):
+    def redraw():
+        run.main(["--redraw", "--output", str(tmp_path)])
+        assert len(list(tmp_path.glob("paper-*.png"))) == 8
+        text = (tmp_path / "table.md").read_text("utf-8")
+        assert "nan" not in text
+        return text
+
+    def measure(dim, full):
+        for name, cases in sizes.cases(full).items():
+            cases = {label: shrink(case) for label, case in cases.items() if sizes.dimension(case) == dim}
+            run.measure(name, {} if name == "cgal_meshes" else cases, tmp_path)
+
+    measure(2, full=True)
+    flat = redraw()
+    assert "3D" not in flat and re.search(r"Darcy γ, 2D, ν = 1, P1 \| 2 \| -?\d\.\d\d ", flat)
+    measure(3, full=False)
+    assert redraw().count("Darcy γ") == 4
+    for sampling, case in saved(tmp_path, "mlmc").items():
+        assert f"(extrapolated), {sampling}" in flat
+        for row in case["numbers"]:
+            assert abs(row["mean"] - REFERENCE) < 4 * row["tolerance"]
+
+    # Any one case can be drawn alone.
+    for name, label in ("covariance", "2D, ν = 3, P2"), ("field", "2D, ν = 3, P3"), ("mlmc", "sobol"):
+        storage.write(tmp_path / name / f"{name}.json", {label: saved(tmp_path, name)[label]})
+        run.main(["--redraw", "--output", str(tmp_path / name)])
+
+
+def test_the_full_sizes():
+    label = "2D, ν = 3, P2"
+    counts = sizes.cases(full=True)["darcy"][label]["samples"]
+    assert len(counts) == 9 and counts == sorted(counts, reverse=True)
+    assert sizes.cases(full=True, scale=2)["darcy"][label]["samples"] == [2 * count for count in counts]
+    paper = run.chosen(run.options_parser().parse_args(["--paper-samples"]))
+    assert paper["field"][label]["samples"] == [5000] * 9
+    assert paper["darcy"]["3D, ν = ½, P1"]["samples"] == [1000] * 5
+    assert paper["mlmc"]["sobol"]["tolerances"][-1] == pytest.approx(2e-7)
+
+
+def test_cases_are_chosen_by_dimension_and_label(tmp_path, capsys):
+    def listed(*arguments):
+        run.main([*arguments, "--list", "--output", str(tmp_path)])
+        return [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+
+    assert sorted(listed("--dim", "2") + listed("--dim", "3")) == sorted(listed())
+    assert all("3D" in line for line in listed("--dim", "3"))
+    assert listed("mlmc", "--case", "sobol", "darcy", "--case", "P1", "--dim", "2") == [
+        "mlmc sobol not begun",
+        "darcy 2D, ν = 1, P1 not begun",
+    ]
+    assert not list(tmp_path.iterdir())
+
+
+LABEL = "2D, ν = 1, P1"
+SMALL = {"dim": 2, "nu": 1, "degree": 1, "samples": [40, 40, 40]}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts the evaluations of the models, and interrupts the one whose number is ``fatal``."""
+    counter = types.SimpleNamespace(count=0, fatal=None)
+    update = MaternField.update
+
+    def counted(self):
+        counter.count += 1
+        if counter.count == counter.fatal:
+            raise KeyboardInterrupt
+        return update(self)
+
+    monkeypatch.setattr(MaternField, "update", counted)
+    return counter
+
+
+def test_a_finished_case_is_skipped_unless_it_changed(tmp_path, calls):
+    def evaluations(arguments, **options):
+        calls.count = 0
+        run.measure("darcy", {LABEL: arguments}, tmp_path, **options)
+        return calls.count
+
+    run.measure("darcy", {"2D, ν = 3, P2": SMALL}, tmp_path)
+    whole = evaluations(SMALL)
+    assert whole >= 200
+    assert evaluations(SMALL) == 0
+    assert 0 < evaluations(SMALL | {"samples": [40, 40, 50]}) < whole / 3
+    assert saved(tmp_path, "darcy")[LABEL]["numbers"][-1]["samples"] == 50
+    assert evaluations(SMALL, seed=2) >= 200
+    assert evaluations(SMALL, seed=2, again=True) >= 200
+    assert list(saved(tmp_path, "darcy")) == [LABEL, "2D, ν = 3, P2"]
+
+
+@pytest.mark.parametrize(
+    "name, label, arguments, numbers",
+    [
+        ("darcy", LABEL, SMALL, lambda rows: [row[key] for row in rows for key in ("mean", "variance")]),
+        ("covariance", LABEL, SMALL | {"mesh": 3, "samples": 100}, lambda found: found["fine"]["covariance"]),
+        (
+            "mlmc",
+            "sobol",
+            {"tolerances": [4e-5, 2e-5], "finest": 6, "sampling": "sobol"},
+            lambda rows: [value for row in rows for value in (row["mean"], row["cost"], *row["samples"])],
+        ),
+    ],
+)
+def test_an_interrupted_case_resumes(tmp_path, calls, monkeypatch, name, label, arguments, numbers):
+    monkeypatch.setattr(experiments, "pair_seconds", lambda mlmc, level: 4.0**level)
+    run.measure(name, {label: arguments}, tmp_path / "whole")
+    whole, calls.count, calls.fatal = calls.count, 0, int(0.9 * calls.count)
+    with pytest.raises(KeyboardInterrupt):
+        run.measure(name, {label: arguments}, tmp_path / "cut")
+    assert not (tmp_path / "cut" / f"{name}.json").exists()
+
+    hierarchies.forget()
+    monkeypatch.setattr(hierarchies, "embedded_mesh", None)  # The meshes must come from the disk.
+    calls.count, calls.fatal = 0, None
+    run.measure(name, {label: arguments}, tmp_path / "cut")
+    assert calls.count < 0.7 * whole
+    first, second = (numbers(saved(tmp_path / folder, name)[label]["numbers"]) for folder in ("whole", "cut"))
+    assert second == pytest.approx(first, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("fatal", [5, 20, 39])
+def test_the_cost_of_a_sample_survives_a_kill(tmp_path, monkeypatch, fatal):
+    """On this clock a sample takes 1 s, and the first of each process 1,000 s more."""
+    clock = types.SimpleNamespace(now=0.0)
+    monkeypatch.setattr(timing, "time", types.SimpleNamespace(process_time=lambda: clock.now))
+
+    def cost(fatal=None):
+        setup = iter([1000])
+
+        def sampler(level, indices):
+            if fatal in indices:
+                raise KeyboardInterrupt
+            clock.now += len(indices) + next(setup, 0)
+            return np.sin(indices + 1), None
+
+        work = storage.Work(tmp_path)
+        mlmc = MLMC.from_sampler(sampler, max_level=0, checkpoint=work.checkpoint("run"))
+        return timing.timed_run(mlmc, 0, 40, work)
+
+    with pytest.raises(KeyboardInterrupt):
+        cost(fatal)
+    assert cost() == 1
+    assert cost() == 1  # With nothing left to sample.
+    (tmp_path / "notes.json").unlink()
+    assert cost() == 1
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["--case", "P4"], "no case fits"),
+        (["mlmc", "--dim", "3"], "no case fits"),
+        (["--scale", "0"], "positive"),
+    ],
+)
+def test_bad_options_are_refused(capsys, arguments, message):
+    with pytest.raises(SystemExit):
+        run.main(arguments)
+    assert message in capsys.readouterr().err
 
 
 def test_an_unknown_experiment_is_refused(capsys):
