@@ -29,3 +29,16 @@ def test_example_runs(name):
     test = doctest.DocTestParser().get_doctest(getattr(firedrake_whitenoise, name).__doc__, {}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(test)
     assert attempted > 1 and not failed
+
+
+def methods_with_examples():
+    for name in firedrake_whitenoise.__all__:
+        for method, member in vars(getattr(firedrake_whitenoise, name)).items():
+            if method[0] != "_" and ">>>" in (member.__doc__ or ""):
+                yield pytest.param(member.__doc__, id=f"{name}.{method}")
+
+
+@pytest.mark.parametrize("docstring", list(methods_with_examples()))
+def test_example_of_a_method_runs(docstring):
+    test = doctest.DocTestParser().get_doctest(docstring, {}, "method", None, 0)
+    assert not doctest.DocTestRunner(verbose=False).run(test).failed

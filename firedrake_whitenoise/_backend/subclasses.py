@@ -172,16 +172,15 @@ class DerivedFunction(fd.Function, metaclass=ControlType):
 
     @classmethod
     def _ad_init_object(cls, obj: Any) -> Any:
-        return fd.Function._ad_init_object(
-            obj
-        )  # pyadjoint would pass a gradient to the subclass's constructor.
+        # pyadjoint would pass a gradient to the subclass's constructor.
+        return fd.Function._ad_init_object(obj)
 
 
 class DerivedConstant(fd.Constant):
     """A Constant whose copies, such as the tape's, are plain Constants."""
 
     def _set_values(self, values: np.ndarray) -> None:
-        """As ``assign``, but quicker. A tape cannot replay either."""
+        """Set the values, more quickly than ``assign``. A tape can replay neither of the two."""
         refuse_change(self)
         self.dat.data.flat = values
 

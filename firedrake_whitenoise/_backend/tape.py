@@ -25,7 +25,8 @@ SOLVER_SCATTER = 1e-6
 def note_result(result: Any, inputs: Sequence[Any], what: str) -> None:
     """Tell the tape that ``result`` has new values, which ``what`` computed from ``inputs``.
 
-    It is data as long as the inputs are. A replay or a derivative that needs more raises.
+    The result counts as fixed data while no control reaches its inputs. Otherwise a replay or a
+    derivative raises.
     """
     if inputs and annotate_tape():
         block = _Untaped(result, inputs, what)
@@ -36,7 +37,7 @@ def note_result(result: Any, inputs: Sequence[Any], what: str) -> None:
 
 
 def note_number(value: float, inputs: Sequence[Any], what: str, comm: Any) -> float:
-    """As `note_result`, for a number."""
+    """Put a number on the tape as `note_result` does a Function, and return the taped number."""
     if not (inputs and annotate_tape()):
         return value
     result = AdjFloat(value)
@@ -55,7 +56,7 @@ class Operation:
         raise NotImplementedError
 
     def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
-        """Return its derivative along a change of each input, or None for one that stays."""
+        """Return the result's derivative along ``directions``, which has None for an input that is fixed."""
         raise NotImplementedError
 
     def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
@@ -103,7 +104,7 @@ def record(
 
 
 class Link:
-    """A call puts on the tape that ``result`` follows ``source``, unless that is there already."""
+    """Calling a link records that ``result`` is computed from ``source``, unless the tape has that."""
 
     def __init__(self, result: Any, source: Any, operation: Callable[[Any], Operation]) -> None:
         self._result, self._source, self._operation = result, source, operation

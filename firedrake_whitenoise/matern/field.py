@@ -186,6 +186,17 @@ class MaternField(DerivedFunction):
         """Return the field's mean as a new Function, for the present parameters.
 
         With observations that is simple kriging, on the mesh's own covariance.
+
+        Examples
+        --------
+        It passes through exact data, and returns to ``mean`` far from them.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField, Observations
+        >>> V = FunctionSpace(UnitIntervalMesh(40), "CG", 1)
+        >>> u = MaternField(V, nu=1.5, length=0.2, mean=1, observations=Observations([0.1], [3]))
+        >>> print(PointEvaluator(V.mesh(), [[0.1], [1]]).evaluate(u.expectation()).round(3))
+        [3. 1.]
         """
         self._prior.refresh()
         result = Function(self.function_space(), name="expectation")
@@ -199,6 +210,17 @@ class MaternField(DerivedFunction):
 
         Maximise it over Constants in ``length``, ``std`` and ``mean`` to fit them. Only a new length takes
         solves, or a new ``std`` that varies in space.
+
+        Examples
+        --------
+        One exact value at the mean has the density 1/√(2π) of a standard normal at 0.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField, Observations
+        >>> V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
+        >>> u = MaternField(V, nu=1.5, length=0.5, exact_variance=True, observations=Observations([0.5], [0]))
+        >>> round(exp(u.log_likelihood()), 2)
+        0.4
         """
         if self.observations is None:
             raise ValueError(
@@ -214,6 +236,16 @@ class MaternField(DerivedFunction):
 
         It follows the field's parameters and observations.
         It has ``apply_action``, ``apply_inverse``, ``norm``, and a ``sample`` of mean zero.
+
+        Examples
+        --------
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField
+        >>> V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
+        >>> B = MaternField(V, nu=1.5, length=0.5, seed=1).covariance
+        >>> x = B.sample()
+        >>> print(errornorm(x, B.apply_action(B.apply_inverse(x))) < 1e-8)
+        True
         """
         from .adjoint.operator import MaternCovariance  # Importing firedrake.adjoint starts a tape.
 
@@ -276,7 +308,10 @@ def _check_observations(observations: Any, noise: WhiteNoise | None) -> None:
             f"observations must be Observations(points, values, error=), not {observations!r:.200}."
         )
     if noise is not None and noise.times is not None:
-        raise ValueError("A field whose noise has times is an increment, and cannot have observations.")
+        raise ValueError(
+            "A field whose noise has times is an increment, and cannot have observations. "
+            "Give the observations to a separate field, whose noise has no times."
+        )
 
 
 def _require_nodal(element: Any, what: str) -> None:

@@ -73,7 +73,7 @@ class Parameter:
             self._seen = state
 
     def forget(self) -> None:
-        """Make the next `refresh` call its function."""
+        """Make the next `refresh` call ``use``, even if the value has not changed."""
         self._seen = None
 
     def change(self, directions: Mapping[Any, Any]) -> Any:

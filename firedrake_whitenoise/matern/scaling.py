@@ -57,7 +57,7 @@ class Scaling:
                 raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
 
     def as_factors(self, value: Any) -> list[Any]:
-        """As `at_dofs`, for what multiplies the dofs. A number stays one, whatever the dofs are."""
+        """Return each component as a multiplier of the dofs. Unlike in `at_dofs`, a float stays a float."""
         return [s if isinstance(s, float) else self._dofs(s) for s in self._components(value)]
 
     def at_dofs(self, value: Any) -> list[Any]:

@@ -29,6 +29,16 @@ def positive(name: str, value: Any, *, finite: bool = True) -> float:
     return number
 
 
+def size_in_bytes(name: str, value: Any) -> float:
+    """Return ``value`` as a float, which may be zero or infinite."""
+    try:
+        return 0.0 if isinstance(value, Real) and value == 0 else positive(name, value, finite=False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"{name}={value!r} is not valid. Give a number of bytes: 0 for none, or math.inf for no limit."
+        ) from None
+
+
 def counts(samples: Any, max_level: int) -> list[int]:
     """Return the numbers of samples for ``run``."""
     if isinstance(samples, str | dict | set) or not hasattr(samples, "__iter__"):

@@ -122,8 +122,8 @@ class MLMC:
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
         source = model if isinstance(model, Source) else ModelSource(model, sampling)
-        self._keep_bytes = keep_bytes and arguments.positive("keep_bytes", keep_bytes, finite=False)
-        self._hierarchy, self._samples = Hierarchy(source, max_level, float(self._keep_bytes)), Samples()
+        self._keep_bytes = arguments.size_in_bytes("keep_bytes", keep_bytes)
+        self._hierarchy, self._samples = Hierarchy(source, max_level, self._keep_bytes), Samples()
         self._storage = None if checkpoint is None else Storage(checkpoint)
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
 
@@ -188,8 +188,28 @@ class MLMC:
             The rate in ``bias ∝ 2^(-α level)``, if it is known. By default it is fitted, cautiously.
         extrapolate : bool, optional
             Whether to add the corrections beyond the finest level to the mean, where the last ones are
-            precise and fall regularly. It is on unless ``sampling`` is "random". There, True also turns on
-            the thriftier plan of the other two.
+            precise and fall regularly. It is on unless ``sampling`` is "random". With "random", True also
+            plans as the other samplings do, with fewer samples on the finest levels.
+
+        Returns
+        -------
+        MLMCResult
+            With a ``target``, its attribute ``target`` is what that returned at the end.
+
+        Examples
+        --------
+        The 90% quantile of a standard normal number is 1.2816.
+
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant()
+        ...     def __call__(self):
+        ...         return float(self.noise)
+        >>> mlmc = MLMC(Level, max_level=0, seed=1, sampling="sobol")
+        >>> result = mlmc.estimate(rmse=0.02, target=lambda result: result.quantile(0.9))
+        >>> result.converged, abs(result.target.value - 1.2816) < 3 * 0.02
+        (True, True)
         """
         if rmse is None and rtol is None:
             raise ValueError("estimate() needs a tolerance. Give rmse=, rtol= or both.")
@@ -226,6 +246,19 @@ class MLMC:
 
         Distributions need that after a checkpoint of format 1, or after too small a ``keep_bytes``.
         It costs what those samples did, and changes no mean. ``max_seconds`` is as for :meth:`estimate`.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from firedrake_whitenoise import MLMC
+        >>> def die(level, indices):
+        ...     return 1 + indices % 6, None
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     options = {"max_level": 0, "checkpoint": f"{folder}/run.h5"}
+        ...     _ = MLMC.from_sampler(die, keep_bytes=0, **options).run([600])
+        ...     result = MLMC.from_sampler(die, **options).recompute_samples()
+        >>> float(result.quantile(0.75))
+        5.0
         """
         return self._work(Job.recompute, None, max_seconds)
 

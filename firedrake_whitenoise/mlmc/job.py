@@ -97,12 +97,12 @@ class Job:
         return self._result(len(samples.tallies), finished)
 
     def _next_plan(self, counts: list[int]) -> list[int]:
-        """Return counts that serve every tolerance. A level that one needs comes before more samples."""
+        """Return counts that serve every tolerance. If any needs a new level, that is added first."""
         parts = [
             (part, goal) for part in self._parts if (goal := self._goal(part.name)) and goal.rmse < math.inf
         ]
         if all(part.aim.unseen for part, _ in parts) and self._doubts(len(counts)):
-            return counts  # The model's fields are stuck, so a search for the event may be in vain.
+            return counts  # A field misses the samples, so the unseen event may never happen.
         plans = []
         for part, goal in parts:
             try:
@@ -136,7 +136,7 @@ class Job:
     def _assess(self, count: int) -> dict[Name, Assessment]:
         """Return the errors of each quantity's mean on the first ``count`` levels."""
         hierarchy, costs = self._hierarchy, self._team.broadcast(self._costs(count))
-        # With the user's costs, no clock may have a say.
+        # With cost= the plan must be reproducible, so it uses no measured time.
         building = hierarchy.seconds[count - 1] if self._cost is None else BUILDING * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
         setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level)
@@ -193,7 +193,7 @@ class Job:
             return
         error, tolerance, left = math.nan, 0.0, 0.0
         if tallies := self._samples.tallies[: len(self._plan)]:
-            # A target takes too long to ask after every round.
+            # A target is too slow to evaluate after every round, so its last errors are shown.
             parts = (
                 self._parts if self._request and self._request.target else _parts(self._assess(len(tallies)))
             )

@@ -17,7 +17,7 @@ Tolerance = float | dict[Any, float]
 
 @dataclass(frozen=True)
 class Request:
-    """The tolerances, and a ``goal`` that has all else and no tolerance to meet."""
+    """The tolerances, and a ``goal`` with the other options. `goal_of` combines them for one name."""
 
     goal: Goal
     rmse: Tolerance

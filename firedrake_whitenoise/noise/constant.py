@@ -120,7 +120,7 @@ class RandomConstant(DerivedConstant, RandomInput):
     def set_normals(self, z: ArrayLike) -> Self:
         """Become the distribution's quantile Φ(z), entry by entry."""
         if np.iscomplexobj(z):
-            raise TypeError("z must be real, but it is complex")
+            raise TypeError(f"z must be real, but it is complex: {z}")
         z = np.array(z, dtype=float)
         if z.shape not in ((self.num_normals,), self.ufl_shape) or not np.isfinite(z).all():
             raise ValueError(f"z must be num_normals = {self.num_normals} finite values, but it is {z}")
@@ -147,7 +147,7 @@ class RandomConstant(DerivedConstant, RandomInput):
         def draw(index: int) -> None:
             nonlocal held, z, values, finite
             if index not in held:
-                # The block depends on the index alone. The first are small, as a ppf may be slow.
+                # The block depends on the index alone. Early blocks are small, as a ppf may be slow.
                 size = 1 << max(min(most, index).bit_length() - 1, 0)
                 start = index - index % size
                 z = normals(start, size).reshape(size, *self.ufl_shape)

@@ -39,5 +39,5 @@ def _tested(function: Any, space: Any) -> Any:
 
 
 def _projected(dual: Any, space: Any) -> Any:
-    """Return the projection of a Cofunction's representer. The same on the way back is its transpose."""
+    """Project a Cofunction's Riesz representer. With the spaces swapped, this is its own transpose."""
     return _tested(dual.riesz_representation(), space).riesz_representation()

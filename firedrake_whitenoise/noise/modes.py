@@ -24,7 +24,9 @@ OFFSET = math.sqrt(2) / 20
 
 
 class Tree:
-    """Groups of cells, with at most ``most`` leaves. Node 0 has all, and split s makes 2s + 1 and 2s + 2.
+    """Groups of cells, with at most ``most`` leaves.
+
+    Node 0 has all cells, and split number s makes the nodes 2s + 1 and 2s + 2.
 
     Making one is collective. Sums differ by rounding between partitions, so every decision rests on sums
     that have been rounded to a coarse scale.
@@ -42,7 +44,7 @@ class Tree:
             slot[fresh] = np.arange(len(fresh))
             rows = np.flatnonzero((group := slot[leaf]) >= 0)
             side, halves = self._halve(group[rows], len(fresh), rows, x)
-            split = (halves > 0).all(axis=1)  # A single cell, for one, cannot be halved.
+            split = (halves > 0).all(axis=1)  # A group of one cell, for example, cannot be halved.
             first = np.where(split, len(masses) + 2 * (np.cumsum(split) - 1), -2)[group[rows]]
             leaf[rows] = np.where(first > 0, first + side, leaf[rows])
             parents, fresh = np.r_[parents, fresh[split]], len(masses) + np.arange(2 * split.sum())

@@ -27,12 +27,12 @@ Given = dict[tuple[int, int], tuple[Motion, np.ndarray]]
 
 
 class Paths:
-    """As a `Coupling`, for members with times. A draw picks a path, and each member then walks it alone."""
+    """The `Coupling` of members with times. A draw picks a path, and each member then walks it alone."""
 
     def __init__(self, realisations: Sequence[Realisation]) -> None:
         self.realisations = members = by_fineness(realisations)
         grids = aligned([member.times for member in members])
-        # Only the leading member's normals reach the leading member.
+        # The leading member does not see the supermesh's normals, so those need only the other grids.
         self._motions = Motion(grids), Motion([merged(grids[1:] or grids)])
         transfers: Transfers = {}
         self._walkers = [Walker(members, *each, self._motions, transfers) for each in zip(members, grids)]
@@ -46,7 +46,7 @@ class Paths:
         self.num_normals = sum(self._sizes)
 
     def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
-        """As for a `Pipeline`."""
+        """Draw antithetic pairs from now on, steered by ``points`` if any are given."""
         weights = cache(weights)
         for walker in self._walkers:
             walker.use_pairs(points, weights)

@@ -24,7 +24,7 @@ from .paths import Paths, joint
 from .pipeline import Cursor, Filler, Pipeline
 from .realisation import Realisation
 
-# The purpose of `companions`, apart from those of cells, pieces and modes.
+# The tag that sets the normals of `companions` apart from those of cells, pieces and modes.
 _COMPANIONS = 2**15 + 1
 
 
@@ -171,6 +171,17 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """Walk the present path from its first step, yielding ``(t, dt)``.
 
         The noise then holds the increment over (t − dt, t].
+
+        Examples
+        --------
+        :meth:`step` gives the same increments, in any order.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import WhiteNoise
+        >>> dW = WhiteNoise(FunctionSpace(UnitIntervalMesh(4), "CG", 1), times=[0, 0.25, 1], seed=1)
+        >>> totals = [assemble(dW.field * dx) for t, dt in dW.steps()]
+        >>> print(assemble(dW.step(0).field * dx) == totals[0])
+        True
         """
         times = self._required_times("steps()")
 

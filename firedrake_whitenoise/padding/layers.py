@@ -80,8 +80,9 @@ def _heights_in_box(flat: Embedding, base: Patch, heights: np.ndarray) -> np.nda
     same = abs(x[nodes][:, :, None] - parents[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
     result[nodes] = np.take_along_axis(parents[..., dim:], same[..., None], axis=1)
 
-    # Elsewhere, weigh the boundary's columns by the inverse fourth power of their distance. That is smooth,
-    # and keeps the layers in order. The nearest column alone would leave cliffs midway between two shores.
+    # Outside the mesh, weigh the boundary's columns by the inverse fourth power of their distance.
+    # That is smooth, and keeps the layers in order. Copying the nearest column would leave a jump midway
+    # between two parts of the boundary.
     rim = np.unique(np.concatenate(base.comm.allgather(np.unique(columns[base.outer], axis=0))), axis=0)
     rest = np.flatnonzero(np.isnan(result[:owned, 0]))
     for part in chunks(len(rest), len(rim)):

@@ -46,7 +46,7 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
         piece[part], outside[part] = beyond.argmin(axis=1), beyond.min(axis=1)
         points[part] = found[np.arange(len(found)), piece[part]]
 
-    # The owner of each node keeps the best offer.
+    # Several ranks may locate one node. Its owner keeps the piece from which the node is least far outside.
     numbers, bounds = global_nodes(space)[node], np.cumsum(comm.allgather(owned_nodes(space)))
     owner, offer = np.searchsorted(bounds, numbers, "right"), (numbers, outside, points, dofs[cell, piece])
     offers = comm.alltoall([[each[owner == rank] for each in offer] for rank in range(comm.size)])
@@ -79,9 +79,8 @@ def _preimages(shape: Shape, corners: np.ndarray) -> np.ndarray:
         # The map is linear along each axis, so these differences are its derivatives.
         steps = np.vstack([np.zeros(shape.dimension), np.eye(shape.dimension)])
         images = shape.interpolation(1, points[active, None] + steps) @ corners[active]
-        change = np.linalg.solve((images[:, 1:] - images[:, :1]).swapaxes(1, 2), images[:, 0, :, None])[
-            ..., 0
-        ]
+        jacobians = (images[:, 1:] - images[:, :1]).swapaxes(1, 2)
+        change = np.linalg.solve(jacobians, images[:, 0, :, None])[..., 0]
         points[active] -= change
         active = active[abs(change).max(axis=1) > 1e-9]
         if len(shape.factors) == 1 or not len(active):

@@ -78,7 +78,7 @@ class Margin:
         return float(np.hypot.reduce(np.abs(self.matrix[axis])))
 
     def horizontal(self) -> Margin:
-        """Return the ellipsoid's shadow along the last axis."""
+        """Return the margin of an extruded mesh's base: the ellipsoid projected along the last axis."""
         rows = np.array(self.matrix)[:-1]
         if not rows[:, -1].any():
             return self._from(rows[:, :-1], self.graded)
@@ -103,7 +103,7 @@ class Margin:
         if count > MAX_CELLS:
             raise ValueError(
                 f"margin={self.width:g} around a mesh with edges up to {longest:.3g} would take over "
-                f"{count:.1g} cells. Two correlation lengths, in the mesh's units, are enough."
+                f"{count:.1g} cells. A margin of 1.5 correlation lengths, in the mesh's units, is enough."
             )
 
 

@@ -23,8 +23,8 @@ class Patch(NamedTuple):
     comm: Any
     shape: Shape
     numbers: np.ndarray  #: The global number of each corner.
-    corners: np.ndarray  #: Its position.
-    outer: np.ndarray  #: Whether it is on the boundary.
+    corners: np.ndarray  #: The position of each corner.
+    outer: np.ndarray  #: Whether each corner is on the boundary.
     vertices: np.ndarray  #: This rank's block of the global numbering.
 
     @classmethod

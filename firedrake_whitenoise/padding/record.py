@@ -24,7 +24,7 @@ class Embedding(NamedTuple):
 
     @classmethod
     def of(cls, box: Any, cells: int, pieces: int, sources: np.ndarray) -> Embedding:
-        """Take the rank and the row that each cell came from. A rank's pieces were its first rows."""
+        """Read ``sources`` as `mesh_from_cells` returns them. Each rank listed its pieces first."""
         new = sources[:, 1] >= np.array(box.comm.allgather(cells * pieces))[sources[:, 0]]
         return cls(box, cells, pieces, np.where(new[:, None], -1, sources))
 

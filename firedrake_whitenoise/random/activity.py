@@ -16,13 +16,13 @@ class Activity:
     """The fields updated and the noises drawn, by ``id``, as long as they live."""
 
     def __init__(self, *, building: bool = False) -> None:
-        #: While a level is built: the seeds for inputs that have none, and no ranks to agree on one with.
+        #: While a level is built, this numbers the inputs that have no seed and no ranks to agree on one.
         self.seeds = count() if building else None
         self.updated: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.
         self.drew = False
-        #: For a noise with times, two of the steps that it went to; for a field, two at which it was updated.
+        #: Up to two steps that a noise with times went to, or at which a field was updated.
         self.steps: defaultdict[int, set[int]] = defaultdict(set)
         #: The first fault of a field that is to be reported on any level, and not only on the finest.
         self.doubt = ""

@@ -21,7 +21,8 @@ from .times import merged
 #: Sobol' points steer Haar function h in time of mode k in space if (h + 1)(k + 1) is at most this.
 MODES = 64
 
-# The purpose of those modes' other normals. Lower ones belong to cells and to the pieces of a supermesh.
+# The purpose, or tag, of the modes' normals that no Sobol' point steers. Lower purposes belong to cells
+# and to the pieces of a supermesh.
 _MODES = 2**15
 
 _WHICH_STEP, _OPPOSITE = 5, 6
@@ -33,7 +34,8 @@ class Motion:
     Attributes
     ----------
     steps : numpy.ndarray
-        The first grid, from ``first`` to ``last``, and a step more at each end that others go beyond.
+        The first grid, at the indices ``first`` to ``last``. Where another grid starts earlier or ends
+        later, one more step covers the difference.
     cuts : numpy.ndarray
         The times of all grids.
     """
@@ -45,7 +47,7 @@ class Motion:
         self.last = self.first + len(grids[0]) - 1
 
     def increment(self, z: np.ndarray, interval: np.ndarray) -> np.ndarray:
-        """Return that over an interval, if the rows of ``z`` are the normals between the cuts."""
+        """Return the increment over an interval, if the rows of ``z`` are the normals between the cuts."""
         start, stop = np.searchsorted(self.cuts, interval)
         return np.sqrt(np.diff(self.cuts[start : stop + 1])) @ z[start:stop]
 
@@ -53,7 +55,7 @@ class Motion:
 class Increments(Generator):
     """Fills arrays with the increments over one step of ``times``, in place of normals.
 
-    ``motions`` has that of the cells' own normals, and that of every other purpose.
+    ``motions`` has one `Motion` for the cells' own normals, and one for the normals of every other purpose.
 
     Attributes
     ----------
@@ -91,11 +93,8 @@ class Increments(Generator):
         used = min(int((ranks <= MODES).sum()), points.width)
         slots = np.argsort(np.argsort(ranks, axis=None, kind="stable")).astype(np.int64)
         slots[slots >= used] = -1
-        point, keys, out = (
-            points.normals(used, self._comm),
-            np.arange(2 * count, dtype=np.uint64),
-            np.zeros(count),
-        )
+        point = points.normals(used, self._comm)
+        keys, out = np.arange(2 * count, dtype=np.uint64), np.zeros(count)
         general = count, keys, self._state, tag_of(component, _MODES), self._terms_of(motion, tree=True)
         fill = partial(
             self._library(1).steered_increments, *c_arguments(*general, len(ranks), slots, point(0), out)

@@ -60,7 +60,7 @@ class RandomInput:
 
     @property
     def coordinates(self) -> int | None:
-        """How many Sobol' coordinates it takes, ahead of inputs that can use any number; None for those."""
+        """How many of the first Sobol' coordinates it takes; None if it shares in the rest, as noise does."""
         return None
 
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
@@ -86,5 +86,5 @@ class RandomInput:
         raise NotImplementedError
 
     def resolution(self) -> Resolution:
-        """Return what tells how far a level refines the one below. An input without a mesh has nothing."""
+        """Return the size of the input's mesh, by which levels are compared; all zeros without a mesh."""
         return Resolution()

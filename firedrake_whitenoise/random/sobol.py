@@ -28,7 +28,7 @@ _TAG = 2**32 - 1
 class Points(NamedTuple):
     """Every ``stride``-th coordinate, from ``first``, of some sequences that are scrambled independently.
 
-    They take turns: number i is point ``i // replicates`` of sequence ``i % replicates``.
+    The sequences take turns: number i is point ``i // replicates`` of sequence ``i % replicates``.
     """
 
     seed: Any
@@ -41,7 +41,7 @@ class Points(NamedTuple):
         return self._replace(first=self.first + number * self.stride, stride=self.stride * parts)
 
     def deal(self, wanted: Sequence[int | None]) -> list[Points]:
-        """Give the first coordinates to those who want a given number, and part the rest among the others."""
+        """Return each input's coordinates. Those with a count get the first, and the others the rest."""
         firsts = list(accumulate((count or 0 for count in wanted), initial=self.first))
         rest, parts = self._replace(first=firsts[-1]), wanted.count(None)
         return [

@@ -373,6 +373,7 @@ def test_a_malformed_sampler(sampler, message):
         (lambda m: estimator(toy(0), checkpoint=True), "checkpoint"),
         (lambda m: estimator(toy(0), cost=[1, 2]), "cost"),
         (lambda m: estimator(toy(0), cost=lambda level: 0).run([2]), "cost"),
+        (lambda m: estimator(toy(0), keep_bytes=None), "keep_bytes=None.*no limit"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_sample(call, name):

@@ -1,7 +1,7 @@
 """The derivative of the SPDE's solution with respect to the length, through each of its solves.
 
-A ``load`` is one component's. If the length varies, ``field`` is that component of the noise's field, which
-the load weights. Every call is collective.
+``load`` is the right-hand side of one component. If the length varies in space, ``field`` is the same
+component of ``noise.field``, from which the load is assembled. Every call is collective.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from ..spde import SPDE
 
 
 class LengthChange:
-    """The forward derivative along ``directions`` of Functions, which give the length this ``change``."""
+    """The forward derivative, when Functions move along ``directions`` and so the length by ``change``."""
 
     def __init__(self, spde: SPDE, directions: dict[Any, Any], change: Any) -> None:
         self._spde, self._directions, length = spde, directions, spde.length
-        if spde.uniform:  # That of log det Λ, whose root divides the load.
+        if spde.uniform:  # The load is divided by √det Λ, so it needs the change of log det Λ.
             self._growth = (
                 np.trace(np.linalg.solve(length, change)) if length.ndim else spde.dim * change / length
             )

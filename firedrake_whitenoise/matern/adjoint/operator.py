@@ -32,7 +32,8 @@ class MaternCovariance(CovarianceOperatorBase):
     def __init__(self, field: Any, posterior: Posterior) -> None:
         if field.noise.times is not None:
             raise ValueError(
-                "A field whose noise has times has no one covariance. Use a field without times."
+                "covariance needs a field whose noise has no times, since that of an increment depends on "
+                "its step. Make a field with a plain WhiteNoise, and multiply its covariance by dt."
             )
         self._field, self._posterior, self._prior = field, posterior, posterior.prior
         self._precision: Precision | None = None
@@ -57,7 +58,8 @@ class MaternCovariance(CovarianceOperatorBase):
         self._prior.refresh()
         if rng.function_space != self._field.noise.function_space().dual():
             raise ValueError(
-                "rng must be on the space of the field's noise: for a padded field, that of pad()."
+                f"rng is on {rng.function_space}, but must be on the space of the field's noise. For a "
+                "padded field, that is the space that pad() returned."
             )
         with stop_annotating():
             source, extra = rng.sample(), None

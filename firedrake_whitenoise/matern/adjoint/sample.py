@@ -30,7 +30,7 @@ def record_sample(
 
 
 class Sample(WithParameters):
-    """Its last input is the source of the load, if it is ``random``."""
+    """A sample if ``random``, and then the last input is the noise or its field; else the expectation."""
 
     def __init__(
         self, field: Any, posterior: Posterior, random: bool, extra: list[np.ndarray] | None
@@ -159,7 +159,7 @@ class Sample(WithParameters):
         return prior.scaling.correction * prior.read(*prior.spde.solve(self._load(inputs, component)[0]))
 
     def _load(self, inputs: Sequence[Any], component: int) -> tuple[np.ndarray, Any]:
-        """Return a component of the load and, if that weights the noise's field, of the field."""
+        """Return one component of the load and, if the length varies in space, of the noise's field."""
         spde, source, field = self.prior.spde, inputs[-1], None
         if not spde.uniform:
             index = list(np.ndindex(source.ufl_shape))[component]
@@ -168,14 +168,12 @@ class Sample(WithParameters):
 
     def _of_source(self, source: Any, duals: np.ndarray) -> Any:
         prior, spde = self.prior, self.prior.spde
-        loads = np.transpose(
-            [
-                spde.solve(prior.spread(factor * self.posterior.pulled_back(c, duals[:, c], of_mean=False)))[
-                    1
-                ].copy()
-                for c, factor in enumerate(prior.scaling.factors)
-            ]
-        )
+        columns = []
+        for c, factor in enumerate(prior.scaling.factors):
+            of_prior = self.posterior.pulled_back(c, duals[:, c], of_mean=False)
+            _, values = spde.solve(prior.spread(factor * of_prior))
+            columns.append(values.copy())
+        loads = np.transpose(columns)
         result = Function(source.function_space().dual())
         if spde.weighting is None:
             result.dat.data_wo.flat = loads

@@ -23,7 +23,7 @@ class WithParameters(Operation):
 
     @contextmanager
     def holding(self, inputs: Sequence[Any]) -> Iterator[None]:
-        """Give the parameters these values for a while. The field's factors are reused if they can be."""
+        """Give the parameters the tape's values inside the block. Valid factorisations are reused."""
         live = [*self.functions, *self._constants]
         before = _copies(live)
         _write(live, _copies(inputs[: len(self.functions)]) + self._values)

@@ -53,7 +53,7 @@ class Conditioned:
         return readings @ self.dense.gain if transposed else self.dense.gain @ readings
 
     def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
-        """Remove what rounding leaves between a field and exact data. Return what it still misses them by."""
+        """Refine ``field`` in place until it meets the exact data, and return the residual at each datum."""
         misses, before = np.zeros(len(self.errors)), np.inf
         while len(self._exact):
             misses[self._exact] = (target - self.probe.read(field))[self._exact]
@@ -65,7 +65,7 @@ class Conditioned:
         return misses
 
     def log_determinant(self) -> float:
-        """Return that of 2π S."""
+        """Return log det(2π S)."""
         return self.dense.log_determinant()
 
     def reduction(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Conditioned:
 
 
 class Perturbed:
-    """As `Conditioned`, for many noisy data. A sample is then kriging of data with a random error added."""
+    """Conditioning on many noisy data, by iteration. A sample kriges the data plus random errors."""
 
     def __init__(self, prior: Prior, probe: Probe, errors: np.ndarray, factor: Any) -> None:
         self._prior, self.probe, self.errors, self._factor = prior, probe, errors, factor
@@ -135,7 +135,8 @@ def variance_given(given: Conditioned | Perturbed, prior: Prior, factor: Any) ->
     """Return the posterior variance at the nodes."""
     whole, reduction = factor**2 * prior.unit_variance(), given.reduction()
     nodes, comm = Nodes(prior.spde, prior.restriction), prior.comm
-    # The prior's variance has a small error, which shows where little is left. A solve each mends the worst.
+    # The prior's variance has a small error, which matters where the data remove nearly all of it.
+    # So at the worst of those nodes it is computed exactly, by one solve each.
     share = np.divide(whole - reduction, whole, out=np.ones_like(whole), where=whole > 0)
     most = 2 * min(given.probe.count, MOST_NODES) + 1000
     own = np.argsort(share)[:most]

@@ -14,7 +14,8 @@ from ...solvers import free_memory
 from ..law.prior import Prior
 from .probe import Probe
 
-#: C Hᵀ is kept if it has at most this many columns for each solve of a sample, and bytes on a rank.
+#: C Hᵀ is stored if it has at most COLUMNS_PER_SOLVE columns for each solve that a sample takes, and needs
+#: at most MOST_BYTES on a rank.
 COLUMNS_PER_SOLVE, MOST_BYTES = 150, 2.5e8
 
 
@@ -59,7 +60,7 @@ class Dense:
     scales : numpy.ndarray
         The standard deviation of each datum.
     root : numpy.ndarray
-        Times its own transpose, it is the inverse.
+        A matrix with ``root @ root.T`` = S⁻¹.
     """
 
     def __init__(self, prior_covariance: np.ndarray, errors: np.ndarray, comm: Any) -> None:
@@ -70,10 +71,8 @@ class Dense:
         values, vectors = linalg.eigh(S / self.scales / self.scales[:, None], driver="evd", overwrite_a=True)
         nullity = comm.bcast(int((values <= 16 * np.finfo(float).eps * max(values[-1], 1)).sum()))
         self._null, self._range, self._values = vectors[:, :nullity], vectors[:, nullity:], values[nullity:]
-        self._errors, self.root = (
-            errors / self.scales,
-            self._range / np.sqrt(self._values) / self.scales[:, None],
-        )
+        self._errors = errors / self.scales
+        self.root = self._range / np.sqrt(self._values) / self.scales[:, None]
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Return S⁻¹ times a vector."""
@@ -84,7 +83,7 @@ class Dense:
         return self.scales * (self._null @ (residual / self.scales @ self._null))
 
     def log_determinant(self) -> float:
-        """Return that of 2π S, on its range."""
+        """Return log det(2π S), with S restricted to its range."""
         product = np.linalg.slogdet((self._null.T / self.scales**2) @ self._null)[1]
         return float(np.log(2 * np.pi * self._values).sum() + 2 * np.log(self.scales).sum() + product)
 
@@ -112,7 +111,7 @@ class Dense:
                 "The adjoint cannot differentiate a sample with respect to length or std if some exact "
                 "observations follow from the others. Leave those out, or give them an error above 0."
             )
-        growth = change.diagonal() / (2 * scales**2)  # Relative, of the scales.
+        growth = change.diagonal() / (2 * scales**2)  # The relative change of the scales.
         scaled = change / scales / scales[:, None] - np.add.outer(growth, growth) * S
         of_root = U @ (U.T @ scaled @ U / np.add.outer(roots, roots)) @ U.T
         of_inverse = scaled + self._errors[:, None] * (of_root - growth[:, None] * (U * roots) @ U.T)

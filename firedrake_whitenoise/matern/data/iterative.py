@@ -38,7 +38,7 @@ class Iterative:
         lumped.scale(max((spde.mass.getRowSum().sum() / lumped.sum()), 1))
         power = max(min(round(order), HIGHEST_POWER, int(math.log(WORST_CONDITION, top))), 1)
 
-        # The two fields get the same variance at the frequency where it sinks below the data's errors.
+        # Q is scaled so that its spectrum meets the field's where that falls below the data's errors.
         weights = 1 / errors / math.sqrt(len(errors))
         signal = comm.bcast(float(weights @ self._covary(weights)))
         crossing = min(max(signal, 1) ** (1 / order), top)
@@ -57,7 +57,7 @@ class Iterative:
         self._rhs_values[:], self._rhs_values[spde.fixed] = 1, 0
         T.diagonalScale(L=self._rhs)
         Q.axpy(1, T.matMult(T.copy().transpose()))
-        # Its rows are long, so it fills in like a matrix in 3D.
+        # Q has a wide stencil, so its factor fills in as that of a matrix in 3D does.
         self._solver = Solver(Q, spd=True, dimension=3, kept=1, solver_parameters={"pc_type": "cholesky"})
 
     def _covary(self, weights: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ...arguments import positive_number
 class Observations:
     """Values of a field at points, with independent Gaussian errors, for ``MaternField(observations=)``.
 
-    Give the same data on every rank. They are copied, and errors count their rows from 0.
+    Give the same data on every rank. They are copied. Error messages count their rows from 0.
 
     Parameters
     ----------
@@ -55,7 +55,10 @@ class Observations:
         if errors.ndim:
             _check_length("error", errors, count)
         if errors.ndim > 1 and errors.shape != self.values.shape:
-            raise ValueError(f"error has the shape {errors.shape}, but values has {self.values.shape}.")
+            raise ValueError(
+                f"error has the shape {errors.shape}, but values has {self.values.shape}. "
+                "Give one error for all, for each point, or for each value."
+            )
         _refuse_rows("error", errors, errors < 0, "a standard deviation cannot be negative")
         self.points, self.error = where, np.broadcast_to(errors.T, self.values.shape[::-1]).T.copy()
         self.tolerance = positive_number("tolerance", tolerance)
@@ -104,7 +107,7 @@ def _not_numbers(name: str, given: Any) -> Exception:
     rows = given if isinstance(given, list | tuple) else np.atleast_1d(np.asarray(given, object))
     for number, row in enumerate(rows):
         if np.shape(np.asarray(row, object)) != np.shape(np.asarray(rows[0], object)):
-            return ValueError(f"In {name}, row {number} is {row!r:.100}, which has not the length of row 0.")
+            return ValueError(f"In {name}, row {number} is {row!r:.100}, whose length differs from row 0's.")
         try:
             np.array(row, dtype=complex if np.iscomplexobj(row) else float)
         except (TypeError, ValueError):
@@ -132,12 +135,12 @@ def _check_length(name: str, array: np.ndarray, count: int) -> None:
 
 
 def others(rows: np.ndarray) -> str:
-    """Return the words for all rows but the first."""
+    """Return the clause of an error message that lists the bad rows after the first."""
     return (
         f" (and so {'is row' if len(rows) == 2 else 'are rows'} {listed(rows[1:])})" if len(rows) > 1 else ""
     )
 
 
 def listed(rows: np.ndarray) -> str:
-    """Return the first few of some numbers."""
+    """Return up to 8 row numbers as text, and how many more there are."""
     return ", ".join(map(str, rows[:8])) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")

@@ -30,12 +30,14 @@ class _Kriging(NamedTuple):
 
 
 class Posterior:
-    """With no observations it is the prior. Call ``prior.refresh()`` first. Every call is collective.
+    """The posterior, or the prior if there are no data. Call ``prior.refresh()`` before any method.
+
+    Every call is collective.
 
     Attributes
     ----------
     doubt : str
-        Inside a model: that the mesh cannot meet the exact data, which elsewhere is an error.
+        The warning that the mesh cannot meet the exact data. Outside an MLMC model, that raises instead.
     """
 
     def __init__(self, prior: Prior, observations: Observations | None) -> None:
@@ -159,7 +161,7 @@ class Posterior:
         return float(self.prior.comm.bcast(total))
 
     def variance(self, component: int) -> np.ndarray:
-        """Return that of a component at the nodes."""
+        """Return the variance of a component at the nodes."""
         factor = self.prior.scaling.factors[component]
         if self.observations is None:
             return factor**2 * self.prior.unit_variance()
@@ -184,10 +186,8 @@ class Posterior:
         ``covary`` applies that change to an array.
         """
         given, probe = self.given(component), self._probe
-        kriging, readings = (
-            given.solve(self._residual(component)),
-            probe.read(sample) + given.errors * normals,
-        )
+        kriging = given.solve(self._residual(component))
+        readings = probe.read(sample) + given.errors * normals
         direct = covary(probe.spread(kriging - given.gain(readings)))
         if not (isinstance(given, Conditioned) and given.errors.any() and readings.any()):
             return self.shift(component, direct)  # G is S⁻¹, or acts on nothing.

@@ -23,12 +23,12 @@ OFF_SURFACE = 0.25
 
 
 class Probe:
-    """Linear readings of a scalar space. Every rank has all of them, and H's columns for its own nodes."""
+    """The matrix H on a scalar space. Each rank holds the columns of its own nodes, and gets all of H u."""
 
     def __init__(self, transposed: Any, comm: Any) -> None:
         self.transposed, self._comm, self.count = transposed, comm, transposed.shape[1]
         self._matrix = csr_array(transposed.T) if issparse(transposed) else transposed.T
-        self._by_columns = self._matrix.T  # It skips the nodes that no point reads.
+        self._by_columns = self._matrix.T  # Stored by columns, Hᵀ skips the nodes that no point reads.
 
     def read(self, values: np.ndarray) -> np.ndarray:
         """Return H times this rank's values. Collective."""
@@ -51,7 +51,7 @@ def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> 
     if points.shape[1] != mesh.geometric_dimension:
         raise ValueError(
             f"The observations' points have {points.shape[1]} coordinates, as row 0 shows: "
-            f"{points[0].tolist()}. The mesh has {mesh.geometric_dimension}."
+            f"{points[0].tolist()}. The mesh has {mesh.geometric_dimension}, so give each point that many."
         )
     given = observations.values.shape[1:]
     if given != shape and not np.prod(given) == np.prod(shape) == 1:

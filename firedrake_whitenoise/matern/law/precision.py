@@ -21,7 +21,7 @@ RTOL, MOST_ITERATIONS = 1e-10, 20_000
 
 
 class Precision:
-    """F⁻¹ B⁻¹ F⁻¹ for one state of the length. Every call is collective.
+    """F⁻¹ B⁻¹ F⁻¹, for the SPDE's response F and the load's covariance B at one length. Collective.
 
     F is inverted factor by factor, so this is the inverse of the very covariance that samples have.
     """
@@ -51,12 +51,12 @@ class Precision:
         free = (prior.read(self._x, self._x.array_r) != 0) & (factor != 0)
         message = (
             "The covariance has no inverse for a Function that is not zero where the field has no variance: "
-            "on a Dirichlet wall, or where std is 0."
+            "on a Dirichlet wall, or where std is 0. Set x to zero there."
         )
         size = comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
         require(comm, (abs(values[~free]) <= 1e-12 * size).all(), ValueError(message))
         if not comm.allreduce(np.all(factor != 0), op=MPI.LAND):
-            raise ValueError("The covariance has no inverse, since std is 0 somewhere.")
+            raise ValueError("The covariance has no inverse, since std is 0 somewhere. Give a positive std.")
         rhs = values * free / factor
         if prior.restriction is None:
             return self._whole(rhs) / factor

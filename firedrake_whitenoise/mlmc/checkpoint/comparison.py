@@ -171,7 +171,7 @@ class _Evidence:
     def has_ties(self, rows: Array) -> bool:
         """Whether one of this rank's entries has the same value in two of the first samples."""
         tied = (np.diff(np.sort(np.vstack([self._stored.shift, rows]), axis=0), axis=0) == 0).any(axis=0)
-        # Some entries never vary, such as boundary values. Those of an event that was never seen count.
+        # Entries that never vary, such as boundary values, are no ties, unless they may be indicators.
         varies = self._stored.powers[1] > 0
         event = np.isin(self._stored.shift, (0, 1)) & (not self._quantity.distributed)
         return bool((tied & (varies | event | (self._stored.square == 0))).any())

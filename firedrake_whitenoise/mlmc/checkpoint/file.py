@@ -78,7 +78,7 @@ class CheckpointFile:
             own = self._folder / name
             path = own if own.exists() else next(self.path.parent.glob(f"*{SUFFIX}/{name}"), None)
             values += (new := self._read_part(path, stored.names) if path else [])
-            if path in (own, None):  # One that is missing stays listed, in case it is brought back.
+            if path in (own, None):  # A missing part stays listed, in case it is brought back.
                 parts = parts.including(name, new)
         self._read = hashlib.sha256(image).digest(), parts
         return replace(stored, values=values)

@@ -37,7 +37,10 @@ class Storage:
         self._loaded: Stored | None = None
 
     def load(self, team: Team) -> Stored | None:
-        """Return the file's outline, unless this estimator has its contents. Those stay on the first rank."""
+        """Read the file, if it is new or has changed, and return its outline: all but sums and values.
+
+        The first rank keeps the sums and the values for `restore`.
+        """
         outline = None
         with team.together():
             if team.everyone.rank == 0 and self.file.changed():
@@ -64,10 +67,8 @@ class Storage:
         for _ in range(team.broadcast(len(loaded.values))):
             level, name, indices, rows = team.everyone.bcast(loaded.values.pop() if loaded.values else None)
             for start, stop in indices:
-                kept[level][name], rows = (
-                    kept[level][name].including(start, rows[: stop - start]),
-                    rows[stop - start :],
-                )
+                kept[level][name] = kept[level][name].including(start, rows[: stop - start])
+                rows = rows[stop - start :]
         return [Tallies({name: by_name[name][level] for name in by_name}) for level in levels], kept
 
     def _scatter(

@@ -23,11 +23,11 @@ MARGIN = 1.2
 
 
 class Ground(NamedTuple):
-    """What the statistics of one number rest on."""
+    """What all statistics of one number share: the assessment of its mean, and its kept counts."""
 
     mean: Assessment
     kept: Sequence[int]  #: How many samples each level has kept.
-    limits: Sequence[int]  #: How many it may keep.
+    limits: Sequence[int]  #: How many samples each level may keep.
 
 
 class Answer:
@@ -38,13 +38,19 @@ class Answer:
     std_error, smoothing : float
         The two parts of ``error``. The second is a bias, but one that more samples reduce.
     tail : float
-        The probability of the samples that it depends on.
+        The probability of the tail whose samples decide the statistic.
     """
 
     def __init__(
-        self, ground: Ground, levels: list[LevelStatistics], sampling: float, tail: float, *, chance: bool
+        self,
+        ground: Ground,
+        levels: list[LevelStatistics],
+        sampling: float,
+        tail: float,
+        *,
+        is_probability: bool,
     ) -> None:
-        self._ground, self._levels, self._chance = ground, levels, chance
+        self._ground, self._levels, self._is_probability = ground, levels, is_probability
         self.size = self.value = levels[-1].fine_mean
         self.tail, self.error = tail, std_error(levels)
         self.std_error = min(sampling, self.error) if math.isfinite(sampling) else self.error
@@ -52,7 +58,7 @@ class Answer:
         self.extrapolation = ground.mean.extrapolation.applied_to(levels)
         self.bias = self.extrapolation.bias() if ground.mean.setting.max_level else 0.0
         self.unseen = 0.0
-        if chance and tail == 0:
+        if is_probability and tail == 0:
             if self.error > 2 / levels[0].samples:  # The samples may fall short of x by their own errors.
                 self.tail = min(self.error, 0.5)
             else:
@@ -93,7 +99,7 @@ class Answer:
     def _least(self, goal: Goal) -> list[int]:
         """Return the counts from which the errors can be believed."""
         first, later = (n / self.tail if self.tail else math.inf for n in (FIRST_TAIL, LATER_TAIL))
-        if self._chance:
+        if self._is_probability:
             # With no event in N samples the probability is below 3/N, with a confidence of 95%.
             tolerance = goal.tolerance(self.size)
             first = min(first, 3 / tolerance if tolerance else math.inf)
@@ -104,15 +110,18 @@ class Answer:
 
 
 def _cautious(level: LevelStatistics) -> LevelStatistics:
-    """Samples that lack their largest values give both too small a statistic and too small an error."""
+    """Return the level with a larger variance, more so for a heavy tail.
+
+    Samples that miss the largest values give both too small a statistic and too small an error.
+    """
     excess = max(np.nan_to_num(level.kurtosis) - 3, 0) / (level.units or level.samples)
     return replace(level, variance=level.variance * MARGIN * (1 + 3 * math.sqrt(excess)))
 
 
 def answers(
-    ground: Ground, values: Array, terms: Sequence[Term], tails: Array, *, chance: bool = False
+    ground: Ground, values: Array, terms: Sequence[Term], tails: Array, *, is_probability: bool = False
 ) -> Iterator[Answer]:
-    """Yield the answer at each point. ``chance`` says that the values are probabilities."""
+    """Yield the answer at each point. ``is_probability`` says that the values are probabilities."""
     errors = np.array([term.error for term in terms])
     # Smoothing errs in the same way on every level, so those errors add up in full.
     smoothing = np.array([np.broadcast_to(term.smoothing, values.shape) for term in terms])
@@ -139,4 +148,6 @@ def answers(
                 ground.kept, terms, variances, kurtoses, ground.mean.setting.costs, strict=True
             )
         ]
-        yield Answer(ground, levels, math.hypot(*errors[:, k]), float(tails[k]), chance=chance)
+        yield Answer(
+            ground, levels, math.hypot(*errors[:, k]), float(tails[k]), is_probability=is_probability
+        )

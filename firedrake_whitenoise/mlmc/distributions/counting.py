@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtri
 
 from ..statistics.tally import Array
-from .pairs import Pairs, Term, bell
+from .pairs import Pairs, Term, normal_pdf
 
 #: Equally likely values of a normal error.
 ERRORS = ndtri((np.arange(100) + 0.5) / 100)
@@ -64,7 +64,7 @@ class Counting:
         terms = [first.term(first.counts_up_to(0, x), 1 / first.count)]
         for level, travel in zip(self.levels[1:], self._travels, strict=True):
             # A pair that straddles x may have been missed: one at most, and less if few pairs move far.
-            missed = np.minimum(bell(ndtri(p)) * travel + p * (1 - p), 1)
+            missed = np.minimum(normal_pdf(ndtri(p)) * travel + p * (1 - p), 1)
             sums = level.counts_up_to(0, x) - level.counts_up_to(1, x)
             terms.append(level.term(sums, np.sqrt(missed) / level.count))
         return terms

@@ -13,12 +13,12 @@ from scipy.special import ndtr
 from ..statistics.tally import Array
 from .answer import Answer, Ground, answers
 from .counting import Counting
-from .pairs import Pairs, Term, bell, significant
+from .pairs import Pairs, Term, normal_pdf, significant
 from .transport import best_method
 
 #: A quantile needs this many samples of level 0 beyond it. With 3, one is there with a chance of 95%.
 FEWEST_BEYOND = 3
-#: A level with fewer samples than this in the tail cannot tell its own error of a CVaR.
+#: With fewer samples than this in the tail, a level's error of the CVaR is raised to `least_tail_errors`.
 FEW_BEYOND = 10
 #: The density is a difference over WIDTH / (N φ(z))^(1/5) normal scores.
 WIDTH = 1.6
@@ -50,12 +50,12 @@ class Distribution:
     def cdf(self, x: Array) -> list[Answer]:
         """P(Q ≤ x)."""
         p = self.method.cdf(x)
-        return list(answers(self._ground, p, self.method.cdf_terms(x), _tail(p), chance=True))
+        return list(answers(self._ground, p, self.method.cdf_terms(x), _tail(p), is_probability=True))
 
     def sf(self, x: Array) -> list[Answer]:
         """P(Q > x)."""
         p, terms = self.method.cdf(x), [term * -1 for term in self.method.cdf_terms(x)]
-        return list(answers(self._ground, 1 - p, terms, _tail(p), chance=True))
+        return list(answers(self._ground, 1 - p, terms, _tail(p), is_probability=True))
 
     def quantile(self, p: Array) -> list[Answer]:
         """The least x with P(Q ≤ x) ≥ p."""
@@ -104,7 +104,7 @@ class Distribution:
         method, n, p = self.method, self._levels[0].count, self.method.cdf(x)
         z, errors = method.score(x), np.nan_to_num([term.error for term in method.cdf_terms(x)])
         worth = np.clip(p * (1 - p) / (np.square(errors).sum(axis=0) + n**-2.0), 1, n)  # In samples.
-        width = WIDTH * (worth * bell(z)) ** -0.2
+        width = WIDTH * (worth * normal_pdf(z)) ** -0.2
         low, high = method.quantile(ndtr(z - width)), method.quantile(ndtr(z + width))
         walls = np.r_[-np.inf, self.atoms, np.inf]
         place, finite = np.searchsorted(self.atoms, x), np.where(np.isfinite(x), x, low)
@@ -116,10 +116,10 @@ class Distribution:
         def difference(step: Array) -> tuple[Array, list[Term]]:
             ends = [finite + sign * np.where(inside, step, 0) for sign in (-1, 1)]
             scores = list(map(method.score, ends))
-            value = bell(z) * (scores[1] - scores[0]) / (2 * step)
-            left, right = (bell(z) / bell(score) / (2 * step) for score in scores)
+            value = normal_pdf(z) * (scores[1] - scores[0]) / (2 * step)
+            left, right = (normal_pdf(z) / normal_pdf(score) / (2 * step) for score in scores)
             parts = zip(*map(method.cdf_terms, (*ends, x)))
-            return value, [a * -left + b * right + c * (-z * value / bell(z)) for a, b, c in parts]
+            return value, [a * -left + b * right + c * (-z * value / normal_pdf(z)) for a, b, c in parts]
 
         (value, terms), (wider, others) = difference(reach / 2), difference(reach)
         noise = np.linalg.norm(

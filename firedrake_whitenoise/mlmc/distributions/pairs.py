@@ -60,7 +60,7 @@ class Pairs:
 
     @cached_property
     def atoms(self) -> Array:
-        """The fine values that so many samples share that it shows beside the sampling error."""
+        """The tied fine values whose probability is not small beside the CDF's sampling error."""
         x, most = self.ordered, max(int(0.1 * self.count**0.5), 2)
         return np.unique(x[most:][x[most:] == x[:-most]])
 
@@ -91,6 +91,6 @@ def significant(difference: Array, error: Array, errors: float = 1.5) -> Array:
     return np.sqrt(np.maximum(difference**2 - (errors * np.nan_to_num(error)) ** 2, 0))
 
 
-def bell(z: Any) -> Array:
+def normal_pdf(z: Any) -> Array:
     """Return the standard normal density."""
     return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..statistics.tally import Array
-from .pairs import Term, bell, significant
+from .pairs import Term, normal_pdf, significant
 
 #: The fit's half-width in z is WIDTH / (N φ(z))^(1/3), within these bounds.
 WIDTH, NARROWEST, WIDEST = 2.0, 0.06, 2.0
@@ -37,7 +37,7 @@ def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Mov
     """Carry the quantiles ``below``, at the scores ``z``, up to the level with these pairs."""
     n = len(blocks)
     # Sorted values are averaged over bins of this width in z.
-    step = max(WIDTH / float(np.cbrt(n * bell(0))) / 4, NARROWEST / 2)
+    step = max(WIDTH / float(np.cbrt(n * normal_pdf(0))) / 4, NARROWEST / 2)
     edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, min(step, 0.1)))), n]) / n
     blocks = blocks % JACKKNIFE
     origin = np.median(sides[1])  # So that a large mean costs no digits.
@@ -55,7 +55,7 @@ def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Mov
 
 
 def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:
-    """Return the mean sample quantile in each bin of probability: of all values, then less each block."""
+    """Return the mean sample quantile in each bin: row 0 from all values, row b + 1 without block b."""
     order, n, sizes = np.argsort(values), len(values), np.bincount(blocks)
     values, blocks = values[order], blocks[order]
     sizes = np.r_[0, sizes if len(sizes) > 1 else []].astype(int)
@@ -76,12 +76,12 @@ def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:
 def _weights(edges: Array, n: int, z: Array, factor: float) -> tuple[Array, Array]:
     """Return the weights of the bins in the local value and in the local slope, with a row for each z."""
     mass = np.diff(edges)
-    scores = -np.diff(bell(ndtri(edges))) / mass
+    scores = -np.diff(normal_pdf(ndtri(edges))) / mass
     centre = np.clip(z, scores[0], scores[-1])[:, None]
-    width = factor * np.clip(WIDTH / np.cbrt(n * bell(centre)), NARROWEST, WIDEST)
+    width = factor * np.clip(WIDTH / np.cbrt(n * normal_pdf(centre)), NARROWEST, WIDEST)
     t = (scores - centre) / width
     # Crowded bins nearer the middle must not outweigh those of a tail.
-    kernel = bell(t) * mass / np.maximum(bell(scores), bell(centre))
+    kernel = normal_pdf(t) * mass / np.maximum(normal_pdf(scores), normal_pdf(centre))
     kernel /= kernel.sum(axis=1, keepdims=True)
 
     # Polynomials that are orthogonal for each row's kernel, at the bins and, in the last column, at z.

@@ -14,14 +14,14 @@ from scipy.special import ndtr, ndtri
 
 from ..statistics.tally import Array
 from .counting import ERRORS, Counting
-from .pairs import Pairs, Term, bell
+from .pairs import Pairs, Term, normal_pdf
 from .smoothing import moved
 
 #: The search for gaps and peaks takes bins of at least this many samples, and this width in normal scores.
 BIN_SAMPLES, BIN_WIDTH = 25, 0.2
-#: A bin is rough if the logarithm of its density is this far from its neighbours', beyond so many errors.
+#: A bin is rough if its log-density differs from its neighbours' by ROUGH plus CHANCE standard errors.
 ROUGH, CHANCE = 0.2, 4.5
-#: A pair jumps if it moves by this many local standard deviations, and this many times as far as most.
+#: A pair jumps if it moves by JUMP local standard deviations, and RARE times as far as most pairs.
 JUMP, RARE = 1.5, 10
 
 
@@ -96,9 +96,9 @@ class Transport(Counting):
     def _stretch(self, p: Array) -> Array:
         """Return the slope of the quantile function, from a secant against the normal score."""
         z = np.clip(ndtri(p), self._z[0], self._z[-1])
-        width = 0.8 * (len(self.points) * bell(z)) ** -0.2
+        width = 0.8 * (len(self.points) * normal_pdf(z)) ** -0.2
         low, high = (np.clip(z + step, self._z[0], self._z[-1]) for step in (-width, width))
-        return (self.quantile(ndtr(high)) - self.quantile(ndtr(low))) / (high - low) / bell(z)
+        return (self.quantile(ndtr(high)) - self.quantile(ndtr(low))) / (high - low) / normal_pdf(z)
 
 
 class _Scale:
@@ -119,7 +119,7 @@ class _Scale:
         return self._sign * np.exp(self._sign * y) if self._sign else y
 
     def slope(self, x: Array) -> Array | float:
-        """Return that of `backward`, where it gives x."""
+        """Return the derivative of `backward` at the point that it maps to x."""
         return abs(x) if self._sign else 1.0
 
 

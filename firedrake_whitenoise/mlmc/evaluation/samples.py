@@ -52,5 +52,6 @@ class Samples:
     def keep(self, level: int, new: Tallies) -> None:
         """Keep the values that came with some tallies."""
         self.unsaved = True
-        for name, start, rows in sorted(new.values, key=lambda each: -each.start):  # So a buffer grows once.
+        # The highest indices go first, so that each buffer grows only once.
+        for name, start, rows in sorted(new.values, key=lambda each: -each.start):
             self.kept[level][name] = self.kept[level][name].including(start, rows)

@@ -56,7 +56,7 @@ class ModelSource(Source):
     def __init__(self, model: Callable[[int], Any], sampling: str) -> None:
         super().__init__(sampling)
         self._chosen = sampling == "random"
-        self._tried: dict[int, Rows] = {}  # Values of level 0 that the choice has computed, by realisation.
+        self._tried: dict[int, Rows] = {}  # Level 0's values from `choose_scheme`, by realisation.
         self._model = model
         self._levels: dict[int, _Built] = {}
         self._draws: dict[int, list[Draw]] = {}
@@ -75,7 +75,7 @@ class ModelSource(Source):
         if level not in self._draws:
             self._draws[level] = team.call(self._couple, level, pair, team.space)
         parts = [noise.describe() for noise in pair[0].noises.values()]
-        # Readers that know of no sampling refuse the checkpoint by this.
+        # Naming the sampling makes older releases, which have only "random", refuse the checkpoint.
         return "; ".join(
             parts if self.scheme.sampling == "random" else [*parts, f"{self.scheme.sampling} sampling"]
         )
@@ -101,7 +101,7 @@ class ModelSource(Source):
         if level not in self._levels:
             built = recording(building := Activity(building=True), partial(self._model, level))
             for known in self._levels.values():
-                known.found = None  # Some of it may turn out to be the new level's.
+                known.found = None  # Objects found for an older level may belong to the new one.
             self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
             activity = self._levels[level].activity
             activity.faults, activity.doubt = building.faults, building.doubt
@@ -172,7 +172,7 @@ class ModelSource(Source):
                 self.tidy(team)
 
     def _try_memory(self, team: Team) -> None:
-        """Take one path twice on level 0. A model in time may well forget to reset its initial state."""
+        """Take one path twice on level 0, to find a model that does not reset its initial state."""
         built = self._levels[0]
         if built.remembers is None and any(map(has_steps, built.noises.values())):
             first, again = (self._outlined(0, 0, team, afresh=True)[1][0] for _ in range(2))
@@ -284,9 +284,8 @@ def _noises_of(built: Any, origin: str) -> dict[Any, Any]:
     noise = built.noise
     if isinstance(noise, Mapping):
         noises = {name: noise[name] for name in sorted(noise, key=repr)}
-    elif isinstance(noise, Sequence) and not isinstance(
-        noise, CoupledWhiteNoise
-    ):  # Its members are not independent.
+    elif isinstance(noise, Sequence) and not isinstance(noise, CoupledWhiteNoise):
+        # The members of a CoupledWhiteNoise are not independent, so it is refused below.
         noises = dict(enumerate(noise))
     else:
         noises = {0: noise}

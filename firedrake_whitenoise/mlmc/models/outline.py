@@ -26,10 +26,10 @@ class Size(NamedTuple):
 class Outline(NamedTuple):
     """A level, as one sample shows it on all its ranks together."""
 
-    sizes: dict[Any, Size]  #: Of each noise and Function, by its place in the level.
+    sizes: dict[Any, Size]  #: The size of each noise and Function, by its place in the level.
     cells: list[int]  #: For each noise, a hash of the positions of its cells.
     state: dict[str, float]  #: The sum of squares of the values that the sample changed, by their place.
-    values: list[float]  #: That of each quantity.
+    values: list[float]  #: The sum of squares of each quantity.
     steps: list[int]  #: For each noise, its number of steps in time, or 1.
 
 

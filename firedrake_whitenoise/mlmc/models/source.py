@@ -22,17 +22,20 @@ Block = tuple[Rows, ...]
 
 
 def faults_of_finest(level: int, faults: Iterable[str]) -> list[str]:
-    """Word what fields found amiss in themselves. On coarser levels, the finer ones correct it."""
+    """Return warnings for the finest level's fields that failed their own checks.
+
+    Coarser levels are not reported, since the finer ones correct their error.
+    """
     return [f"On level {level}, the finest: {text}" for text in faults if text]
 
 
 def called(name: Name) -> str:
-    """Return the words for a quantity."""
+    """Return how an error message refers to a quantity."""
     return "the quantity" if name is None else f"the quantity {name!r}"
 
 
 def listed(names: Iterable[Name]) -> str:
-    """Return the words for what a level gives."""
+    """Return how an error message refers to the names that a level returns."""
     return "one quantity with no name" if (names := list(names)) == [None] else f"the names {names}"
 
 
@@ -92,7 +95,7 @@ class Source(ABC):
 
     def __init__(self, sampling: str = "random") -> None:
         self.seed: Any = None
-        #: Its ``group`` is known once :meth:`choose_scheme` has been called.
+        #: ``scheme.group`` is known once :meth:`choose_scheme` has been called.
         self.scheme = Scheme(sampling)
         self.outputs = Outputs()
 

@@ -33,6 +33,7 @@ def is_even(value: Callable[[int], Rows], quantities: Callable[[], dict[Name, Qu
             evens[name].append(first[name] + second[name])
             odd[name] += quantity.square(first[name] - second[name])
             even = quantity.square(np.concatenate(evens[name]) - np.mean(evens[name], axis=0))
-            if pair and odd[name] > SHARE * even * (PAIRS / (pair + 1)) ** 3:  # Few must differ clearly.
+            # The fewer pairs have been tried, the larger the odd part must be to decide.
+            if pair and odd[name] > SHARE * even * (PAIRS / (pair + 1)) ** 3:
                 return False
     return True

@@ -114,7 +114,7 @@ class Findings:
         )
 
     def distribution(self, entry: int) -> Distribution:
-        """Return that of one entry, counted in C order. Only the last is remembered, as it takes memory."""
+        """Return the distribution of one entry, in C order. To save memory, only the last is cached."""
         if entry not in self._distributions:
             scheme, mean = self.assessment.setting.scheme, self.assessment
             if self.shape:

@@ -82,7 +82,7 @@ class MLMCResult:
     levels: list[LevelStatistics]
     warnings: list[str]
     seed: Any
-    _least_error: float = 0.0  # Of an event that was never seen, whose samples have no variance.
+    _least_error: float = 0.0  # The error of an event that was never seen, whose samples have no variance.
     sampling: str = "random"
     extrapolated: Any = None
     pointwise_std_error: Any = None
@@ -96,7 +96,10 @@ class MLMCResult:
                 f"This result has no names, so no {key!r}. For names, let the levels return a dict."
             )
         if not (self._findings and self._findings.shape):
-            raise TypeError("Only the result of an array has entries. This one is of a number or a Function.")
+            raise TypeError(
+                f"result[{key!r}] needs a quantity that is an array, and this one is a number or a Function. "
+                "Use result.mean, or let the levels return an array."
+            )
         return MLMCResult(**self._findings.selected(key), warnings=self.warnings, seed=self.seed)
 
     @property
@@ -152,28 +155,108 @@ class MLMCResult:
         """Estimate the least x with P(Q ≤ x) ≥ p, from the samples of all levels.
 
         Like the other questions, it takes a number or an array, needs no new sample, and is not collective.
-        If Q is an array, the answer has the shape of the argument followed by that of Q.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities strictly between 0 and 1.
+
+        Returns
+        -------
+        Estimate
+            In the units of Q. If Q is an array, it has the shape of ``p`` followed by that of Q.
+
+        Examples
+        --------
+        >>> from firedrake_whitenoise import MLMC
+        >>> def die(level, indices):
+        ...     return 1 + indices % 6, None
+        >>> result = MLMC.from_sampler(die, max_level=0).run([600])
+        >>> print(result.quantile([0.25, 0.75]).value)
+        [2. 5.]
         """
         return self._ask("quantile", p)
 
     def cdf(self, x: ArrayLike) -> Estimate:
-        """Estimate P(Q ≤ x)."""
+        """Estimate P(Q ≤ x).
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of Q.
+
+        Returns
+        -------
+        Estimate
+            Shaped as for :meth:`quantile`. Beyond all N samples of level 0, its error is at least 1/N.
+
+        Examples
+        --------
+        >>> from firedrake_whitenoise import MLMC
+        >>> def die(level, indices):
+        ...     return 1 + indices % 6, None
+        >>> result = MLMC.from_sampler(die, max_level=0).run([600])
+        >>> print(f"{result.cdf(2):.3f} {result.sf(2):.3f}")
+        0.333 0.667
+        """
         return self._ask("cdf", x)
 
     def sf(self, x: ArrayLike) -> Estimate:
-        """Estimate P(Q > x)."""
+        """Estimate P(Q > x), which is 1 − :meth:`cdf`, with the same argument and errors."""
         return self._ask("sf", x)
 
     def pdf(self, x: ArrayLike) -> Estimate:
-        """Estimate the probability density of Q at x."""
+        """Estimate the probability density of Q at x.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of Q. One that many samples share has a probability and no density, and warns.
+
+        Returns
+        -------
+        Estimate
+            Shaped as for :meth:`quantile`. Its ``bias`` includes the error of smoothing.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from firedrake_whitenoise import MLMC
+        >>> def normal(level, indices):
+        ...     return np.array([np.random.default_rng(index).normal() for index in indices]), None
+        >>> density = MLMC.from_sampler(normal, max_level=0).run([1000]).pdf(0)
+        >>> abs(density.value - 0.3989) < 3 * density.rmse
+        True
+        """
         return self._ask("pdf", x)
 
     def cvar(self, p: ArrayLike) -> Estimate:
-        """Estimate the mean of Q beyond its p-quantile: that of the largest 1 − p of its values."""
+        """Estimate the mean of Q beyond its p-quantile: that of the largest 1 − p of its values.
+
+        Parameters
+        ----------
+        p : float or array_like
+            Probabilities strictly between 0 and 1. For the lower tail, let the levels return −Q.
+
+        Returns
+        -------
+        Estimate
+            Shaped as for :meth:`quantile`.
+
+        Examples
+        --------
+        The upper half of a die's values is 4, 5 and 6.
+
+        >>> from firedrake_whitenoise import MLMC
+        >>> def die(level, indices):
+        ...     return 1 + indices % 6, None
+        >>> print(f"{MLMC.from_sampler(die, max_level=0).run([600]).cvar(0.5):.3f}")
+        5.000
+        """
         return self._ask("cvar", p)
 
     def std(self) -> Estimate:
-        """Estimate the standard deviation of Q."""
+        """Estimate the standard deviation of Q itself. The error of ``mean`` is ``std_error``."""
         return self._ask("std")
 
     def _ask(self, question: str, argument: Any = None) -> Estimate:
@@ -193,6 +276,15 @@ class MLMCResult:
 
         ``coarse`` is NaN on level 0. Names and entries have columns such as ``"wells.fine[2]"``. Functions
         are left out. Each level's values have that level's distribution, so do not pool them.
+
+        Examples
+        --------
+        >>> from firedrake_whitenoise import MLMC
+        >>> def sampler(level, indices):
+        ...     return indices + 4.0**-level, indices + 4.0 ** (1 - level)
+        >>> columns = MLMC.from_sampler(sampler).run([3, 2]).to_arrays()
+        >>> columns["level"].tolist(), columns["fine"].tolist()
+        ([0, 0, 0, 1, 1], [1.0, 2.0, 3.0, 0.25, 1.25])
         """
         findings = questions.answerable(self._findings)
         if findings.caveat:

@@ -14,7 +14,7 @@ from .text import Page, Table, number
 COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
 ERRORS = ("standard error", "bias", "RMS error")
 
-#: Of a larger array, only this many entries are shown.
+#: At most this many entries of an array are shown.
 MOST_ENTRIES = 8
 
 
@@ -137,7 +137,7 @@ def _entries(result: Any, owner: str = "") -> Page:
 
 
 def _levels(result: Any) -> Table:
-    """Independent samples have no gain to show."""
+    """Return the table of the levels. With independent samples it has no column for the gain."""
     rows = [
         (
             str(count),

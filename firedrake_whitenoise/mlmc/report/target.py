@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 
 class TargetRow(NamedTuple):
-    """How one part ended."""
+    """The final value and errors of one part of a target."""
 
     label: str
     value: float
@@ -46,7 +46,10 @@ def parts_of(value: Any) -> list[Part]:
     """Return the parts of an estimate, of a result, or of a list or dict of those."""
     named = value.items() if isinstance(value, Mapping | NamedResult) else [(None, value)]
     if not (parts := [Part(name, *pair) for name, each in named for pair in _aims(each)]):
-        raise ValueError(f"The target returned {value!r:.200}, which holds no estimate.")
+        raise ValueError(
+            f"The target returned {value!r:.200}, which holds no estimate. "
+            "Return at least one, such as result.quantile(0.95)."
+        )
     return parts
 
 

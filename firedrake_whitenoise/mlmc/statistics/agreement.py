@@ -14,8 +14,8 @@ from .tally import Array, Sums
 #: It leaves room for an iterative solver on another number of ranks.
 AGREEMENT = 1e-4
 
-#: Beside a large mean, that would hide any change. So they must also agree to the first of these
-#: fractions of the spread, or to the second of the size.
+#: Beside a large mean, that would hide any change. So they must also agree to OF_SPREAD times the spread,
+#: or to OF_SIZE times the size.
 OF_SPREAD, OF_SIZE = 0.05, 1e-6
 
 

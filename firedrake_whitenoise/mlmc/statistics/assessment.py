@@ -22,8 +22,8 @@ class Setting(NamedTuple):
     """What all quantities of a job have in common."""
 
     scheme: Scheme
-    costs: Sequence[float]  #: Of a sample, on each level.
-    changes: Sequence[Change | None]  #: Of each level above 0.
+    costs: Sequence[float]  #: The cost of a sample on each level.
+    changes: Sequence[Change | None]  #: How each level above 0 differs from the one below.
     building: float  #: What the finest level cost to build, in the same unit.
     max_level: int
 

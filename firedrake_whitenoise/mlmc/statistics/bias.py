@@ -17,7 +17,7 @@ SAME_SIZE = 0.02
 #: A level that refines by less than this many halvings of the cell size takes a short step.
 SHORT_STEP = 0.45
 
-#: Relative differences below these may be no more than rounding, and than a solver's tolerance.
+#: A relative difference below ROUNDING may be mere rounding, and one below SCATTER a solver's tolerance.
 ROUNDING, SCATTER = 1e-10, 1e-3
 
 #: After this many levels in a row that refine nothing, no finer one is tried.
@@ -80,7 +80,7 @@ class Extrapolation:
         self._fit()
 
     def applied_to(self, levels: Sequence[LevelStatistics]) -> Extrapolation:
-        """Return that of another statistic. The quantity itself shows best which levels refine."""
+        """Return the extrapolation of another statistic's corrections, with the same refining levels."""
         other = copy.copy(self)
         other._levels = levels
         other._fit()

@@ -91,7 +91,7 @@ def summarise(
             telescoping = gap / max(3 * errors, least, sys.float_info.min)
             # A few samples may have a small variance by chance, so the larger of two estimates is used.
             variance = max(before.grouped, coarse.grouped)
-            if max(n, m) < FEW_GROUPS * scheme.group:  # Then both may, and level 0 is asked too.
+            if max(n, m) < FEW_GROUPS * scheme.group:  # Both may be small, so level 0's counts too.
                 variance = max(variance, levels[0].variance_of_groups)
             spread = math.sqrt(variance * (1 / n + 1 / m))
             consistent = not (telescoping > 1 and gap > (3 if scheme.sampling == "random" else 5) * spread)
@@ -113,7 +113,7 @@ def summarise(
             effective, units = difference.grouped, n // scheme.group
             if units > scheme.replicates > 0:
                 effective = n * max(quantity.square(_replicate_residuals(tally, scheme)), 0)
-                # That of a mean of independent groups. Sobol' points leave less weight in the tails.
+                # The kurtosis of a mean of independent groups. Sobol' points give lighter tails than that.
                 units, kurtosis = scheme.replicates, 3 + (kurtosis - 3) * scheme.replicates / units
             statistics = replace(
                 statistics,

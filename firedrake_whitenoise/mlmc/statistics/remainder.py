@@ -16,7 +16,7 @@ from .diagnostics import LevelStatistics, mean_errors
 from .quantity import Quantity
 from .tally import Array, Tally
 
-#: The largest relative standard error of a correction that is used, and of one worth more samples.
+#: A correction is used up to the relative standard error PRECISE, and is worth more samples up to VAGUE.
 PRECISE, VAGUE = 0.1, 0.5
 #: The largest ratio of two corrections, and the largest change of its logarithm beyond two standard errors.
 SLOWEST_RATIO, MOST_CHANGE = 0.6, 0.25
@@ -61,7 +61,7 @@ class Remainder:
         self.factor, self.precise = r / (1 - r), bool(self._relative.max() <= PRECISE)
 
         drift = np.array([0, -before / (1 - before), 1 / (1 - r)])
-        slopes = np.array([r**2, 2 * r, 1]) / (1 - r) ** 2  # The drift's, with respect to each correction.
+        slopes = np.array([r**2, 2 * r, 1]) / (1 - r) ** 2  # The drift's derivatives in a, b and c.
         seen, noise = drift @ gram @ drift, slopes**2 @ self._variances
         multiple, least = RISING if r > before else FALLING, LEAST_ERROR * self.factor * np.sqrt(gram[2, 2])
         self.systematic = math.hypot(multiple * np.sqrt(max(seen - noise, 0)), least)

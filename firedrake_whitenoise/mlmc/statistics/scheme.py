@@ -35,7 +35,7 @@ class Scheme(NamedTuple):
         return -(-count // unit) * unit
 
     def balanced(self, count: int) -> int:
-        """Round up further, to 2^m or 3 × 2^m points in a replicate. Those are spread most evenly."""
+        """Round up, to 2^m or 3 × 2^m points in a replicate. Those are spread most evenly."""
         if count <= (unit := self.group * self.replicates) or not unit:
             return self.whole(count)
         points = -(-count // unit)

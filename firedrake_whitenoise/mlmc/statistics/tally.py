@@ -142,7 +142,7 @@ class Tallies:
     """The same samples of all quantities of a level."""
 
     by_name: dict[Name, Tally]  #: In the order of the names.
-    values: tuple[Values, ...] = ()  #: Those that are still to be kept.
+    values: tuple[Values, ...] = ()  #: The values that have yet to be added to the kept samples.
 
     @property
     def _any(self) -> Tally:

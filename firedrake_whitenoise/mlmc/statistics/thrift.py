@@ -19,10 +19,11 @@ from .diagnostics import LevelStatistics, decay_rate, mean_errors, std_error
 from .remainder import PRECISE, Remainder
 from .scheme import Scheme
 
-#: The variance gets this part of the squared error that the bias leaves. The rest covers stopping by luck.
+#: The variance gets this part of the squared error that the bias leaves. The rest is a margin, since a
+#: run tends to stop when its variances happen to look small.
 SHARE = 0.7
-#: The largest bias as a part of the tolerance: a bound, whose rate may be too hopeful; the error of a
-#: remainder, which has its own margins; and either when there is no level to add.
+#: The largest bias as a part of the tolerance. MOST_BIAS is for a bound, whose rate may be too hopeful;
+#: MOST_LEFT for the error of a `Remainder`, which has its own margins; LAST_RESORT if no level can be added.
 MOST_BIAS, MOST_LEFT, LAST_RESORT = 0.7, 0.9, 0.95
 #: Noise in the bias beyond this part of the tolerance calls for samples, not for a level.
 NOISY = 0.4
@@ -59,7 +60,7 @@ class _Option(NamedTuple):
 
 
 class Thrift:
-    """One decision, from the statistics so far.
+    """The choice between more samples and another level, from the statistics so far.
 
     Parameters
     ----------
@@ -114,7 +115,7 @@ class Thrift:
             return last
         vague = [n for n in last if errors[n] > PRECISE * abs(self._levels[n].mean)]
         hopeful = self._best(clear, clear, bound.ratio, None, room)
-        noisy = bound.bias() - clear > NOISY * self._tolerance  # A finer level would be no less so.
+        noisy = bound.bias() - clear > NOISY * self._tolerance  # A finer level would be as noisy.
         return vague if hopeful and not hopeful.added and (noisy or cheap(vague)) else []
 
     def _rounded(self, needed: Sequence[float]) -> list[int]:
@@ -145,7 +146,8 @@ class Thrift:
     def _option(self, bias: float, added: int = 0, remainder: Remainder | None = None) -> _Option:
         error = math.sqrt(SHARE * (self._tolerance**2 - bias**2))
         variances, least = self._variances.copy(), self._counts.copy()
-        # Pairs and points may cancel all that has been seen, and hide an event of probability 1/N.
+        # Antithetic pairs and Sobol' points may cancel all the variance seen so far, while an event of
+        # probability 1/N is still missed. So the counts have a floor.
         spreads = np.sqrt(np.nan_to_num([level.variance for level in self._levels]))
         least = np.maximum(least, np.minimum(spreads / error, UNSEEN_FACTOR * self._goal.initial_samples))
         if remainder:
