@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -331,6 +332,8 @@ class MLMC:
             finally:
                 progress.close()
             self._save(team)
+        if self._ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
+            weakref.finalize(result, id, self._ensemble)
         for text in result.warnings:
             warnings.warn(text, MLMCWarning, stacklevel=3)
         return result

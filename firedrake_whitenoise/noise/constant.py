@@ -120,7 +120,7 @@ class RandomConstant(DerivedConstant, RandomInput):
     def set_normals(self, z: ArrayLike) -> Self:
         """Become the distribution's quantile Φ(z), entry by entry."""
         if np.iscomplexobj(z):
-            raise TypeError(f"z must be real, but it is complex: {z}")
+            raise TypeError(f"z must be real, but it is complex: {z!r}")
         z = np.array(z, dtype=float)
         if z.shape not in ((self.num_normals,), self.ufl_shape) or not np.isfinite(z).all():
             raise ValueError(f"z must be num_normals = {self.num_normals} finite values, but it is {z}")

@@ -303,15 +303,21 @@ def test_an_interrupted_case_resumes(tmp_path, calls, monkeypatch, name, label, 
     monkeypatch.setattr(experiments, "pair_seconds", lambda mlmc, level: 4.0**level)
     run.measure(name, {label: arguments}, tmp_path / "whole")
     whole, calls.count, calls.fatal = calls.count, 0, int(0.9 * calls.count)
+    made, mesher = [], hierarchies.embedded_mesh
+    monkeypatch.setattr(
+        hierarchies,
+        "embedded_mesh",
+        lambda h, *rest, **options: made.append(h) or mesher(h, *rest, **options),
+    )
     with pytest.raises(KeyboardInterrupt):
         run.measure(name, {label: arguments}, tmp_path / "cut")
     assert not (tmp_path / "cut" / f"{name}.json").exists()
 
     hierarchies.forget()
-    monkeypatch.setattr(hierarchies, "embedded_mesh", None)  # The meshes must come from the disk.
     calls.count, calls.fatal = 0, None
     run.measure(name, {label: arguments}, tmp_path / "cut")
     assert calls.count < 0.7 * whole
+    assert 0 < len(made) == len(set(made))  # No mesh was made twice.
     first, second = (numbers(saved(tmp_path / folder, name)[label]["numbers"]) for folder in ("whole", "cut"))
     assert second == pytest.approx(first, rel=1e-8, abs=0)
 
