@@ -138,8 +138,10 @@ class CoordinateWatch:
         # PyOP2's version counter misses writes through a view taken earlier, so compare the values.
         now = mesh.coordinates.dat.data_ro
         self._mesh = mesh
+        #: The coordinates at set-up, halo included.
+        self.coordinates = mesh.coordinates.dat.data_ro_with_halos.copy()
         #: Whether this rank's coordinates differ. Not collective.
-        self.moved = partial(_memcmp, *c_arguments(now, now.copy(), now.nbytes))
+        self.moved = partial(_memcmp, *c_arguments(now, self.coordinates, now.nbytes))
 
     def check(self) -> None:
         """Raise on every rank if any coordinate has changed."""

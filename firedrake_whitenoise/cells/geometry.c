@@ -3,10 +3,12 @@
 #include <string.h>
 #include "../random/threefry.h"
 
+#define INLINE static inline __attribute__((always_inline))
+
 enum { MOST_VERTICES = 8 };
 
 // A lower bound on the heights of a triangle or tetrahedron, given its longest edge, to a small factor.
-static double thickness(int nv, int gdim, const double x[nv][gdim], double longest) {
+INLINE double thickness(int nv, int gdim, const double x[nv][gdim], double longest) {
     double e[3][3] = {{0}}, normal[3], area = 0, volume = 0;
     for (int v = 1; v < nv; v++)
         for (int a = 0; a < gdim && a < 3; a++) e[v - 1][a] = (x[v][a] - x[0][a]) / longest;
@@ -21,7 +23,7 @@ static double thickness(int nv, int gdim, const double x[nv][gdim], double longe
 // digits differ on another machine keeps its keys. Flat simplices need more digits, as two of them
 // can have long edges only and nearly the same vertices. Irrational factors keep round coordinates
 // away from the points at which the rounding jumps.
-static double grid_step(int simplex, int nv, int gdim, const double x[nv][gdim]) {
+INLINE double grid_step(int simplex, int nv, int gdim, const double x[nv][gdim]) {
     double shortest = INFINITY, longest = 0;
     for (int v = 0; v < nv; v++)
         for (int w = 0; w < v; w++) {
@@ -38,9 +40,9 @@ static double grid_step(int simplex, int nv, int gdim, const double x[nv][gdim])
 }
 
 // Reorders each cell's vertices by the symmetry that sorts them best, and hashes them in that order.
-void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t symmetries,
-                  const int64_t orders[symmetries][nv], double vertices[n][nv][gdim],
-                  int32_t *orientation, uint64_t keys[n][2]) {
+INLINE void each_cell(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t symmetries,
+                      const int64_t orders[symmetries][nv], double vertices[n][nv][gdim],
+                      int32_t *orientation, uint64_t keys[n][2]) {
     for (int64_t cell = 0; cell < n; cell++) {
         double x[nv][gdim], grid[nv][gdim];
         memcpy(x, vertices[cell], sizeof x);
@@ -51,15 +53,15 @@ void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t 
         int rank[MOST_VERTICES] = {0};
         for (int v = 0; v < nv; v++)
             for (int w = 0; w < v; w++) {
-                int a = 0;
-                while (a < gdim - 1 && grid[v][a] == grid[w][a]) a++;
-                rank[v] += grid[v][a] > grid[w][a], rank[w] += grid[v][a] < grid[w][a];
+                int order = 0;  // Lexicographic: an axis outweighs all later ones.
+                for (int a = 0; a < gdim; a++) order = 2 * order + (grid[v][a] > grid[w][a]) - (grid[v][a] < grid[w][a]);
+                rank[v] += order > 0, rank[w] += order < 0;
             }
         int best = 0, lowest = INT32_MAX;
         for (int s = 0; s < symmetries; s++) {
             int digits = 0;
             for (int v = 0; v < nv; v++) digits = MOST_VERTICES * digits + rank[orders[s][v]];
-            if (digits < lowest) lowest = digits, best = s;
+            best = digits < lowest ? s : best, lowest = digits < lowest ? digits : lowest;
         }
         orientation[cell] = best;
 
@@ -71,5 +73,27 @@ void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t 
         }
         for (int i = 0; i < nv * gdim; i += 4) threefry(1, &hash, words + i);
         keys[cell][0] = hash[0], keys[cell][1] = hash[1];
+    }
+}
+
+// The usual cells get copies of the loop whose sizes the compiler knows.
+void canonicalise(int64_t n, int64_t nv, int64_t gdim, int64_t simplex, int64_t symmetries, const void *orders,
+                  void *vertices, int32_t *orientation, uint64_t keys[n][2]) {
+    if (simplex && nv == 3 && gdim == 2)
+        each_cell(n, 3, 2, 1, symmetries, orders, vertices, orientation, keys);
+    else if (simplex && nv == 4 && gdim == 3)
+        each_cell(n, 4, 3, 1, symmetries, orders, vertices, orientation, keys);
+    else
+        each_cell(n, nv, gdim, simplex, symmetries, orders, vertices, orientation, keys);
+}
+
+// Gives the vertices the order that `canonicalise` gave them before.
+void reorder(int64_t n, int64_t nv, int64_t gdim, const int64_t (*orders)[nv], const int32_t *orientation,
+             double vertices[n][nv][gdim]) {
+    for (int64_t cell = 0; cell < n; cell++) {
+        double x[nv][gdim];
+        memcpy(x, vertices[cell], sizeof x);
+        for (int v = 0; v < nv; v++)
+            for (int a = 0; a < gdim; a++) vertices[cell][v][a] = x[orders[orientation[cell]][v]][a];
     }
 }

@@ -25,15 +25,22 @@ def chunks(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def positions(mesh: Any, points: np.ndarray) -> np.ndarray:
-    """Where each owned cell puts these points of Firedrake's reference cell, as ``[cell, point, axis]``."""
+def positions(mesh: Any, points: np.ndarray, coordinates: np.ndarray | None = None) -> np.ndarray:
+    """Where each owned cell puts these points of Firedrake's reference cell, as ``[cell, point, axis]``.
+
+    It is collective, unless it is given the mesh's ``coordinates`` with their halo.
+    """
     V = mesh.coordinates.function_space()
     weights = elements.reference_values(elements.base_element(V.ufl_element()), points)
     if weights is None:
         raise NotImplementedError(f"meshes with coordinates in {V.ufl_element()} are not supported")
-    x, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension), cell_nodes(V)
+    coordinates = mesh.coordinates.dat.data_ro_with_halos if coordinates is None else coordinates
+    x, nodes = coordinates.reshape(-1, mesh.geometric_dimension), cell_nodes(V)
     if abs(weights - weights.round()).max() < 1e-13 and (weights.round() ** 2).sum() == len(points):
-        return x.take(nodes[:, weights.argmax(axis=1)], axis=0)  # The points are nodes: no rounding.
+        result, order = np.empty((len(nodes), len(points), x.shape[1])), weights.argmax(axis=1)
+        for which in chunks(len(nodes), 128):  # The points are nodes: no rounding.
+            x.take(nodes[which, order], axis=0, out=result[which], mode="clip")
+        return result
     x = x.take(nodes, axis=0)
     return x[:, :1] + weights @ (x - x[:, :1])
 
@@ -59,12 +66,12 @@ class Cells:
     ----------
     splits
         The affine maps from the reference cell onto each part of it. The parts of a cell are consecutive.
-    vertices, keys
-        Each cell's vertices in canonical order, and a 128-bit hash of them.
+    keys
+        A 128-bit hash of each cell's :attr:`vertices`.
     orientation
         The symmetry of the shape that takes the canonical frame to Firedrake's.
-    degree, nodes
-        The degree of the geometry, and the images of that lattice in the canonical frame.
+    degree
+        The degree of the geometry.
     affine
         Whether every cell, on every rank, is an affine image of the shape.
     """
@@ -76,15 +83,16 @@ class Cells:
         self.watch = CoordinateWatch(mesh)
         self.flat = mesh.geometric_dimension == shape.dimension
 
-        self.vertices = self._positions(shape.vertices)
-        self._require(np.isfinite(self.vertices).all(), "has coordinates that are not finite")
-        self.orientation = np.empty(len(self), np.int32)
-        self.keys = np.empty((len(self), 2), np.uint64)
+        self._library = load_library(Path(__file__).with_suffix(".c"), self.comm)
+        vertices = self._positions(shape.vertices)
+        self._require(np.isfinite(vertices).all(), "has coordinates that are not finite")
+        self.orientation = np.empty(len(vertices), np.int32)
+        self.keys = np.empty((len(vertices), 2), np.uint64)
         simplex = len(shape.factors) == 1
-        sizes, out = (*self.vertices.shape, simplex, len(shape.orders)), (self.orientation, self.keys)
-        library = load_library(Path(__file__).with_suffix(".c"), self.comm)
-        library.canonicalise(*c_arguments(*sizes, shape.orders, self.vertices, *out))
-        self.degree, self.nodes = self._geometry()
+        sizes, out = (*vertices.shape, simplex, len(shape.orders)), (self.orientation, self.keys)
+        self._library.canonicalise(*c_arguments(*sizes, shape.orders, vertices, *out))
+        self._vertices: np.ndarray | None = vertices
+        self.degree, self._curved = self._geometry()
         self.affine = self.degree == 1 and (simplex or self._parallel_sided())
         #: The root of each cell's volume, if it is affine.
         self.scale = np.sqrt(self._volumes())
@@ -92,7 +100,26 @@ class Cells:
         self._require(self._distinct(), "has two cells with the same vertices")
 
     def __len__(self) -> int:
-        return len(self.vertices)
+        return len(self.keys)
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """Each cell's vertices in canonical order."""
+        if self._vertices is None:
+            self._vertices = vertices = self._positions(self.shape.vertices)
+            self._library.reorder(
+                *c_arguments(*vertices.shape, self.shape.orders, self.orientation, vertices)
+            )
+        return self._vertices
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The images of the geometry's lattice in the canonical frame."""
+        return self.vertices if self._curved is None else self._curved
+
+    def trim(self) -> None:
+        """Free the vertices until they are next read. No sample needs them."""
+        self._vertices = None
 
     def density(self, points: np.ndarray, which: Any = slice(None), *, signed: bool = False) -> np.ndarray:
         """rho as ``[cell, point]``, where the integral of f over a cell is the mean of rho f over the shape.
@@ -121,9 +148,10 @@ class Cells:
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
         on_parts = self.shape.apply(self.splits, points).reshape(-1, self.shape.dimension)
-        return positions(self.mesh, on_parts).reshape(-1, len(points), self.mesh.geometric_dimension)
+        x = positions(self.mesh, on_parts, self.watch.coordinates)
+        return x.reshape(-1, len(points), self.mesh.geometric_dimension)
 
-    def _geometry(self) -> tuple[int, np.ndarray]:
+    def _geometry(self) -> tuple[int, np.ndarray | None]:
         element = elements.base_element(self.mesh.ufl_coordinate_element())
         if elements.subcells(element) is not None:
             raise NotImplementedError(
@@ -139,7 +167,7 @@ class Cells:
             straight = self.shape.interpolation(1, lattice) @ (self.vertices - origin)
             if not self.negligible(nodes - origin - straight):
                 return degree, nodes
-        return 1, self.vertices
+        return 1, None
 
     def _volumes(self) -> np.ndarray:
         if not self.affine:

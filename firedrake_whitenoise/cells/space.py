@@ -78,6 +78,12 @@ class Space:
             self._bases.append(bases[which])
         self.watches = [each.watch for each in cells.values()]
         self.components = self._components(V, riesz=False)
+        self.trim()
+
+    def trim(self) -> None:
+        """Free what only a set-up needs."""
+        for basis in self._bases:
+            basis.cells.trim()
 
     def check_unmoved(self) -> None:
         """Raise if a mesh has moved since set-up. Collective."""

@@ -14,9 +14,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.domain import extract_domains, extract_unique_domain
 
-from .._backend.cells import cell_nodes
+from .._backend.cells import cell_nodes, simplex_factors
 from .._backend.numbering import global_nodes
 from ..cells.boundary import whole_boundary
+from ..cells.geometry import chunks, positions
+from ..cells.reference import shape_of
 from ..collective import together
 from ..padding.restriction import discontinuous, restriction
 from ..solvers import Solver
@@ -69,13 +71,14 @@ def resolution_fault(length: Any, mesh: Any) -> str:
         inverse = np.linalg.inv(np.atleast_2d(length))
     else:
         mesh, inverse = extract_unique_domain(length), np.linalg.inv(_matrices(length, degree=0))
-    corners = _at_nodes(ufl.SpatialCoordinate(mesh), 1, "equispaced")
-    worst = (0.0, 0.0)
-    for i, j in combinations(range(corners.shape[1] if len(corners) else 0), 2):
-        chords = corners[:, i] - corners[:, j]
-        scaled = inverse[..., 0] * chords if inverse.shape[-1] == 1 else (inverse @ chords[..., None])[..., 0]
-        ratios = np.linalg.norm(scaled, axis=1)
-        worst = max(worst, (float(ratios.max()), math.hypot(*chords[ratios.argmax()])))
+    vertices, worst = positions(mesh, shape_of(simplex_factors(mesh)).vertices), (0.0, 0.0)
+    for which in chunks(len(vertices), 128):
+        corners, own = vertices[which], inverse if inverse.ndim == 2 else inverse[which]
+        for i, j in combinations(range(corners.shape[1]), 2):
+            chords = corners[:, i] - corners[:, j]
+            scaled = own[..., 0] * chords if own.shape[-1] == 1 else np.einsum("...ij,...j", own, chords)
+            squares = np.einsum("ij,ij->i", scaled, scaled)
+            worst = max(worst, (math.sqrt(squares.max()), math.hypot(*chords[squares.argmax()])))
     ratio, extent = mesh.comm.allreduce(worst, op=MPI.MAX)
     if ratio < FINEST:
         raise ValueError(

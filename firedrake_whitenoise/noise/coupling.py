@@ -45,6 +45,8 @@ class Coupling(Pipeline):
         self._transfers = {} if transfers is None else transfers
         for component in range(len(members[0].z)):
             self._add_component(members, component)
+        for member in members:
+            member.space.trim()
         #: The number of cells in the supermesh, on all ranks together.
         self.simplices = self.comm.allreduce(
             max((c.pieces.simplices for c in self._transfers.values()), default=0)

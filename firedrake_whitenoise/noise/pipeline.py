@@ -98,6 +98,7 @@ class Pipeline:
                 if cells not in trees:
                     per_part = None if emphasis is None else emphasis.repeat(len(cells.splits))
                     trees[cells] = Tree(cells, per_part, min(own.width, self.most_modes))
+                    cells.trim()
                 modes = self._modes(len(trees[cells]), component, own)
                 steering = trees[cells].steering(self.normals_of(realisation, component), modes)
                 draws = [steps[place] for place in range(start, stop) if place in self._outputs]

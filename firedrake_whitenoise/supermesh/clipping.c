@@ -108,6 +108,9 @@ static void simplex_of(const Side *side, const Cell *cell, int part, Simplex out
 #if RULES > 1
 #include "settling.h"
 #define store_piece store_settled_piece
+#elif LINEAR
+#include "moments.h"
+#define store_piece store_linear_piece
 #endif
 
 // Goes through the cells of this side's mesh that may cut what is left of the cell so far.

@@ -109,11 +109,13 @@ def _monomials(shape: Shape) -> np.ndarray:
 def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Side], rules: Rules) -> Pieces:
     first, count = bases[0].cells, ghosts[0].count
     dimension, width = first.shape.dimension, sum(basis.size for basis in bases)
-    if all(basis.cells.affine for basis in bases):
+    affine = all(basis.cells.affine for basis in bases)
+    if affine:
         width = min(width, math.comb(max(map(total_degree, bases)) + dimension, dimension))
+    linear = affine and width == bases[0].size == dimension + 1
     layout = Layout(bases, width)
     library = Path(libsupermesh.get_library())
-    defines = {"D": dimension, "RULES": len(rules.ends), **layout.defines}
+    defines = {"D": dimension, "RULES": len(rules.ends), "LINEAR": int(linear), **layout.defines}
     if len(rules.ends) > 1:
         defines |= {"ENDS": ", ".join(map(str, rules.ends)), "ACCURACY": ACCURACY}
     compiled = load_library(

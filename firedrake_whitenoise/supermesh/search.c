@@ -58,42 +58,50 @@ void build(Box *tree, int64_t node, Box *boxes, int32_t *labels, int64_t start, 
     build(tree, 2 * node + 1, boxes, labels, half, end);
 }
 
-// Appends the places of the boxes below a node that meet the query. Returns the new count.
-static int64_t collect(const Box *tree, const Box *boxes, int64_t node, int64_t start, int64_t end, const Box *query,
-                       int32_t *places, int64_t count, int64_t room) {
-    if (count > room || !meet(tree + node, query)) return count;
+// So many queries walk down the tree together, which leaves few branches to mispredict.
+enum { GROUP = 2048 };
+
+typedef struct {
+    const Box *tree, *boxes, *queries;
+    const int32_t *labels;
+    int32_t (*pairs)[2];  // a query, and a box that it meets
+    int64_t count, room;
+} Walk;
+
+// Appends the pairs of the listed queries and the boxes below a node, in the order of those boxes.
+static void collect(Walk *walk, int64_t node, int64_t start, int64_t end, const int16_t *listed, int length) {
+    int16_t near[length + 1];
+    int kept = 0;
+    for (int i = 0; i < length; i++) near[kept] = listed[i], kept += meet(walk->tree + node, walk->queries + listed[i]);
+    if (!kept || walk->count > walk->room) return;
     if (end - start > LEAF) {
-        count = collect(tree, boxes, 2 * node, start, (start + end) / 2, query, places, count, room);
-        return collect(tree, boxes, 2 * node + 1, (start + end) / 2, end, query, places, count, room);
+        collect(walk, 2 * node, start, (start + end) / 2, near, kept);
+        collect(walk, 2 * node + 1, (start + end) / 2, end, near, kept);
+        return;
     }
-    for (int64_t i = start; i < end; i++) {
-        if (count < room) places[count] = i;
-        count += meet(boxes + i, query);
-    }
-    return count;
+    int64_t count = walk->count;
+    for (int q = 0; q < kept && count <= walk->room; q++)
+        for (int64_t i = start; i < end; i++) {
+            walk->pairs[count][0] = near[q], walk->pairs[count][1] = walk->labels[i];
+            count += meet(walk->boxes + i, walk->queries + near[q]);
+        }
+    walk->count = count;
 }
 
-// Lists the boxes that each query overlaps. If there is too little room, starts ends beyond it.
-// Consecutive cells tend to be neighbours, so a few queries share one walk down the tree.
-void search(const Box *tree, const Box *boxes, const int32_t *labels, int64_t n, const Box *queries, int64_t count,
-            int64_t *starts, int32_t *found, int64_t room) {
-    enum { GROUP = 8, NEAR = 16 << D };
-    int64_t total = 0;
+// Lists the boxes that each query overlaps, and returns whether `room` was enough. `pairs` has LEAF rows more.
+int search(const Box *tree, const Box *boxes, const int32_t *labels, int64_t n, const Box *queries, int64_t count,
+           int64_t *starts, int32_t *found, int32_t (*pairs)[2], int64_t room) {
+    int16_t all[GROUP];
+    for (int i = 0; i < GROUP; i++) all[i] = i;
     for (int64_t first = 0; n > 0 && first < count; first += GROUP) {
-        const int64_t last = first + GROUP < count ? first + GROUP : count;
-        const Box hull = hull_of(queries, first, last);
-        int32_t near[NEAR];
-        const int64_t shared = collect(tree, boxes, 1, 0, n, &hull, near, 0, NEAR);
-        for (int64_t q = first; q < last; starts[++q] = total) {
-            if (shared > NEAR) {
-                total = collect(tree, boxes, 1, 0, n, queries + q, found, total, room);
-                continue;
-            }
-            for (int i = 0; i < shared; i++) {
-                if (total < room) found[total] = near[i];
-                total += meet(boxes + near[i], queries + q);
-            }
-        }
+        const int length = count - first < GROUP ? count - first : GROUP;
+        Walk walk = {tree, boxes, queries + first, labels, pairs, 0, room - starts[first]};
+        collect(&walk, 1, 0, n, all, length);
+        if (walk.count > walk.room) return 0;
+        int64_t next[GROUP] = {0};
+        for (int64_t i = 0; i < walk.count; i++) next[pairs[i][0]]++;
+        for (int q = 0; q < length; q++) starts[first + q + 1] = starts[first + q] + next[q], next[q] = starts[first + q];
+        for (int64_t i = 0; i < walk.count; i++) found[next[pairs[i][0]]++] = pairs[i][1];
     }
-    for (int64_t i = 0; i < total && i < room; i++) found[i] = labels[found[i]];
+    return 1;
 }

@@ -44,10 +44,9 @@ class BoxTree:
     def search(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``(starts, found)``: query i overlaps the boxes ``found[starts[i]:starts[i + 1]]``."""
         starts, room = np.zeros(len(queries) + 1, np.int64), 4 ** queries.shape[-1] * len(queries)
-        while True:
-            found = np.empty(room, np.int32)
-            index = (self._tree, self._boxes, self._labels, len(self._boxes))
-            self._library.search(*c_arguments(*index, queries, len(queries), starts, found, room))
-            if starts[-1] <= room:
+        index = self._tree, self._boxes, self._labels, len(self._boxes)
+        while True:  # Room that is never written takes no memory.
+            found, pairs = np.empty(room, np.int32), np.empty((room + 4, 2), np.int32)
+            if self._library.search(*c_arguments(*index, queries, len(queries), starts, found, pairs, room)):
                 return starts, found[: starts[-1]]
-            room = 4 * starts[-1]
+            room *= 4
