@@ -7,21 +7,20 @@ The release is taken from this clone's history. The picture goes to output/answe
 
 import functools
 import math
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
-ROOT, RELEASE, RMSE = Path(__file__).resolve().parents[1], "4a4baa4", 2e-7
+from harness import RELEASE, ROOT, Table, launch, unpack_release, verdict
+
+RMSE = 2e-7
 sys.path.append(str(ROOT / "demos"))
 if sys.argv[1:2] == ["answer"]:
     sys.path.insert(0, sys.argv[2])  # The package to be timed.
 
 import numpy as np  # noqa: E402
 from darcy import REFERENCE, Darcy, embedded_mesh  # noqa: E402
-from harness import Table, launch, verdict  # noqa: E402
 from support import picture  # noqa: E402
 
 from firedrake_whitenoise import MLMC  # noqa: E402
@@ -65,9 +64,7 @@ def release():
     columns = "Code", "Seconds", "Speed-up", "Target", "Estimate", "Its error", "Off by, in errors", "Samples"
     table = Table(f"estimate(rmse={RMSE:g}), meshing and building included", *columns)
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], check=True, stdout=subprocess.PIPE)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        old = launch(1, __file__, "answer", folder, "random")
+        old = launch(1, __file__, "answer", unpack_release(folder), "random")
     rows = {f"Release {RELEASE}": old}
     rows |= {f'"{name}"': launch(1, __file__, "answer", ROOT, name) for name in ("antithetic", "sobol")}
     for name, (seconds, mean, error, *samples) in rows.items():

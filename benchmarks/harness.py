@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "4a4baa4"
+
 
 def best_time(job, *, repeats=7, at_least=0.05):
     """Seconds a call: the best of several batches of ``at_least`` seconds, after a call to warm up."""
@@ -54,6 +56,13 @@ def launch(ranks, script, *arguments):
     command = ["mpiexec", "-n", str(ranks), sys.executable, str(script), *map(str, arguments)]
     output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
     return [float(word) for word in output.splitlines()[-1].split()]
+
+
+def unpack_release(folder):
+    """Put the first release in this folder, from the clone's history, and return the folder."""
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], check=True, stdout=subprocess.PIPE)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
 
 
 class Table:

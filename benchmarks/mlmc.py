@@ -1,107 +1,20 @@
-"""A whole Darcy sample against plain Firedrake, two ensemble members against one, and memory."""
+"""Two ensemble members against one, and the estimator's memory."""
 
-import math
 import sys
 import time
 
 import numpy as np
 from firedrake import *
-from firedrake.adjoint import WhiteNoiseGenerator
 from harness import Table, best_time, launch, resident_bytes, verdict
+from sample import Ours
 
-from firedrake_whitenoise import (
-    MLMC,
-    MaternField,
-    RepeatedFunctional,
-    RepeatedSolver,
-    WhiteNoise,
-    lognormal_parameters,
-)
+from firedrake_whitenoise import MLMC
 
 COUNTS = [20_000, 1_400, 200]
-LENGTH = 0.2
-MEAN, STD = lognormal_parameters(mean=1, std=0.2)
-CHOLESKY = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "petsc",
-    "pc_factor_mat_ordering_type": "nd",
-}
-MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
 
 
 def space(n, comm=COMM_WORLD, diagonal="left"):
     return FunctionSpace(UnitSquareMesh(n, n, diagonal=diagonal, comm=comm), "CG", 1)
-
-
-def darcy_forms(u):
-    V = u.function_space()
-    p, v, q = TrialFunction(V), TestFunction(V), Function(V)
-    a = exp(u) * inner(grad(p), grad(v)) * dx(degree=2)
-    return a, v * dx, q, DirichletBC(V, 0, "on_boundary"), q**2 * dx
-
-
-class Ours:
-    def __init__(self, V):
-        self.noise = WhiteNoise(V, seed=1)
-        self.u = MaternField(V, nu=1, length=LENGTH, mean=MEAN, std=STD, boundary="neumann", noise=self.noise)
-        a, L, q, bc, square = darcy_forms(self.u)
-        self.solver = RepeatedSolver(a == L, q, bcs=bc, spd=True)
-        self.norm = RepeatedFunctional(square)
-
-    def __call__(self):
-        self.u.update()
-        self.solver.solve()
-        return self.norm()
-
-    def sample(self):
-        self.noise.sample()
-        return self()
-
-
-class Peer:
-    """The same sample from WhiteNoiseGenerator and reused solvers, the first with a constant matrix."""
-
-    def __init__(self, V, field_options=None, darcy_options=None):
-        self.generator, self.noise, z = WhiteNoiseGenerator(V, seed=1), Cofunction(V.dual()), Function(V)
-        kappa = math.sqrt(8) / LENGTH
-        w, v = TrialFunction(V), TestFunction(V)
-        a = (w * v + inner(grad(w), grad(v)) / Constant(kappa**2)) * dx
-        problem = LinearVariationalProblem(a, self.noise, z, constant_jacobian=True)
-        self.field = LinearVariationalSolver(problem, solver_parameters=field_options)
-        a, L, q, bc, self.square = darcy_forms(z)
-        a = replace(a, {z: MEAN + STD * math.sqrt(4 * math.pi) / kappa * z})
-        problem = LinearVariationalProblem(a, L, q, bcs=bc)
-        self.solver = LinearVariationalSolver(problem, solver_parameters=darcy_options)
-
-    def __call__(self):
-        self.field.solve()
-        self.solver.solve()
-        return assemble(self.square)
-
-    def sample(self):
-        self.generator.sample(tensor=self.noise)
-        return self()
-
-
-def one_sample():
-    table = Table(
-        "One Darcy sample: noise, field, solve and norm (P1; the tuned peer has our PETSc options)",
-        *("cells", "ours, ms", "Firedrake's defaults, ms", "ratio", "Firedrake tuned, ms", "ratio", "target"),
-    )
-    for n in 16, 122, 500:
-        V = space(n)
-        ours, repeats = Ours(V), 7 if n < 500 else 2
-        seconds, cells = best_time(ours.sample, repeats=repeats), []
-        for options in (), (CHOLESKY, CHOLESKY if n < 500 else MULTIGRID):
-            peer = Peer(V, *options)
-            peer.noise.dat.data[:] = ours.noise.dat.data_ro
-            assert math.isclose(peer(), ours(), rel_tol=1e-7), "The two do not compute the same sample."
-            theirs = best_time(peer.sample, repeats=repeats)
-            cells += [f"{1e3 * theirs:.3g}", f"{theirs / seconds:.1f}×"]
-            del peer
-        target = verdict(theirs / seconds, at_least=5) if n == 16 else "none"
-        table.row(f"{2 * n * n:,}", f"{1e3 * seconds:.3g}", *cells, target)
 
 
 def estimator(comm=COMM_WORLD, **options):
@@ -159,5 +72,5 @@ def memory():
 
 
 if __name__ == "__main__":
-    for part in [globals()[name] for name in sys.argv[1:]] or [one_sample, speed_up, memory]:
+    for part in [globals()[name] for name in sys.argv[1:]] or [speed_up, memory]:
         part()

@@ -1,57 +1,33 @@
-"""A PETSc linear solver with good defaults and no Python overhead to speak of."""
+"""A linear solver for many solves, which takes the method that they pay for."""
 
 from __future__ import annotations
 
 import math
-import os
-import re
-import resource
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import petsctools
-from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
-from .collective import free_garbage
+from ._backend.numbering import csr_view
+from .linear.cholesky import Cholesky
+from .linear.costs import Costs
+from .linear.incomplete import IncompleteSolver
+from .linear.ksp import PetscSolver
+from .linear.options import FACTORISATIONS, LIMITS, NEUTRAL, default_options
+from .linear.structure import shared_structure
 
-FACTORISATIONS = ("cholesky", "lu", "redundant")
-
-#: Krylov methods that apply the preconditioner once, and check nothing.
-ONE_STEP = ("preonly", "none")
-
-#: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
-NUMERICAL_ERRORS = (71, 81, 72, 77)
-
-#: Options that leave a factorisation exact. Any other might not, so a Krylov method checks the solution.
-KEEPS_EXACT = re.compile(
-    r"mat_type|pc_type|pc_factor_(mat_solver_type|mat_ordering_type|zeropivot|fill|reuse_\w+)"
-    r"|ksp_(type|rtol|atol|divtol|max_it|error_if_not_converged|(monitor|view|converged_reason)\w*)"
-    r"|mat_mumps_icntl_(?!35$)\d+|snes_\w+"
-)
-
-
-class Limits(NamedTuple):
-    """The numbers of rows, measured for P1, up to which each direct method is the one to use."""
-
-    redundant: int  # Every rank factorises the whole matrix, which saves the latency of MUMPS.
-    native: int  # PETSc's own factor is the quickest to apply, but is computed without dense kernels.
-    direct: int  # Beyond this, multigrid.
-
-
-# By the mesh's dimension, and whether a factor serves many solves.
-LIMITS = {
-    (2, True): Limits(100_000, 3_000_000, 3_000_000),
-    (3, True): Limits(15_000, 15_000, 300_000),
-    (2, False): Limits(15_000, 100_000, 30_000),
-    (3, False): Limits(1_000, 1_000, 4_000),
-}
+#: A matrix that is kept is expected to serve this many solves, before any has been seen.
+FIRST_SOLVES = 20
 
 
 class Solver:
-    """Solve ``A x = b`` repeatedly, factorising again whenever the values of ``A`` have changed.
+    """Solve ``A x = b`` repeatedly, following the values of ``A``. Its pattern must not change.
+
+    By default a symmetric positive definite matrix is solved by CG until the solves with its present
+    values would have paid for a Cholesky factor, which in 2D is mostly at once. In 3D, CG takes an incomplete
+    factor as long as that is quicker than multigrid.
 
     Parameters
     ----------
@@ -60,9 +36,9 @@ class Solver:
     spd : bool
         Whether ``A`` is symmetric positive definite. If not, the default is LU at every size.
     solver_parameters, options_prefix
-        PETSc options, as for Firedrake's solvers. They override the defaults.
+        PETSc options, as for Firedrake's solvers. Any but a tolerance leaves all solves to one KSP.
     dimension : int
-        The dimension of the mesh, which decides how large a factor is.
+        The dimension of the mesh.
     kept : int
         How many matrices of this size the caller keeps, unchanged, for many solves each.
         Zero says that the values change from one solve to the next.
@@ -84,23 +60,64 @@ class Solver:
         preconditioner: str | None = None,
         rtol: float = 1e-10,
     ) -> None:
-        self._options = petsctools.OptionsManager(
+        self.matrix, self._spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
+        self._kept, self._kind = kept, (max(dimension, 2), kept > 0 or dimension < 2)
+        manager = petsctools.OptionsManager(
             dict(solver_parameters or {}), options_prefix, default_prefix="whitenoise_"
         )
-        given = self._options.parameters  # With those of the command line.
-        defaults = _defaults(matrix, given, spd, dimension, kept, preconditioner) | {"ksp_rtol": rtol}
-        for key, value in defaults.items():
-            self._options.set_default_parameter(key, value)
-        self._matrix, self._spd = matrix, spd
-        self._start_afresh()
+        self._given, self._prefix = dict(manager.parameters), options_prefix  # With the command line's.
+        self._free = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
 
-    def _start_afresh(self) -> None:
-        self.ksp = PETSc.KSP().create(comm=self._matrix.comm)
-        self.ksp.setOperators(self._matrix)
-        self.ksp.setOptionsPrefix(self._options.options_prefix)
-        with self._options.inserted_options():
-            self.ksp.setFromOptions()
-        self._reads_options, self._failed = True, False
+        structure = None
+        if self._free and matrix.getType() == "seqaij" and 0 < (view := csr_view(matrix))[0][-1] < 2**31:
+            with suppress(ValueError):
+                structure = shared_structure(*view[:2])
+        self._costs = Costs(matrix, max(dimension, 1), max(kept, 1), structure)
+        self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
+        self._event = PETSc.Log.Event("MatCholFctrNum")
+        self._petsc: dict[bool, PetscSolver] = {}
+        self._rough = 0.0
+        self._incomplete = None
+        if self._free and dimension == 3 and not any(map(LIMITS.fullmatch, self._given)):
+            self._incomplete = IncompleteSolver(matrix, float(self._given.get("ksp_rtol", rtol)))
+        else:
+            self._costs.incomplete = math.inf
+        # For the matrix's present values: their state, the solves so far and to come, and what solves them.
+        self._state = matrix.stateGet()
+        self._solves = 1 if not kept else FIRST_SOLVES if self._free else 10**4
+        self._first, self._factorised, self._definite = True, False, False
+        self._direct = _direct_pays(self._costs, self._solves, kept > 0)
+        if not self._free:
+            self._petsc_solver(self._direct)
+
+    @property
+    def method(self) -> str:
+        """That of the next solve: "supernodal", or the type of PETSc's preconditioner."""
+        self._choose()
+        if self._direct and self._factor is not None:
+            return "supernodal"
+        if self._tries_incomplete():
+            return "icc"
+        return str(self._petsc_solver(self._direct).ksp.getPC().getType())
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the next solve is iterative."""
+        return self.method not in ("supernodal", *FACTORISATIONS)
+
+    def expect(self, solves: int) -> None:
+        """Say that this many solves with the present values will follow."""
+        self._choose()
+        self._solves += solves
+
+    @contextmanager
+    def roughly(self, rtol: float) -> Iterator[None]:
+        """Within this context, iterative solves stop early."""
+        before, self._rough = self._rough, rtol
+        try:
+            yield
+        finally:
+            self._rough = before
 
     def solve(self, b: Any, x: Any) -> None:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
@@ -108,122 +125,81 @@ class Solver:
         # through a NumPy array that shares the Vec's memory, as a Function's does.
         b.stateIncrease()
         x.stateIncrease()
-        if self._failed:  # Some preconditioners stay failed, or keep what they built from the bad matrix.
-            if self.ksp.getInitialGuessNonzero():
-                x.zeroEntries()
-            self._start_afresh()
-            free_garbage(self._matrix.comm.tompi4py())
-        self._failed = True
+        self._choose()
+        if self._tries_incomplete() and self._solve_by_incomplete(b, x):
+            pass
+        elif not self._direct or self._factor is None:
+            self._solve_by(self._petsc_solver(self._direct), b, x)
+        elif not self._solve_by_factor(self._factor, b, x):
+            # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
+            small = self.matrix.getSize()[0] <= (30_000 if self._kind[0] == 2 else 4_000)
+            self._solve_by(self._petsc_solver(small or self._kind[1]), b, x)
+        self._solves, self._first = self._solves + 1, False
+
+    def _choose(self) -> None:
+        """Notice new values, and decide whether the next solve is direct."""
+        if not self._free:
+            return
+        if (state := self.matrix.stateGet()) != self._state:
+            self._state, self._factorised = state, False
+            if not self._first:
+                self._solves, self._direct = 1, False
+        if not self._direct:
+            self._direct = _direct_pays(self._costs, self._solves, False)
+
+    def _tries_incomplete(self) -> bool:
+        solver = self._incomplete
+        return not self._direct and solver is not None and solver.may_converge(self._budget())
+
+    def _budget(self) -> int:
+        return self._costs.budget(self._kept > 0)
+
+    def _solve_by_incomplete(self, b: Any, x: Any) -> bool:
+        assert self._incomplete is not None
+        iterations = self._incomplete.solve(b, x, self._budget(), self._rough)
+        if iterations == math.inf or (iterations and not self._rough):
+            self._costs.incomplete = iterations
+        return iterations < math.inf
+
+    def _solve_by_factor(self, factor: Cholesky, b: Any, x: Any) -> bool:
+        if not self._factorised:
+            self._event.begin()
+            self._definite = factor.factorise(csr_view(self.matrix)[2])
+            self._event.end()
+            self._factorised = True
+            if self._kept and self._first:
+                factor.release_work()
+        return self._definite and factor.solve(b.array_r, x.array_w)
+
+    def _solve_by(self, solver: PetscSolver, b: Any, x: Any) -> None:
+        rtol = solver.ksp.rtol if self._rough else 0
+        if self._rough:
+            solver.ksp.rtol = max(rtol, self._rough)
         try:
-            self._solve(b, x)
-        except PETSc.Error as error:
-            if error.ierr not in NUMERICAL_ERRORS:
-                raise
-            raise ConvergenceError(
-                f"The preconditioner (pc_type {self.ksp.getPC().getType()}) failed on this matrix. "
-                "Check that the problem has a solution, or change solver_parameters."
-            ) from error
-        self._failed = False
+            solver.solve(b, x)
+        finally:
+            if self._rough:
+                solver.ksp.rtol = rtol
+        if not self._direct and not self._rough and (iterations := solver.ksp.getIterationNumber()):
+            self._costs.iterations = iterations
 
-    def _solve(self, b: Any, x: Any) -> None:
-        ksp = self.ksp
-        if self._reads_options:
-            if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
-                self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-            with self._options.inserted_options():
-                ksp.solve(b, x)
-            # A factorisation reads its options once; other preconditioners may at any set-up.
-            self._reads_options = ksp.getPC().getType() not in FACTORISATIONS
-        else:
-            ksp.solve(b, x)
-        reason = ksp.getConvergedReason()
-        if reason < 0:
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-            raise ConvergenceError(
-                f"The linear solve (ksp_type {ksp.getType()}, pc_type {ksp.getPC().getType()}) failed with "
-                f"{names.get(reason, reason)} after {ksp.getIterationNumber()} iterations. "
-                "Check that the problem has a solution, or change solver_parameters."
+    def _petsc_solver(self, direct: bool) -> PetscSolver:
+        if direct not in self._petsc:
+            options = petsctools.OptionsManager(self._given, self._prefix, default_prefix="whitenoise_")
+            defaults = default_options(
+                self.matrix,
+                self._given,
+                spd=self._spd,
+                direct=direct,
+                kind=self._kind,
+                preconditioner=self._preconditioner,
             )
-        if not math.isfinite(x.norm()):  # A direct solver passes NaN on without complaint.
-            raise ConvergenceError(
-                "The linear solve gave NaN or infinity. Check the coefficients and the right-hand side."
-            )
+            for key, value in (defaults | {"ksp_rtol": self._rtol}).items():
+                options.set_default_parameter(key, value)
+            self._petsc[direct] = PetscSolver(self.matrix, self._spd, options)
+        return self._petsc[direct]
 
 
-def _defaults(
-    matrix: Any, given: Mapping[str, Any], spd: bool, dimension: int, kept: int, preconditioner: str | None
-) -> dict[str, Any]:
-    """Return defaults that, together with the user's options, make an accurate solver."""
-    rows = matrix.getSize()[0]
-    if dimension < 2:  # There is no fill, so a factor pays even if it serves one solve.
-        dimension, kept = 2, max(kept, 1)
-    limits = LIMITS[dimension, kept > 0]
-    packages = petsctools.get_external_packages()
-    external = [name for name in ("mumps", "superlu_dist") if name in packages]
-    parallel = matrix.comm.size > 1
-
-    pc, one_step = given.get("pc_type"), given.get("ksp_type") in ONE_STEP
-    doubtful = [key for key in given if not KEEPS_EXACT.fullmatch(key)]
-    if pc is None:
-        if not spd or any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given):
-            pc = "cholesky" if spd else "lu"
-        elif preconditioner and given.get("ksp_type", "cg") == "cg":
-            pc = preconditioner
-        elif not one_step and not _direct_pays(matrix, dimension, kept):
-            pc = "hypre" if "hypre" in packages else "gamg"
-        else:
-            pc = "redundant" if parallel and (rows <= limits.redundant or not external) else "cholesky"
-
-    iterate = pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant")
-    krylov = "cg" if spd else "gmres"
-    options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
-    # PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
-    native = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-    if iterate:
-        return options
-    if pc == "redundant":
-        options |= {f"redundant_{key}": value for key, value in (native | {"pc_type": "cholesky"}).items()}
-    else:
-        # PETSc's own LU does not pivot, so it fails on saddle-point problems.
-        own = not external or (spd and not parallel and rows <= limits.native)
-        package = given.get("pc_factor_mat_solver_type", "petsc" if own else external[0])
-        options["pc_factor_mat_solver_type"] = package
-        if package == "petsc":
-            options |= native
-        elif package == "mumps" and pc == "lu":
-            options["mat_mumps_icntl_14"] = 200  # Room for the fill that pivoting adds.
-    return options
-
-
-def _direct_pays(matrix: Any, dimension: int, kept: int) -> bool:
-    """Whether Cholesky is faster than multigrid, with factors that take at most a quarter of the memory."""
-    rows = max(matrix.getSize()[0], 1)
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
-    handicap = 1 if kept else max(1, entries / rows / (7 if dimension == 2 else 15)) ** 2
-    if rows > LIMITS[dimension, kept > 0].direct * handicap:
-        return False
-    # Nested dissection leaves O(n log n) entries in 2D and O(n^(4/3)) in 3D. The constants are measured.
-    fill = 3 * rows * math.log2(rows) if dimension == 2 else 12 * rows ** (4 / 3)
-    comm = matrix.comm.tompi4py()
-    memory = comm.size * comm.allreduce(_memory_of_rank(), op=MPI.MIN)
-    return bool(12 * max(kept, 1) * (fill + entries) <= memory / 4)
-
-
-def _memory_of_rank() -> float:
-    """Return this rank's share of the machine or container, in bytes, if the job's ranks fill the cores."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
-        memory = min(memory, int(text))
-    return memory / min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
-
-
-def free_memory() -> float:
-    """Return the bytes that this rank may still take: what it has not used of its share, and of its limit."""
-    statm = Path("/proc/self/statm")
-    pages = statm.read_text().split()[:2] if statm.exists() else "00"
-    mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    unmapped = math.inf if limit == resource.RLIM_INFINITY else limit - mapped
-    return max(min(0.9 * _memory_of_rank() - resident, unmapped), 0)
+def _direct_pays(costs: Costs, solves: float, first: bool) -> bool:
+    """Whether to factorise, for so many solves with the same values."""
+    return costs.fits and costs.saving(solves, first) >= 0

@@ -66,3 +66,24 @@ def test_iterative_solvers_give_what_direct_ones_do(case, monkeypatch):
     iterative = np.concatenate(list(map(gathered, case(V))))
     # A residual of 1e-10, times the condition number that multigrid leaves, over up to a dozen solves.
     assert 0 < abs(iterative - direct).max() < 1e-8 * abs(direct).max()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("nu", [0.5, 1.2, 2.5])
+def test_a_sample_in_3d_depends_on_its_index_alone_whichever_method_solves(nu, monkeypatch):
+    V = P(BoxMesh(9, 9, 6, 900, 900, 60))
+
+    def sample(*indices):
+        u = MaternField(V, nu=nu, length=np.diag([400, 400, 40]), seed=1, check_variance=False)
+        q, p, v = Function(V), TrialFunction(V), TestFunction(V)
+        a = 1e-12 * exp(u) * inner(grad(p), grad(v)) * dx(degree=2)
+        solver = RepeatedSolver(a == v * dx, q, bcs=DirichletBC(V, 0, 1), spd=True)
+        for index in indices:
+            u.sample(index), solver.solve()
+        return gathered(q)
+
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: True)
+    direct = sample(7)
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    for history in [7], [3, 1, 7]:
+        assert 0 < abs(sample(*history) - direct).max() < 1e-8 * abs(direct).max()

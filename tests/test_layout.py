@@ -28,7 +28,7 @@ PLACES = [
     *("mlmc.models", "mlmc.parallel", "mlmc.distributions", "mlmc.statistics"),
     *("mlmc.arguments", "mlmc.errors"),
     *("matern", "inversion", "padding", "repeated", "noise", "supermesh", "cells", "random"),
-    *("solvers", "collective", "arguments", "_backend"),
+    *("solvers", "linear", "collective", "arguments", "_backend"),
 ]
 
 

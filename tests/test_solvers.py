@@ -3,6 +3,7 @@ import pytest
 from firedrake import *
 
 from firedrake_whitenoise import solvers
+from firedrake_whitenoise.linear import costs
 from firedrake_whitenoise.solvers import Solver
 
 
@@ -24,23 +25,23 @@ def error_of(solver, matrix):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    "parameters, ksp_type",
+    "parameters, iterates",
     [
-        (None, "preonly"),
-        ({"pc_type": "lu"}, "preonly"),
-        ({"pc_type": "cholesky"}, "preonly"),
-        ({"pc_factor_mat_solver_type": "mumps"}, "preonly"),
-        ({"pc_type": "gamg"}, "cg"),
-        ({"pc": {"type": "jacobi"}}, "cg"),
-        ({"ksp_type": "gmres"}, "gmres"),
+        (None, False),
+        ({"pc_type": "lu"}, False),
+        ({"pc_type": "cholesky"}, False),
+        ({"pc_factor_mat_solver_type": "mumps"}, False),
+        ({"pc_type": "gamg"}, True),
+        ({"pc": {"type": "jacobi"}}, True),
+        ({"ksp_type": "gmres"}, False),
     ],
 )
-def test_any_choice_is_completed_to_an_accurate_solver_that_follows_the_matrix(parameters, ksp_type):
+def test_any_choice_is_completed_to_an_accurate_solver_that_follows_the_matrix(parameters, iterates):
     coefficient = Constant(100)
     form = helmholtz(UnitSquareMesh(12, 12), coefficient)
     A = assemble(form)
     solver = Solver(A.petscmat, spd=True, solver_parameters=parameters)
-    assert solver.ksp.getType() == ksp_type
+    assert solver.iterates == iterates
     assert error_of(solver, A.petscmat) < 1e-8
     coefficient.assign(500)
     assemble(form, tensor=A)
@@ -95,15 +96,82 @@ def test_vectors_that_were_zero_and_were_written_behind_petscs_back():
     assert (A * x).array_r == pytest.approx(1, abs=1e-8)
 
 
-def test_large_problems_get_multigrid_unless_the_factor_is_reused():
-    A = assemble(helmholtz(UnitCubeMesh(17, 17, 17), 100)).petscmat
+def test_large_problems_iterate_unless_the_factor_is_reused_or_the_mesh_is_thin():
+    A = assemble(helmholtz(UnitCubeMesh(20, 20, 20), 100)).petscmat
     changing, kept = (Solver(A, spd=True, dimension=3, kept=kept) for kept in (0, 1))
     too_many = Solver(A, spd=True, dimension=3, kept=10**7)
-    assert kept.ksp.getPC().getType() == "cholesky"
+    assert kept.method == "supernodal"
     for solver in changing, too_many:
-        assert solver.ksp.getPC().getType() in ("hypre", "gamg")
+        assert solver.method == "icc"
     assert error_of(changing, A) < 1e-8
     assert error_of(Solver(A, spd=True, dimension=3, solver_parameters={"ksp_type": "preonly"}), A) < 1e-12
+    thin = assemble(helmholtz(BoxMesh(120, 20, 3, 1000, 200, 1))).petscmat
+    assert Solver(thin, spd=True, dimension=3).method == "supernodal"
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_matrix_is_factorised_once_its_solves_would_have_paid(monkeypatch):
+    monkeypatch.setattr(costs, "OPERATION", 4)  # As on a far larger mesh.
+    coefficient = Constant(100)
+    A = assemble(form := helmholtz(UnitCubeMesh(8, 8, 8), coefficient))
+    solver = Solver(A.petscmat, spd=True, dimension=3, kept=1)
+    for _ in range(2):
+        iterated = []
+        for _ in range(200):
+            iterated.append(solver.iterates)
+            assert error_of(solver, A.petscmat) < (1e-8 if iterated[-1] else 1e-13)
+        assert iterated[0] and not iterated[-1] and iterated == sorted(iterated, reverse=True)
+        coefficient.assign(2 * float(coefficient))
+        assemble(form, tensor=A)
+    assert solver.iterates
+    solver.expect(200)
+    assert not solver.iterates and error_of(solver, A.petscmat) < 1e-13
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("scale", [1e-25, 1e12])
+@pytest.mark.parametrize("contrast", [1, 1e4])
+def test_an_incomplete_factor_is_as_accurate_as_multigrid(scale, contrast, monkeypatch):
+    """Blocks that conduct well and float in a poor conductor give errors with tiny residuals."""
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    V = FunctionSpace(BoxMesh(10, 10, 10, 1, 1, 0.3), "CG", 1)
+    u, v, (x, y, _) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    k = Constant(scale) * conditional(sin(10 * x) * sin(7 * y) > 0.5, Constant(contrast), 1)
+    A = assemble(k * inner(grad(u), grad(v)) * dx(degree=1) + Constant(10 * scale) * u * v * ds(1)).petscmat
+    ours, multigrid = (
+        Solver(A, spd=True, dimension=3, solver_parameters=given) for given in (None, {"pc_type": "gamg"})
+    )
+    assert error_of(ours, A) < error_of(multigrid, A)
+    assert ours.method == "icc" or contrast > 1
+
+
+@pytest.mark.parallel([1, 2])
+def test_multigrid_takes_over_in_the_solve_that_an_incomplete_factor_does_not_finish(monkeypatch):
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    monkeypatch.setattr(costs, "INCOMPLETE", 30)  # As on a far larger mesh.
+    A = assemble(helmholtz(UnitCubeMesh(8, 8, 8))).petscmat
+    solver = Solver(A, spd=True, dimension=3)
+    assert solver.method == "icc"
+    assert error_of(solver, A) < 1e-8
+    assert solver.method in ("hypre", "gamg")
+
+
+def test_a_matrix_that_multigrid_finds_hard_is_factorised(monkeypatch):
+    monkeypatch.setattr(costs, "OPERATION", 2)
+    V = FunctionSpace(UnitSquareMesh(60, 60), "CG", 1)
+    u, v, across = TrialFunction(V), TestFunction(V), Constant(1)
+    A = assemble(form := (u.dx(0) * v.dx(0) + across * u.dx(1) * v.dx(1)) * dx + u * v * ds)
+    solver = Solver(A.petscmat, spd=True)
+    for value, iterates in (2, True), (1e-5, True), (2e-5, False):
+        across.assign(value)
+        assemble(form, tensor=A)
+        assert solver.iterates == iterates
+        error_of(solver, A.petscmat)
+
+
+def test_a_symmetric_matrix_that_is_not_definite_is_still_solved():
+    A = assemble(helmholtz(UnitSquareMesh(8, 8), -30)).petscmat
+    assert error_of(Solver(A, spd=True), A) < 1e-10
 
 
 @pytest.mark.parallel([1, 2])
@@ -131,7 +199,7 @@ def test_options_prefix_reads_the_options_database():
         assert error_of(solver, A) < 1e-8
     finally:
         del options["mine_pc_type"]
-    assert (solver.ksp.getType(), solver.ksp.getPC().getType()) == ("cg", "sor")
+    assert solver.method == "sor"
     assert not any(key.startswith("mine_") for key in options.getAll())
 
 

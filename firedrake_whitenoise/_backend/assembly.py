@@ -1,6 +1,6 @@
 """Assembling a form again and again, without Firedrake's overhead at each call.
 
-Firedrake compiles the kernels and builds the loops; these classes call them directly. A matrix or vector
+Firedrake compiles the kernels and builds the loops; these classes call them directly. A vector
 is assembled again only if a value that it reads has changed. Values are compared, not version counters,
 which miss a write through an array that the user has kept.
 """
@@ -16,7 +16,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import ParloopFormAssembler, get_assembler
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
@@ -60,7 +59,7 @@ class Inputs:
         self._seen = [None] * (len(self._arrays) + 1)
 
 
-def _refresher(form: Any) -> Callable[[], None]:
+def refresher(form: Any) -> Callable[[], None]:
     """Return a step that updates the halos of a form which is left to Firedrake's own assembler."""
     functions = extract_coefficients(form)
     blocks = (block for each in (*functions, *form.arguments()) for block in each.function_space())
@@ -76,7 +75,7 @@ class _Loops:
         self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
 
 
-def _is_plain(assembler: Any, form: Any) -> bool:
+def is_plain(assembler: Any, form: Any) -> bool:
     """Whether a form is a sum of loops over the mesh, into outputs that are not of the Real space."""
     blocks = (block for argument in form.arguments() for block in argument.function_space())
     return isinstance(assembler, ParloopFormAssembler) and not any(map(is_real, blocks))
@@ -93,12 +92,12 @@ class Functional:
     def __init__(self, form: Any, parameters: Any) -> None:
         self._assembler = get_assembler(form, form_compiler_parameters=parameters)
         self._loops = None
-        if _is_plain(self._assembler, form):
+        if is_plain(self._assembler, form):
             self._comm = form.ufl_domains()[0].comm
             self._loops = _Loops(self._assembler, self._assembler.allocate(), self._comm)
             self._totals = [parloop.arguments[0].data._data for parloop in self._loops.parloops]
         else:
-            self._refresh = _refresher(form)
+            self._refresh = refresher(form)
 
     def assemble(self) -> float:
         """Return the form's present value."""
@@ -123,10 +122,10 @@ class Vector:
         self._tensor = form if isinstance(form, fd.Cofunction) else fd.Cofunction(space.dual())
         if isinstance(form, ufl.Form):
             assembler = get_assembler(form, form_compiler_parameters=parameters)
-            if _is_plain(assembler, form):
+            if is_plain(assembler, form):
                 self._loops = _Loops(assembler, self._tensor, space.comm)
         if self._loops is None and self._tensor is not form:
-            self._refresh = _refresher(form)
+            self._refresh = refresher(form)
 
     def forget(self) -> None:
         """Assemble at the next call, whatever has changed."""
@@ -154,57 +153,6 @@ def owned_values(function: Any) -> Any:
     """Return this rank's entries of a Function or Cofunction, in PETSc's order; a view if it can be."""
     parts = [dat._data[: dat.dataset.size].ravel() for dat in function.dat]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-class Matrix:
-    """A form with two arguments, with the identity in the rows and columns of ``bcs``.
-
-    ``rows`` are this rank's entries that ``bcs`` constrain.
-    """
-
-    def __init__(self, form: Any, bcs: Sequence[Any], rows: Any, parameters: Any) -> None:
-        self._assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij")
-        self._tensor = self._assembler.assemble()
-        self.handle = self._tensor.petscmat
-        space = form.arguments()[0].function_space()
-        self._loops = None
-        if _is_plain(self._assembler, form):
-            self._loops = _Loops(self._assembler, self._tensor, space.comm)
-        else:
-            self._refresh = _refresher(form)
-        self._diagonal = (rows + self.handle.getOwnershipRange()[0]).astype(PETSc.IntType)[:, None]
-        self._ones, self._torn = np.ones(self._diagonal.shape), False
-        # The blocks of a mixed matrix each have their own state, which only PyOP2 keeps right.
-        self._mixed = len(space) > 1
-        if self._loops is not None and bcs and not self._mixed:
-            # These maps drop the entries that bcs constrain.
-            self.handle.setLGMap(*self._loops.parloops[0].arguments[0].lgmaps[0])
-
-    def forget(self) -> None:
-        """Assemble at the next call, whatever has changed."""
-        if self._loops is not None:
-            self._loops.inputs.forget()
-        self._torn = True
-
-    def assemble(self) -> bool:
-        """Bring ``handle`` up to date, and say whether that may have changed it."""
-        if self._torn:  # PETSc does not zero a matrix that is half assembled.
-            self.handle.assemble()
-            self._torn = False
-        if self._loops is None:
-            self._refresh()
-        elif not self._loops.inputs.changed():
-            return False
-        if self._loops is None or self._mixed:
-            self._assembler.assemble(tensor=self._tensor)
-            return True
-        self.handle.zeroEntries()
-        for call in self._loops.calls:
-            call()
-        if len(self._ones):
-            self.handle.setValuesRCV(self._diagonal, self._diagonal, self._ones, PETSc.InsertMode.ADD_VALUES)
-        self.handle.assemble()
-        return True
 
 
 class BoundaryValues:

@@ -1,11 +1,14 @@
 """How many cells and nodes a rank owns, their global numbers, and matrices in those numbers."""
 
+import ctypes
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
+
+_PETSC = ctypes.CDLL(PETSc.__file__)
 
 
 def owned_cells(mesh: Any) -> int:
@@ -47,3 +50,18 @@ def csr_matrix(rows: Any, sizes: tuple[Any, Any], comm: Any) -> Any:
     """A PETSc Mat from a SciPy CSR array of this rank's rows, with global columns. Collective."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def csr_view(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts, columns and values of a seqaij Mat, in its own memory. `getValuesCSR` is far slower."""
+    starts, columns, values = (ctypes.c_void_p() for _ in range(3))
+    pointers = map(ctypes.byref, (starts, columns, values))
+    if code := _PETSC.MatSeqAIJGetCSRAndMemType(ctypes.c_void_p(matrix.handle), *pointers, None):
+        raise PETSc.Error(code)
+
+    def array(pointer: ctypes.c_void_p, length: int, dtype: Any) -> np.ndarray:
+        memory = ctypes.c_char * (int(length) * np.dtype(dtype).itemsize)
+        return np.frombuffer(memory.from_address(pointer.value or 0), dtype) if length else np.empty(0, dtype)
+
+    rows = array(starts, matrix.getSize()[0] + 1, PETSc.IntType)
+    return rows, array(columns, rows[-1], PETSc.IntType), array(values, rows[-1], PETSc.ScalarType)

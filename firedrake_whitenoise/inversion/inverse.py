@@ -16,7 +16,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse import csr_array
 
 from ..collective import require
-from ..solvers import free_memory
+from ..linear.memory import free_memory
 from .fronts import Fronts
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -17,18 +17,15 @@ from scipy.optimize import brentq
 from scipy.special import beta, expit, poch
 
 from .._backend.elements import discontinuous
+from .._backend.matrices.matrix import assembled
 from .._backend.numbering import owned_nodes
 from ..cells.boundary import boundary_nodes, whole_boundary
-from ..inversion.factor import Factor
 from ..noise.white import WhiteNoise
-from ..solvers import FACTORISATIONS, Solver, free_memory
+from ..solvers import Solver
 from .rational import Power, approximate_power
 from .spectrum import upper_bound
 
 WALLS = ("robin", "neumann", "dirichlet")
-
-#: From this many applications of the covariance, a second factorisation pays.
-MANY = 150
 
 
 class SPDE:
@@ -76,7 +73,6 @@ class SPDE:
         self.fixed = boundary_nodes(space) if self._bcs else np.empty(0, int)
 
         self._load_covariance: Any = None
-        self._factors: dict[int | None, Factor] = {}
         self._matrices: dict[str, Any] = {}
         self.solvers: dict[int | None, Solver] = {}
         self._rhs, self._rhs_values = work_vector(space)
@@ -97,7 +93,7 @@ class SPDE:
         degree = np.max(self.space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
         self.quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
 
-        self.length, self._load_covariance, self._factors = length, None, {}
+        self.length, self._load_covariance = length, None
         form, self._mass_form, volume = self.forms(symbol)
         self._volume = volume
         self.operator, self._mass = self._assemble("operator", form, self._bcs), None
@@ -145,6 +141,15 @@ class SPDE:
             self._mass = self._assemble("mass", self._mass_form, self._bcs)
         return self._mass
 
+    @contextmanager
+    def borrowing_mass(self) -> Iterator[None]:
+        """A `mass` that is first assembled within this context is not kept."""
+        kept = "mass" in self._matrices
+        yield
+        if not kept and "mass" in self._matrices:
+            self._matrices.pop("mass").destroy()
+            self._mass = None
+
     def load_covariance(self) -> Any:
         """Return the covariance of b, as a Mat.
 
@@ -189,27 +194,20 @@ class SPDE:
 
     def covary(self, dual: np.ndarray) -> tuple[Any, np.ndarray]:
         """Return F B F times an array, as `solve` does, for the covariance B of the load."""
-        self.load_covariance().mult(self._apply(self.power, dual, self.eta, self._factors)[0], self._rhs)
-        return self._apply(self.power, self._rhs_values, self.eta, self._factors)
+        self.load_covariance().mult(self._apply(self.power, dual, self.eta)[0], self._rhs)
+        return self._apply(self.power, self._rhs_values, self.eta)
 
     def expect_many(self, count: int) -> None:
-        """Prepare for this many calls of `covary` at the present length, by quicker factors if those pay."""
-        if self._factors or count < MANY or self.space.comm.size > 1 or self.iterates:
-            return
-        room = free_memory() / (4 * len(self.solvers))
-        with suppress(MemoryError):  # The solvers give the same, more slowly.
-            self._factors = {
-                key: Factor(each.ksp.getOperators()[0], room) for key, each in self.solvers.items()
-            }
+        """Say that this many calls of `covary` will follow at the present length."""
+        for key, solver in self.solvers.items():
+            solver.expect(2 * count * (self.power.whole if key is None else 1))
 
     def invert(self, load: Any) -> Any:
         """Return L⁻¹ times a Vec, as a new Vec. It needs k ≥ 1."""
         return self._apply(Power(1), load.array_r, 1.0)[0].copy()
 
-    def _apply(
-        self, power: Power, load: np.ndarray, scale: float, factors: Any = None
-    ) -> tuple[Any, np.ndarray]:
-        rhs, solution, solvers = self._rhs, self._solution, factors or self.solvers
+    def _apply(self, power: Power, load: np.ndarray, scale: float) -> tuple[Any, np.ndarray]:
+        rhs, solution, solvers = self._rhs, self._solution, self.solvers
         np.multiply(load, scale, out=self._rhs_values)
         if self._bcs:
             self._rhs_values[self.fixed] = 0
@@ -227,27 +225,22 @@ class SPDE:
     @property
     def iterates(self) -> bool:
         """Whether the solves are iterative."""
-        return any(solver.ksp.getPC().getType() not in FACTORISATIONS for solver in self.solvers.values())
+        return any(solver.iterates for solver in self.solvers.values())
 
     @contextmanager
     def roughly(self, rtol: float) -> Iterator[None]:
         """Within this context, iterative solves stop early."""
-        ksps = [solver.ksp for solver in self.solvers.values()]
-        before = [ksp.rtol for ksp in ksps]
-        for ksp in ksps:
-            ksp.rtol = max(rtol, ksp.rtol)
-        try:
+        with ExitStack() as stack:
+            for solver in self.solvers.values():
+                stack.enter_context(solver.roughly(rtol))
             yield
-        finally:
-            for ksp, tolerance in zip(ksps, before):
-                ksp.rtol = tolerance
 
     def _assemble(self, name: str, form: Any, bcs: list[Any]) -> Any:
         """Assemble into the matrix kept under ``name``, so that its solver need only refactorise."""
-        kept = self._matrices.get(name)
-        target = {"mat_type": "aij"} if kept is None else {"tensor": kept}
-        self._matrices[name] = assemble(form, bcs=bcs, form_compiler_parameters=self.quadrature, **target)
-        matrix = self._matrices[name].petscmat
+        new = assembled(form, bcs, self.quadrature)
+        if (matrix := self._matrices.setdefault(name, new)) is not new:
+            new.copy(matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            new.destroy()
         if not math.isfinite(matrix.norm()):
             raise ValueError(
                 "length is zero, negative or not finite somewhere on the mesh or its boundary. "
@@ -277,7 +270,7 @@ class SPDE:
         for j, shift in enumerate(power.shifts):
             if j not in self.solvers:
                 self.solvers[j] = solver(self.operator.duplicate(copy=True))
-            shifted = self.solvers[j].ksp.getOperators()[0]
+            shifted = self.solvers[j].matrix
             self.operator.copy(shifted, structure=same)
             shifted.axpy(shift, mass, structure=same)
 

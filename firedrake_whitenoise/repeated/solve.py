@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from .._backend import assembly
+from .._backend.matrices.matrix import Matrix
 from .._backend.tape import refuse_taping
 from ..solvers import Solver
 
@@ -72,7 +73,7 @@ class RepeatedSolver:
         self._u, self._a, self._parameters = u, a, form_compiler_parameters
         space = u.function_space()
         self._boundary = assembly.BoundaryValues(space, bcs)
-        self._matrix = assembly.Matrix(a, bcs, self._boundary.rows, form_compiler_parameters)
+        self._matrix = Matrix(a, bcs, form_compiler_parameters)
         self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
         self._lifting: assembly.Vector | None = None
         self._solver = Solver(

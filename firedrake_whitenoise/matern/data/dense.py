@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ...collective import require
-from ...solvers import free_memory
+from ...linear.memory import free_memory
 from ..law.prior import Prior
 from .probe import Probe
 

@@ -141,4 +141,5 @@ class Prior:
             space = FunctionSpace(space.mesh(), "CG", 1)
             vertices = assemble(interpolate(TrialFunction(self.space), space)).petscmat
             reader = vertices if reader is None else vertices * reader
-        return variance_fault(Nodes(self.spde, reader), space, padded=self.restriction is not None)
+        with self.spde.borrowing_mass():
+            return variance_fault(Nodes(self.spde, reader), space, padded=self.restriction is not None)

@@ -7,7 +7,6 @@ from helpers import distorted, gathered, moved, noise_factor
 from scipy import optimize, stats
 
 from firedrake_whitenoise import MaternField, Observations, WhiteNoise, matern_covariance, pad
-from firedrake_whitenoise.matern import spde
 from firedrake_whitenoise.matern.data import component, dense, posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
@@ -94,7 +93,6 @@ def problem(name, errors=ERRORS):
 @pytest.mark.parametrize("name", CASES)
 def test_the_posterior_is_that_of_dense_conditioning(name, monkeypatch):
     monkeypatch.setattr(dense, "COLUMNS_PER_SOLVE", 150 * (len(name) % 2))  # With C Hᵀ kept, and without.
-    monkeypatch.setattr(spde, "MANY", 0 if len(name) > 7 else 150)  # With its own factors, and without.
     u, H, unit, (mean, C, likelihood) = problem(name)
     found = law(u)
     assert np.allclose(found[0], mean, 0, 1e-8 * unit) and np.allclose(found[1], C, 0, 1e-8 * unit**2)

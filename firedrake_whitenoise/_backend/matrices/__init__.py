@@ -1,0 +1,1 @@
+"""Assembling a matrix into places that were looked up once, from several cells at a time."""

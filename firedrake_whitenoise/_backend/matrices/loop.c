@@ -1,0 +1,89 @@
+// PyOP2's loop over a form's cells or facets, with other ends to it than PETSc's MatSetValues, which searches for
+// each entry every time. loop.py fills in the names after dollar signs.
+$preamble
+
+#if defined(__AVX512F__)
+enum { LANES = 8 };
+#else
+enum { LANES = 4 };
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), may_alias));
+#define EACH_LANE _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++)
+
+// This stands where the loop expects its Mat.
+typedef struct {
+    int64_t cells, height, width;
+    PetscInt *rows, *columns;
+    double *values;
+    const int32_t *places;
+} Sink;
+
+// `record` counts the cells, and lists their nodes if there is room for that.
+static inline void note(Sink *sink, int height, const PetscInt *rows, int width, const PetscInt *columns) {
+    for (int i = 0; sink->rows && i < height; i++) sink->rows[sink->cells * height + i] = rows[i];
+    for (int i = 0; sink->rows && i < width; i++) sink->columns[sink->cells * width + i] = columns[i];
+    sink->cells++, sink->height = height, sink->width = width;
+}
+
+#define $kernel(...)
+#define MatSetValuesBlockedLocal(sink, height, rows, width, columns, ...) note((Sink *)sink, height, rows, width, columns)
+void record($parameters) {
+    $loop
+}
+#undef $kernel
+#undef MatSetValuesBlockedLocal
+
+// `add` adds each cell's $entries entries to the values, at its places.
+#if $in_lanes
+typedef struct {
+    $members
+} Inputs;
+
+static inline __attribute__((always_inline)) void add_lanes(double *restrict values, const int32_t *restrict places,
+                                                            const Inputs *inputs, int count) {
+    Lanes $output[$entries] = {0};
+    $statements
+    for (int lane = 0; lane < count; lane++, places += $entries)
+#pragma GCC unroll 16
+        for (int i = 0; i < $entries; i++) values[places[i]] += ((const double *)$output)[i * LANES + lane];
+}
+
+// The inputs wait in several vectors, so that those are written well before they are read.
+enum { WAITING = 4 * LANES };
+
+static __attribute__((noinline)) const int32_t *flush(double *values, const int32_t *places, const Inputs *inputs,
+                                                      int count) {
+    for (int done = 0; done < count; done += LANES)
+        add_lanes(values, places + done * $entries, inputs++, count - done < LANES ? count - done : LANES);
+    return places + count * $entries;
+}
+
+static inline void hold(Inputs *inputs, int lane, $kernel_parameters) {
+    $copies
+}
+
+#define $kernel(...) hold(held + waiting / LANES, waiting % LANES, __VA_ARGS__)
+#define MatSetValuesBlockedLocal(...) \
+    if (++waiting == WAITING) places = flush(values, places, held, waiting), waiting = 0
+#define BEGIN \
+    Inputs held[WAITING / LANES] = {0}; \
+    unsigned waiting = 0
+#define END flush(values, places, held, waiting)
+#else
+static void $kernel($kernel_parameters) {
+    $statements
+}
+
+#define MatSetValuesBlockedLocal(sink, height, rows, width, columns, entries, mode) \
+    for (int entry = 0; entry < $entries; entry++) values[*places++] += (entries)[entry]
+#define BEGIN
+#define END
+#endif
+
+void add($parameters) {
+    double *values = ((Sink *)$sink)->values;
+    const int32_t *places = ((Sink *)$sink)->places;
+    BEGIN;
+    $loop
+    END;
+}

@@ -1,0 +1,118 @@
+"""One integral of a bilinear form as a compiled loop, which adds to any array at given places."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import platform
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from string import Template
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from firedrake.assemble import ParloopBuilder
+from firedrake.petsc import PETSc
+from pyop2.compilation import add_profiling_events, load
+from pyop2.global_kernel import _generate_code_from_global_kernel
+
+from ..compilation import c_arguments
+from .lanes import KernelArgument, declaration, in_lanes
+
+_FLAGS = ("-fopenmp-simd", "-Wno-unused", "-Wno-psabi") + (
+    ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
+)
+
+
+class UnknownCode(Exception):
+    """PyOP2 wrote a function in a way that cannot be taken apart, so Firedrake must assemble the form."""
+
+
+class _Sink(ctypes.Structure):
+    _fields_ = [
+        *[(name, ctypes.c_int64) for name in ("cells", "height", "width")],
+        *[(name, ctypes.c_void_p) for name in ("rows", "columns", "values", "places")],
+    ]
+
+
+class MatrixLoop:
+    """The loop of one of an assembler's ``local_kernels``. Making one is collective.
+
+    Attributes
+    ----------
+    blocks
+        The parts of the test and the trial space that it couples.
+    inputs
+        The Dats and Globals that it reads.
+    """
+
+    def __init__(self, assembler: Any, kernel: Any, subdomain: Any) -> None:
+        self._sink, self.blocks = _Sink(), kernel.indices
+        subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
+        matrix = SimpleNamespace(dtype=np.dtype(float), _kernel_args_=(ctypes.addressof(self._sink),))
+        self._parloop = parloop = ParloopBuilder(
+            assembler._form, (), kernel, subdomain, subdomains, False
+        ).build(matrix)
+        self.inputs = [argument.data for argument in parloop.arguments[1:]]
+        wrapper = parloop.global_kernel
+        code = _rewritten(_generate_code_from_global_kernel(wrapper, parloop.comm), wrapper.local_kernel)
+        library = load(
+            code, "c", cppargs=(*wrapper._cppargs, *_FLAGS), ldargs=wrapper._ldargs, comm=parloop.comm
+        )
+        add_profiling_events(library, wrapper.local_kernel.events)
+        whole = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
+        arguments = whole(0), whole(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist)
+        self._record, self._add = partial(library.record, *arguments), partial(library.add, *arguments)
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the test and the trial nodes of each owned cell or facet, in the loop's order."""
+        sink = self._sink
+        sink.cells, sink.rows = 0, None
+        self._record()
+        rows, columns = (np.empty((sink.cells, count), PETSc.IntType) for count in (sink.height, sink.width))
+        sink.cells, sink.rows, sink.columns = 0, rows.ctypes.data, columns.ctypes.data
+        self._record()
+        return rows, columns
+
+    def bind(self, values: np.ndarray, places: np.ndarray) -> Callable[[], None]:
+        """Return a step that adds entry (i, j) of each cell's matrix to ``values[places[cell, i, j]]``."""
+        self._arrays = self._sink.values, self._sink.places = c_arguments(values, places)
+        return self._add
+
+
+def _rewritten(code: str, kernel: Any) -> str:
+    """Take PyOP2's C apart into the form's kernel and the loop around it, and put those into loop.c."""
+
+    def function(name: str) -> re.Match[str]:
+        match = re.search(rf"^(?:static )?void {name}\((.*)\)\n\{{\n((?:.*\n)*?)\}}$", code, re.MULTILINE)
+        if match is None:
+            raise UnknownCode(name)
+        return match
+
+    local, loop = function(kernel.name), function(f"wrap_{kernel.name}")
+    sizes = {argument.name: math.prod(argument.shape) for argument in kernel.code[kernel.name].args}
+    declared = [(words[0], words[-1]) for words in map(str.split, local[1].split(", "))]
+    output, *inputs = arguments = [KernelArgument(ctype, name, sizes[name]) for ctype, name in declared]
+    statements = in_lanes(local[2], arguments)
+    names = "".join(f"__auto_type {name} = inputs->{name};\n" for _, name, _ in inputs)
+    rest = code.replace(local[0], "").replace(loop[0], "")
+    return Template(Path(__file__).with_suffix(".c").read_text(encoding="utf-8")).substitute(
+        preamble=re.sub(rf"^.*void (wrap_)?{kernel.name}\(.*;$", "", rest, flags=re.MULTILINE),
+        kernel=kernel.name,
+        kernel_parameters=local[1],
+        parameters=loop[1],
+        loop=loop[2],
+        sink=re.findall(r"\bMat (?:const )?(\w+)", loop[1])[0],
+        output=output.name,
+        entries=output.size,
+        in_lanes=int(statements is not None),
+        statements=local[2] if statements is None else names + statements,
+        members="\n".join(declaration(*argument) for argument in inputs),
+        copies="\n".join(
+            f"for (int i = 0; i < {size}; i++) (({ctype} *)inputs->{name})[i * LANES + lane] = {name}[i];"
+            for ctype, name, size in inputs
+        ),
+    )

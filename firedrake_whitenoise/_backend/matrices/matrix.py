@@ -1,0 +1,142 @@
+"""A bilinear form's matrix, which is assembled again if a value that it reads has changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+
+from ..assembly import Inputs, is_plain, refresher
+from ..numbering import global_numbers
+from .loop import MatrixLoop, UnknownCode
+from .pattern import Pattern, find_pattern
+
+
+class Matrix:
+    """A form with two arguments in one space, with the identity in the rows and columns of ``bcs``.
+
+    Attributes
+    ----------
+    handle : PETSc.Mat
+        It has no values until :meth:`assemble` is called.
+    """
+
+    def __init__(self, form: Any, bcs: Sequence[Any], parameters: Any) -> None:
+        self._assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij")
+        self._inputs: Inputs | None = None
+        if not is_plain(self._assembler, form) or not self._look_up(
+            form.arguments()[0].function_space(), bcs
+        ):
+            self._tensor, self._refresh = self._assembler.assemble(), refresher(form)
+            self.handle = self._tensor.petscmat
+
+    def _look_up(self, space: Any, bcs: Sequence[Any]) -> bool:
+        """Find the place of each cell's entries, and return whether that is possible."""
+        if any(None in kernel.indices for kernel, _ in self._assembler.local_kernels):
+            return False
+        try:
+            self._loops = [MatrixLoop(self._assembler, *each) for each in self._assembler.local_kernels]
+        except UnknownCode:
+            return False
+        numbers, sizes = global_numbers(space)
+        # This rank's rows are those that it owns, and then those of its halo.
+        everyone, first = np.concatenate(numbers), space.comm.exscan(sizes[0]) or 0
+        foreign = (everyone < first) | (everyone >= first + sizes[0])
+        local = np.where(foreign, sizes[0] + foreign.cumsum() - 1, everyone - first).astype(np.int32)
+        of_block = np.split(local, np.cumsum([len(each) for each in numbers])[:-1])
+        blocks = [
+            tuple(
+                _rows(nodes, of_block[i], space[i].block_size) for nodes, i in zip(loop.nodes(), loop.blocks)
+            )
+            for loop in self._loops
+        ]
+        if (pattern := find_pattern(blocks, len(local), space.comm)) is None:
+            return False
+
+        self._values = np.zeros(len(pattern.columns) + 1)
+        self._calls = [loop.bind(self._values, places) for loop, places in zip(self._loops, pattern.places)]
+        self._inputs = Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
+        constrained = np.zeros(len(local), bool)
+        constrained[local] = _constrained(space, bcs)
+        self._zeros, self._ones = _constrained_places(pattern, constrained, sizes[0])
+        block_size = space.block_size if len(space) == 1 else 1
+        self.handle = self._new_mat(
+            pattern, np.r_[first : first + sizes[0], everyone[foreign]], sizes, block_size, space.comm
+        )
+        return True
+
+    def _new_mat(self, pattern: Pattern, numbers: np.ndarray, sizes: Any, block_size: int, comm: Any) -> Any:
+        if comm.size == 1:  # The Mat shares the values.
+            starts, columns = (each.astype(PETSc.IntType, copy=False) for each in pattern[:2])
+            return PETSc.Mat().createAIJWithArrays(
+                (sizes, sizes), (starts, columns, self._values[1:]), block_size, comm
+            )
+        handle, numbers = PETSc.Mat().create(comm), numbers.astype(PETSc.IntType)
+        handle.setSizes((sizes, sizes), block_size)
+        handle.setType("aij")
+        handle.setPreallocationCOO(numbers.repeat(np.diff(pattern.starts)), numbers[pattern.columns])
+        return handle
+
+    def forget(self) -> None:
+        """Assemble at the next call, whatever has changed."""
+        if self._inputs is not None:
+            self._inputs.forget()
+        else:  # PETSc does not zero a matrix that is half assembled.
+            self.handle.assemble()
+
+    def assemble(self) -> bool:
+        """Bring ``handle`` up to date, and say whether that may have changed it."""
+        if self._inputs is None:
+            self._refresh()
+            self._assembler.assemble(tensor=self._tensor)
+            return True
+        if not self._inputs.changed():
+            return False
+        self._values.fill(0)
+        for call in self._calls:
+            call()
+        self._values[self._zeros], self._values[self._ones] = 0, 1
+        if self.handle.comm.size > 1:
+            self.handle.setValuesCOO(self._values[1:], PETSc.InsertMode.INSERT_VALUES)
+        else:
+            self.handle.assemble()
+        return True
+
+
+def assembled(form: Any, bcs: Sequence[Any], parameters: Any) -> Any:
+    """Return a form's Mat. In one space, that is quicker than Firedrake's sparsity alone."""
+    test, trial = (argument.function_space() for argument in form.arguments())
+    if test != trial or any(block.boundary_set for block in test):
+        return fd.assemble(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij").petscmat
+    matrix = Matrix(form, bcs, parameters)
+    matrix.assemble()
+    return matrix.handle
+
+
+def _rows(nodes: np.ndarray, numbers: np.ndarray, block_size: int) -> np.ndarray:
+    """The rows of each cell's nodes. A cell that a submesh lacks has the node -1, and gets the row -1."""
+    table = np.append(numbers, np.full(block_size, -1, np.int32)).reshape(-1, block_size)
+    return table.take(nodes, axis=0).reshape(len(nodes), nodes.shape[1] * block_size)
+
+
+def _constrained(space: Any, bcs: Sequence[Any]) -> np.ndarray:
+    """Mark the numbers of each block in turn, halo included, that the conditions fix."""
+    marks = fd.Function(space)
+    for dat in marks.dat:
+        dat.data_wo[:] = 1
+    for bc in bcs:
+        bc.zero(marks)
+    return np.concatenate([dat.data_ro_with_halos.ravel() == 0 for dat in marks.dat])
+
+
+def _constrained_places(
+    pattern: Pattern, constrained: np.ndarray, owned: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places in constrained rows or columns, and those of them on this rank's own diagonal."""
+    zeros = np.flatnonzero(constrained.repeat(np.diff(pattern.starts)) | constrained[pattern.columns])
+    rows = np.searchsorted(pattern.starts, zeros, "right") - 1
+    return zeros + 1, zeros[(rows == pattern.columns[zeros]) & (rows < owned)] + 1

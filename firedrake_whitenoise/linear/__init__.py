@@ -1,0 +1,1 @@
+"""The parts of `Solver`: a supernodal Cholesky factor, PETSc's solvers, and what each costs."""

@@ -1,0 +1,74 @@
+"""A PETSc solver that raises if it fails, recovers afterwards, and has no Python overhead to speak of."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from firedrake import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ..collective import free_garbage
+from .options import FACTORISATIONS
+
+#: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
+NUMERICAL_ERRORS = (71, 81, 72, 77)
+
+
+class PetscSolver:
+    """A KSP for ``matrix``, with the options in a ``petsctools.OptionsManager``."""
+
+    def __init__(self, matrix: Any, spd: bool, options: Any) -> None:
+        self._matrix, self._spd, self._options = matrix, spd, options
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self.ksp = PETSc.KSP().create(comm=self._matrix.comm)
+        self.ksp.setOperators(self._matrix)
+        self.ksp.setOptionsPrefix(self._options.options_prefix)
+        with self._options.inserted_options():
+            self.ksp.setFromOptions()
+        self._reads_options, self._failed = True, False
+
+    def solve(self, b: Any, x: Any) -> None:
+        """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
+        if self._failed:  # Some preconditioners stay failed, or keep what they built from the bad matrix.
+            if self.ksp.getInitialGuessNonzero():
+                x.zeroEntries()
+            self._start_afresh()
+            free_garbage(self._matrix.comm.tompi4py())
+        self._failed = True
+        try:
+            self._solve(b, x)
+        except PETSc.Error as error:
+            if error.ierr not in NUMERICAL_ERRORS:
+                raise
+            raise ConvergenceError(
+                f"The preconditioner (pc_type {self.ksp.getPC().getType()}) failed on this matrix. "
+                "Check that the problem has a solution, or change solver_parameters."
+            ) from error
+        self._failed = False
+
+    def _solve(self, b: Any, x: Any) -> None:
+        ksp = self.ksp
+        if self._reads_options:
+            if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
+                self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+            with self._options.inserted_options():
+                ksp.solve(b, x)
+            # A factorisation reads its options once; other preconditioners may at any set-up.
+            self._reads_options = ksp.getPC().getType() not in FACTORISATIONS
+        else:
+            ksp.solve(b, x)
+        reason = ksp.getConvergedReason()
+        if reason < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise ConvergenceError(
+                f"The linear solve (ksp_type {ksp.getType()}, pc_type {ksp.getPC().getType()}) failed with "
+                f"{names.get(reason, reason)} after {ksp.getIterationNumber()} iterations. "
+                "Check that the problem has a solution, or change solver_parameters."
+            )
+        if not math.isfinite(x.norm()):  # A direct solver passes NaN on without complaint.
+            raise ConvergenceError(
+                "The linear solve gave NaN or infinity. Check the coefficients and the right-hand side."
+            )
