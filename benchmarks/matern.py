@@ -23,7 +23,7 @@ def ms(seconds):
 
 
 def measure(V):
-    """Seconds for the set-up, then for a sample, with k = 1: each by default and with multigrid."""
+    """The default method, then the seconds for the set-up and for a sample, by it and by multigrid. k = 1."""
     nu, fields, set_ups = 2 - V.mesh().topological_dimension / 2, [], []
     for parameters in None, {"pc_type": MULTIGRID}:
         start = time.perf_counter()
@@ -31,29 +31,23 @@ def measure(V):
         set_ups.append(time.perf_counter() - start)
     # The two take turns, so that other load on the machine falls on both.
     rounds = [[best_time(field.sample, repeats=1) for field in fields] for _ in range(2)]
-    return set_ups, map(min, zip(*rounds))
+    return fields[0]._prior.spde.solvers[None].method, set_ups, map(min, zip(*rounds))
 
 
 def solvers(dim, sizes):
     table = Table(
         f"Matérn field in {dim}D, P1, ν = {2 - dim / 2:g}, λ = {LENGTH}",
-        *(
-            "Dofs",
-            "Default (Cholesky): set-up, s",
-            "sample, ms",
-            f"CG and {MULTIGRID}: set-up, s",
-            "sample, ms",
-        ),
+        *("Dofs", "Default", "Set-up, s", "sample, ms", f"CG and {MULTIGRID}: set-up, s", "sample, ms"),
         *("ns a dof", "Multigrid / default", "Target"),
     )
     measure(space(dim, 12))  # Compile the kernels.
     per_dof = []
     for n in sizes:
         V = space(dim, n)
-        (set_up, multigrid_set_up), (default, multigrid) = measure(V)
+        method, (set_up, multigrid_set_up), (default, multigrid) = measure(V)
         per_dof.append(multigrid / V.dim())
         table.row(
-            *(f"{V.dim():,}", f"{set_up:.2g}", ms(default), f"{multigrid_set_up:.2g}", ms(multigrid)),
+            *(f"{V.dim():,}", method, f"{set_up:.2g}", ms(default), f"{multigrid_set_up:.2g}", ms(multigrid)),
             *(
                 f"{1e9 * per_dof[-1]:.0f}",
                 f"{multigrid / default:.1f}×",

@@ -47,8 +47,7 @@ def variances():
             peer = factorisation(V)
             for nu in nus:
                 MaternField(space(dim, 12), nu=nu, length=LENGTH).variance()  # Compile the kernels.
-                options = {"pc_type": "gamg"} if V.dim() > 1e6 else None  # It saves minutes of set-up.
-                ours = seconds(MaternField(V, nu=nu, length=LENGTH, solver_parameters=options).variance)
+                ours = seconds(MaternField(V, nu=nu, length=LENGTH).variance)
                 target = verdict(ours / peer, at_most=20) if V.dim() == 250_000 else "none"
                 times = f"{peer:.3g}", f"{ours:.3g}", f"{ours / peer:.1f}×"
                 table.row(dim, f"{V.dim():,}", nu, *times, target, f"{1e6 * ours / V.dim():.0f}")

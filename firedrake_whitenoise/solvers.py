@@ -126,10 +126,9 @@ class Solver:
         b.stateIncrease()
         x.stateIncrease()
         self._choose()
-        if self._tries_incomplete() and self._solve_by_incomplete(b, x):
-            pass
-        elif not self._direct or self._factor is None:
-            self._solve_by(self._petsc_solver(self._direct), b, x)
+        if not self._direct or self._factor is None:
+            if not (self._tries_incomplete() and self._solve_by_incomplete(b, x)):
+                self._solve_by(self._petsc_solver(self._direct), b, x)
         elif not self._solve_by_factor(self._factor, b, x):
             # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
             small = self.matrix.getSize()[0] <= (30_000 if self._kind[0] == 2 else 4_000)

@@ -33,8 +33,8 @@ class RepeatedSolver:
     bcs : DirichletBC or sequence of them, optional
         Their values may change between solves.
     spd : bool
-        Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky on
-        small problems and CG with algebraic multigrid on large ones, in place of LU. Symmetry is checked.
+        Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky or
+        preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked.
     solver_parameters, options_prefix
         Options for the PETSc KSP. They override the defaults.
     form_compiler_parameters : dict, optional
