@@ -36,6 +36,12 @@ def order(rows, name, last):
     return slope(np.log(column(rows[-last - 1 : -1], "h")), *statistic(rows[-last:], name))
 
 
+def with_clear_mean(rows, least):
+    """The rows, less the finest ones whose mean is within three errors of zero. ``least`` of them remain."""
+    values, errors = statistic(rows, "mean")
+    return rows[: max(np.flatnonzero(values > 3 * errors).max(initial=0) + 1, least)]
+
+
 def local_orders(rows):
     """The order in h of the "variance" from each row to the next."""
     return np.diff(np.log(column(rows, "variance"))) / np.diff(np.log(column(rows, "h")))

@@ -42,8 +42,8 @@ def cases(full, paper_samples=False, scale=1):
         "cgal_meshes": {"2D": {"dim": 2, "count": pick(7, 9)}},
         "field": rates | {"2D, ν = 3, P3": cubic},
         "covariance": {
-            "2D, ν = 1, P1": sized(rough | {"mesh": pick(7, 9)}, 600, 150),
-            "2D, ν = 3, P2": sized(smooth | {"mesh": pick(6, 9)}, 600, 40),
+            "2D, ν = 1, P1": sized(rough | {"mesh": pick(7, 9)}, 600, 600),
+            "2D, ν = 3, P2": sized(smooth | {"mesh": pick(6, 9)}, 600, 300),
             "3D, ν = ½, P1": sized(solid | {"mesh": pick(4, 5)}, 150, 1000),
         },
         "darcy": rates | {"3D, ν = ½, P1, uniform": rates["3D, ν = ½, P1"] | {"nested": True}},

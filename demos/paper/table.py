@@ -1,5 +1,6 @@
 """The paper's findings beside ours, as Markdown, from saved numbers. A ± is one standard error."""
 
+import fits
 import lattice
 import numpy as np
 import published
@@ -75,7 +76,10 @@ def covariance(cases):
 def darcy(cases):
     for label, case in cases.items():
         rows, dim = case["numbers"], case["arguments"]["dim"]
-        orders = "; ".join(_plus_minus(order(rows, name, FITTED[dim])) for name in ("mean", "variance"))
+        clear = fits.with_clear_mean(rows, FITTED[dim] + 1)
+        alpha, beta = order(clear, "mean", FITTED[dim]), order(rows, "variance", FITTED[dim])
+        where = "" if len(clear) == len(rows) else f" (to mesh {len(clear)})"
+        orders = f"{_plus_minus(alpha)}{where}; {_plus_minus(beta)}"
         paper = "3; 6" if case["arguments"]["nu"] == 3 else "2; 4"
         yield f"Darcy α; β, {label}", paper, orders, _size(rows)
         gamma = cost_order(rows, 3)

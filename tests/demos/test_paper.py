@@ -182,6 +182,11 @@ def test_a_deficit_within_its_sampling_error_is_left_out():
     assert fits.resolved(rows) == rows[:3]
 
 
+def test_a_mean_within_its_sampling_error_is_left_out():
+    rows = [{"mean": mean, "variance": 1e-2, "samples": 10_000} for mean in (0.5, 0.001, -0.004, 0.002)]
+    assert fits.with_clear_mean(rows, 2) == rows[:3]
+
+
 def shrink(arguments):
     """The same case on its first few meshes, with a few samples."""
     small = {"count": 2, "mesh": 2, "finest": 6, "tolerances": [4e-5, 2e-5], "samples": 5}
