@@ -58,7 +58,7 @@ def speed_up():
 
 def memory():
     level = Ours(space(8))
-    mlmc = MLMC(lambda _: level, seed=1, progress=False)
+    mlmc = MLMC(lambda _: level, seed=1, progress=False, keep_bytes=0)
     mlmc.run([10_000])
     before, start = resident_bytes(), time.perf_counter()
     mlmc.run([1_010_000])

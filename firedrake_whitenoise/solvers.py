@@ -10,7 +10,7 @@ from typing import Any
 import petsctools
 from firedrake.petsc import PETSc
 
-from ._backend.numbering import csr_view
+from ._backend.numbering import csr_pointers, csr_view
 from .linear.cholesky import Cholesky
 from .linear.costs import Costs
 from .linear.incomplete import IncompleteSolver
@@ -163,7 +163,7 @@ class Solver:
     def _solve_by_factor(self, factor: Cholesky, b: Any, x: Any) -> bool:
         if not self._factorised:
             self._event.begin()
-            self._definite = factor.factorise(csr_view(self.matrix)[2])
+            self._definite = factor.factorise(csr_pointers(self.matrix)[2])
             self._event.end()
             self._factorised = True
             if self._kept and self._first:

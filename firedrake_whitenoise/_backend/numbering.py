@@ -52,12 +52,18 @@ def csr_matrix(rows: Any, sizes: tuple[Any, Any], comm: Any) -> Any:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
-def csr_view(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The starts, columns and values of a seqaij Mat, in its own memory. `getValuesCSR` is far slower."""
-    starts, columns, values = (ctypes.c_void_p() for _ in range(3))
-    pointers = map(ctypes.byref, (starts, columns, values))
-    if code := _PETSC.MatSeqAIJGetCSRAndMemType(ctypes.c_void_p(matrix.handle), *pointers, None):
+def csr_pointers(matrix: Any) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p]:
+    """The addresses of the starts, columns and values of a seqaij Mat."""
+    pointers = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    handle = ctypes.c_void_p(matrix.handle)
+    if code := _PETSC.MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None):
         raise PETSc.Error(code)
+    return pointers
+
+
+def csr_view(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arrays at `csr_pointers`, in the Mat's own memory. `getValuesCSR` is far slower."""
+    starts, columns, values = csr_pointers(matrix)
 
     def array(pointer: ctypes.c_void_p, length: int, dtype: Any) -> np.ndarray:
         memory = ctypes.c_char * (int(length) * np.dtype(dtype).itemsize)

@@ -51,14 +51,17 @@ class Cholesky:
         """Free what only a factorisation needs, until the next."""
         self._arrays, self._arguments = self._arrays[:2], ()
 
-    def factorise(self, values: np.ndarray) -> bool:
+    def factorise(self, values: np.ndarray | ctypes.c_void_p) -> bool:
         """Factorise the matrix with these entries, and return whether it is positive definite."""
         self.allocate()
         return bool(self._library.factorise(*self._arguments, *c_arguments(values)))
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> bool:
-        """Write A⁻¹b to x, and return whether it is finite and A is not singular but for rounding."""
-        return bool(self._solve(*c_arguments(b, x)))
+        """Write A⁻¹b to x, and return whether it is finite and A is not singular but for rounding.
+
+        Both arrays must be contiguous.
+        """
+        return bool(self._solve(ctypes.c_void_p(b.ctypes.data), ctypes.c_void_p(x.ctypes.data)))
 
 
 def _aligned(length: int) -> np.ndarray:

@@ -44,7 +44,7 @@ class Costs:
         rows = max(matrix.getSize()[0], 1)
         self._entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
-        self.iterations = 18 * max(1, self._entries / rows / (15 if dimension == 3 else 7))
+        self.iterations = 15 * max(1, self._entries / rows / (15 if dimension == 3 else 7))
         self.incomplete = 1.5 * rows ** (1 / 3) if dimension == 3 else math.inf
         if structure is not None:
             fill, operations, memory = structure.entries, structure.operations, factor_bytes(structure)
