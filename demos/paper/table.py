@@ -1,11 +1,20 @@
 """The paper's findings beside ours, as Markdown, from saved numbers. A ± is one standard error."""
 
-import fits
 import lattice
 import numpy as np
 import published
 from darcy import REFERENCE
-from fits import column, cost_order, deficit_order, factor_per_degree, local_orders, order, resolved, slope
+from fits import (
+    column,
+    cost_order,
+    deficit_order,
+    factor_per_degree,
+    local_orders,
+    order,
+    resolved,
+    slope,
+    with_clear_mean,
+)
 
 from firedrake_whitenoise import matern_covariance
 
@@ -76,7 +85,7 @@ def covariance(cases):
 def darcy(cases):
     for label, case in cases.items():
         rows, dim = case["numbers"], case["arguments"]["dim"]
-        clear = fits.with_clear_mean(rows, FITTED[dim] + 1)
+        clear = with_clear_mean(rows, FITTED[dim] + 1)
         alpha, beta = order(clear, "mean", FITTED[dim]), order(rows, "variance", FITTED[dim])
         where = "" if len(clear) == len(rows) else f" (to mesh {len(clear)})"
         orders = f"{_plus_minus(alpha)}{where}; {_plus_minus(beta)}"

@@ -14,12 +14,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.domain import extract_domains, extract_unique_domain
 
-from .._backend.cells import cell_nodes, simplex_factors
+from .._backend.cells import cell_nodes
 from .._backend.numbering import global_nodes
 from ..cells.boundary import whole_boundary
-from ..cells.geometry import chunks, positions
-from ..cells.reference import shape_of
+from ..cells.geometry import chunks
 from ..collective import together
+from ..padding.record import cell_corners
 from ..padding.restriction import discontinuous, restriction
 from ..solvers import Solver
 
@@ -71,7 +71,7 @@ def resolution_fault(length: Any, mesh: Any) -> str:
         inverse = np.linalg.inv(np.atleast_2d(length))
     else:
         mesh, inverse = extract_unique_domain(length), np.linalg.inv(_matrices(length, degree=0))
-    vertices, worst = positions(mesh, shape_of(simplex_factors(mesh)).vertices), (0.0, 0.0)
+    vertices, worst = cell_corners(mesh), (0.0, 0.0)
     for which in chunks(len(vertices), 128):
         corners, own = vertices[which], inverse if inverse.ndim == 2 else inverse[which]
         for i, j in combinations(range(corners.shape[1]), 2):
