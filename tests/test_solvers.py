@@ -13,10 +13,10 @@ def helmholtz(mesh, coefficient=1):
     return (coefficient * u * v + inner(grad(u), grad(v))) * dx
 
 
-def error_of(solver, matrix):
+def error_of(solver, matrix, frequency=1):
     """The relative error in a known solution."""
     exact, b = matrix.createVecs()
-    exact.array[:] = np.cos(np.arange(*exact.owner_range))
+    exact.array[:] = np.cos(frequency * np.arange(*exact.owner_range))
     matrix.mult(exact, b)
     x = exact.duplicate()
     solver.solve(b, x)
@@ -134,6 +134,7 @@ def test_a_matrix_is_factorised_once_its_solves_would_have_paid(monkeypatch):
 def test_an_incomplete_factor_is_as_accurate_as_multigrid(scale, contrast, monkeypatch):
     """Blocks that conduct well and float in a poor conductor give errors with tiny residuals."""
     monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    monkeypatch.setattr(costs.Costs, "budget", lambda *_: 10_000)  # Or multigrid would take over.
     V = FunctionSpace(BoxMesh(10, 10, 10, 1, 1, 0.3), "CG", 1)
     u, v, (x, y, _) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
     k = Constant(scale) * conditional(sin(10 * x) * sin(7 * y) > 0.5, Constant(contrast), 1)
@@ -141,8 +142,10 @@ def test_an_incomplete_factor_is_as_accurate_as_multigrid(scale, contrast, monke
     ours, multigrid = (
         Solver(A, spd=True, dimension=3, solver_parameters=given) for given in (None, {"pc_type": "gamg"})
     )
-    assert error_of(ours, A) < error_of(multigrid, A)
-    assert ours.method == "icc" or contrast > 1
+    # One error varies tenfold with the partition, and with where the last iteration happens to end.
+    errors = [[error_of(solver, A, frequency) for frequency in range(1, 9)] for solver in (ours, multigrid)]
+    assert np.mean(errors[0]) < np.mean(errors[1])
+    assert ours.method == "icc"
 
 
 @pytest.mark.parallel([1, 2])
