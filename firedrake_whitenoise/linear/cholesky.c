@@ -6,9 +6,31 @@
 #include "blocks.h"
 #include "dense.h"
 
+// How many entries of the matrix are asked for early, and the height from which an update is added by runs.
+enum { AHEAD = 96, TALL = 32 };
+
+// `extend_add` by runs of rows that stay adjacent in the front. In a tall update they are few and long.
+static void add_by_runs(const double *restrict update, int64_t height, const int32_t *restrict places, int64_t start,
+                        int64_t stop, double *restrict F, int64_t stride) {
+    for (int64_t first = start, end; first < height; first = end) {
+        for (end = first + 1; end < height && places[end] == places[end - 1] + 1;) end++;
+        for (int64_t j = start; j < stop && j < end; j++) {
+            const double *from = update + j * padded(height);
+            double *to = F + places[j] * stride + places[first] - first;
+            int64_t i = j > first ? j : first;
+            for (; i + LANES <= end; i += LANES) AT(to + i) += AT(from + i);
+            for (; i < end; i++) to[i] += from[i];
+        }
+    }
+}
+
 // Adds columns `start` to `stop` of a child's update to the front, whose entry (i, j) is F[j stride + i].
 INLINE void extend_add(const double *restrict update, int64_t height, const int32_t *restrict places, int64_t start,
                        int64_t stop, double *restrict F, int64_t stride) {
+    if (height >= TALL) {
+        add_by_runs(update, height, places, start, stop, F, stride);
+        return;
+    }
     const int64_t step = padded(height);
     int64_t j = start;
     for (; j + 1 < stop; j += 2) {  // Two columns share the reading of each place.
@@ -21,6 +43,15 @@ INLINE void extend_add(const double *restrict update, int64_t height, const int3
         for (int64_t i = j; i < height; i++) F[places[j] * stride + places[i]] += update[j * step + i];
 }
 
+// Puts a block's entries of the matrix into its front. They are scattered, so those of later blocks are asked for now.
+INLINE void place_entries(const Structure *s, const Block *b, const double *values, double *F, int64_t stride) {
+    const int64_t last = s->blocks[s->count].entries - 1;
+    for (int64_t e = b->entries; e < b[1].entries; e++) {
+        __builtin_prefetch(values + s->sources[e + AHEAD < last ? e + AHEAD : last]);
+        F[s->targets[e][1] * stride + s->targets[e][0]] = values[s->sources[e]];
+    }
+}
+
 // Returns whether the matrix is positive definite. P has room for any panel, with four more columns.
 int factorise(const Structure *s, const Blas *blas, double *panels, double *diagonal, double *stack, double *P,
               const double *values) {
@@ -30,9 +61,7 @@ int factorise(const Structure *s, const Blas *blas, double *panels, double *diag
         double *U = stack + b->update, *out = panels + b->panel;
         int64_t split[2] = {0};
         memset(P, 0, ((width + 3) & ~3) * stride * sizeof *P);
-        if (!is_last)
-            for (int64_t e = b->entries; e < b[1].entries; e++)
-                P[s->targets[e][1] * stride + s->targets[e][0]] = values[s->sources[e]];
+        if (!is_last) place_entries(s, b, values, P, stride);
         for (int64_t j = 0; j < width; j++) *diagonal++ = P[j * stride + j];
         for (int c = 0; c < 2 && b->children[c] >= 0; c++) {
             const Block *child = s->blocks + b->children[c];
@@ -42,9 +71,7 @@ int factorise(const Structure *s, const Blas *blas, double *panels, double *diag
         }
         if (!factorise_panel(blas, width + height, width, P, stride)) return 0;
         negative_square(blas, height, width, P + width, stride, U, u_stride);
-        if (is_last)
-            for (int64_t e = b->entries; e < b[1].entries; e++)
-                U[s->targets[e][1] * u_stride + s->targets[e][0]] = values[s->sources[e]];
+        if (is_last) place_entries(s, b, values, U, u_stride);
         for (int c = 0; c < 2 && b->children[c] >= 0; c++) {
             const Block *child = s->blocks + b->children[c];
             extend_add(stack + child->update, child->height, s->in_parent + child->rows, split[c], child->height,
