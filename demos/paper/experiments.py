@@ -87,7 +87,7 @@ def p_refinement(*, nu, length, samples, seed, work=None):
 def _sample_levels(model, samples, seed, work):
     """Take these numbers of samples. The costs are CPU seconds a sample, without the set-up."""
     mlmc = MLMC(model, max_level=len(samples) - 1, seed=seed, checkpoint=work.checkpoint("levels"))
-    costs = [timed_run(mlmc, level, count, work) for level, count in enumerate(samples)]
+    costs = timed_run(mlmc, samples, work)
     return [dataclasses.asdict(row) | {"cost": cost} for row, cost in zip(mlmc.run(samples).levels, costs)]
 
 

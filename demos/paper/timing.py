@@ -1,5 +1,6 @@
 """The CPU time of a sample, without the set-up. The estimator's own costs are times on the wall clock."""
 
+import functools
 import math
 import statistics
 import time
@@ -7,25 +8,29 @@ import warnings
 
 from firedrake_whitenoise import MLMCWarning
 
-BATCHES, LONGEST_BATCH = 5, 20.0  # A level is timed in at least so many batches, of at most so many seconds.
+BATCHES, LONGEST_BATCH = 15, 20.0  # A level is timed in at least so many batches, of at most so many seconds.
 
 
-def timed_run(mlmc, level, count, work):
-    """Bring a level up to ``count`` samples, and return the median CPU time of one over the batches.
+def timed_run(mlmc, counts, work):
+    """Bring the levels up to these counts, and return each one's median CPU time for a sample.
 
+    The levels take turns, so that a drift in the machine's speed leaves the ratios of their costs alone.
     Only whole batches are timed, and ``work`` keeps their times. So neither a kill nor the building and
     checking that follow it change the cost.
     """
-    times = work.notes.setdefault(f"level {level}", [])
-    taken = _bring_up(mlmc, level, 1)
-    while taken.samples < count:
-        size = min(count / BATCHES, LONGEST_BATCH / taken.cost)
-        taken, seconds = _batch(mlmc, level, taken, min(math.ceil(size), count - taken.samples))
-        times.append(seconds)
-        work.save()
-    if not times:  # The checkpoint had all the samples, but a kill came before their time was saved.
-        times.append(call_seconds(lambda: mlmc.replay(level, 0)))
-    return statistics.median(times)
+    times = [work.notes.setdefault(f"level {level}", []) for level in range(len(counts))]
+    taken = [_bring_up(mlmc, level, 1) for level in range(len(counts))]
+    turns = max(BATCHES, *(math.ceil(n * each.cost / LONGEST_BATCH) for n, each in zip(counts, taken)))
+    for turn in range(1, turns + 1):
+        for level, count in enumerate(counts):
+            if (size := count * turn // turns - taken[level].samples) > 0:
+                taken[level], seconds = _batch(mlmc, level, taken[level], size)
+                times[level].append(seconds)
+                work.save()
+    for level, seconds in enumerate(times):
+        if not seconds:  # The checkpoint had all the samples, but a kill came before their time was saved.
+            seconds.append(call_seconds(functools.partial(mlmc.replay, level, 0)))
+    return list(map(statistics.median, times))
 
 
 def pair_seconds(mlmc, level, duration=0.3):

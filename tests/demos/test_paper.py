@@ -344,7 +344,7 @@ def test_the_cost_of_a_sample_survives_a_kill(tmp_path, monkeypatch, fatal):
 
         work = storage.Work(tmp_path)
         mlmc = MLMC.from_sampler(sampler, max_level=0, checkpoint=work.checkpoint("run"))
-        return timing.timed_run(mlmc, 0, 40, work)
+        return timing.timed_run(mlmc, [40], work)[0]
 
     with pytest.raises(KeyboardInterrupt):
         cost(fatal)
@@ -352,6 +352,19 @@ def test_the_cost_of_a_sample_survives_a_kill(tmp_path, monkeypatch, fatal):
     assert cost() == 1  # With nothing left to sample.
     (tmp_path / "notes.json").unlink()
     assert cost() == 1
+
+
+def test_a_machine_that_slows_down_leaves_the_ratio_of_the_levels_costs_alone(monkeypatch):
+    clock = types.SimpleNamespace(now=0)
+    monkeypatch.setattr(timing, "time", types.SimpleNamespace(process_time=lambda: clock.now))
+
+    def sampler(level, indices):
+        clock.now += len(indices) * 4**level * (1 if clock.now < 700 else 3)
+        return np.sin(indices), np.cos(indices) if level else None
+
+    mlmc = MLMC.from_sampler(sampler, max_level=1)
+    coarse, fine = timing.timed_run(mlmc, [600, 150], storage.Work())
+    assert clock.now > 1400 and fine == 4 * coarse
 
 
 @pytest.mark.parametrize(
