@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import WhiteNoiseGenerator
-from harness import Table, best_time, launch, resident_bytes, verdict
+from harness import Table, best_time, in_turns, launch, resident_bytes, verdict
 
 from firedrake_whitenoise import WhiteNoise
 from firedrake_whitenoise._backend.compilation import c_arguments, load_library
@@ -50,14 +50,13 @@ def against_the_peer():
         mesh, larger = make(size), make(10 * size)
         for degree in degrees:
             V = FunctionSpace(mesh, "CG", degree)
-            peer, ours, big = (
-                1e9 * best_time(job) / m.num_cells()
-                for job, m in [
-                    (WhiteNoiseGenerator(V, seed=1).sample, mesh),
-                    (WhiteNoise(V, seed=1).sample, mesh),
-                    (WhiteNoise(FunctionSpace(larger, "CG", degree), seed=1).sample, larger),
-                ]
-            )
+            noises = [
+                WhiteNoiseGenerator(V, seed=1),
+                WhiteNoise(V, seed=1),
+                WhiteNoise(FunctionSpace(larger, "CG", degree), seed=1),
+            ]
+            seconds = in_turns(*(each.sample for each in noises), repeats=3)
+            peer, ours, big = (1e9 * t / m.num_cells() for t, m in zip(seconds, (mesh, mesh, larger)))
             table.row(
                 f"degree {degree}, {make.__name__}",
                 f"{mesh.num_cells():,}",
