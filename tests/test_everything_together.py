@@ -183,14 +183,14 @@ def test_a_sample_is_that_of_firedrakes_own_solver():
 def test_an_interrupted_run_ends_as_an_uninterrupted_one(tmp_path):
     """On two ranks, two members share the first job, and the ranks share each sample of the second."""
     path, expected = COMM_WORLD.bcast(tmp_path / "pond.h5"), uninterrupted()
-    stop = 301  # The second of a pair, after the first plan has been made.
+    stop = 601  # The second of a pair, and well past the samples that level 1 calls the coarsest model for.
     with pytest.raises((KeyboardInterrupt, RuntimeError)) as interrupt:
         Study(Ensemble(COMM_WORLD, 1), path, interrupt_at=stop).estimate()
     assert "KeyboardInterrupt" in repr(interrupt.value)
 
     resumed = Study(Ensemble(COMM_WORLD, COMM_WORLD.size), path)
     result = resumed.estimate(seed=None)
-    assert stop in resumed.coarsest_samples and len(resumed.coarsest_samples) < result.samples[0]
+    assert stop in resumed.coarsest_samples and len(resumed.coarsest_samples) < result.samples[0] - 100
 
     assert result.converged and not result.warnings and result.samples == expected.samples
     columns = result.to_arrays()
