@@ -155,6 +155,16 @@ def owned_values(function: Any) -> Any:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+def unconstrained(space: Any, bcs: Sequence[Any]) -> Any:
+    """Return a Function that is 0 where the conditions fix it, and 1 elsewhere."""
+    marks = fd.Function(space)
+    for dat in marks.dat:
+        dat.data_wo[:] = 1
+    for bc in bcs:
+        bc.zero(marks)
+    return marks
+
+
 class BoundaryValues:
     """The present values of some Dirichlet conditions.
 
@@ -173,10 +183,7 @@ class BoundaryValues:
     def __init__(self, space: Any, bcs: Sequence[Any]) -> None:
         self._bcs = bcs
         self.function = fd.Function(space)
-        marks = fd.Function(space).assign(1)
-        for bc in bcs:
-            bc.zero(marks)
-        self.rows = np.flatnonzero(owned_values(marks) == 0)
+        self.rows = np.flatnonzero(owned_values(unconstrained(space, bcs)) == 0)
         self._watch()
 
     def _watch(self) -> None:

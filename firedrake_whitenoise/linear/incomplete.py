@@ -12,6 +12,7 @@ import petsctools
 from firedrake import ConvergenceError
 
 from .ksp import PetscSolver
+from .options import ANY_UNITS
 
 #: The residual says less about the error than it does with multigrid, by about the condition number. That is
 #: near (iterations / 12)² for a solve that converges, and so near 100 at the usual budget.
@@ -43,8 +44,7 @@ class IncompleteSolver:
         return int(solver.ksp.getIterationNumber())
 
     def _new_solver(self) -> PetscSolver:
-        # PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
-        factor = {"pc_type": "icc", "pc_factor_zeropivot": 1e-300}
+        factor = {"pc_type": "icc", **ANY_UNITS}
         parameters = factor if self._matrix.comm.size == 1 else {"pc_type": "bjacobi", "sub": factor}
         options = petsctools.OptionsManager(
             {"ksp_type": "cg", **parameters}, None, default_prefix="whitenoise_"

@@ -26,6 +26,9 @@ NEUTRAL = re.compile(r"mat_type|ksp_(rtol|atol|divtol|max_it|error_if_not_conver
 #: Those of them that are meant for one method's iterations, and would be misread by another's.
 LIMITS = re.compile(r"ksp_(atol|divtol|max_it|error_if_not_converged)")
 
+#: PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
+ANY_UNITS = {"pc_factor_zeropivot": 1e-300}
+
 # The numbers of rows, measured for P1, up to which PETSc's own Cholesky is quicker than MUMPS: on one
 # rank, and with every rank factorising the whole matrix. The keys are the mesh's dimension, and whether a
 # factor serves many solves.
@@ -63,8 +66,7 @@ def default_options(
     iterate = pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant")
     krylov = "cg" if spd else "gmres"
     options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
-    # PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
-    native = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+    native = {"pc_factor_mat_ordering_type": "nd", **ANY_UNITS}
     if iterate:
         return options
     if pc == "redundant":

@@ -10,7 +10,7 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from ..assembly import Inputs, is_plain, refresher
+from ..assembly import Inputs, is_plain, refresher, unconstrained
 from ..numbering import global_numbers
 from .loop import MatrixLoop, UnknownCode
 from .pattern import Pattern, find_pattern
@@ -61,7 +61,8 @@ class Matrix:
         self._calls = [loop.bind(self._values, places) for loop, places in zip(self._loops, pattern.places)]
         self._inputs = Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
         constrained = np.zeros(len(local), bool)
-        constrained[local] = _constrained(space, bcs)
+        marks = unconstrained(space, bcs).dat
+        constrained[local] = np.concatenate([dat.data_ro_with_halos.ravel() == 0 for dat in marks])
         self._zeros, self._ones = _constrained_places(pattern, constrained, sizes[0])
         block_size = space.block_size if len(space) == 1 else 1
         self.handle = self._new_mat(
@@ -121,16 +122,6 @@ def _rows(nodes: np.ndarray, numbers: np.ndarray, block_size: int) -> np.ndarray
     """The rows of each cell's nodes. A cell that a submesh lacks has the node -1, and gets the row -1."""
     table = np.append(numbers, np.full(block_size, -1, np.int32)).reshape(-1, block_size)
     return table.take(nodes, axis=0).reshape(len(nodes), nodes.shape[1] * block_size)
-
-
-def _constrained(space: Any, bcs: Sequence[Any]) -> np.ndarray:
-    """Mark the numbers of each block in turn, halo included, that the conditions fix."""
-    marks = fd.Function(space)
-    for dat in marks.dat:
-        dat.data_wo[:] = 1
-    for bc in bcs:
-        bc.zero(marks)
-    return np.concatenate([dat.data_ro_with_halos.ravel() == 0 for dat in marks.dat])
 
 
 def _constrained_places(
