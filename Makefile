@@ -7,7 +7,7 @@ QUICK := tests/test_layout.py tests/test_docstrings.py tests/test_solvers.py tes
 	tests/mlmc/test_mlmc.py tests/mlmc/models/test_mlmc_inputs.py tests/mlmc/checkpoint/test_mlmc_resuming.py
 BENCHMARKS := sample answer building noise coupling paths distorted matern variance conditioning mlmc quantile
 
-.PHONY: demo check test lint docs wheel bench paper
+.PHONY: demo check test clang lint docs wheel bench paper
 
 demo:
 	@$(WITH) gmsh,plot python3 demos/darcy.py $(ARGS)
@@ -20,6 +20,9 @@ test:
 	$(WITH) test $(SERIAL)
 	$(WITH) test bash scripts/parallel-tests 2
 	$(WITH) test bash scripts/parallel-tests 3
+
+clang:
+	folder=$$(bash scripts/install/clang) && PATH=$$PATH:$$folder $(WITH) test python3 -m pytest -q tests/test_clang.py
 
 lint:
 	$(WITH) dev python3 -m ruff check .
