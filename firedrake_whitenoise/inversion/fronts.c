@@ -14,7 +14,7 @@ void invert(const Structure *s, const Blas *blas, const double *panels, double *
             double *values)
 {
     for (const Block *b = s->blocks + s->count; b-- > s->blocks;) {
-        int width = b->width, height = b->height, n = width + height, info;
+        Int width = b->width, height = b->height, n = width + height, info;
         double *Z21 = Z + width, *Z22 = Z21 + b->width * n;
         const double *panel = panels + b->panel;
         for (int64_t j = 0; j < height; j++)

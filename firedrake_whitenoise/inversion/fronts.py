@@ -13,7 +13,8 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from .._backend.compilation import c_arguments, load_library
-from ..linear.cholesky import Cholesky, blas, factor_bytes
+from ..linear.blas import blas
+from ..linear.cholesky import Cholesky, factor_bytes
 from ..linear.structure import Structure
 
 
@@ -31,7 +32,7 @@ class Fronts:
     """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, pivots: int, size: int, comm: Any) -> None:
-        self._library = load_library(Path(__file__).with_suffix(".c"), comm)
+        self._library = load_library(Path(__file__).with_suffix(".c"), comm, blas().defines)
         entries, mirrored = np.arange(len(rows), dtype=np.int32), rows != columns
         places = np.r_[rows, columns[mirrored]], np.r_[columns, rows[mirrored]]
         pattern = coo_array((np.r_[entries, entries[mirrored]], places), shape=(size, size)).tocsr()
@@ -66,5 +67,6 @@ class Fronts:
         if not self._definite:
             return np.full(self._count, np.nan)
         self._kept[...], values = kept, np.zeros(len(self._entries))  # One of two mirror entries is written.
-        self._library.invert(ctypes.byref(self._structure), *c_arguments(blas(), *self._work, values))
+        arguments = c_arguments(blas().addresses, *self._work, values)
+        self._library.invert(ctypes.byref(self._structure), *arguments)
         return np.bincount(self._entries, values, self._count)

@@ -7,15 +7,15 @@ mesh than on the arithmetic, and gives no access to its factor.
 from __future__ import annotations
 
 import ctypes
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg import cython_blas, cython_lapack
 
 from .._backend.compilation import c_arguments, load_library
+from .blas import blas
 from .structure import Structure
 
 
@@ -29,7 +29,7 @@ class Cholesky:
 
     def __init__(self, structure: Structure, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.structure = structure
-        self._library = load_library(Path(__file__).with_suffix(".c"), comm)
+        self._library = load_library(Path(__file__).with_suffix(".c"), comm, blas().defines)
         self._arrays: list[np.ndarray] = []
 
     def allocate(self) -> list[np.ndarray]:
@@ -44,7 +44,8 @@ class Cholesky:
             )
         if len(arrays) == 2:
             arrays += _aligned(structure.stack), _aligned(structure.panel)
-            self._arguments: tuple[Any, ...] = ctypes.byref(structure), *c_arguments(blas(), *arrays)
+            pointers = c_arguments(blas().addresses, *arrays)
+            self._arguments: tuple[Any, ...] = ctypes.byref(structure), *pointers
         return arrays
 
     def release_work(self) -> None:
@@ -68,14 +69,3 @@ def _aligned(length: int) -> np.ndarray:
     """Zeros that start a cache line, with room for a vector to spill over the end."""
     room = np.zeros(length + 24)
     return room[-room.ctypes.data % 64 // 8 :]
-
-
-@cache
-def blas() -> np.ndarray:
-    """Return the members of `Blas` in dense.h. SciPy's BLAS is always tuned; PETSc's may not be."""
-    api, capsule = ctypes.pythonapi, ctypes.py_object
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, capsule)(("PyCapsule_GetName", api))
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, capsule, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
-    routines = [exported[f"d{name}"] for name in ("trtri", "lauum", "trmm", "syrk", "symm", "gemm")]
-    return np.array([address(each, name_of(each)) for each in routines], np.uintp)

@@ -17,15 +17,17 @@ typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alia
 // Panels up to this width do without BLAS.
 enum { NARROW = 32 };
 
+// The width of the integers is that of SciPy's build: see blas.py.
+typedef BLAS_INT Int;
 typedef const char *flag;
 typedef struct {
-    void (*trtri)(flag, flag, int *, double *, int *, int *);
-    void (*lauum)(flag, int *, double *, int *, int *);
-    void (*trmm)(flag, flag, flag, flag, int *, int *, double *, double *, int *, double *, int *);
-    void (*syrk)(flag, flag, int *, int *, double *, double *, int *, double *, double *, int *);
-    void (*symm)(flag, flag, int *, int *, double *, double *, int *, double *, int *, double *, double *, int *);
-    void (*gemm)(flag, flag, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
-                 int *);
+    void (*trtri)(flag, flag, Int *, double *, Int *, Int *);
+    void (*lauum)(flag, Int *, double *, Int *, Int *);
+    void (*trmm)(flag, flag, flag, flag, Int *, Int *, double *, double *, Int *, double *, Int *);
+    void (*syrk)(flag, flag, Int *, Int *, double *, double *, Int *, double *, double *, Int *);
+    void (*symm)(flag, flag, Int *, Int *, double *, double *, Int *, double *, Int *, double *, double *, Int *);
+    void (*gemm)(flag, flag, Int *, Int *, Int *, double *, double *, Int *, double *, Int *, double *, double *,
+                 Int *);
 } Blas;
 
 static double one = 1, minus_one = -1, zero = 0;
@@ -96,9 +98,9 @@ static int factorise_narrow(int64_t n, int64_t width, double *P, int64_t stride)
 }
 
 // The same for any width, by halves.
-static inline int factorise_panel(const Blas *blas, int n, int width, double *P, int stride) {
+static inline int factorise_panel(const Blas *blas, Int n, Int width, double *P, Int stride) {
     if (width <= NARROW) return factorise_narrow(n, width, P, stride);
-    int half = (width / 2 + 7) & ~7, rest = width - half, below = n - width;
+    Int half = (width / 2 + 7) & ~7, rest = width - half, below = n - width;
     if (!factorise_panel(blas, n, half, P, stride)) return 0;
     double *left = P + half, *right = left + (int64_t)half * stride;
     blas->syrk("L", "N", &rest, &half, &minus_one, left, &stride, &one, right, &stride);
@@ -108,7 +110,7 @@ static inline int factorise_panel(const Blas *blas, int n, int width, double *P,
 }
 
 // The lower triangle of U = -A A^T, for an A of n rows.
-INLINE void negative_square(const Blas *blas, int n, int depth, double *A, int stride, double *U, int u_stride) {
+INLINE void negative_square(const Blas *blas, Int n, Int depth, double *A, Int stride, double *U, Int u_stride) {
     if (depth > NARROW && n) blas->syrk("L", "N", &n, &depth, &minus_one, A, &stride, &zero, U, &u_stride);
     else
         for (int j = 0; j < n; j += 4) four_columns(0, j, n, depth, A, stride, U, u_stride);
