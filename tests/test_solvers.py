@@ -1,9 +1,12 @@
 import numpy as np
+import petsctools
 import pytest
 from firedrake import *
+from helpers import distorted
 
 from firedrake_whitenoise import solvers
 from firedrake_whitenoise.linear import costs
+from firedrake_whitenoise.linear.options import default_options
 from firedrake_whitenoise.solvers import Solver
 
 
@@ -21,6 +24,17 @@ def error_of(solver, matrix, frequency=1):
     x = exact.duplicate()
     solver.solve(b, x)
     return (x - exact).norm() / exact.norm()
+
+
+@pytest.fixture(params=["gamg", "hypre"])
+def multigrid(request, monkeypatch):
+    """Each multigrid in turn is the default, as it is in a PETSc with and without hypre."""
+    packages = petsctools.get_external_packages()
+    if request.param == "gamg":
+        monkeypatch.setattr(petsctools, "get_external_packages", lambda: set(packages) - {"hypre"})
+    elif "hypre" not in packages:
+        pytest.skip("This PETSc has no hypre.")
+    return request.param
 
 
 @pytest.mark.parallel([1, 2])
@@ -149,27 +163,70 @@ def test_an_incomplete_factor_is_as_accurate_as_multigrid(scale, contrast, monke
 
 
 @pytest.mark.parallel([1, 2])
-def test_multigrid_takes_over_in_the_solve_that_an_incomplete_factor_does_not_finish(monkeypatch):
+def test_multigrid_takes_over_in_the_solve_that_an_incomplete_factor_does_not_finish(multigrid, monkeypatch):
     monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
     monkeypatch.setattr(costs, "INCOMPLETE", 30)  # As on a far larger mesh.
     A = assemble(helmholtz(UnitCubeMesh(8, 8, 8))).petscmat
     solver = Solver(A, spd=True, dimension=3)
     assert solver.method == "icc"
     assert error_of(solver, A) < 1e-8
-    assert solver.method in ("hypre", "gamg")
+    assert solver.method == multigrid
 
 
-def test_a_matrix_that_multigrid_finds_hard_is_factorised(monkeypatch):
+def test_a_matrix_that_multigrid_finds_hard_is_factorised(multigrid, monkeypatch):
+    """Diffusion in one direction is hard for GAMG. For BoomerAMG it must also cross the mesh's edges."""
     monkeypatch.setattr(costs, "OPERATION", 2)
     V = FunctionSpace(UnitSquareMesh(60, 60), "CG", 1)
     u, v, across = TrialFunction(V), TestFunction(V), Constant(1)
-    A = assemble(form := (u.dx(0) * v.dx(0) + across * u.dx(1) * v.dx(1)) * dx + u * v * ds)
+    c, s = (1, 0) if multigrid == "gamg" else (0.8, 0.6)
+    p, q = (dot(as_matrix([[c, s], [-s, c]]), grad(each)) for each in (u, v))
+    A = assemble(form := (p[0] * q[0] + across * p[1] * q[1]) * dx + u * v * ds)
     solver = Solver(A.petscmat, spd=True)
     for value, iterates in (2, True), (1e-5, True), (2e-5, False):
         across.assign(value)
         assemble(form, tensor=A)
         assert solver.iterates == iterates
         error_of(solver, A.petscmat)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("space", [FunctionSpace, VectorFunctionSpace])
+def test_the_default_multigrid_in_any_units_and_after_a_bad_matrix(multigrid, space, monkeypatch):
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    V, scale = space(distorted(UnitSquareMesh(14, 13)), "CG", 1), Constant(1)
+    u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    k = scale * conditional(sin(10 * x) * sin(7 * y) > 0.5, 100, 1)
+    A = assemble(form := k * (inner(grad(u), grad(v)) + 100 * inner(u, v)) * dx(degree=2), mat_type="aij")
+    solver = Solver(A.petscmat, spd=True)
+    for value in 1, 1e-25, np.nan, 1e12, np.inf, 3:
+        scale.assign(value)
+        assemble(form, tensor=A)
+        if np.isfinite(value):
+            assert error_of(solver, A.petscmat) < 1e-8 and solver.method == multigrid
+        else:
+            with pytest.raises(ConvergenceError):
+                error_of(solver, A.petscmat)
+
+
+@pytest.mark.parallel([1, 2])
+def test_multigrid_raises_if_a_source_lies_where_nothing_conducts(multigrid, monkeypatch):
+    monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
+    V = FunctionSpace(UnitSquareMesh(20, 20), "CG", 1)
+    u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    k = conditional(And(x > 0.8, y > 0.8), 0, 1)
+    A = assemble(k * (u * v + inner(grad(u), grad(v))) * dx(degree=2)).petscmat
+    b, solution = A.createVecs()
+    b.set(1)
+    with pytest.raises(ConvergenceError):
+        Solver(A, spd=True).solve(b, solution)
+
+
+def test_a_user_who_asks_for_hypre_gets_its_own_defaults(monkeypatch):
+    monkeypatch.setattr(petsctools, "get_external_packages", lambda: ["hypre"])
+    A, key = assemble(helmholtz(UnitSquareMesh(2, 2))).petscmat, "pc_hypre_boomeramg_agg_nl"
+    settings = {"spd": True, "direct": False, "kind": (3, False), "preconditioner": None}
+    assert key in default_options(A, {}, **settings)
+    assert key not in default_options(A, {"pc_type": "hypre"}, **settings)
 
 
 def test_a_symmetric_matrix_that_is_not_definite_is_still_solved():

@@ -8,7 +8,7 @@ from typing import Any
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ..collective import free_garbage
+from ..collective import free_garbage, require
 from .options import FACTORISATIONS
 
 #: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
@@ -52,6 +52,8 @@ class PetscSolver:
     def _solve(self, b: Any, x: Any) -> None:
         ksp = self.ksp
         if self._reads_options:
+            if self._spd and ksp.getPC().getType() == "hypre":
+                self._check_diagonal(b)
             if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
                 self._matrix.setOption(PETSc.Mat.Option.SPD, True)
             with self._options.inserted_options():
@@ -72,3 +74,15 @@ class PetscSolver:
             raise ConvergenceError(
                 "The linear solve gave NaN or infinity. Check the coefficients and the right-hand side."
             )
+
+    def _check_diagonal(self, b: Any) -> None:
+        """BoomerAMG skips a row with a zero diagonal, whose residual the test of convergence then misses."""
+        diagonal = self._matrix.getDiagonal()
+        skips_nothing = not b.array_r[diagonal.array_r == 0].any()
+        diagonal.destroy()
+        error = ConvergenceError(
+            "The matrix has a zero on its diagonal where the right-hand side has none, which hypre cannot "
+            "solve. Check that the coefficients are not zero on part of the mesh, or change "
+            "solver_parameters."
+        )
+        require(self._matrix.comm.tompi4py(), skips_nothing, error)

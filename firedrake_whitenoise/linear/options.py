@@ -29,6 +29,16 @@ LIMITS = re.compile(r"ksp_(atol|divtol|max_it|error_if_not_converged)")
 #: PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
 ANY_UNITS = {"pc_factor_zeropivot": 1e-300}
 
+#: BoomerAMG's own defaults suit 2D. On tetrahedra they make dense coarse levels, and a solve with new
+#: values takes 2 to 4 times as long as with these. With these it takes about as many iterations as
+#: GAMG does, which `Costs` assumes.
+BOOMERAMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+}
+
 # The numbers of rows, measured for P1, up to which PETSc's own Cholesky is quicker than MUMPS: on one
 # rank, and with every rank factorising the whole matrix. The keys are the mesh's dimension, and whether a
 # factor serves many solves.
@@ -68,7 +78,7 @@ def default_options(
     options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
     native = {"pc_factor_mat_ordering_type": "nd", **ANY_UNITS}
     if iterate:
-        return options
+        return options | (BOOMERAMG if pc == "hypre" and "pc_type" not in given else {})
     if pc == "redundant":
         options |= {f"redundant_{key}": value for key, value in (native | {"pc_type": "cholesky"}).items()}
     else:

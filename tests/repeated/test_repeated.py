@@ -128,6 +128,7 @@ def test_a_component_of_a_function_follows_the_whole(V, in_mixed):
         {},
         {"spd": True, "solver_parameters": {"pc_type": "cholesky"}},
         {"spd": True, "solver_parameters": {"pc_type": "gamg"}},
+        *[{"spd": True, "solver_parameters": {"pc_type": "hypre"}}] * PETSc.Sys.hasExternalPackage("hypre"),
         {"spd": True, "solver_parameters": {"pc_type": "bjacobi", "ksp_initial_guess_nonzero": True}},
     ],
 )
