@@ -1,4 +1,8 @@
+import gc
 import os
+import threading
+
+import compiling
 
 # Firedrake wants one thread a rank. Open MPI needs leave to run as root and on more ranks than cores.
 for name, value in {
@@ -12,3 +16,29 @@ for name, value in {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }.items():
     os.environ.setdefault(name, value)
+
+
+watchdogs = []
+
+
+def pytest_collection_finish():
+    compiling.speed_up()
+    # The modules that have been imported by now are most of what each garbage collection would go through.
+    gc.freeze()
+
+
+def pytest_runtest_logreport(report):
+    """If a test fails on only some ranks, the others may wait for ever. So report it, and end the job."""
+    from mpi4py import MPI
+
+    def end_job():
+        print(f"\n{report.nodeid} failed on rank {MPI.COMM_WORLD.rank}:", file=output)
+        print(report.longreprtext, file=output, flush=True)
+        os._exit(1)
+
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        output = os.fdopen(os.dup(1), "w")  # Pytest captures the output again once the teardown starts.
+        watchdogs.append(threading.Timer(30, end_job))
+        watchdogs[-1].start()
+    while report.when == "teardown" and watchdogs:  # All ranks have met after the test.
+        watchdogs.pop().cancel()

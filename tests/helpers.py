@@ -1,10 +1,28 @@
-"""Meshes, and dense matrices that every rank holds whole."""
+"""Meshes, dense matrices that every rank holds whole, and programs in processes of their own."""
 
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from firedrake import *
+
+
+def environment_of_a_new_job():
+    """Open MPI takes the variables of a running MPI process, such as pytest's first, for a nested job."""
+    kept, dropped = ("OMPI_ALLOW", "OMPI_MCA_rmaps", "OMPI_CC"), ("OMPI_", "PMIX_", "ORTE_")
+    environment = {k: v for k, v in os.environ.items() if k.startswith(kept) or not k.startswith(dropped)}
+    return environment | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+
+
+def run_python(folder, *arguments, succeeds=True, **variables):
+    """Run Python in a process of its own, with more environment variables, and return that process."""
+    command, environment = [sys.executable, *arguments], environment_of_a_new_job() | variables
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert (run.returncode == 0) == succeeds, run.stderr
+    return run
 
 
 def gathered(function):
@@ -66,7 +84,7 @@ def gmsh_box(dim, h, comm=COMM_WORLD, **options):
     with tempfile.TemporaryDirectory() as folder:
         path = comm.bcast(str(Path(folder) / "box.msh"))
         if comm.rank == 0:
-            gmsh.initialize(interruptible=False)
+            gmsh.initialize()
             gmsh.option.setNumber("General.Terminal", 0)
             occ = gmsh.model.occ
             tag = occ.addRectangle(0, 0, 0, 1, 1) if dim == 2 else occ.addBox(0, 0, 0, 1, 1, 1)

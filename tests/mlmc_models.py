@@ -1,12 +1,12 @@
 """Small Firedrake models for the tests of the estimator, and the jobs that those tests start and kill."""
 
 import json
-import os
 import subprocess
 import sys
 import time
 
 from firedrake import *
+from helpers import environment_of_a_new_job
 from mlmc_problems import doubling, toy
 
 from firedrake_whitenoise import MLMC, WhiteNoise
@@ -67,12 +67,8 @@ def launch(job, *arguments, ranks=1):
     command = [sys.executable, __file__, job, *map(str, arguments)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
-    # Open MPI takes the variables of a running MPI process, such as pytest's first, for a nested job.
-    kept, dropped = ("OMPI_ALLOW", "OMPI_MCA_rmaps"), ("OMPI_", "PMIX_", "ORTE_")
-    environment = {k: v for k, v in os.environ.items() if k.startswith(kept) or not k.startswith(dropped)}
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
     return subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command, env=environment_of_a_new_job(), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
 
 

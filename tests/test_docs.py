@@ -1,26 +1,16 @@
 """The code in the docs runs, their links hold, and every demo has its page."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import run_python
 
 import firedrake_whitenoise
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
-
-
-def output_of(folder, *arguments):
-    """Run Python in a process of its own, which must succeed."""
-    command, environment = [sys.executable, *arguments], {**os.environ, "PYTHONPATH": str(ROOT)}
-    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    return run.stdout
 
 
 def code(page):
@@ -67,7 +57,7 @@ for t, dt in dW.steps():
     solve(lhs(F) == rhs(F) + dW, direct, bcs=DirichletBC(V, 0, "on_boundary"))
 assert errornorm(u, direct) < 1e-8 * norm(direct)
 """
-    output_of(tmp_path, "-c", example + check)
+    run_python(tmp_path, "-c", example + check)
 
 
 def test_the_citation_has_the_version():
@@ -82,4 +72,4 @@ def test_a_bare_program_needs_no_extras_and_cites_the_paper(tmp_path):
         "from firedrake import FunctionSpace, UnitIntervalMesh\n"
         "WhiteNoise(FunctionSpace(UnitIntervalMesh(2), 'CG', 1))\n"
     )
-    assert "18M1175239" in output_of(tmp_path, "program.py", "-citations")
+    assert "18M1175239" in run_python(tmp_path, "program.py", "-citations").stdout

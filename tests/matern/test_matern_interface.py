@@ -1,14 +1,11 @@
 """MaternField as a Function, its changing parameters, and its errors."""
 
-import os
-import subprocess
-import sys
 import warnings
 
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import gathered, moved
+from helpers import gathered, moved, run_python
 from matern_helpers import left_part, nodes
 
 from firedrake_whitenoise import MaternField, WhiteNoise, lognormal_parameters, pad
@@ -252,7 +249,7 @@ def test_one_warning_for_cells_larger_than_the_length(V):
     assert warning.filename == __file__
 
 
-def test_only_pad_needs_gmsh():
+def test_only_pad_needs_gmsh(tmp_path):
     script = """
 import sys
 sys.modules["gmsh"] = sys.modules["matplotlib"] = None
@@ -262,9 +259,5 @@ V = FunctionSpace(UnitSquareMesh(6, 6), "CG", 1)
 MaternField(V, nu=1, length=0.4)
 pad(V, 0.5)
 """
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "ORTE_"))}
-    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
-    errors = subprocess.run(
-        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
-    ).stderr
+    errors = run_python(tmp_path, "-c", script, succeeds=False).stderr
     assert "ImportError: pad needs Gmsh" in errors and "firedrake-whitenoise[gmsh]" in errors

@@ -21,13 +21,18 @@ def shifted(mesh, shift):
     return moved(mesh, lambda x: x + shift)
 
 
+def periodic_interval(n, length=1, **kw):
+    """Firedrake cannot make a periodic mesh if a rank gets no cells, as one may from ParMETIS."""
+    return PeriodicIntervalMesh(n, length, distribution_parameters={"partitioner_type": "simple"}, **kw)
+
+
 SHEAR = np.array([[2, 0.5], [0.7, 1]])
 
 #: Makers of a mesh from a number of cells, its periods, and the shift of the second mesh.
 PERIODIC = {
-    "intervals": (lambda n, **kw: PeriodicUnitIntervalMesh(n, **kw), [[1]], [0.25]),
-    "periods away": (lambda n, **kw: PeriodicIntervalMesh(n, 3e4, **kw), [[3e4]], [-7.3e4]),
-    "a whole period": (lambda n, **kw: PeriodicUnitIntervalMesh(n, **kw), [[1]], [1.0]),
+    "intervals": (periodic_interval, [[1]], [0.25]),
+    "periods away": (lambda n, **kw: periodic_interval(n, 3e4, **kw), [[3e4]], [-7.3e4]),
+    "a whole period": (periodic_interval, [[1]], [1.0]),
     "triangles": (lambda n, **kw: PeriodicUnitSquareMesh(n, 3, **kw), np.eye(2), [0.3, -0.45]),
     "channel": (
         lambda n, **kw: PeriodicRectangleMesh(n, 3, 5, 0.1, direction="x", quadrilateral=True, **kw),
@@ -40,7 +45,7 @@ PERIODIC = {
         [0.4, 0.3],
     ),
     "extruded": (
-        lambda n, **kw: ExtrudedMesh(PeriodicUnitIntervalMesh(n, **kw), n),
+        lambda n, **kw: ExtrudedMesh(periodic_interval(n, **kw), n),
         [[1, 0]],
         [0.2, 0],
     ),
