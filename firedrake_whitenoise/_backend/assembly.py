@@ -2,12 +2,13 @@
 
 Firedrake compiles the kernels and builds the loops; these classes call them directly. A vector
 is assembled again only if a value that it reads has changed. Values are compared, not version counters,
-which miss a write through an array that the user has kept.
+which miss a write through an array that the user has kept. A form for which that shortcut is not possible
+goes to Firedrake's ``assemble``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -15,15 +16,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import ParloopFormAssembler, get_assembler
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 from pyop2 import op2
-from tsfc.ufl_utils import extract_firedrake_constants
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.domain import extract_domains
+from ufl.utils.sorting import sorted_by_count
 
 from .halos import exchange, has_halo, refresh_halos, whole_parts
 from .loops import bare_call
+from .versions.shortcuts import attempt, internal
+
+ParloopFormAssembler = internal("firedrake.assemble", "ParloopFormAssembler")
+get_assembler = internal("firedrake.assemble", "get_assembler")
 
 
 class Inputs:
@@ -59,26 +64,43 @@ class Inputs:
         self._seen = [None] * (len(self._arrays) + 1)
 
 
-def refresher(form: Any) -> Callable[[], None]:
-    """Return a step that updates the halos of a form which is left to Firedrake's own assembler."""
-    functions = extract_coefficients(form)
-    blocks = (block for each in (*functions, *form.arguments()) for block in each.function_space())
-    return partial(refresh_halos, [*functions, *(block.mesh().coordinates for block in blocks)])
+class FiredrakesAssembly:
+    """Firedrake's ``assemble`` for one form. Each call first updates the halos that the form reads."""
+
+    def __init__(self, form: Any, **options: Any) -> None:
+        self._form, self._options = form, options
+        functions = extract_coefficients(form)
+        blocks = (block for each in (*functions, *form.arguments()) for block in each.function_space())
+        self._read = [*functions, *(block.mesh().coordinates for block in blocks)]
+
+    def __call__(self, tensor: Any = None) -> Any:
+        refresh_halos(self._read)
+        with stop_annotating():
+            return fd.assemble(self._form, tensor=tensor, **self._options)
+
+
+def plain_assembler(form: Any, **options: Any) -> Any:
+    """Return the form's assembler if it is a sum of loops over the mesh, with no Real argument; else None."""
+    blocks = (block for argument in form.arguments() for block in argument.function_space())
+    assembler = get_assembler(form, **options)
+    is_plain = isinstance(assembler, ParloopFormAssembler) and not any(map(is_real, blocks))
+    return assembler if is_plain else None
 
 
 class _Loops:
     """The compiled loops of a form, bound to one output."""
 
     def __init__(self, assembler: Any, tensor: Any, comm: Any) -> None:
-        self.parloops = assembler.parloops(tensor)
+        self.parloops = assembler.parloops(assembler.allocate() if tensor is None else tensor)
         self.calls = [bare_call(parloop) for parloop in self.parloops]
         self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
+        #: For a functional, the array to which each loop adds.
+        self.totals = [each.arguments[0].data._data for each in self.parloops] if tensor is None else []
 
 
-def is_plain(assembler: Any, form: Any) -> bool:
-    """Whether a form is a sum of loops over the mesh, into outputs that are not of the Real space."""
-    blocks = (block for argument in form.arguments() for block in argument.function_space())
-    return isinstance(assembler, ParloopFormAssembler) and not any(map(is_real, blocks))
+def _loops_of(form: Any, tensor: Any, parameters: Any) -> _Loops | None:
+    assembler = plain_assembler(form, form_compiler_parameters=parameters)
+    return None if assembler is None else _Loops(assembler, tensor, form.ufl_domains()[0].comm)
 
 
 def is_real(space: Any) -> bool:
@@ -90,23 +112,18 @@ class Functional:
     """A form without arguments."""
 
     def __init__(self, form: Any, parameters: Any) -> None:
-        self._assembler = get_assembler(form, form_compiler_parameters=parameters)
-        self._loops = None
-        if is_plain(self._assembler, form):
+        self._general = FiredrakesAssembly(form, form_compiler_parameters=parameters)
+        self._loops = attempt(partial(_loops_of, form, None, parameters), self._general)
+        if self._loops is not None:
             self._comm = form.ufl_domains()[0].comm
-            self._loops = _Loops(self._assembler, self._assembler.allocate(), self._comm)
-            self._totals = [parloop.arguments[0].data._data for parloop in self._loops.parloops]
-        else:
-            self._refresh = refresher(form)
 
     def assemble(self) -> float:
         """Return the form's present value."""
         if self._loops is None:
-            self._refresh()
-            return float(self._assembler.assemble())
+            return float(self._general())
         self._loops.inputs.refresh()
         value = 0.0
-        for call, total in zip(self._loops.calls, self._totals, strict=True):
+        for call, total in zip(self._loops.calls, self._loops.totals, strict=True):
             total[0] = 0
             call()
             value += total[0]
@@ -117,15 +134,14 @@ class Vector:
     """A form with one argument, or anything else that Firedrake assembles into a Cofunction."""
 
     def __init__(self, form: Any, space: Any, parameters: Any) -> None:
-        self._form, self._parameters = form, parameters
-        self._loops = None
-        self._tensor = form if isinstance(form, fd.Cofunction) else fd.Cofunction(space.dual())
+        self._loops = self._general = None
+        if isinstance(form, fd.Cofunction):
+            self._tensor = form
+            return
+        self._tensor = fd.Cofunction(space.dual())
+        self._general = FiredrakesAssembly(form, form_compiler_parameters=parameters)
         if isinstance(form, ufl.Form):
-            assembler = get_assembler(form, form_compiler_parameters=parameters)
-            if is_plain(assembler, form):
-                self._loops = _Loops(assembler, self._tensor, space.comm)
-        if self._loops is None and self._tensor is not form:
-            self._refresh = refresher(form)
+            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters), self._general)
 
     def forget(self) -> None:
         """Assemble at the next call, whatever has changed."""
@@ -135,9 +151,8 @@ class Vector:
     def assemble(self) -> Any:
         """Return this rank's entries, in PETSc's order. The array is not the caller's to change."""
         if self._loops is None:
-            if self._tensor is not self._form:
-                self._refresh()
-                fd.assemble(self._form, tensor=self._tensor, form_compiler_parameters=self._parameters)
+            if self._general is not None:
+                self._general(self._tensor)
         elif self._loops.inputs.changed():
             for dat in self._tensor.dat:
                 dat._data.fill(0)
@@ -184,31 +199,39 @@ class BoundaryValues:
         self._bcs = bcs
         self.function = fd.Function(space)
         self.rows = np.flatnonzero(owned_values(unconstrained(space, bcs)) == 0)
-        self._watch()
+        self._inputs = attempt(self._watch, self._apply)
 
-    def _watch(self) -> None:
+    def _watch(self) -> Inputs:
+        """Return what the conditions read."""
         self._arguments = [bc._function_arg for bc in self._bcs]
         read: list[Any] = []
         for bc in self._bcs:
             expression = _expression_of(bc)
             meshes: list[Any] = [bc.function_space().mesh(), *extract_domains(expression)]
-            read += [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
+            read += extract_coefficients(expression)
+            read += sorted_by_count(extract_type(expression, fd.Constant))
             read += [mesh.coordinates for mesh in meshes]
-        self._inputs = Inputs((each.dat for each in read), self.function.comm)
+        return Inputs((each.dat for each in read), self.function.comm)
 
     def forget(self) -> None:
         """Evaluate the conditions at the next update, whatever has changed."""
-        self._inputs.forget()
+        if self._inputs is not None:
+            self._inputs.forget()
 
     def update(self) -> None:
         """Evaluate the conditions again if one was given a new value, or something that it reads was."""
-        if any(bc._function_arg is not old for bc, old in zip(self._bcs, self._arguments, strict=True)):
-            self._watch()
-        if self._inputs.changed():
-            for bc in self._bcs:
-                bc.apply(self.function)
-            self.values = owned_values(self.function)[self.rows]
-            self.homogeneous = not self.function.comm.allreduce(bool(self.values.any()), op=MPI.LOR)
+        if self._inputs is not None:
+            if any(bc._function_arg is not old for bc, old in zip(self._bcs, self._arguments, strict=True)):
+                self._inputs = self._watch()
+            if not self._inputs.changed():
+                return
+        self._apply()
+
+    def _apply(self) -> None:
+        for bc in self._bcs:
+            bc.apply(self.function)
+        self.values = owned_values(self.function)[self.rows]
+        self.homogeneous = not self.function.comm.allreduce(bool(self.values.any()), op=MPI.LOR)
 
 
 def _expression_of(bc: Any) -> Any:

@@ -10,12 +10,39 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from pyop2 import compilation
 from pyop2.compilation import load
 
-# PyOP2 asks for -ffast-math. Results must not depend on how a compiler regroups sums.
-_FLAGS = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi") + (
+from .versions.support import calling_internals
+
+# PyOP2 asks for -ffast-math, but results must not depend on how a compiler regroups sums.
+# It asks gcc 15 for only -O2, which leaves short loops rolled up.
+_FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi") + (
     ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
 )
+
+
+def _avoid_wrong_code(compiler: Any) -> None:
+    """Keep gcc 15 and later from vectorising loops, in all that PyOP2 compiles from now on.
+
+    They can vectorise an outer loop wrongly, such as that over a kernel's points with a sum over basis
+    functions inside. Firedrake's own remedy, -O2, does not prevent it. The wrong values come without any
+    error, and could reach a result through any of the user's forms, so this is not limited to our kernels.
+    """
+    inherited = getattr(compiler, "bugfix_cflags", None)
+    if not isinstance(inherited, property):
+        return
+
+    def flags(self: Any) -> tuple[str, ...]:
+        version = getattr(self, "_version", None)
+        is_affected = version is not None and version.major >= 15
+        return (*inherited.__get__(self), *["-fno-tree-loop-vectorize"] * is_affected)
+
+    compiler.bugfix_cflags = property(flags)
+
+
+for _name in "LinuxGnuCompiler", "MacGNUCompiler":
+    _avoid_wrong_code(getattr(compilation, _name, None))
 
 
 @cache
@@ -43,7 +70,9 @@ def load_library(
     ldflags: Sequence[str] = (),
 ) -> ctypes.CDLL:
     """Compile a C file, or find it in the cache. Collective."""
-    return load(source(path, defines), "c", cppargs=(*_FLAGS, *cflags), ldargs=(*ldflags, "-lm"), comm=comm)
+    code = source(path, defines)
+    with calling_internals():
+        return load(code, "c", cppargs=(*_FLAGS, *cflags), ldargs=(*ldflags, "-lm"), comm=comm)
 
 
 def c_arguments(*values: Any) -> tuple[Any, ...]:

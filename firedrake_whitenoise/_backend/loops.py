@@ -13,6 +13,7 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.local_kernel import CStringLocalKernel
 
 from .compilation import c_arguments, source
+from .versions.support import calling_internals
 
 
 class Argument(NamedTuple):
@@ -34,13 +35,16 @@ class CellLoop:
         self, path: Path, defines: Mapping[str, object], arguments: Sequence[Argument], comm: MPI.Comm
     ) -> None:
         access = {"read": op2.READ, "write": op2.WRITE, "table": op2.READ, "add": op2.INC}
-        kernel = CStringLocalKernel(
-            source(path, defines),
-            path.stem,
-            accesses=tuple(access[argument.use] for argument in arguments),
-            dtypes=tuple(np.dtype(argument.dtype) for argument in arguments),
-        )
-        self._wrapper = compile_global_kernel(op2.GlobalKernel(kernel, list(map(_describe, arguments))), comm)
+        code = source(path, defines)
+        with calling_internals():
+            kernel = CStringLocalKernel(
+                code,
+                path.stem,
+                accesses=tuple(access[argument.use] for argument in arguments),
+                dtypes=tuple(np.dtype(argument.dtype) for argument in arguments),
+            )
+            loop = op2.GlobalKernel(kernel, list(map(_describe, arguments)))
+            self._wrapper = compile_global_kernel(loop, comm)
 
     def bind(self, cells: int, *arrays: np.ndarray) -> Callable[[], None]:
         """The loop over the first ``cells`` rows, given an array for each argument and then the map."""

@@ -1,5 +1,6 @@
 // Keyed standard normals: Threefry and Box-Muller, in loops that the compiler vectorises across keys.
 // The logarithm and the sine are series, as only some C libraries have vector versions of them.
+#include "../_backend/vectorise.h"
 #include <math.h>
 #include <string.h>
 #include "threefry.h"
@@ -49,7 +50,8 @@ static inline void box_muller(const uint64_t *p, const uint64_t *q, double *rest
 #pragma GCC unroll 8
         for (int n = 14; n >= 0; n -= 2) cosine = cosine * t2 + inverse_factorial[n];
         const uint64_t x = as_bits(r * cosine), y = as_bits(r * t * sine), sign = 1ull << 63;
-        const uint64_t swap = (x ^ y) & -(q[i] >> 62 & 1);
+        // Bit 62 is spread by shifts, since gcc 14 and 15 vectorise no loop that negates a single bit.
+        const uint64_t swap = (x ^ y) & (uint64_t)((int64_t)(q[i] << 1) >> 63);
         a[i] = as_double(x ^ swap ^ ((q[i] ^ q[i] << 1) & sign));
         b[i] = as_double(y ^ swap ^ (q[i] & sign));
     }
@@ -79,7 +81,11 @@ void normals(int64_t n, const uint64_t (*keys)[2], const uint64_t *state, int64_
             box_muller(words[0], words[1], z[j], z[j + 1]);
             if (j + 2 < COUNT) box_muller(words[2], words[3], z[j + 2], z[j + 3]);
         }
+#if COUNT > 16
+        SCALAR
+#endif
         for (int i = 0; i < size; i++)
+#pragma GCC unroll 16
             for (int j = 0; j < COUNT; j++) out[start + i][j] = z[j][i];
     }
 }

@@ -1,4 +1,5 @@
 // One point of a Sobol' sequence, with Owen's nested scrambling and in a shuffled order.
+#include "../_backend/vectorise.h"
 #include <stdint.h>
 
 static inline uint32_t hash(uint32_t x, uint64_t key) {
@@ -20,10 +21,10 @@ void point(int64_t n, const uint32_t (*directions)[n], const uint64_t *shuffle, 
     uint32_t place = index, x[n], scrambled[n];
     for (int bit = 0; bit < 32; bit++) place ^= flip(index, bit, *shuffle);
     for (int j = 0; j < n; j++) x[j] = scrambled[j] = 0;
-    for (int bit = 0; bit < 32; bit++)
+    SCALAR for (int bit = 0; bit < 32; bit++)
         if (place >> bit & 1)
             for (int j = 0; j < n; j++) x[j] ^= directions[bit][j];
-    for (int bit = 0; bit < 32; bit++)
+    SCALAR for (int bit = 0; bit < 32; bit++)
         for (int j = 0; j < n; j++) scrambled[j] |= flip(x[j], bit, keys[0][j]);
     for (int j = 0; j < n; j++) {
         const uint64_t digits = ((uint64_t)(x[j] ^ scrambled[j]) << 32 | hash(x[j], ~keys[0][j])) ^ keys[1][j];

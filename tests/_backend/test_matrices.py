@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from firedrake import *
+from helpers import dense
 
 from firedrake_whitenoise._backend.matrices import lanes, loop
 from firedrake_whitenoise._backend.matrices.matrix import Matrix
+from firedrake_whitenoise._backend.versions import shortcuts
 
 
 def coefficient(V):
@@ -51,7 +53,7 @@ def mixed():
 
 
 def layers():
-    V = FunctionSpace(ExtrudedMesh(PeriodicUnitIntervalMesh(5), 3), "CG", 2)
+    V = FunctionSpace(ExtrudedMesh(PeriodicUnitIntervalMesh(12), 3), "CG", 2)
     k, u, v = coefficient(V), TrialFunction(V), TestFunction(V)
     form = k * u.dx(1) * v * dx + avg(k) * jump(u.dx(1)) * avg(v) * dS_h + k * u * v * ds_t
     return form, k, [DirichletBC(V, 0, "bottom")]
@@ -121,10 +123,20 @@ def test_a_kernel_with_anything_unforeseen_is_left_as_it_is(line):
     assert lanes.in_lanes(f"{line}\nA[0] = w[0];", arguments) is None
 
 
+def test_a_kernel_without_inputs():
+    points = VertexOnlyMesh(UnitSquareMesh(2, 2), [[0.1, 0.2], [0.7, 0.4], [0.3, 0.9]])
+    V = FunctionSpace(points, "DG", 0)
+    matrix = Matrix(TrialFunction(V) * TestFunction(V) * dx, [], None)
+    assert matrix.assemble() and not matrix.assemble()
+    assert np.array_equal(dense(matrix.handle), np.eye(3))
+
+
 def test_code_of_an_unknown_shape_is_left_to_firedrake(monkeypatch):
     monkeypatch.setattr(loop, "_generate_code_from_global_kernel", lambda *_: "")
     form, k, bcs = one_component_fixed()
-    matrix = Matrix(form, bcs, None)
+    monkeypatch.setattr(shortcuts, "_warned", False)
+    with pytest.warns(UserWarning, match="own assembler"):
+        matrix = Matrix(form, bcs, None)
     k.assign(3)
     assert matrix.assemble()
     assert (matrix.handle - assemble(form, bcs=bcs, mat_type="aij").petscmat).norm() == 0

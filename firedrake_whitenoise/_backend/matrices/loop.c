@@ -1,5 +1,11 @@
 // PyOP2's loop over a form's cells or facets, with other ends to it than PETSc's MatSetValues, which searches for
 // each entry every time. loop.py fills in the names after dollar signs.
+#include <complex.h>  // PyOP2's first line, for which gcc may have a precompiled header.
+#if $in_lanes
+#include "../vectorise.h"
+#else
+#define SCALAR
+#endif
 $preamble
 
 #if defined(__AVX512F__)
@@ -43,7 +49,7 @@ static inline __attribute__((always_inline)) void add_lanes(double *restrict val
                                                             const Inputs *inputs, int count) {
     Lanes $output[$entries] = {0};
     $statements
-    for (int lane = 0; lane < count; lane++, places += $entries)
+    SCALAR for (int lane = 0; lane < count; lane++, places += $entries)
 #pragma GCC unroll 16
         for (int i = 0; i < $entries; i++) values[places[i]] += ((const double *)$output)[i * LANES + lane];
 }
@@ -53,7 +59,7 @@ enum { WAITING = 4 * LANES };
 
 static __attribute__((noinline)) const int32_t *flush(double *values, const int32_t *places, const Inputs *inputs,
                                                       int count) {
-    for (int done = 0; done < count; done += LANES)
+    SCALAR for (int done = 0; done < count; done += LANES)
         add_lanes(values, places + done * $entries, inputs++, count - done < LANES ? count - done : LANES);
     return places + count * $entries;
 }

@@ -14,13 +14,16 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from firedrake.assemble import ParloopBuilder
 from firedrake.petsc import PETSc
-from pyop2.compilation import add_profiling_events, load
-from pyop2.global_kernel import _generate_code_from_global_kernel
+from pyop2.compilation import load
 
-from ..compilation import c_arguments
+from ..compilation import c_arguments, source
+from ..versions.shortcuts import internal
 from .lanes import KernelArgument, declaration, in_lanes
+
+ParloopBuilder = internal("firedrake.assemble", "ParloopBuilder")
+add_profiling_events = internal("pyop2.compilation", "add_profiling_events")
+_generate_code_from_global_kernel = internal("pyop2.global_kernel", "_generate_code_from_global_kernel")
 
 _FLAGS = ("-fopenmp-simd", "-Wno-unused", "-Wno-psabi") + (
     ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
@@ -83,33 +86,44 @@ class MatrixLoop:
         return self._add
 
 
+def _scalar(code: str) -> str:
+    """Keep gcc from vectorising the generated loops, for the reason in vectorise.h."""
+    return re.sub(r"\bfor \(", "SCALAR for (", code)
+
+
 def _rewritten(code: str, kernel: Any) -> str:
     """Take PyOP2's C apart into the form's kernel and the loop around it, and put those into loop.c."""
 
     def function(name: str) -> re.Match[str]:
         match = re.search(rf"^(?:static )?void {name}\((.*)\)\n\{{\n((?:.*\n)*?)\}}$", code, re.MULTILINE)
         if match is None:
-            raise UnknownCode(name)
+            raise UnknownCode(f"the generated C has no function {name}")
         return match
 
     local, loop = function(kernel.name), function(f"wrap_{kernel.name}")
+    # loop.c replaces the kernel's call and the insertion after it, and hands the loop a Mat that is none.
+    steps = rf"\b{kernel.name}\(.*\);\s*MatSetValuesBlockedLocal\(.*, ADD_VALUES\);"
+    calls = re.findall(rf"\b(?:Mat\w+|{kernel.name})\(", loop[2])
+    has_range = re.match(r"\w+ const start, \w+ const end, ", loop[1])
+    if not (has_range and re.search(steps, loop[2]) and len(calls) == 2):
+        raise UnknownCode("the generated C does not add each cell's matrix in the expected way")
     sizes = {argument.name: math.prod(argument.shape) for argument in kernel.code[kernel.name].args}
     declared = [(words[0], words[-1]) for words in map(str.split, local[1].split(", "))]
     output, *inputs = arguments = [KernelArgument(ctype, name, sizes[name]) for ctype, name in declared]
-    statements = in_lanes(local[2], arguments)
+    statements = in_lanes(local[2], arguments) if inputs else None  # C has no empty struct.
     names = "".join(f"__auto_type {name} = inputs->{name};\n" for _, name, _ in inputs)
     rest = code.replace(local[0], "").replace(loop[0], "")
-    return Template(Path(__file__).with_suffix(".c").read_text(encoding="utf-8")).substitute(
+    return Template(source(Path(__file__).with_suffix(".c"))).substitute(
         preamble=re.sub(rf"^.*void (wrap_)?{kernel.name}\(.*;$", "", rest, flags=re.MULTILINE),
         kernel=kernel.name,
         kernel_parameters=local[1],
         parameters=loop[1],
-        loop=loop[2],
+        loop=_scalar(loop[2]),
         sink=re.findall(r"\bMat (?:const )?(\w+)", loop[1])[0],
         output=output.name,
         entries=output.size,
         in_lanes=int(statements is not None),
-        statements=local[2] if statements is None else names + statements,
+        statements=local[2] if statements is None else names + _scalar(statements),
         members="\n".join(declaration(*argument) for argument in inputs),
         copies="\n".join(
             f"for (int i = 0; i < {size}; i++) (({ctype} *)inputs->{name})[i * LANES + lane] = {name}[i];"

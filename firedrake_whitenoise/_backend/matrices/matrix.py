@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from ..assembly import Inputs, is_plain, refresher, unconstrained
+from ..assembly import FiredrakesAssembly, Inputs, plain_assembler, unconstrained
 from ..numbering import global_numbers
-from .loop import MatrixLoop, UnknownCode
+from ..versions.shortcuts import attempt
+from .loop import MatrixLoop
 from .pattern import Pattern, find_pattern
 
 
@@ -26,22 +27,19 @@ class Matrix:
     """
 
     def __init__(self, form: Any, bcs: Sequence[Any], parameters: Any) -> None:
-        self._assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij")
-        self._inputs: Inputs | None = None
-        if not is_plain(self._assembler, form) or not self._look_up(
-            form.arguments()[0].function_space(), bcs
-        ):
-            self._tensor, self._refresh = self._assembler.assemble(), refresher(form)
+        options = {"bcs": bcs, "form_compiler_parameters": parameters, "mat_type": "aij"}
+        self._general = FiredrakesAssembly(form, **options)
+        self._inputs = attempt(partial(self._look_up, form, options), self._general)
+        if self._inputs is None:
+            self._tensor = self._general()
             self.handle = self._tensor.petscmat
 
-    def _look_up(self, space: Any, bcs: Sequence[Any]) -> bool:
-        """Find the place of each cell's entries, and return whether that is possible."""
-        if any(None in kernel.indices for kernel, _ in self._assembler.local_kernels):
-            return False
-        try:
-            self._loops = [MatrixLoop(self._assembler, *each) for each in self._assembler.local_kernels]
-        except UnknownCode:
-            return False
+    def _look_up(self, form: Any, options: dict[str, Any]) -> Inputs | None:
+        """Find the place of each cell's entries. Return what the form reads, or None if that fails."""
+        space, assembler = form.arguments()[0].function_space(), plain_assembler(form, **options)
+        if assembler is None or any(None in kernel.indices for kernel, _ in assembler.local_kernels):
+            return None
+        self._loops = [MatrixLoop(assembler, *each) for each in assembler.local_kernels]
         numbers, sizes = global_numbers(space)
         # This rank's rows are those that it owns, and then those of its halo.
         everyone, first = np.concatenate(numbers), space.comm.exscan(sizes[0]) or 0
@@ -55,20 +53,19 @@ class Matrix:
             for loop in self._loops
         ]
         if (pattern := find_pattern(blocks, len(local), space.comm)) is None:
-            return False
+            return None
 
         self._values = np.zeros(len(pattern.columns) + 1)
         self._calls = [loop.bind(self._values, places) for loop, places in zip(self._loops, pattern.places)]
-        self._inputs = Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
         constrained = np.zeros(len(local), bool)
-        marks = unconstrained(space, bcs).dat
+        marks = unconstrained(space, options["bcs"]).dat
         constrained[local] = np.concatenate([dat.data_ro_with_halos.ravel() == 0 for dat in marks])
         self._zeros, self._ones = _constrained_places(pattern, constrained, sizes[0])
         block_size = space.block_size if len(space) == 1 else 1
         self.handle = self._new_mat(
             pattern, np.r_[first : first + sizes[0], everyone[foreign]], sizes, block_size, space.comm
         )
-        return True
+        return Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
 
     def _new_mat(self, pattern: Pattern, numbers: np.ndarray, sizes: Any, block_size: int, comm: Any) -> Any:
         if comm.size == 1:  # The Mat shares the values.
@@ -92,8 +89,7 @@ class Matrix:
     def assemble(self) -> bool:
         """Bring ``handle`` up to date, and say whether that may have changed it."""
         if self._inputs is None:
-            self._refresh()
-            self._assembler.assemble(tensor=self._tensor)
+            self._general(self._tensor)
             return True
         if not self._inputs.changed():
             return False
