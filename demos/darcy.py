@@ -9,6 +9,7 @@ the samples.
 
 import argparse
 import functools
+import inspect
 import tempfile
 from pathlib import Path
 
@@ -35,12 +36,15 @@ def embedded_mesh(h, dim=2, comm=COMM_WORLD, save_as=None):
     try:
         import gmsh
     except ImportError as error:
-        raise ImportError("This demo needs Gmsh: pip install 'firedrake-whitenoise[gmsh]'") from error
+        raise ImportError(
+            "This demo needs Gmsh: pip install 'firedrake-whitenoise[gmsh]', or see docs/install.md."
+        ) from error
 
     with tempfile.TemporaryDirectory() as folder:
         path = comm.bcast(str(save_as or Path(folder) / "box.msh"))
         if comm.rank == 0:
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            has_choice = "interruptible" in inspect.signature(gmsh.initialize).parameters  # Not if it is old.
+            gmsh.initialize(readConfigFiles=False, **{"interruptible": False} if has_choice else {})
             try:
                 options = {
                     "General.Terminal": 0,

@@ -1,6 +1,7 @@
 """Read a user's Gmsh file as a mesh of triangles or tetrahedra, or say what is wrong with it."""
 
 import codecs
+import inspect
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,8 +23,13 @@ def gmsh_session():
     try:
         import gmsh
     except ImportError as error:
-        raise ImportError("This demo needs Gmsh: pip install 'firedrake-whitenoise[gmsh]'") from error
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
+        raise ImportError(
+            "This demo needs Gmsh: pip install 'firedrake-whitenoise[gmsh]'. On Linux on ARM, install "
+            "conda-forge's python-gmsh or Debian's python3-gmsh."
+        ) from error
+    # Gmsh would make Ctrl-C end the process at once. Old versions, such as Debian 12's, have no say in that.
+    has_choice = "interruptible" in inspect.signature(gmsh.initialize).parameters
+    gmsh.initialize(readConfigFiles=False, **{"interruptible": False} if has_choice else {})
     gmsh.option.setNumber("General.Terminal", 0)
     try:
         yield gmsh

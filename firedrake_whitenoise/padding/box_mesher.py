@@ -70,7 +70,8 @@ def _graded_sizes(points: np.ndarray, facets: np.ndarray, size: float, margin: f
     local = np.bincount(facets.ravel(), sides.repeat(facets.shape[1])) / np.bincount(facets.ravel())
     tree = KDTree(points)
 
-    def at(dim: int, tag: int, x: float, y: float, z: float, default: float) -> float:
+    def at(dim: int, tag: int, x: float, y: float, z: float, *default: float) -> float:
+        # Gmsh 4.8 does not pass the default size.
         distance, nearest = tree.query((x, y, z)[: tree.m])
         return cell_size(distance, local[nearest], size, margin)
 

@@ -93,7 +93,10 @@ def _mesh_box(
 ) -> tuple[np.ndarray, np.ndarray]:
     lower, upper, size, grading = box
     if importlib.util.find_spec("gmsh") is None:
-        raise ImportError("pad needs Gmsh. Install the extra: pip install 'firedrake-whitenoise[gmsh]'")
+        raise ImportError(
+            "pad needs Gmsh. Install the extra: pip install 'firedrake-whitenoise[gmsh]'. On Linux on ARM, "
+            "install conda-forge's python-gmsh or Debian's python3-gmsh."
+        )
     # Gmsh's tolerances suit a box of size 1 at the origin.
     scale = (upper - lower).max()
     extent, scaled = (upper - lower) / scale, (points - lower) / scale

@@ -4,6 +4,7 @@ import aquifer
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import trapezoid
 
 
 def test_a_uniform_aquifer_has_the_exact_outflow_and_head():
@@ -13,7 +14,7 @@ def test_a_uniform_aquifer_has_the_exact_outflow_and_head():
     found, x = level(), np.linspace(1125, 1375, 5)  # The head is exact at these nodes, and linear between.
     head = 32 - x / 1000 + 5e-4 / (2 * 200) * x * (2000 - x)
     assert found["outflow"] == pytest.approx(1000 * (200 * 2 / 2000 + 5e-4 * 2000 / 2), rel=1e-9)
-    assert found["well"] == pytest.approx(np.trapezoid(head, x) / 250, rel=1e-9)
+    assert found["well"] == pytest.approx(trapezoid(head, x) / 250, rel=1e-9)
 
 
 def test_the_answers_agree_with_plain_monte_carlo(tmp_path):

@@ -201,8 +201,8 @@ def test_a_gmsh_session_is_undisturbed_and_has_no_effect():
     import gmsh
 
     plain = cells_of(pad(P(UnitSquareMesh(4, 4)), 0.5).mesh())
-    assert not gmsh.isInitialized()
-    gmsh.initialize(interruptible=False)
+    assert not hasattr(gmsh, "isInitialized") or not gmsh.isInitialized()  # Gmsh 4.8 cannot say.
+    gmsh.initialize()
     try:
         gmsh.model.add("mine")
         gmsh.model.geo.addPoint(0, 0, 0)

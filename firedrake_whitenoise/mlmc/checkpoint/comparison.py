@@ -91,7 +91,7 @@ class Comparison:
         witnesses = self._tallies[level].by_name[name].witnesses
         index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
-        for extreme in team.broadcast(np.setdiff1d(witnesses.extremes(), evidence.indices)):
+        for extreme in team.broadcast(np.setdiff1d(witnesses.extremes(), evidence.indices).tolist()):
             if index is None:
                 if extreme not in single:
                     _, single[extreme] = self._rows(level, [(extreme, extreme + 1)])
