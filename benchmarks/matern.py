@@ -7,11 +7,12 @@ import gstools
 from firedrake import *
 from firedrake.adjoint import WhiteNoiseGenerator
 from harness import Table, best_time, verdict
+from peers import SOLVERS, fastest
 
 from firedrake_whitenoise import MaternField
 
 LENGTH = 0.2
-MULTIGRID = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+MULTIGRID = "tuned hypre" if "tuned hypre" in SOLVERS else "GAMG"
 
 
 def space(dim, n):
@@ -25,7 +26,7 @@ def ms(seconds):
 def measure(V):
     """The default method, then the seconds for the set-up and for a sample, by it and by multigrid. k = 1."""
     nu, fields, set_ups = 2 - V.mesh().topological_dimension / 2, [], []
-    for parameters in None, {"pc_type": MULTIGRID}:
+    for parameters in None, SOLVERS[MULTIGRID]:
         start = time.perf_counter()
         fields.append(MaternField(V, nu=nu, length=LENGTH, seed=1, solver_parameters=parameters))
         set_ups.append(time.perf_counter() - start)
@@ -61,17 +62,18 @@ def solvers(dim, sizes):
 
 
 def firedrake_sampler(V):
-    """The same field from WhiteNoiseGenerator and a solver that keeps its factorisation."""
+    """The same field from WhiteNoiseGenerator and the quickest solver for a matrix that is kept."""
     kappa = math.sqrt(8) / LENGTH
     u, v, field, load = TrialFunction(V), TestFunction(V), Function(V), Cofunction(V.dual())
     form = (u * v + inner(grad(u), grad(v)) / kappa**2) * dx + 0.5509 / kappa * u * v * ds
     problem = LinearVariationalProblem(kappa / math.sqrt(4 * pi) * form, load, field, constant_jacobian=True)
-    solver = LinearVariationalSolver(problem)
     generator = WhiteNoiseGenerator(V, rng=RandomGenerator(PCG64(seed=1)))
+    generator.sample(tensor=load)
+    solve, _ = fastest(problem, field)
 
     def sample():
         generator.sample(tensor=load)
-        solver.solve()
+        solve()
 
     return sample
 
@@ -104,9 +106,10 @@ def peers():
             *(ms(spectral), f"{spectral / ours:.0f}×"),
         )
     print(
-        "\nFiredrake: WhiteNoiseGenerator and a reused LinearVariationalSolver with its default LU,"
-        f"\nfactorised once. GSTools {gstools.__version__}: the randomisation method with its default 1,000"
-        "\nmodes, at the same nodes, on one thread, with a new seed for each sample."
+        "\nFiredrake: WhiteNoiseGenerator and a reused LinearVariationalSolver, with the quickest of"
+        f"\n{', '.join(SOLVERS)}."
+        f"\nGSTools {gstools.__version__}: the randomisation method with its default 1,000 modes, at the same"
+        "\nnodes, on one thread, with a new seed for each sample."
     )
 
 

@@ -8,17 +8,12 @@ import sys
 
 from firedrake import *
 from firedrake.adjoint import WhiteNoiseGenerator
-from harness import Table, best_time, in_turns, verdict
+from harness import Table, in_turns, verdict
+from peers import SOLVERS, fastest
 
 from firedrake_whitenoise import MaternField, RepeatedFunctional, RepeatedSolver, WhiteNoise
 
 LENGTH = 0.2
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
-SOLVERS = {
-    "Cholesky": CHOLESKY | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"},
-    "MUMPS": CHOLESKY | {"pc_factor_mat_solver_type": "mumps"},
-    "GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10},
-}
 
 
 def darcy_forms(u, V):
@@ -72,23 +67,6 @@ class Peer:
         return self()
 
 
-def fastest(problem, solution):
-    """The quickest of `SOLVERS` for this problem, and its name."""
-
-    def solve_by(options):
-        solver = LinearVariationalSolver(problem, solver_parameters=options)
-
-        def solve():
-            solution.dat.zero()  # Otherwise the last solution is the first guess.
-            solver.solve()
-
-        return solve
-
-    solves = {name: solve_by(options) for name, options in SOLVERS.items()}
-    name = min(solves, key=lambda name: best_time(solves[name], repeats=2))
-    return solves[name], name
-
-
 def samples():
     columns = "Mesh", "Standard deviation", "Peer's solvers", "Peer, ms", "Ours, ms", "Ratio", "Target"
     table = Table("One Darcy sample with P1: noise, field, assembly, solve and norm", *columns)
@@ -105,6 +83,7 @@ def samples():
             theirs, seconds = in_turns(peer.sample, ours.sample, repeats=1)
             ratio = f"{theirs / seconds:.1f}×", verdict(theirs / seconds, at_least=target)
             table.row(name, std, peer.solvers, f"{1e3 * theirs:.4g}", f"{1e3 * seconds:.3g}", *ratio)
+    print(f"\nThe peer chose among: {', '.join(SOLVERS)}.")
 
 
 def bilinear_forms():

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from firedrake import *
 from harness import Table, best_time, verdict
+from peers import FACTORISATIONS
 
 from firedrake_whitenoise import MLMC, MaternField, WhiteNoise, pad
 from firedrake_whitenoise.solvers import Solver
@@ -25,7 +26,7 @@ def seconds(job):
 
 
 def factorisation(V):
-    """Seconds for one sparse Cholesky factorisation, ordering included: the faster of PETSc's and MUMPS."""
+    """Seconds for one sparse Cholesky factorisation, ordering included: the quickest that PETSc has."""
     u, v = TrialFunction(V), TestFunction(V)
     matrix = assemble((u * v + LENGTH**2 / 8 * inner(grad(u), grad(v))) * dx).petscmat
     b, x = matrix.createVecs()
@@ -34,7 +35,9 @@ def factorisation(V):
     def once(package):
         Solver(matrix, spd=True, solver_parameters={"pc_factor_mat_solver_type": package}).solve(b, x)
 
-    packages = ["mumps", "petsc"] if V.mesh().topological_dimension == 2 and V.dim() < 1e6 else ["mumps"]
+    packages = {options["pc_factor_mat_solver_type"] for options in FACTORISATIONS.values()}
+    if V.mesh().topological_dimension == 3 or V.dim() >= 1e6:
+        packages.remove("petsc")  # It would take far longer than the others.
     return min(seconds(lambda: once(package)) for package in packages)  # noqa: B023
 
 
