@@ -122,7 +122,7 @@ CHANGES = {
     "other conditions": lambda: (assembly, "_expression_of", lambda bc: bc.no_longer_there),
     "other function names": lambda: in_generated_code("wrap_", "loop_"),
     "another insertion, which would crash": lambda: in_generated_code("BlockedLocal", "Local"),
-    "code that does not compile": lambda: in_generated_code("#include <petsc.h>", ""),
+    "code that does not compile": lambda: in_generated_code("#include <petsc.h>", "#error"),
     "a wrong matrix in silence": lambda: in_generated_code("n = start;", "n = start + 1;"),
     "a wrong vector in silence": lambda: (assembly, "bare_call", lambda parloop: lambda: None),
     "stale conditions in silence": lambda: (assembly, "_expression_of", lambda bc: bc._function_arg),
