@@ -35,7 +35,8 @@ def drawn(constant, indices):
     [
         (None, stats.norm()),
         (stats.lognorm(0.3, scale=1e-9), stats.lognorm(0.3, scale=1e-9)),
-        (stats.Uniform(a=2, b=5), stats.uniform(2, 3)),
+        # This kind of distribution came with SciPy 1.15.
+        *([(stats.Uniform(a=2, b=5), stats.uniform(2, 3))] if hasattr(stats, "Uniform") else []),
         (SimpleNamespace(ppf=statistics.NormalDist(3, 2).inv_cdf), stats.norm(3, 2)),
     ],
 )
