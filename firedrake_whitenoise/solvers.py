@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from .linear.costs import Costs
 from .linear.incomplete import IncompleteSolver
 from .linear.ksp import PetscSolver
 from .linear.options import FACTORISATIONS, LIMITS, NEUTRAL, default_options
+from .linear.scales import Scales
 from .linear.structure import shared_structure
 
 #: A matrix that is kept is expected to serve this many solves, before any has been seen.
@@ -46,6 +47,8 @@ class Solver:
         A cheap one that suits ``A`` with CG, to use by default in place of a factorisation or multigrid.
     rtol : float
         The default tolerance of an iterative solve.
+    components : sequence of slice
+        This rank's rows of each unknown of a system. They may be in different units.
     """
 
     def __init__(
@@ -59,7 +62,9 @@ class Solver:
         kept: int = 0,
         preconditioner: str | None = None,
         rtol: float = 1e-10,
+        components: Sequence[slice] = (),
     ) -> None:
+        self._components, self._scales = components, Scales(matrix)
         self.matrix, self._spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
         self._kept, self._kind = kept, (max(dimension, 2), kept > 0 or dimension < 2)
         manager = petsctools.OptionsManager(
@@ -125,6 +130,27 @@ class Solver:
         # through a NumPy array that shares the Vec's memory, as a Function's does.
         b.stateIncrease()
         x.stateIncrease()
+        if len(self._components) > 1 and self.iterates:
+            if len(groups := self._scales.groups(b, self._components)) > 1:
+                return self._solve_in_groups(b, x, groups)
+        self._solve(b, x)
+
+    def _solve_in_groups(self, b: PETSc.Vec, x: PETSc.Vec, groups: list[list[slice]]) -> None:
+        """Add up the solutions for parts of the load, so that a small part has its own tolerance."""
+        load, part = b.duplicate(), x.duplicate()
+        x.zeroEntries()
+        for group in groups:
+            with load as values:
+                values[:] = 0
+                for rows in group:
+                    values[rows] = b.array_r[rows]
+            part.zeroEntries()
+            self._solve(load, part)
+            x.axpy(1, part)
+        load.destroy()
+        part.destroy()
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._choose()
         if not self._direct or self._factor is None:
             if not (self._tries_incomplete() and self._solve_by_incomplete(b, x)):

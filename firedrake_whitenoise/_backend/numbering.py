@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
@@ -71,3 +72,13 @@ def csr_view(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     rows = array(starts, matrix.getSize()[0] + 1, PETSc.IntType)
     return rows, array(columns, rows[-1], PETSc.IntType), array(values, rows[-1], PETSc.ScalarType)
+
+
+def component_rows(V: WithGeometry) -> list[slice]:
+    """Return where each block of V, or each component of a block, is in this rank's part of a Vec."""
+    rows, start = [], 0
+    for block in V:
+        stop, step = start + block.dof_dset.layout_vec.local_size, block.block_size
+        rows += [slice(start + k, stop, step) for k in range(step)]
+        start = stop
+    return rows

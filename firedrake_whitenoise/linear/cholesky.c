@@ -2,6 +2,7 @@
 //
 // Going up the tree, a block adds its entries of the matrix and its children's updates into its front
 // [[F11, .], [F21, F22]]. It keeps L11 and L21, and hands its parent the update F22 - L21 L21^T.
+#include <float.h>
 #include <string.h>
 #include "blocks.h"
 #include "dense.h"
@@ -161,5 +162,12 @@ int solve(const Structure *s, const double *panels, const double *diagonal, doub
     }
     for (int64_t i = 0; i < s->size; i++)
         x[s->order[i]] = y[i], energy += y[i] * rhs[s->order[i]], size += y[i] * diagonal[i] * y[i];
+    if (!(size > 1e-200 && size < 1e200)) {  // In extreme units the products underflow or overflow.
+        double largest = DBL_MIN;
+        for (int64_t i = 0; i < s->size; i++) largest = fmax(largest, fabs(y[i]));
+        energy = size = 0;
+        for (int64_t i = 0; i < s->size; i++)
+            energy += y[i] / largest * rhs[s->order[i]], size += y[i] / largest * diagonal[i] * y[i];
+    }
     return energy >= 1e-15 * size && size < INFINITY;
 }

@@ -9,7 +9,8 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..collective import free_garbage, require
-from .options import FACTORISATIONS
+from .options import FACTORISATIONS, ONE_STEP
+from .scales import Scales, rescale
 
 #: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
 NUMERICAL_ERRORS = (71, 81, 72, 77)
@@ -20,15 +21,18 @@ class PetscSolver:
 
     def __init__(self, matrix: Any, spd: bool, options: Any) -> None:
         self._matrix, self._spd, self._options = matrix, spd, options
+        self._scales = Scales(matrix)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
         self.ksp = PETSc.KSP().create(comm=self._matrix.comm)
         self.ksp.setOperators(self._matrix)
         self.ksp.setOptionsPrefix(self._options.options_prefix)
+        self.ksp.atol = 0  # With PETSc's 1e-50, zero passes for any solution that is smaller than that.
         with self._options.inserted_options():
             self.ksp.setFromOptions()
         self._reads_options, self._failed = True, False
+        self._copied: tuple[int, int] | None = None
 
     def solve(self, b: Any, x: Any) -> None:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
@@ -39,7 +43,10 @@ class PetscSolver:
             free_garbage(self._matrix.comm.tompi4py())
         self._failed = True
         try:
-            self._solve(b, x)
+            if self.ksp.getType() in ONE_STEP:
+                self._solve(b, x)
+            else:
+                self._iterate(b, x)
         except PETSc.Error as error:
             if error.ierr not in NUMERICAL_ERRORS:
                 raise
@@ -47,7 +54,41 @@ class PetscSolver:
                 f"The preconditioner (pc_type {self.ksp.getPC().getType()}) failed on this matrix. "
                 "Check that the problem has a solution, or change solver_parameters."
             ) from error
+        if not math.isfinite(x.norm(PETSc.NormType.N1)):  # A direct solver passes NaN on without complaint.
+            raise ConvergenceError(
+                "The linear solve gave NaN or infinity. Check the coefficients and the right-hand side."
+            )
         self._failed = False
+
+    def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve in units in which no norm underflows or overflows."""
+        of_matrix, of_load = self._scales.shifts(b)
+        self._scale_operator(of_matrix)
+        if not (of_matrix or of_load):
+            return self._solve(b, x)
+        load, atol, of_solution = b.copy(), self.ksp.atol, of_load - of_matrix
+        rescale(load, of_load)
+        rescale(x, of_solution)  # It may be the initial guess.
+        of_residual = (
+            of_load if self.ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED else of_solution
+        )
+        self.ksp.atol = atol * 2.0 ** min(of_residual, 1023)
+        try:
+            self._solve(load, x)
+        finally:
+            self.ksp.atol = atol
+            rescale(x, -of_solution)
+            load.destroy()
+
+    def _scale_operator(self, shift: int) -> None:
+        """Give the KSP 2^shift times the matrix: a copy, unless that is the matrix itself."""
+        wanted = (shift, self._matrix.stateGet()) if shift else None
+        if wanted != self._copied:
+            operator = self._matrix.copy() if shift else self._matrix
+            if shift:
+                operator.scale(2.0**shift)
+            self.ksp.setOperators(operator)
+            self._copied = wanted
 
     def _solve(self, b: Any, x: Any) -> None:
         ksp = self.ksp
@@ -55,7 +96,7 @@ class PetscSolver:
             if self._spd and ksp.getPC().getType() == "hypre":
                 self._check_diagonal(b)
             if self._spd:  # Assembly clears the flag, which selects cheaper algorithms at set-up.
-                self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+                ksp.getOperators()[0].setOption(PETSc.Mat.Option.SPD, True)
             with self._options.inserted_options():
                 ksp.solve(b, x)
             # A factorisation reads its options once; other preconditioners may at any set-up.
@@ -70,16 +111,10 @@ class PetscSolver:
                 f"{names.get(reason, reason)} after {ksp.getIterationNumber()} iterations. "
                 "Check that the problem has a solution, or change solver_parameters."
             )
-        if not math.isfinite(x.norm()):  # A direct solver passes NaN on without complaint.
-            raise ConvergenceError(
-                "The linear solve gave NaN or infinity. Check the coefficients and the right-hand side."
-            )
 
     def _check_diagonal(self, b: Any) -> None:
         """BoomerAMG skips a row with a zero diagonal, whose residual the test of convergence then misses."""
-        diagonal = self._matrix.getDiagonal()
-        skips_nothing = not b.array_r[diagonal.array_r == 0].any()
-        diagonal.destroy()
+        skips_nothing = not b.array_r[self._scales.diagonal() == 0].any()
         error = ConvergenceError(
             "The matrix has a zero on its diagonal where the right-hand side has none, which hypre cannot "
             "solve. Check that the coefficients are not zero on part of the mesh, or change "

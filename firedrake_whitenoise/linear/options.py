@@ -29,6 +29,13 @@ LIMITS = re.compile(r"ksp_(atol|divtol|max_it|error_if_not_converged)")
 #: PETSc's test for a zero pivot is absolute, and would reject a problem posed in small units.
 ANY_UNITS = {"pc_factor_zeropivot": 1e-300}
 
+#: The same for preconditioners that hold a factor.
+INNER_ANY_UNITS: dict[str, dict[str, float]] = {
+    **dict.fromkeys(["ilu", "icc"], ANY_UNITS),
+    **dict.fromkeys(["bjacobi", "asm"], {"sub_pc_factor_zeropivot": 1e-300}),
+    "gamg": {"mg_coarse_sub_pc_factor_zeropivot": 1e-300},
+}
+
 #: BoomerAMG's own defaults suit 2D. On tetrahedra they make dense coarse levels, and a solve with new
 #: values takes 2 to 4 times as long as with these. With these it takes about as many iterations as
 #: GAMG does, which `Costs` assumes.
@@ -78,6 +85,7 @@ def default_options(
     options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
     native = {"pc_factor_mat_ordering_type": "nd", **ANY_UNITS}
     if iterate:
+        options |= INNER_ANY_UNITS.get(pc, {})
         return options | (BOOMERAMG if pc == "hypre" and "pc_type" not in given else {})
     if pc == "redundant":
         options |= {f"redundant_{key}": value for key, value in (native | {"pc_type": "cholesky"}).items()}

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from .._backend import assembly
 from .._backend.matrices.matrix import Matrix
+from .._backend.numbering import component_rows
 from .._backend.tape import refuse_taping
+from ..linear.scales import match_diagonal
+from ..linear.symmetry import Symmetry, SymmetryCheck
 from ..solvers import Solver
 
 
@@ -34,7 +37,8 @@ class RepeatedSolver:
         Their values may change between solves.
     spd : bool
         Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky or
-        preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked.
+        preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked row by row whenever the
+        matrix changes, and ``solve`` raises ``ValueError`` without it.
     solver_parameters, options_prefix
         Options for the PETSc KSP. They override the defaults.
     form_compiler_parameters : dict, optional
@@ -76,6 +80,7 @@ class RepeatedSolver:
         self._matrix = Matrix(a, bcs, form_compiler_parameters)
         self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
         self._lifting: assembly.Vector | None = None
+        components = component_rows(space)
         self._solver = Solver(
             self._matrix.handle,
             spd=spd,
@@ -83,10 +88,11 @@ class RepeatedSolver:
             options_prefix=options_prefix,
             dimension=next(iter(space)).mesh().topological_dimension,
             kept=0 if a.coefficients() else 1,
+            components=components,
         )
         self._b = self._matrix.handle.createVecLeft()
-        self._symmetry = _SymmetryCheck(self._matrix.handle, self._boundary.rows) if spd else None
-        self._symmetric = True
+        self._symmetry = SymmetryCheck(self._matrix.handle, self._boundary.rows, components) if spd else None
+        self._verdict = Symmetry.HOLDS
 
     def _vector(self, form: Any) -> assembly.Vector:
         return assembly.Vector(form, self._u.function_space(), self._parameters)
@@ -102,9 +108,20 @@ class RepeatedSolver:
                     part.forget()
             raise
         with self._u.dat.vec_wo as x:
-            self._solver.solve(self._b, x)
+            self._trusted_solver().solve(self._b, x)
             with x as values:
                 values[self._boundary.rows] = self._boundary.values
+
+    def _trusted_solver(self) -> Solver:
+        """Return LU if a slight asymmetry spoils the Cholesky factor. CG reads the whole matrix."""
+        if self._verdict is Symmetry.DOUBTFUL and self._symmetry and not self._solver.iterates:
+            harmless = self._symmetry.is_solved_by(self._solver.solve)
+            self._verdict = Symmetry.HOLDS if harmless else Symmetry.NEEDS_LU
+        return self._lu if self._verdict is Symmetry.NEEDS_LU else self._solver
+
+    @cached_property
+    def _lu(self) -> Solver:
+        return Solver(self._matrix.handle, spd=False)
 
     def _assemble(self) -> None:
         """Bring the matrix and the right-hand side up to date."""
@@ -112,9 +129,12 @@ class RepeatedSolver:
         boundary.update()
         with self._u.dat.vec as x:  # Like Firedrake, set u's boundary values first: u may be in the forms.
             x.array[boundary.rows] = boundary.values
-        if self._matrix.assemble() and self._symmetry is not None:
-            self._symmetric = self._symmetry.holds()
-        if not self._symmetric:
+        if self._matrix.assemble():
+            if self._solver.iterates:
+                match_diagonal(self._matrix.handle, boundary.rows)
+            if self._symmetry is not None:
+                self._verdict = self._symmetry.verdict()
+        if self._verdict is Symmetry.FAILS:
             raise ValueError("spd=True was given, but the matrix is not symmetric. Leave spd out.")
         with self._b as b:
             b[:] = 0
@@ -124,22 +144,6 @@ class RepeatedSolver:
                 self._lifting = self._lifting or self._vector(fd.action(self._a, boundary.function))
                 b -= self._lifting.assemble()
             b[boundary.rows] = 0
-
-
-class _SymmetryCheck:
-    """Compares ``A r`` with ``Aᵀ r``. Cholesky reads one triangle only, so would be wrong in silence."""
-
-    def __init__(self, matrix: Any, constrained: Any) -> None:
-        self._matrix = matrix
-        self._r, self._left, self._right = (matrix.createVecLeft() for _ in range(3))
-        self._r.array[:] = np.random.default_rng(matrix.comm.rank).standard_normal(self._r.local_size)
-        self._r.array[constrained] = 0  # The ones in these rows would swamp a matrix in small units.
-
-    def holds(self) -> bool:
-        self._matrix.mult(self._r, self._left)
-        self._matrix.multTranspose(self._r, self._right)
-        self._right.axpy(-1, self._left)
-        return not self._right.norm() > 1e-10 * self._left.norm()  # NaN is for the solver to report.
 
 
 def _checked(equation: Any, u: Any, bcs: list[Any]) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from .._backend import elements
 from .._backend.cells import simplex_factors
-from .._backend.numbering import csr_matrix, global_numbers
+from .._backend.numbering import component_rows, csr_matrix, global_numbers
 from .._backend.tape import Linear, record
 from .._backend.vectors import reading, writing
 from ..cells.basis import Basis
@@ -99,6 +99,7 @@ class SupermeshProjector:
             kept=1,
             preconditioner="jacobi" if cheap else None,
             rtol=1e-14,
+            components=() if lumped else component_rows(V_target),
         )
 
     @PETSc.Log.EventDecorator("SupermeshProject")
