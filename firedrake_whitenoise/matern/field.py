@@ -51,7 +51,8 @@ class MaternField(DerivedFunction):
         A symmetric positive definite matrix has the lengths as its eigenvalues.
     std, mean : float, array or UFL expression
         The standard deviation and the mean: scalars, or of the shape of V's values. In these and
-        in ``length``, a change of a Constant or Function takes effect at the next sample.
+        in ``length``, a change of a Constant or Function takes effect at the next sample. The field is
+        continuous, so a mean that jumps between layers is better added to it afterwards.
     boundary : {"robin", "neumann", "dirichlet"}
         The condition at the walls of the noise's mesh. Robin disturbs the variance least.
     seed : int, sequence of ints, SeedSequence or None
@@ -129,8 +130,9 @@ class MaternField(DerivedFunction):
         )
         #: The Functions that ``length``, ``std`` and ``mean`` are written in.
         self.parameter_functions = list(dict.fromkeys(f for each in parameters for f in each.functions))
-        #: The Constants that they are written in.
-        self.parameter_constants = list(dict.fromkeys(c for each in parameters for c in each.constants))
+        constants = [c for each in (*parameters, observations) if each is not None for c in each.constants]
+        #: The Constants that they and the observations are written in.
+        self.parameter_constants = list(dict.fromkeys(constants))
 
         super().__init__(V, name=name)
         scalar, self._size = FunctionSpace(mesh, element), V.dim()
@@ -175,9 +177,11 @@ class MaternField(DerivedFunction):
             record_sample(self, self, posterior, self._noise, extra)
         else:
             self.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
-        note_update(self, self._size, prior.fault)
-        if posterior.doubt:
-            (note_doubt if is_recorded() else warn)(posterior.doubt)
+        note_update(self, self._size, " ".join(filter(None, prior.faults.values())))
+        if posterior.observations is not None and is_recorded():
+            posterior.watch_mean()
+        if posterior.doubts:
+            (note_doubt if is_recorded() else warn)(" ".join(posterior.doubts.values()))
         if (step := self._noise.step_index) is not None:
             note_step(self, step)
         return self
@@ -208,8 +212,8 @@ class MaternField(DerivedFunction):
     def log_likelihood(self) -> float:
         """Return the logarithm of the observations' density, for the present parameters.
 
-        Maximise it over Constants in ``length``, ``std`` and ``mean`` to fit them. Only a new length takes
-        solves, or a new ``std`` that varies in space.
+        Maximise it over Constants in ``length``, ``std``, ``mean`` and the observations' ``error`` to fit
+        them. Only a new length takes solves, or a new ``std`` that varies in space.
 
         Examples
         --------

@@ -15,7 +15,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
 from .._backend.halos import refresh_halos
+from .._backend.subclasses import DerivedFunction
 from ..collective import free_garbage
+from ..random.inputs import RandomInput
 
 
 class Parameter:
@@ -49,15 +51,17 @@ class Parameter:
         #: The Functions in the expression.
         self.functions = [each for each in read if isinstance(each, Function)]
         self.constants = [each for each in read if isinstance(each, Constant)]
+        #: The RandomConstants and the random fields among them.
+        self.random = [each for each in read if isinstance(each, RandomInput | DerivedFunction)]
         self._dats = [part.dat for each in read for part in each.subfunctions]
         #: Whether the value can never change.
         self.is_fixed = not read
         self._seen: list[bytes] | None = None
 
-    def refresh(self, use: Callable[[Any], None]) -> None:
-        """Call ``use`` unless it has already succeeded for the present value. Collective.
+    def refresh(self, use: Callable[[Any], None]) -> bool:
+        """Call ``use`` unless it has already succeeded for the present value, and return whether it was.
 
-        It gets an array if the value is the same everywhere, and otherwise the UFL expression.
+        It gets an array if the value is the same everywhere, and otherwise the UFL expression. Collective.
         """
         # Values are compared, since a version counter misses writes through a kept array.
         state = [dat.data_ro.tobytes() for dat in self._dats]
@@ -68,9 +72,10 @@ class Parameter:
             self._seen = None
             refresh_halos(self.functions)
             with stop_annotating():
-                use(self._evaluate(self.value) if self.is_uniform else self.value)
+                use(evaluate(self._name, self.value) if self.is_uniform else self.value)
             free_garbage(self._comm)
             self._seen = state
+        return changed
 
     def forget(self) -> None:
         """Make the next `refresh` call ``use``, even if the value has not changed."""
@@ -82,20 +87,20 @@ class Parameter:
             return None
         parts = [expand_derivatives(ufl.derivative(self.value, each, directions[each])) for each in own]
         total = sum(parts[1:], parts[0])
-        return self._evaluate(total) if self.is_uniform else total
+        return evaluate(self._name, total) if self.is_uniform else total
 
-    def _evaluate(self, value: Any) -> np.ndarray:
-        if isinstance(value, np.ndarray):
-            return value
-        if reals := ufl.algorithms.extract_coefficients(value):  # UFL cannot evaluate those without a point.
-            value = ufl.replace(value, {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
-        try:
-            entries = [
-                value[index]((0.0,)) if index else value((0.0,)) for index in np.ndindex(value.ufl_shape)
-            ]
-            return np.array(entries, dtype=float).reshape(value.ufl_shape)
-        except (ArithmeticError, TypeError, ValueError) as error:
-            raise ValueError(f"{self._name} = {value} has no finite real value ({error}).") from None
+
+def evaluate(name: str, value: Any) -> np.ndarray:
+    """Return the present value of an expression that is the same everywhere."""
+    if isinstance(value, np.ndarray):
+        return value
+    if reals := ufl.algorithms.extract_coefficients(value):  # UFL cannot evaluate those without a point.
+        value = ufl.replace(value, {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
+    try:
+        entries = [value[index]((0.0,)) if index else value((0.0,)) for index in np.ndindex(value.ufl_shape)]
+        return np.array(entries, dtype=float).reshape(value.ufl_shape)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} = {value} has no finite real value ({error}).") from None
 
 
 def is_number(value: Any) -> bool:

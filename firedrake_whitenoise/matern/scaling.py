@@ -27,12 +27,12 @@ class Scaling:
 
     def __init__(self, space: Any, shape: tuple[int, ...], outer: Any, restriction: Any) -> None:
         self._space, self._shape, self._outer, self._restriction = space, shape, outer, restriction
-        self._nodal = is_nodal(space.ufl_element())
+        self.is_nodal = is_nodal(space.ufl_element())
         self.correction: Any = 1.0
 
     def set_std(self, std: Any) -> None:
         """Take an array, or a UFL expression on either mesh."""
-        if not isinstance(std, np.ndarray) and not self._nodal:
+        if not isinstance(std, np.ndarray) and not self.is_nodal:
             raise ValueError(
                 f"std = {std} varies in space, which needs a Lagrange space with point values as its dofs, "
                 f"not {self._space.ufl_element()}."
@@ -58,23 +58,23 @@ class Scaling:
 
     def as_factors(self, value: Any) -> list[Any]:
         """Return each component as a multiplier of the dofs. Unlike in `at_dofs`, a float stays a float."""
-        return [s if isinstance(s, float) else self._dofs(s) for s in self._components(value)]
+        return [s if isinstance(s, float) else self.dofs(s) for s in self.components(value)]
 
     def at_dofs(self, value: Any) -> list[Any]:
         """Return each component of an array or an expression, as a float or as its dofs."""
-        parts = self._components(value)
-        return [m if isinstance(m, float) and (self._nodal or m == 0) else self._dofs(m) for m in parts]
+        parts = self.components(value)
+        return [m if isinstance(m, float) and (self.is_nodal or m == 0) else self.dofs(m) for m in parts]
 
     def pull_back(self, value: Any, function: Any, duals: np.ndarray) -> Any:
         """Return the derivative of Σ ``duals[:, c] @ at_dofs(value)[c]`` with respect to a Function."""
-        if not self._nodal:
+        if not self.is_nodal:
             raise NotImplementedError(
                 f"The adjoint needs a Lagrange space for a mean that varies, not {self._space.ufl_element()}."
             )
         on_outer = self._is_on_outer(value)
         space, total = self._outer if on_outer else self._space, Cofunction(function.function_space().dual())
         dual, inner = Cofunction(space.dual()), Cofunction(self._space.dual())
-        for part, column in zip(self._components(value), duals.T, strict=True):
+        for part, column in zip(self.components(value), duals.T, strict=True):
             inner.dat.data_wo[:] = column
             if on_outer:
                 with inner.dat.vec_ro as source, dual.dat.vec_wo as target:
@@ -89,24 +89,31 @@ class Scaling:
     def _is_on_outer(self, value: Any) -> bool:
         return self._restriction is not None and self._outer.mesh() in extract_domains(value)
 
-    def _components(self, value: Any) -> list[Any]:
+    def components(self, value: Any) -> list[Any]:
+        """Return each component of an array as a float, or of an expression as a scalar."""
         if isinstance(value, np.ndarray):
             return np.broadcast_to(value, self._shape).ravel().tolist()
         parts = (value[index] if value.ufl_shape else value for index in np.ndindex(self._shape))
         return [0.0 if isinstance(part, ufl.classes.Zero) else part for part in parts]
 
-    def _dofs(self, value: Any) -> np.ndarray:
-        """Interpolate a scalar, or project it if the dofs are not point values."""
+    def dofs(self, value: float | ufl.classes.Expr) -> np.ndarray:
+        """Return this rank's dofs for a scalar."""
+        return self.on_own_mesh(self.continuous(value))
+
+    def continuous(self, value: float | ufl.classes.Expr) -> Function:
+        """Interpolate a scalar on its own mesh, or project it if the dofs are not point values."""
         if isinstance(value, float):
             value = Constant(value)
-        on_outer = self._is_on_outer(value)
-        space = self._outer if on_outer else self._space
-        if self._nodal:
-            # At a jump, a node gets the mean over its cells, which does not depend on their order.
-            function = Function(space).interpolate(value, access=INC)
-            function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
-        else:
+        space = self._outer if self._is_on_outer(value) else self._space
+        if not self.is_nodal:
             exactly = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
-            function = Function(space).project(value, solver_parameters=exactly)
+            return Function(space).project(value, solver_parameters=exactly)
+        # At a jump, a node gets the mean over its cells, which does not depend on their order.
+        function = Function(space).interpolate(value, access=INC)
+        function.dat.data[:] /= Function(space).interpolate(Constant(1), access=INC).dat.data_ro
+        return function
+
+    def on_own_mesh(self, function: Function) -> np.ndarray:
+        """Return this rank's dofs for a Function on either mesh."""
         with function.dat.vec_ro as values:
-            return (self._restriction * values if on_outer else values).array_r.copy()
+            return (self._restriction * values if self._is_on_outer(function) else values).array_r.copy()

@@ -34,15 +34,40 @@ class Conditioned:
     """
 
     def __init__(
-        self, prior: Prior, probe: Probe, errors: np.ndarray, columns: Columns, scale: float
+        self,
+        prior: Prior,
+        probe: Probe,
+        errors: np.ndarray,
+        columns: Columns,
+        scale: float,
+        subgrid: np.ndarray | None = None,
     ) -> None:
         self._prior, self._columns, self._scale = prior, columns, scale
-        self.probe, self.errors, self._exact = probe, errors, np.flatnonzero(errors == 0)
-        self.dense = Dense(scale * columns.matrix, errors, prior.comm)
+        self.probe, self.errors, self._subgrid = probe, errors, subgrid
+        #: The rows that the field must meet.
+        self.exact = np.flatnonzero((errors == 0) & (subgrid is None))
+        self.dense = Dense(self.signal, errors, prior.comm, subgrid)
+
+    @property
+    def signal(self) -> np.ndarray:
+        """H C Hᵀ."""
+        return self._scale * self._columns.matrix
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Return S⁻¹ times a vector."""
         return self.dense.solve(residual)
+
+    def misfit(self, residual: np.ndarray) -> float:
+        """Return rᵀ S⁻¹ r."""
+        return self.dense.misfit(residual)
+
+    def weigh(self, readings: np.ndarray) -> np.ndarray:
+        """Return R⁻¹ times a vector."""
+        return readings / self.errors**2 if self._subgrid is None else linalg.lu_solve(self._noise, readings)
+
+    @cached_property
+    def _noise(self) -> tuple[np.ndarray, np.ndarray]:
+        return linalg.lu_factor(np.diag(self.errors**2) + self._subgrid)
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Return C Hᵀ times a vector."""
@@ -55,8 +80,8 @@ class Conditioned:
     def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
         """Refine ``field`` in place until it meets the exact data, and return the residual at each datum."""
         misses, before = np.zeros(len(self.errors)), np.inf
-        while len(self._exact):
-            misses[self._exact] = (target - self.probe.read(field))[self._exact]
+        while len(self.exact):
+            misses[self.exact] = (target - self.probe.read(field))[self.exact]
             worst = self._prior.comm.bcast(abs((misses - self.dense.unmet(misses)) / self.dense.scales).max())
             if not CLOSE < worst < before / 2:
                 break
@@ -82,6 +107,16 @@ class Perturbed:
     def __init__(self, prior: Prior, probe: Probe, errors: np.ndarray, factor: Any) -> None:
         self._prior, self.probe, self.errors, self._factor = prior, probe, errors, factor
         self.solve: Callable[[np.ndarray], np.ndarray] = Iterative(prior, probe, factor, errors).solve
+
+    def with_errors(self, errors: np.ndarray) -> Perturbed:
+        """Return the conditioning on the same points with other errors."""
+        return Perturbed(self._prior, self.probe, errors, self._factor)
+
+    def misfit(self, residual: np.ndarray) -> float:
+        return float(residual @ self.solve(residual))
+
+    def weigh(self, readings: np.ndarray) -> np.ndarray:
+        return readings / self.errors**2
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         return self._prior.covary(self.probe.spread(weights), self._factor)

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from firedrake import Constant, Function
 from numpy.typing import ArrayLike
+from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
-from ...arguments import positive_number
+from ...arguments import flag, positive_number
+from ..parameters import evaluate, is_number
 
 
 class Observations:
     """Values of a field at points, with independent Gaussian errors, for ``MaternField(observations=)``.
 
-    Give the same data on every rank. They are copied. Error messages count their rows from 0.
+    Give the same data on every rank. Numbers are copied, but a field follows the changes of any Constant in
+    ``values`` or ``error``. Error messages count the rows from 0.
 
     Parameters
     ----------
@@ -22,11 +29,15 @@ class Observations:
         A point may be repeated, and may lie on the boundary.
     values : array_like
         One for each point; for a vector field, one row.
-    error : float or array_like
+    error : float, Constant or array_like
         The standard deviation of the errors: one for all, for each point, or for each value. 0 is exact.
     tolerance : float
         How far outside the mesh a point may lie, as a fraction of the nearest cell and at most ½. Raise it
         for points on a curved boundary, where the field is then extrapolated.
+    subgrid : bool
+        Whether to count the Matérn field's variation within the cells, which the mesh cannot hold, as part of
+        the error. Use it if points are closer together than the cells' size. The result then agrees with
+        kriging by Matérn's formula, but a sample meets exact data only to within that variation.
 
     Examples
     --------
@@ -39,11 +50,62 @@ class Observations:
     2.0
     """
 
+    subgrid = False  # For objects that were pickled without these.
+    _expressions: Mapping[str, _Expressions] = {}
+
     def __init__(
-        self, points: ArrayLike, values: ArrayLike, *, error: ArrayLike = 0.0, tolerance: float = 1e-6
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        error: ArrayLike = 0.0,
+        tolerance: float = 1e-6,
+        subgrid: bool = False,
     ) -> None:
-        where, self.values = np.atleast_1d(_numbers("points", points), _numbers("values", values))
-        count = len(self.values)
+        given = {"points": points, "values": values, "error": error}
+        self._expressions = {name: _Expressions(name, x) for name, x in given.items() if _holds_ufl(x)}
+        self._fixed = {name: _numbers(name, x) for name, x in given.items() if name not in self._expressions}
+        self._seen = self._state()
+        self.points, self._values, self._error = self._arrays()
+        self.tolerance, self.subgrid = positive_number("tolerance", tolerance), flag("subgrid", subgrid)
+        if self.tolerance > 0.5:
+            raise ValueError(f"tolerance is a fraction of a cell, and must be at most 0.5, not {tolerance}.")
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({f"_{key}" if key in ("values", "error") else key: x for key, x in state.items()})
+
+    @property
+    def values(self) -> np.ndarray:
+        """The present values, read-only."""
+        self._follow()
+        return self._values
+
+    @property
+    def error(self) -> np.ndarray:
+        """The present standard deviation of each value's error, read-only."""
+        self._follow()
+        return self._error
+
+    @property
+    def constants(self) -> list[Constant | Function]:
+        """The Constants, and the Functions in the Real space, that the data are written in."""
+        return list(dict.fromkeys(c for each in self._expressions.values() for c in each.constants))
+
+    def _state(self) -> list[bytes]:
+        return [c.dat.data_ro.tobytes() for c in self.constants]
+
+    def _follow(self) -> None:
+        if self._expressions and (state := self._state()) != self._seen:
+            points, values, error = self._arrays()
+            if not np.array_equal(points, self.points):
+                raise ValueError("A Constant in points has changed. Make new Observations and a new field.")
+            self._values, self._error, self._seen = values, error, state
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the points, the values and their errors as they are now, or raise if any is amiss."""
+        now = self._fixed | {name: _numbers(name, each.now()) for name, each in self._expressions.items()}
+        (where, values), errors = np.atleast_1d(now["points"], now["values"]), now["error"]
+        count = len(values)
         if where.ndim == 1:
             where = where[None] if count == 1 and 0 < len(where) <= 3 else where[:, None]
         if where.ndim != 2:
@@ -51,42 +113,79 @@ class Observations:
         _check_length("points", where, count)
         if not count:
             raise ValueError("There are no observations. For a field without any, give observations=None.")
-        errors = _numbers("error", error)
         if errors.ndim:
             _check_length("error", errors, count)
-        if errors.ndim > 1 and errors.shape != self.values.shape:
+        if errors.ndim > 1 and errors.shape != values.shape:
             raise ValueError(
-                f"error has the shape {errors.shape}, but values has {self.values.shape}. "
+                f"error has the shape {errors.shape}, but values has {values.shape}. "
                 "Give one error for all, for each point, or for each value."
             )
         _refuse_rows("error", errors, errors < 0, "a standard deviation cannot be negative")
-        self.points, self.error = where, np.broadcast_to(errors.T, self.values.shape[::-1]).T.copy()
-        self.tolerance = positive_number("tolerance", tolerance)
-        if self.tolerance > 0.5:
-            raise ValueError(f"tolerance is a fraction of a cell, and must be at most 0.5, not {tolerance}.")
-        for array in self.points, self.values, self.error:
+        errors = np.broadcast_to(errors.T, values.shape[::-1]).T.copy()
+        _check_exact_repeats(where, values, errors)
+        for array in where, values, errors:
             array.flags.writeable = False
-        self._check_exact_repeats()
+        return where, values, errors
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.points)
 
     def __repr__(self) -> str:
         return f"<Observations of {len(self)} points in {self.points.shape[1]}D>"
 
-    def _check_exact_repeats(self) -> None:
-        for values, errors in zip(*(each.reshape(len(self), -1).T for each in (self.values, self.error))):
-            rows = np.flatnonzero(errors == 0)
-            _, first, place = np.unique(
-                self.points[rows] + 0.0, return_index=True, return_inverse=True, axis=0
+
+class _Expressions:
+    """An argument that is, or has among its entries, an expression in Constants."""
+
+    def __init__(self, name: str, given: ArrayLike | Expr) -> None:
+        self._name, self._given = name, _nested(given)
+        distinct = {id(each): each for each in _entries(self._given) if isinstance(each, Expr)}
+        terminals = [part for each in distinct.values() for part in traverse_unique_terminals(each)]
+        if varying := [part for part in terminals if extract_domains(part) and not is_number(part)]:
+            raise TypeError(
+                f"{name} must hold numbers or Constants, but {varying[0]} varies in space. Evaluate it at "
+                "the points first, for example with PointEvaluator."
             )
-            earlier = rows[first][place.ravel()]
-            for k in np.flatnonzero(~np.isclose(values[rows], values[earlier], rtol=1e-14, atol=0))[:1]:
-                raise ValueError(
-                    f"Rows {earlier[k]} and {rows[k]} give two exact values, {values[earlier[k]]} and "
-                    f"{values[rows[k]]}, at one place, {self.points[rows[k]].tolist()}. Give them "
-                    "an error above 0, or keep only one."
-                )
+        self.constants = list(dict.fromkeys(c for c in terminals if isinstance(c, Constant | Function)))
+
+    def now(self) -> ArrayLike:
+        """Return the argument with numbers in place of the expressions."""
+        known: dict[int, ArrayLike] = {}
+
+        def value(entry: Any) -> Any:
+            if isinstance(entry, Expr) and id(entry) not in known:
+                known[id(entry)] = evaluate(self._name, entry).tolist()
+            return list(map(value, entry)) if isinstance(entry, list) else known.get(id(entry), entry)
+
+        return value(self._given)
+
+
+def _nested(given: Any) -> Any:
+    """Return a copy in which sequences, and arrays or columns of objects, are lists."""
+    if not isinstance(given, Expr | list | tuple) and np.ndim(given) and np.asarray(given).dtype == object:
+        given = np.asarray(given).tolist()
+    return list(map(_nested, given)) if isinstance(given, list | tuple) else given
+
+
+def _entries(nested: Any) -> list[Any]:
+    return [entry for part in nested for entry in _entries(part)] if isinstance(nested, list) else [nested]
+
+
+def _holds_ufl(given: Any) -> bool:
+    return any(isinstance(entry, Expr) for entry in _entries(_nested(given)))
+
+
+def _check_exact_repeats(points: np.ndarray, all_values: np.ndarray, all_errors: np.ndarray) -> None:
+    for values, errors in zip(*(each.reshape(len(points), -1).T for each in (all_values, all_errors))):
+        rows = np.flatnonzero(errors == 0)
+        _, first, place = np.unique(points[rows] + 0.0, return_index=True, return_inverse=True, axis=0)
+        earlier = rows[first][place.ravel()]
+        for k in np.flatnonzero(~np.isclose(values[rows], values[earlier], rtol=1e-14, atol=0))[:1]:
+            raise ValueError(
+                f"Rows {earlier[k]} and {rows[k]} give two exact values, {values[earlier[k]]} and "
+                f"{values[rows[k]]}, at one place, {points[rows[k]].tolist()}. Give them "
+                "an error above 0, or keep only one."
+            )
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

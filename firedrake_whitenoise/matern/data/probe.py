@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, TrialFunction, VertexOnlyMesh, assemble, interpolate
+from firedrake import (
+    Function,
+    FunctionSpace,
+    TensorFunctionSpace,
+    TrialFunction,
+    VertexOnlyMesh,
+    assemble,
+    interpolate,
+)
 from mpi4py import MPI
 from scipy.sparse import csr_array, issparse
 
-from ..._backend.cells import simplex_factors
+from ..._backend.cells import cell_nodes, simplex_factors
 from ..._backend.meshes import point_order
 from ..._backend.numbering import csr_rows
 from ...cells.reference import shape_of
 from ...collective import unanimous
+from ...padding.record import cell_corners
+from ...padding.restriction import discontinuous
 from .observations import Observations, others
 
 #: On a surface, points of the true shape miss the flat cells by up to this fraction of one.
@@ -41,13 +52,31 @@ class Probe:
         """Return this rank's part of Hᵀ times ``weights``."""
         return self._by_columns @ weights
 
+    @cached_property
+    def crowded(self) -> np.ndarray:
+        """The rows that read a node which another row reads too. Collective."""
+        shared = self.transposed[np.flatnonzero(np.diff(self.transposed.indptr) > 1)]
+        return np.flatnonzero(self._comm.allreduce(np.bincount(shared.indices, minlength=self.count)))
 
-def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> Probe:
-    """Return the probe for the points, or raise on every rank if the data do not suit the field."""
-    mesh, comm, points = space.mesh(), space.comm, observations.points
-    data = b"".join(each.tobytes() for each in (points, observations.values, observations.error))
-    if not unanimous(comm, hashlib.sha256(data).digest()):
+
+class Places(NamedTuple):
+    """Where the points are in the mesh. Every rank has all of them, in the order of the observations."""
+
+    corners: np.ndarray  #: The vertices of each point's cell.
+    reference: np.ndarray  #: Its coordinates in the reference cell.
+
+
+def check_same_on_all_ranks(observations: Observations, comm: MPI.Comm) -> None:
+    """Raise on every rank unless they have the same data."""
+    arrays = observations.points, observations.values, observations.error
+    digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
+    if not unanimous(comm, (digest, observations.tolerance, observations.subgrid)):
         raise ValueError("observations must be the same on every rank. Give all of them on each.")
+
+
+def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> tuple[Probe, Places]:
+    """Return the probe and its places, or raise on every rank if the data do not suit the field."""
+    mesh, points = space.mesh(), observations.points
     if points.shape[1] != mesh.geometric_dimension:
         raise ValueError(
             f"The observations' points have {points.shape[1]} coordinates, as row 0 shows: "
@@ -59,6 +88,17 @@ def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> 
             f"Each row of the observations' values has the shape {given}, as row 0 shows, but the field's "
             f"values have {shape}. Give one value for each component."
         )
+    # Firedrake searches as far as the mesh's tolerance, which any PointEvaluator may have changed. Its
+    # distance is a sum over the directions, and ours is the largest of them.
+    before, mesh.tolerance = mesh.tolerance, 0.5 if observations.tolerance <= 0.125 else 2.0
+    try:
+        return _locate(observations, space)
+    finally:
+        mesh.tolerance = before
+
+
+def _locate(observations: Observations, space: Any) -> tuple[Probe, Places]:
+    mesh, comm, points = space.mesh(), space.comm, observations.points
     cloud = VertexOnlyMesh(mesh, points.copy(), missing_points_behaviour="ignore", reorder=False)
     places = point_order(cloud).places
     found = np.concatenate(
@@ -76,11 +116,25 @@ def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> 
     transposed.data[abs(transposed.data) < 1e-14] = 0
     transposed.eliminate_zeros()
     transposed.sort_indices()
-    return Probe(transposed, comm)
+    order = np.argsort(found)
+    return Probe(transposed, comm), Places(
+        *(np.concatenate(comm.allgather(x))[order] for x in _cells(cloud, mesh))
+    )
+
+
+def _cells(cloud: Any, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of the cell of each of this rank's points, and its reference coordinates."""
+    corners = cell_corners(mesh)
+    cells = TensorFunctionSpace(mesh, discontinuous(mesh), 0, shape=corners.shape[1:])
+    table = Function(cells)
+    table.dat.data_wo[cell_nodes(cells)[:, 0]] = corners
+    found = Function(TensorFunctionSpace(cloud, "DG", 0, shape=corners.shape[1:])).interpolate(table)
+    reference = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
+    return found.dat.data_ro.reshape(-1, *corners.shape[1:]), reference
 
 
 def _inside(mesh: Any, cloud: Any, points: np.ndarray, tolerance: float) -> np.ndarray:
-    """Mark this rank's points that are in their cells. Firedrake accepts those half a cell away."""
+    """Mark this rank's points that are in their cells. Firedrake's search accepts more."""
     x = cloud.reference_coordinates.dat.data_ro.reshape(len(points), mesh.topological_dimension)
     beyond = shape_of(simplex_factors(mesh)).distance_outside(x)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ from ..parameters import Parameter
 from ..scaling import Scaling
 from ..spde import SPDE, work_vector
 from ..variance import Nodes, node_variances
+from .jumps import Jumps, may_jump
+
+#: A random mean changes in every sample, so only this many of its values are checked for jumps.
+RANDOM_MEANS = 8
 
 
 class Prior:
@@ -33,8 +38,8 @@ class Prior:
     ----------
     stamp : object
         Replaced whenever the SPDE changes.
-    fault : str
-        What the latest length found amiss, for the estimator to report.
+    faults : dict
+        What is amiss with the latest length and mean, for the estimator to report.
     """
 
     def __init__(
@@ -59,15 +64,19 @@ class Prior:
         self._inner, self._inner_values = work_vector(space)
         self._outer, self._outer_values = work_vector(spde.space)
         self.nodes = len(self._inner_values)
-        self.fault, self._warned, self.stamp = "", set[str](), object()
+        self.faults, self._warned, self.stamp = dict[str, str](), set[str](), object()
+        self._jumps: Jumps | None = None
+        self._jump_checks = 0.0
+        if not self.mean.is_uniform and may_jump(self.mean.value):
+            self._jump_checks = RANDOM_MEANS if self.mean.random else math.inf
         self._unit_variance: np.ndarray | None = None
 
     def refresh(self, top: float | None = None) -> None:
         """Follow the parameters. ``top`` asks for the rational approximation that an earlier sample had."""
         for watch in self._watches:
             watch.check()
-        self.std.refresh(self.scaling.set_std)
-        self.mean.refresh(self.scaling.set_mean)
+        if self.std.refresh(self.scaling.set_std) | self.mean.refresh(self._use_mean) and self._jumps:
+            self.report("jumps", self._jumps.fault(self.scaling.stds))
         if not self.spde.prefer(top):
             self.length.forget()
         self.length.refresh(self._use_length)
@@ -92,6 +101,26 @@ class Prior:
         """Return the covariance times an array, for a component with this factor of the scaling."""
         return factor * self.read(*self.spde.covary(self.spread(factor * dual)))
 
+    def report(self, kind: str, text: str) -> None:
+        """Warn once of each kind of fault. In a model, the estimator does if this level is its finest."""
+        if is_recorded():
+            self.faults[kind] = "" if kind in self._warned else text
+        elif text and kind not in self._warned:
+            self._warned.add(kind)
+            self.faults.pop(kind, None)
+            warn(text)
+
+    def has_reported(self, kind: str) -> bool:
+        """Whether this kind of fault has been found."""
+        return kind in self._warned or bool(self.faults.get(kind))
+
+    def _use_mean(self, mean: Any) -> None:
+        self.scaling.set_mean(mean)
+        self._jumps = None
+        if self._jump_checks > 0 and "jumps" not in self._warned:
+            self._jump_checks -= 1
+            self._jumps = Jumps(mean, self.scaling, self.comm)
+
     def _use_length(self, length: Any) -> None:
         check_length(length, self.comm)
         faults = {"cells": resolution_fault(length, self.space.mesh())}
@@ -106,7 +135,7 @@ class Prior:
             faults["variance"] = self._variance_fault()
         new = {kind: text for kind, text in faults.items() if text and kind not in self._warned}
         text = " ".join(new.values())
-        self.fault = text if is_recorded() else ""  # The estimator reports it if this level is its finest.
+        self.faults["length"] = text if is_recorded() else ""
         if new and not is_recorded():
             self._warned.update(new)
             warn(text)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from firedrake_whitenoise import MaternField, Observations, WhiteNoise, matern_covariance, pad
 from firedrake_whitenoise.matern.data import component, dense, posterior
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter|closer together):UserWarning")
 
 POINTS = np.array([[0.31, 0.42], [0.33, 0.45], [1, 0.37], [0, 0], [0.5, 0.75], [0.5, 0.75], [0.8, 0.1]])
 ERRORS = np.array([0, 0.2, 0, 0, 0.1, 0.3, 0])

@@ -129,6 +129,7 @@ def test_corrections_fall(sampling, most_dense, monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:.*closer together")
 def test_a_coarse_level_that_cannot_meet_exact_data_works_and_says_so(tmp_path):
     ensemble, path = Ensemble(COMM_WORLD, 1), COMM_WORLD.bcast(tmp_path / "run.h5")
     Level = model(Observations(CLUSTER, [0, 0.1, 0, 0.1, 0.2]), ensemble.comm)
