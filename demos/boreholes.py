@@ -26,11 +26,30 @@ from firedrake_whitenoise import (
 )
 
 BOREHOLES = Path(__file__).with_suffix(".csv")
+FINEST = 128  # The most cells along a side in the fit.
+CAUSES = {
+    ("std", "lower"): "the errors explain all the variation",
+    ("std", "upper"): "close boreholes differ by far more than their errors",
+    ("length", "lower"): "the data vary over less than two cells, or their errors are understated",
+    ("length", "upper"): "the data may have a trend across the site",
+}
 
 
 def read(path):
     easting, northing, log_T, error = read_columns(path, ["easting", "northing", "log_T", "error"])
-    return Observations(np.column_stack([easting, northing]), log_T, error=error)
+    # Boreholes come in clusters, which are smaller than the cells.
+    data = Observations(np.column_stack([easting, northing]), log_T, error=error, subgrid=True)
+    size = np.ptp(data.points, axis=0)
+    if not size.any():
+        raise ValueError(f"All boreholes in {path} are at one place, so they span no site to map.")
+    if size.min() < size.max() / 100:
+        raise ValueError(f"The boreholes in {path} lie on a line, so they span no site. Add some beside it.")
+    if not np.ptp(log_T):
+        raise ValueError(f"All boreholes in {path} have the same log_T, so no std or length can be fitted.")
+    along, across = np.linalg.svd(data.points - data.points.mean(axis=0), compute_uv=False)
+    if across < along / 100:
+        print("The boreholes lie on a line, so they say little about the site on either side of it.")
+    return data
 
 
 def field(data, n, conditioned=True, **parameters):
@@ -42,20 +61,35 @@ def field(data, n, conditioned=True, **parameters):
     return MaternField(V, nu=1, noise=noise, observations=data if conditioned else None, **parameters)
 
 
-def fit(data):
+def fit(data, n=64):
     """Return the field whose mean, std and length make the data most likely, and those three."""
-    size = np.ptp(data.points, axis=0).max()
-    constants = {"mean": Constant(0), "std": Constant(1), "length": Constant(size / 3)}
-    u = field(data, 64, **constants)
+    size, centre, spread = np.ptp(data.points, axis=0).max(), data.values.mean(), data.values.std()
+    constants = {"mean": Constant(centre), "std": Constant(spread), "length": Constant(size / 3)}
+    u = field(data, n, **constants)
 
     def misfit(p):
-        for constant, value in zip(constants.values(), (p[0], np.exp(p[1]), size * np.exp(p[2]))):
+        values = centre + spread * p[0], spread * np.exp(p[1]), size * np.exp(p[2])
+        for constant, value in zip(constants.values(), values):
             constant.assign(value)
-        return -u.log_likelihood()
+        return -u.log_likelihood() / len(data)
 
-    start, bounds = [data.values.mean(), np.log(data.values.std()), -1], [(None, None), (None, None), (-3, 0)]
-    misfit(scipy.optimize.minimize(misfit, start, bounds=bounds, options={"eps": 1e-5}, tol=1e-6).x)
-    return u, {name: float(constant) for name, constant in constants.items()}
+    # The length lies between two cells and the site's size.
+    bounds = np.array([(-np.inf, np.inf), (-4, 4), (np.log(2.2 / n), 0)])
+    best = scipy.optimize.minimize(misfit, [0, 0, -2], bounds=bounds, options={"eps": 1e-5}, tol=1e-7).x
+    on_bound = abs(best[:, None] - bounds) < 1e-3
+    if on_bound[2, 0] and n < FINEST:
+        return fit(data, 2 * n)
+    misfit(best)
+    fitted = {name: float(constant) for name, constant in constants.items()}
+    for name, ends in zip(fitted, on_bound):
+        for end in np.array(["lower", "upper"])[ends]:
+            print(f"The fit of {name} ended on its {end} bound, {digits(fitted[name])}: {CAUSES[name, end]}.")
+    return u, fitted
+
+
+def digits(x):
+    """Three significant digits, with an exponent only for a very small or large number."""
+    return f"{float(f'{x:.3g}'):g}"
 
 
 class Flow:
@@ -83,13 +117,13 @@ def main(output=".", file=BOREHOLES, seed=1, samples=(2048, 256, 64)):
 
     data = read(file)
     u, parameters = fit(data)
-    print(f"{len(data)} boreholes give", ", ".join(f"{name} = {x:.3g}" for name, x in parameters.items()))
+    print(f"{len(data)} boreholes give", ", ".join(f"{name} = {digits(x)}" for name, x in parameters.items()))
     results = {}
     for name, conditioned in ("without the data", False), ("with the data", True):
         model = functools.partial(Flow, data=data, conditioned=conditioned, **parameters)
         results[name] = result = MLMC(model, seed=seed, sampling="sobol").run(samples)
         low, high = result.quantile([0.05, 0.95]).value
-        print(f"The flow {name} is {low:.0f} to {high:.0f} m³ a day, with a chance of 90%.")
+        print(f"The flow {name} is {digits(low)} to {digits(high)} m³ a day, with a chance of 90%.")
 
     with picture(output, "boreholes.png", (13, 3.6)) as figure:
         *maps, densities = figure.subplots(1, 3)

@@ -8,6 +8,7 @@ from firedrake import errornorm, norm
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from pyadjoint import set_working_tape
 from scipy import optimize, stats
+from scipy.spatial.distance import cdist
 from spreadsheet import read_columns
 
 from firedrake_whitenoise import matern_covariance
@@ -64,6 +65,45 @@ def test_boreholes(tmp_path):
     before, after = (result.std().value for result in results.values())
     assert after < before / 3 and not results["with the data"].warnings
     assert (tmp_path / "boreholes.png").stat().st_size > 10_000
+
+
+def survey(path, points, values):
+    table = np.c_[points, values, np.full(len(values), 0.01)]
+    np.savetxt(path / "data.csv", table, "%.5f", ",", header="easting,northing,log_T,error", comments="")
+    return boreholes.read(path / "data.csv")
+
+
+def test_clustered_boreholes_are_fitted_as_by_the_formula(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    points = (1000 * rng.random((15, 1, 2)) + 8 * rng.normal(size=(15, 4, 2))).reshape(-1, 2)
+
+    def law(p):
+        C = matern_covariance(cdist(points, points), nu=1, std=np.exp(p[1]), length=np.exp(p[2]))
+        return stats.multivariate_normal(np.full(60, p[0]), C + 1e-4 * np.eye(60))
+
+    data = survey(tmp_path, points, np.linalg.cholesky(law([0, -0.7, 5.3]).cov) @ rng.normal(size=60))
+    best = optimize.minimize(lambda p: -law(p).logpdf(data.values), [0, -0.7, 5.3]).x
+    _, fitted = boreholes.fit(data, 32)
+    assert [fitted["std"], fitted["length"]] == pytest.approx(np.exp(best[1:]), rel=0.1)
+    assert "bound" not in capsys.readouterr().out
+
+
+def test_a_fit_that_ends_on_a_bound_says_so(tmp_path, capsys):
+    points = 1000 * np.random.default_rng(0).random((12, 2))
+    boreholes.fit(survey(tmp_path, points, points[:, 0] / 500), 16)
+    assert "length ended on its upper bound" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "step, message", [((0, 0), "at one place"), ((0, 10), "on a line"), ((10, 1e-3), "on a line")]
+)
+def test_boreholes_that_span_no_site(step, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        survey(tmp_path, 5e5 + np.outer(range(4), step), range(4))
+
+
+def test_small_flows_keep_their_digits():
+    assert list(map(boreholes.digits, [0.012345, 3.14159e-7, 12345])) == ["0.0123", "3.14e-07", "12300"]
 
 
 def test_the_most_probable_conductivity_balances_the_misfit_and_the_prior(tmp_path):
