@@ -8,6 +8,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -15,10 +16,12 @@ from mpi4py import MPI
 from ..arguments import flag
 from ..random.sampling import checked_sampling
 from . import arguments
+from .checkpoint.changes import ModelWatch
 from .checkpoint.resuming import resume
 from .checkpoint.storage import Storage
-from .errors import MLMCWarning
+from .errors import MLMCWarning, SampleError
 from .evaluation.hierarchy import Hierarchy
+from .evaluation.leaks import Leaks
 from .evaluation.samples import Samples
 from .job import Job
 from .models.model import ModelSource
@@ -125,6 +128,7 @@ class MLMC:
         source = model if isinstance(model, Source) else ModelSource(model, sampling)
         self._keep_bytes = arguments.size_in_bytes("keep_bytes", keep_bytes)
         self._hierarchy, self._samples = Hierarchy(source, max_level, self._keep_bytes), Samples()
+        self._watch, self._leaks = ModelWatch(), Leaks()
         self._storage = None if checkpoint is None else Storage(checkpoint)
         self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
 
@@ -263,6 +267,37 @@ class MLMC:
         """
         return self._work(Job.recompute, None, max_seconds)
 
+    def reset(self) -> Path | None:
+        """Forget the samples and keep the levels, after the model has changed.
+
+        The estimator then gives what a new one with the same seed gives, so all designs see the same noise.
+        Earlier results stay valid. The levels are built again only if ``model`` reads a value that has
+        changed, and the built levels do not follow it.
+
+        Returns
+        -------
+        pathlib.Path or None
+            The new path of the checkpoint, if there was one. It is never deleted: ``run.h5`` becomes
+            ``run.1.h5``, or takes the next free number.
+
+        Examples
+        --------
+        >>> from firedrake_whitenoise import MLMC
+        >>> sides = 6
+        >>> mlmc = MLMC.from_sampler(lambda level, indices: (1 + indices % sides, None))
+        >>> first, sides = mlmc.run([60]), 4
+        >>> mlmc.reset()
+        >>> first.mean, mlmc.run([60]).mean
+        (3.5, 2.5)
+        """
+        path = None
+        if self._storage:
+            with self._team() as team:
+                path = self._storage.set_aside(team)
+        self._watch.forget(self._samples)
+        self._samples = Samples()
+        return path
+
     def replay(self, level: int, index: int) -> tuple[Any, Any]:
         """Compute one sample again and return ``(fine, coarse)``; on level 0, ``coarse`` is None.
 
@@ -273,6 +308,8 @@ class MLMC:
             raise ValueError(
                 f"level={level} is beyond max_level={self._hierarchy.max_level}. Raise max_level."
             )
+        if self._watch.is_reset:
+            self._watch.begin(self._hierarchy.source)
         with self._team() as team:
             self._start(team, resuming=False)
             with team.together():
@@ -286,8 +323,11 @@ class MLMC:
         with assemble_team(self._ensemble, self._comm) as team:
             yield team
 
-    def _start(self, team: Team, *, resuming: bool) -> None:
-        """Settle the seed and the scheme and, if ``resuming``, take up what the checkpoint holds."""
+    def _start(self, team: Team, *, resuming: bool, seconds: float = math.inf) -> None:
+        """Settle the seed and the scheme. If ``resuming``, check the samples and take up the checkpoint's.
+
+        ``seconds`` is the time budget of the call.
+        """
         storage, source = self._storage, self._hierarchy.source
         self._seeding.check_ranks(team)
         sampling = checked_sampling(source.scheme.sampling, team.everyone)
@@ -299,7 +339,13 @@ class MLMC:
                 )
             self._seeding.adopt(stored, storage.file)
         self._seeding.settle(source, team)
-        source.choose_scheme(team, stored.scheme if stored else None)
+        source.discard_trials()
+        if self._watch.is_reset:
+            self._hierarchy = self._watch.renew(self._hierarchy, self._leaks, team, seconds)
+            self._leaks = Leaks()
+        elif resuming and self._samples.tallies:
+            self._watch.check(self._samples, self._hierarchy, self._leaks, team, seconds)
+        self._hierarchy.source.choose_scheme(team, stored.scheme if stored else None)
         if storage and stored and resuming:
             self._samples = resume(stored, storage, self._hierarchy, team)
 
@@ -307,24 +353,36 @@ class MLMC:
         if self._storage:
             self._storage.save(self._samples, self._hierarchy, team)
 
+    def _add_doubts(self, result: MLMCResult) -> None:
+        """Add the warnings that the samples may not all be of one function of the noise."""
+        for name in self._hierarchy.source.outputs.names:
+            part = result if name is None else result[name]
+            for text in [*self._watch.doubts, *self._leaks.doubts(name, part.std_error)]:
+                for each in part, result:
+                    each.warnings.extend({text} - set(each.warnings))
+
     def _work(
         self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
     ) -> MLMCResult:
         budget = (
             math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
         )
+        self._watch.begin(self._hierarchy.source)
         with self._team() as team:
             if not team.unanimous((repr(request), budget, self._keep_bytes)):
                 raise ValueError(
                     f"This rank asked for {request}, and others did not. Give all the same arguments."
                 )
             deadline = team.clock() + budget
-            self._start(team, resuming=True)
+            self._start(team, resuming=True, seconds=budget)
             progress = Progress(self._progress, team.everyone.rank == 0)
             try:
                 job = Job(self._hierarchy, self._samples, self._storage, team, self._cost, progress, deadline)
                 result = task(job, request)
-            except BaseException:
+                self._leaks.probe(self._samples, self._hierarchy, team, deadline)
+                self._watch.remember(self._hierarchy.source)
+            except BaseException as error:
+                self._watch.remember(self._hierarchy.source, failed=isinstance(error, SampleError))
                 if team.intact:
                     with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
                         self._save(team)
@@ -332,6 +390,7 @@ class MLMC:
             finally:
                 progress.close()
             self._save(team)
+            self._add_doubts(result)
         if self._ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
             weakref.finalize(result, id, self._ensemble)
         for text in result.warnings:

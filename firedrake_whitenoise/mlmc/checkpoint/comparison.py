@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,18 +30,36 @@ UNWITNESSED_SAMPLES = 20_000
 FALSE_ALARM = 1e-7
 
 
+def seconds_to_compare(tallies: list[Tallies], team: Team, shortest: float = SHORTEST_CHECK) -> float:
+    """Return how long stored samples may be computed again, beyond the few that always are."""
+    stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
+    return min(max(stored / 10, shortest), LONGEST_CHECK)
+
+
 class Comparison:
-    """Compares a checkpoint's levels, from 0 upwards, with the source. Collective on the job.
+    """Compares stored levels, from 0 upwards, with the source. Collective on the job.
 
     One sample tells two models apart unless its value is one that many samples have, as for an
     indicator. So level 0 is searched for such ties. Without them a few samples are compared, and with them
     enough to show a change of the mean as large as its standard error.
+
+    That search takes at most ``seconds``. Only levels with at least ``extremes_from`` samples have their
+    extremes compared. A difference does not count if ``excused(level, name)``.
     """
 
-    def __init__(self, evaluator: Evaluator, tallies: list[Tallies], team: Team) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        tallies: list[Tallies],
+        team: Team,
+        seconds: float,
+        *,
+        extremes_from: int = 0,
+        excused: Callable[[int, Name], bool] = lambda level, name: False,
+    ) -> None:
         self._evaluator, self._tallies, self._team = evaluator, tallies, team
-        stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
-        self._seconds = min(max(stored / 10, SHORTEST_CHECK), LONGEST_CHECK) / max(len(tallies), 1)
+        self._seconds, self._extremes_from = seconds / max(len(tallies), 1), extremes_from
+        self._excused = excused
         self._tied: list[Name] = []
         self._evidence: list[dict[Name, _Evidence]] = []
 
@@ -56,12 +74,14 @@ class Comparison:
         single: dict[int, Rows] = {}
         for name, evidence in found.items():
             suffix = "" if name is None else f" of {name!r}"
-            if not team.everywhere(evidence.plausible(source.scheme.group)):
+            plausible = team.everywhere(evidence.plausible(source.scheme.group))
+            # A sampler with randomness of its own has only this test, so it is never excused from it.
+            if not plausible and (source.is_sampler or not self._excused(level, name)):
                 return (
                     f"the first {evidence.count} samples of level {level} now have another mean{suffix}",
                     stored,
                 )
-            if problem := self._contradiction(level, name, single):
+            if (problem := self._contradiction(level, name, single)) and not self._excused(level, name):
                 if source.is_sampler and not all(self._repeats(each, name) for each in {0, level}):
                     return "", stored  # Its samples depend on their batch, so only their statistics compare.
                 return problem + suffix, stored
@@ -91,7 +111,8 @@ class Comparison:
         witnesses = self._tallies[level].by_name[name].witnesses
         index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
-        for extreme in team.broadcast(np.setdiff1d(witnesses.extremes(), evidence.indices).tolist()):
+        extremes = witnesses.extremes()[: 2 if self._tallies[level].count >= self._extremes_from else 0]
+        for extreme in team.broadcast(np.setdiff1d(extremes, evidence.indices).tolist()):
             if index is None:
                 if extreme not in single:
                     _, single[extreme] = self._rows(level, [(extreme, extreme + 1)])
@@ -129,7 +150,8 @@ class Comparison:
         first, last = (len(indices) * (team.across.rank + k) // team.across.size for k in (0, 1))
         with team.together():
             own = [
-                self._evaluator.values(level, *span, team) for span in slice_of(ranges, first, last - first)
+                self._evaluator.values(level, *span, team)[0]
+                for span in slice_of(ranges, first, last - first)
             ]
         return indices, joined([rows for part in team.across.allgather(own) for rows in part])
 

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
 
 import h5py
@@ -103,6 +104,24 @@ class CheckpointFile:
     def accept(self) -> None:
         """Allow what was last read to be replaced."""
         self._identity, self._parts = self._read
+
+    def set_aside(self) -> Path | None:
+        """Give the file and its folder the first free number, as in ``run.1.h5``, and return the new path."""
+        if self.changed():
+            self.read()  # A file that is no checkpoint is refused, and stays where it is.
+        target = None
+        if self.path.exists():
+            paths = (self.path.with_name(f"{self.path.stem}.{k}{self.path.suffix}") for k in count(1))
+            target = next(
+                path for path in paths if not any(map(os.path.lexists, (f"{path}", f"{path}{SUFFIX}")))
+            )
+            self.path.rename(target)
+        self._identity, self._parts = self._read = b"", _Parts()
+        if target and self._folder.exists():  # If this fails, the file still finds the folder.
+            with suppress(OSError):
+                self._folder.rename(f"{target}{SUFFIX}")
+        _sync(self.path.parent)
+        return target
 
     def write(self, stored: Stored, kept: Sequence[dict[Name, Kept]]) -> None:
         """Replace the main file. Of the ``kept`` samples, only those that no part holds are written."""

@@ -6,7 +6,7 @@ from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
 from ..models.source import listed
 from ..parallel.team import Team
-from .comparison import Comparison
+from .comparison import Comparison, seconds_to_compare
 from .layout import Stored
 from .storage import Storage
 
@@ -47,7 +47,7 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
             if not hierarchy.agree(level, name, *pair, team, coarse=source.is_sampler):
                 suffix = "" if name is None else f" of {name!r}"
                 raise another_model(f"sample 0 of level {level} now has another value{suffix}")
-    comparison = Comparison(hierarchy.evaluator, tallies, team)
+    comparison = Comparison(hierarchy.evaluator, tallies, team, seconds_to_compare(tallies, team))
     for level in range(len(tallies)):
         difference, tallies[level] = comparison.check(level)
         if difference:

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,13 @@ class Storage:
             if distances.max() < 1e-3 and len(np.unique(columns)) == len(columns):
                 return np.split(columns, np.cumsum([part.shape[1] for part in labels])[:-1])
         raise self.file.refusal("is from other levels: its quantity has other degrees of freedom")
+
+    def set_aside(self, team: Team) -> Path | None:
+        """Rename the checkpoint, if there is one, so that the next write begins a new one."""
+        with team.together():
+            path = self.file.set_aside() if team.everyone.rank == 0 else None
+        self._due, self._loaded = 0.0, None
+        return team.broadcast(path)
 
     def save_if_due(self, samples: Samples, hierarchy: Hierarchy, team: Team) -> None:
         """Write the checkpoint if enough time has passed since the last write."""

@@ -51,10 +51,10 @@ class Evaluator:
         self._taken[level] += group
         return _timed(found, (team.clock() - start) * team.space.size / group, 0)
 
-    def values(self, level: int, start: int, stop: int, team: Team) -> Rows:
-        """Return the fine values of these samples."""
+    def values(self, level: int, start: int, stop: int, team: Team) -> Block:
+        """Return the values of these samples, and record nothing."""
         (block,) = self._batch(level, start, stop, team)
-        return block[0]
+        return block
 
     def tallies(
         self, level: int, start: int, stop: int, known: Tallies, team: Team, end: float, limit: float

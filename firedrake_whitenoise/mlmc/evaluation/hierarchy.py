@@ -16,7 +16,7 @@ class Hierarchy:
     """The levels that have been built. Methods that take a team are collective on the job."""
 
     def __init__(self, source: Source, max_level: int, keep_bytes: float) -> None:
-        self.source, self.max_level = source, max_level
+        self.source, self.max_level, self._keep_bytes = source, max_level, keep_bytes
         self.evaluator = Evaluator(source, keep_bytes)
         #: Text for each level, which a checkpoint must match.
         self.descriptions: dict[int, str] = {}
@@ -24,6 +24,12 @@ class Hierarchy:
         self.changes: dict[int, Change | None] = {}
         #: The time that each level took to build, summed over the job's ranks.
         self.seconds: dict[int, float] = {}
+
+    def renewed(self, *, keep_levels: bool) -> Hierarchy:
+        """Return a hierarchy that has taken no sample."""
+        new = Hierarchy(self.source.renewed(keep_levels=keep_levels), self.max_level, self._keep_bytes)
+        new.seconds = dict(self.seconds) if keep_levels else {}
+        return new
 
     def quantities(self, name: Name, count: int) -> list[Quantity]:
         """Return the kind of one quantity on the first ``count`` levels."""

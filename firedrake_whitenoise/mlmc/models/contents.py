@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, UnionType
 from typing import Any, NamedTuple
 
 import ufl
@@ -57,18 +57,20 @@ class Item(NamedTuple):
     shared: bool = False  #: Whether the way leads through a closure or a global, which all levels see.
 
 
-def contents(level: Any, foreign: Collection[int] = ()) -> list[Item]:
-    """Return the level's noises and Functions.
+def contents(
+    level: Any, foreign: Collection[int] = (), kinds: UnionType = Function | RandomInput
+) -> list[Item]:
+    """Return the level's noises and Functions, or its objects of other ``kinds``.
 
     Other levels and their owner are not entered. Nor is a list or dict with a member whose ``id`` is in
     ``foreign``, since it holds one thing for each level.
     """
     queue = deque([Item(level, ""), Item(type(level).__call__, "", shared=True)])
     seen = {id(item.value): item.value for item in queue}  # Kept alive, so that no id is used twice.
-    found = []
+    found: list[Item] = []
     while queue:
         item = queue.popleft()
-        if isinstance(item.value, Function | RandomInput):
+        if isinstance(item.value, kinds):
             found.append(item)
         for part in _parts(item, foreign) if len(seen) < MOST_OBJECTS else ():
             value = part.value
@@ -84,9 +86,9 @@ def _is_peer_or_owner(value: Any, level: Any) -> bool:
     """Whether ``value`` is another level, or an object with a list or dict of levels."""
     if isinstance(value, Function | RandomInput):
         return False
-    attributes = _attributes(value)
-    lists = (each for each in attributes.values() if isinstance(each, dict | list | tuple))
-    return (type(value) is type(level) and "noise" in attributes) or any(
+    stored = attributes(value)
+    lists = (each for each in stored.values() if isinstance(each, dict | list | tuple))
+    return (type(value) is type(level) and "noise" in stored) or any(
         member is level for each in lists for _, member in _members(each)
     )
 
@@ -122,7 +124,7 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
             yield from named("{}[{!r}]", members)
     elif isinstance(value, FunctionType):
         if not item.inside:
-            yield from named("{1}", _variables(value), shared=True)
+            yield from named("{1}", variables(value), shared=True)
             yield from named("{}.{}", vars(value).items())
     elif isinstance(value, MethodType):
         yield item._replace(value=value.__self__)
@@ -130,25 +132,25 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
         yield from held([value.func, *value.args, *value.keywords.values()])
     elif package in FORM_HOLDERS:
         if not module.startswith("mlmc"):
-            yield from held(_attributes(value).values())
+            yield from held(attributes(value).values())
     elif package not in OPAQUE:
-        yield from named("{}.{}", _attributes(value).items())
+        yield from named("{}.{}", attributes(value).items())
 
 
-def _attributes(value: Any) -> Mapping[str, Any]:
+def attributes(value: Any) -> Mapping[str, Any]:
     """Return what an object stores, without running any of its code."""
-    attributes = {}
+    stored = {}
     with suppress(AttributeError):
-        attributes.update(object.__getattribute__(value, "__dict__"))
+        stored.update(object.__getattribute__(value, "__dict__"))
     for kind in type(value).__mro__:
         for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
             if isinstance(slot, MemberDescriptorType):
                 with suppress(AttributeError):  # The slot is empty.
-                    attributes[name] = slot.__get__(value)
-    return attributes
+                    stored[name] = slot.__get__(value)
+    return stored
 
 
-def _variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
+def variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
     """Yield the variables that a function takes from its closure and its module."""
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -20,11 +20,12 @@ from ...random.inputs import Draw, RandomInput
 from ...random.sobol import Points
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.bias import SCATTER, Change
+from ..statistics.bias import Change
 from ..statistics.scheme import REPLICATES, Scheme
 from . import outline
-from .audit import escapes, has_steps
+from .audit import escapes
 from .contents import Item, contents
+from .parameters import Parameters, parameters
 from .source import Block, Rows, Source, faults_of_finest, name_of
 from .symmetry import is_even
 from .values import ModelOutputs
@@ -39,9 +40,12 @@ class _Built:
 
     compute: Callable[[], Any]
     noises: dict[Any, RandomInput]
+    building: Activity
     activity: Activity = field(default_factory=Activity)
     found: list[Item] | None = None
-    remembers: bool | None = None  # Whether a sample depends on the one before; None until that is tried.
+
+    def __post_init__(self) -> None:
+        self.activity.faults, self.activity.doubt = dict(self.building.faults), self.building.doubt
 
 
 class ModelSource(Source):
@@ -60,6 +64,7 @@ class ModelSource(Source):
         self._model = model
         self._levels: dict[int, _Built] = {}
         self._draws: dict[int, list[Draw]] = {}
+        self._couplings: dict[tuple[int, int], Draw] = {}  # Those on meshes, which outlive a reset.
         self._meshes: dict[int, list[Any]] = {}  # The communicators of each level.
         self._changes: dict[int, Change] = {}
         self.outputs: ModelOutputs = ModelOutputs()
@@ -69,6 +74,25 @@ class ModelSource(Source):
 
     def set_seed(self, seed: Any, team: Team) -> None:
         self.seed = team.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
+
+    def renewed(self, *, keep_levels: bool) -> Self:
+        new = type(self)(self._model, self.scheme.sampling)
+        new.seed = self.seed
+        if keep_levels:
+            new._levels = {
+                k: _Built(old.compute, old.noises, old.building) for k, old in self._levels.items()
+            }
+            new._couplings = self._couplings
+        return new
+
+    def parameters(self) -> Parameters:
+        return parameters(self._model, [self._levels[level].compute for level in sorted(self._levels)])
+
+    def is_repeatable(self, level: int) -> bool:
+        return not self._levels[level].activity.drew  # A level that draws noise itself is audited for that.
+
+    def discard_trials(self) -> None:
+        self._tried.clear()
 
     def build(self, level: int, team: Team) -> str:
         pair = [team.call(self._level, number) for number in range(max(level - 1, 0), level + 1)][::-1]
@@ -102,9 +126,7 @@ class ModelSource(Source):
             built = recording(building := Activity(building=True), partial(self._model, level))
             for known in self._levels.values():
                 known.found = None  # Objects found for an older level may belong to the new one.
-            self._levels[level] = _Built(built, _noises_of(built, f"model({level})"))
-            activity = self._levels[level].activity
-            activity.faults, activity.doubt = building.faults, building.doubt
+            self._levels[level] = _Built(built, _noises_of(built, f"model({level})"), building)
         return self._levels[level]
 
     def _comms(self, level: int) -> list[Any]:
@@ -142,13 +164,17 @@ class ModelSource(Source):
                     f"{type(noises[-1]).__name__} on level {level - 1}. Give every level the same ones."
                 )
             twin, seed = coarse[0] if coarse else None, seeds.child(self.seed, level, position)
-            if sampling == "random":
+            if (level, position) in self._couplings:
+                draws.append(self._couplings[level, position])
+            elif sampling == "random":
                 draws.append(fine.couple(twin, seed))
-                continue
-            points = dealt[position] if sampling == "sobol" else None
-            found = (item.value for each in pair for item in contents(each.compute))
-            fields = [value for value in found if isinstance(value, MaternField)]
-            draws.append(fine.couple_in_pairs(twin, seed, points, fields))
+            else:
+                points = dealt[position] if sampling == "sobol" else None
+                found = (item.value for each in pair for item in contents(each.compute))
+                fields = [value for value in found if isinstance(value, MaternField)]
+                draws.append(fine.couple_in_pairs(twin, seed, points, fields))
+            if fine.coordinates is None:  # A constant holds values of its distribution, which may change.
+                self._couplings[level, position] = draws[-1]
         return draws
 
     def _draw(self, level: int, realisation: int) -> range:
@@ -159,10 +185,8 @@ class ModelSource(Source):
 
     def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         for index in range(start, stop):
-            if level == index == 0:
-                self._try_memory(team)
             which = self.scheme.realisation(index)
-            if index == 0 and level > 0:
+            if index == 0 and level > 0 and level not in self._changes:
                 yield self._first_pair(level, team)
             elif level == 0 and which in self._tried:
                 yield (self._tried.pop(which),)
@@ -170,13 +194,6 @@ class ModelSource(Source):
                 yield tuple([self._sample(number, which, team) for number in self._draw(level, which)])
             if index % SAMPLES_PER_TIDY == SAMPLES_PER_TIDY - 1:
                 self.tidy(team)
-
-    def _try_memory(self, team: Team) -> None:
-        """Take one path twice on level 0, to find a model that does not reset its initial state."""
-        built = self._levels[0]
-        if built.remembers is None and any(map(has_steps, built.noises.values())):
-            first, again = (self._outlined(0, 0, team, afresh=True)[1][0] for _ in range(2))
-            built.remembers = min(outline.differences(first, again)) > SCATTER
 
     def _sample(self, level: int, index: int, team: Team) -> Rows:
         return team.call(self.outputs.rows, level, self._call(level, index, team))
@@ -193,20 +210,13 @@ class ModelSource(Source):
         return rows
 
     def _compared_pair(self, level: int, index: int, team: Team) -> tuple[Block, Change]:
-        rows, outlines = self._outlined(level, index, team)
-        return rows, outline.change(*outlines)
-
-    def _outlined(
-        self, level: int, index: int, team: Team, *, afresh: bool = False
-    ) -> tuple[Block, list[outline.Outline]]:
-        """Take a sample. Its outlines have the Functions that it changed or, if ``afresh``, all of them."""
         rows, outlines = [], []
         for number in self._draw(level, index):
-            before = {} if afresh else outline.squares(self._contents(number))
+            before = outline.squares(self._contents(number))
             rows.append(self._sample(number, index, team))
             noises = self._levels[number].noises
             outlines.append(outline.outline(noises, self._contents(number), before, rows[-1], team.space))
-        return tuple(rows), outlines
+        return tuple(rows), outline.change(*outlines)
 
     def _contents(self, level: int) -> list[Item]:
         """Return the noises and Functions that a level holds, and not those of other levels."""
@@ -232,11 +242,6 @@ class ModelSource(Source):
                 levels.setdefault(text, []).append(str(level))
         found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
         found += [f"On level {k}: {text}" for k in range(count) if (text := self._levels[k].activity.doubt)]
-        if self._levels[0].remembers:
-            found.append(
-                "Level 0 gave two different values for one path, so a sample depends on the ones before it. "
-                "Reset the state at the start of each call, as in `self.u.assign(0)`."
-            )
         return found + faults_of_finest(count - 1, self._levels[count - 1].activity.faults.values())
 
     def tidy(self, team: Team) -> None:
@@ -258,7 +263,6 @@ class ModelSource(Source):
     def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
         values: list[Any] = []
         index = self.scheme.realisation(index)
-        self._tried.clear()  # The user may be about to change the model.
         for number in self._draw(level, index):
             values.append(team.call(self.outputs.copy, number, self._call(number, index, team)))
         return values[0], values[1] if level else None

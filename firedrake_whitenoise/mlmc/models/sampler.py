@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from ...random.activity import Activity, recording
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.quantity import real_array
+from .parameters import Parameters, parameters
 from .source import Block, Rows, Source, faults_of_finest, name_of
 
 
@@ -33,6 +34,14 @@ class SamplerSource(Source):
 
     def set_seed(self, seed: Any, team: Team) -> None:
         self.seed = seed
+
+    def renewed(self, *, keep_levels: bool) -> Self:
+        new = super().renewed(keep_levels=keep_levels)
+        new._activities = defaultdict(Activity)
+        return new
+
+    def parameters(self) -> Parameters:
+        return parameters(None, [self._sampler])
 
     def build(self, level: int, team: Team) -> str:
         return "a sampler"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 from ...collective import free_garbage
 from ..errors import ContractError
@@ -13,6 +14,7 @@ from ..statistics.bias import Change
 from ..statistics.quantity import Quantity
 from ..statistics.scheme import Scheme
 from ..statistics.tally import Array, Name
+from .parameters import Parameters
 
 #: The values of consecutive samples, one a row, in the order of the names.
 Rows = dict[Name, Array]
@@ -126,6 +128,24 @@ class Source(ABC):
     def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
         """Settle whether samples come in pairs: as a checkpoint has it, if any. Collective on the job."""
         self.scheme = stored or self.scheme
+
+    def renewed(self, *, keep_levels: bool) -> Self:
+        """Return a source with the same seed that has taken no sample."""
+        new = copy.copy(self)
+        new.scheme, new.outputs = Scheme(self.scheme.sampling), type(self.outputs)()
+        return new
+
+    def parameters(self) -> Parameters:
+        """Return the values that the user's code can read, as far as they can be found."""
+        return Parameters({}, {}, registered=False)
+
+    def is_repeatable(self, level: int) -> bool:
+        """Whether it is a fault if a sample of ``level`` has another value when it is computed again."""
+        return False
+
+    def discard_trials(self) -> None:
+        """Drop any values that were computed ahead of their turn. The model may change before it comes."""
+        return
 
     def change(self, level: int) -> Change | None:
         """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""

@@ -18,6 +18,9 @@ AGREEMENT = 1e-4
 #: or to OF_SIZE times the size.
 OF_SPREAD, OF_SIZE = 0.05, 1e-6
 
+#: A model without history repeats a sample to this fraction, even if a solver of ours changes its method.
+EXACT = 1e-8
+
 
 def allowance(size: float | Array, spread: float | Array) -> Array:
     """Return the difference up to which two computations of a value agree."""

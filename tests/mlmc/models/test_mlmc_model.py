@@ -218,7 +218,7 @@ def test_a_failed_sample_can_be_replayed_from_its_message(outcome):
         assert outcome == "raise"
     assert seen[1] == pytest.approx(seen[0], rel=1e-12)
     del calls[:]
-    assert mlmc.run([1, 5]).samples == [1, 5] and not calls
+    assert mlmc.run([1, 5]).samples == [1, 5] and 5 not in calls
 
 
 def test_a_model_that_ignores_its_noise_is_noticed():

@@ -1,0 +1,187 @@
+"""Whether the model has changed between two calls of one estimator.
+
+Each call compares a few samples with the model, as a resumed checkpoint does. If a value that the model can
+read is seen to have changed, all samples are compared, and closely. Only samples ever prove a change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, TypeVar
+
+from ..errors import ContractError, SampleError
+from ..evaluation.hierarchy import Hierarchy
+from ..evaluation.leaks import Leaks
+from ..evaluation.samples import Samples
+from ..models.parameters import Fingerprint, Parameters, shown
+from ..models.source import Source
+from ..parallel.team import Team
+from .recomputation import Recomputation
+
+Key = TypeVar("Key")
+
+ADVICE = "Call reset() to forget the samples and go on with the new model, or undo the change to keep them."
+
+
+class Edits(NamedTuple):
+    """The values that the user has changed, by their paths. Equal on all ranks."""
+
+    in_levels: set[str]  #: Those that the built levels can read.
+    in_builder: set[str]  #: Those that building a level can read.
+    only_in_builder: set[str]  #: Those of them that no built level holds.
+    only_in_levels: set[str]  #: Those that the user has changed by reaching into a built level.
+
+
+class ModelWatch:
+    """The model as the last call left it. Methods that take a team are collective on the job."""
+
+    def __init__(self) -> None:
+        self._before: Parameters | None = None
+        self._now = Parameters({}, {}, registered=False)  # At the start of this call.
+        # What building and sampling change by themselves, such as counters and work arrays.
+        self._written: set[str | tuple[int, str]] = set()
+        self._forgotten: Samples | None = None
+        self._edited_by_hand = self._failed = False
+        #: Warnings of changes that could be neither shown nor ruled out. They hold until a reset.
+        self.doubts: list[str] = []
+
+    def begin(self, source: Source) -> None:
+        """Note the values at the start of a call, before any level is built."""
+        self._now = source.parameters()
+
+    @property
+    def is_reset(self) -> bool:
+        """Whether a reset is waiting for :meth:`renew`."""
+        return self._forgotten is not None
+
+    def remember(self, source: Source, *, failed: bool = False) -> None:
+        """Note the values at the end of a call. If a sample ``failed``, the user is meant to mend it."""
+        now = source.parameters()
+        self._note_written(now)
+        self._failed |= failed
+        self._before = now._replace(of_levels={}, of_builder={}) if failed else now
+
+    def _note_written(self, later: Parameters) -> None:
+        self._written |= _differing(self._now.of_builder, later.of_builder)
+        self._written |= _differing(self._now.of_levels, later.of_levels)
+
+    def forget(self, samples: Samples) -> None:
+        """Take the samples that a reset drops. They tell the next call whether the levels can be kept."""
+        if samples.tallies or self._forgotten is None:
+            self._forgotten = samples
+
+    def check(self, samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> None:
+        """Raise ValueError if the model no longer gives these samples."""
+        source, edits = hierarchy.source, self._edits(team)
+        again = Recomputation(samples, hierarchy, leaks, team, seconds)
+        try:
+            if not (difference := again.few()) and any(edits):
+                edits = self._edits(team, source)
+                difference = again.all() if edits.in_levels else ""
+        except (SampleError, ContractError) as error:
+            if isinstance(error, SampleError) and not any(edits):
+                if self._failed:  # That sample has spoilt the level. The finished ones still give a result.
+                    return
+                raise
+            cause = str(error).partition("\n")[0]
+            raise _refusal(
+                f"a stored sample can no longer be computed ({cause})", self._edits(team, source)
+            ) from error
+        edits = self._edits(team, source) if difference or any(edits) else edits
+        if difference:
+            raise _refusal(difference, edits)
+        self._failed = False
+        self._edited_by_hand |= bool(edits.only_in_levels)
+        if not team.everywhere(not self._now.registered) or self._edited_by_hand:
+            self._doubt_levels(edits)  # Spare levels would take the place of those that the user holds.
+        elif edits.in_builder and _builds_other_levels(samples, hierarchy, leaks, team):
+            raise _refusal("levels that are built now differ from those that gave the samples", edits)
+        if edits.in_levels and again.unverified:
+            self.doubts.append(
+                f"Since the samples were taken, {_listed(edits.in_levels)} changed. No sample was seen to "
+                f"change, but {again.unverified} of them could not be compared closely. If the change "
+                "affects the quantity, the estimate mixes two models: call reset()."
+            )
+
+    def renew(self, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> Hierarchy:
+        """Complete a reset: return a hierarchy without samples, with the same levels if they are current."""
+        forgotten, edits = self._forgotten or Samples(), self._edits(team)
+        self._edited_by_hand |= bool(edits.only_in_levels)
+        stale = bool(edits.in_builder) and not self._edited_by_hand
+        if stale and not edits.only_in_builder:
+            stale = bool(forgotten.tallies) and not _follow(forgotten, hierarchy, leaks, team, seconds)
+        self._before, self._forgotten, self.doubts = self._now, None, []
+        if self._edited_by_hand:  # New levels would lack what the user has done to these.
+            self._doubt_levels(edits)
+        return hierarchy.renewed(keep_levels=not stale)
+
+    def _edits(self, team: Team, probed: Source | None = None) -> Edits:
+        """Return what has changed since the last call. A ``probed`` source shows what it writes by itself."""
+        if probed:
+            self._note_written(probed.parameters())
+        before, now = self._before or self._now, self._now
+        in_levels = _differing(before.of_levels, now.of_levels) - self._written
+        in_builder = _differing(before.of_builder, now.of_builder) - self._written
+        held = {each.identity for each in now.of_levels.values()}
+        given = {each.identity for each in now.of_builder.values()}
+        own = Edits(
+            {path for _, path in in_levels},
+            in_builder,
+            {path for path in in_builder if now.of_builder[path].identity not in held},
+            {key[1] for key in in_levels if now.registered and now.of_levels[key].identity not in given},
+        )
+        return Edits(*(set().union(*column) for column in zip(*team.everyone.allgather(own), strict=True)))
+
+    def _doubt_levels(self, edits: Edits) -> None:
+        if edits.only_in_builder:
+            self.doubts.append(
+                f"Since the levels were built, {_listed(edits.only_in_builder)} changed. They keep what they "
+                "read then, and a new level would not. Make a new MLMC, or let the levels share a Constant."
+            )
+
+
+def _differing(old: Mapping[Key, Fingerprint], new: Mapping[Key, Fingerprint]) -> set[Key]:
+    return {key for key in old.keys() & new.keys() if old[key].digest != new[key].digest}
+
+
+def _follow(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> bool:
+    """Whether the built levels have followed a change, so that they work and give other samples."""
+    again = Recomputation(samples, hierarchy, leaks, team, seconds)
+    try:
+        return bool(again.few() or again.all() or again.is_blind)
+    except ContractError:  # They return other names or shapes.
+        return True
+    except SampleError:  # For example, the mesh of a noise has moved.
+        return False
+
+
+def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team) -> bool:
+    """Whether the model would now build levels that do not give the samples."""
+    spare = hierarchy.renewed(keep_levels=False)
+    spare.source.choose_scheme(team, hierarchy.source.scheme)
+    again = Recomputation(samples, spare, leaks, team)
+    for level, tallies in enumerate(samples.tallies):
+        spare.build(level, team)
+        first = spare.first_sample(level, team)
+        shapes = [
+            {name: each.sums["fine"].shift.shape for name, each in one.by_name.items()}
+            for one in (first, tallies)
+        ]
+        if not team.everywhere(shapes[0] == shapes[1]) or again.first(level):
+            return True
+    return bool(again.few() or again.all())
+
+
+def _listed(paths: Collection[str]) -> str:
+    names = list(dict.fromkeys(map(shown, sorted(paths, key=lambda path: (len(path), path)))))
+    return " and ".join(names[:3]) + (" and more" if len(names) > 3 else "")
+
+
+def _refusal(difference: str, edits: Edits) -> ValueError:
+    paths = edits.in_levels or edits.in_builder
+    cause = (
+        f"Since then, {_listed(paths)} changed."
+        if paths
+        else "Either something that it reads has changed, or it keeps state from one sample to the next."
+    )
+    return ValueError(f"The model has changed since its samples were taken: {difference}. {cause} {ADVICE}")

@@ -1,0 +1,213 @@
+"""Comparing an estimator's samples with its model as it is now, allowing for a solver's scatter."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SampleError
+from ..evaluation.hierarchy import Hierarchy
+from ..evaluation.leaks import SMALL, Leaks
+from ..evaluation.repeats import StoredSamples
+from ..evaluation.samples import Samples
+from ..parallel.schedule import slice_of
+from ..parallel.team import Team
+from ..statistics.agreement import AGREEMENT, EXACT, same_first_sample
+from ..statistics.tally import Name
+from .comparison import Comparison, seconds_to_compare
+
+#: Every call pays for the comparison, so the search of a quantity with ties may take only this long, or a
+#: tenth of the stored time. A level with fewer samples than this shows only its sample 0.
+ROUTINE_SECONDS, EXTREMES_FROM = 1.0, 20
+
+#: The scatter is measured on sample 0 and this many pairs of a low and a high sample.
+PAIRS = 4
+
+#: A change that shows in nearly all of those samples must exceed the scatter by this factor.
+MARGIN = 4
+
+
+class Scatter(NamedTuple):
+    """How a quantity's samples on one level vary with the order in which they are computed, as gaps."""
+
+    largest: float  #: Between two computations of a sample with the present model.
+    common: float  #: Between the present model and the stored value, in nearly all samples.
+    worst: float  #: The same, in the worst sample.
+
+    @property
+    def outlier(self) -> float:
+        """The gap that one sample may have. A cold start leaves up to the root of a warm Newton's error."""
+        return 10 * math.sqrt(self.largest)
+
+    def explains(self, tolerance: float) -> bool:
+        """Whether the stored values may be the present model's."""
+        common, worst = max(MARGIN * self.largest, tolerance), max(self.outlier, tolerance)
+        return self.largest > 0 and self.common <= common and self.worst <= worst
+
+
+class Recomputation:
+    """Its methods say how the samples differ from the model, or return "". They are collective on the job.
+
+    They take at most half of the call's ``seconds``, beyond the few samples that are always compared.
+
+    Attributes
+    ----------
+    unverified : int
+        After :meth:`all`, how many samples may have changed unseen.
+    is_blind : bool
+        Whether some samples vary so much by themselves that no change would show.
+    """
+
+    def __init__(
+        self, samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float = math.inf
+    ) -> None:
+        self._samples, self._evaluator, self._leaks, self._team = samples, hierarchy.evaluator, leaks, team
+        self._seconds = seconds / 4
+        self._scatters: dict[tuple[int, Name], Scatter] = {}
+        self.unverified, self.is_blind = 0, False
+
+    def first(self, level: int) -> str:
+        """Compare sample 0 of a level, on every member."""
+        team, evaluator, tallies = self._team, self._evaluator, self._samples.tallies[level]
+        with team.together():
+            block = evaluator.values(level, 0, 1, team)
+        for name, tally in tallies.by_name.items():
+            same = [
+                same_first_sample(
+                    tally.sums[key], tally.count, side[name][0], evaluator.quantity(level, name, key)
+                )
+                for key, side in zip(["fine", "coarse"] if evaluator.source.is_sampler else ["fine"], block)
+            ]
+            if not (team.everywhere(all(same)) or self._excused(level, name)):
+                return _another_value(level, 0, name)
+        return ""
+
+    def few(self) -> str:
+        """Compare the samples by which a checkpoint knows its model."""
+        team, tallies = self._team, self._samples.tallies
+        seconds = min(seconds_to_compare(tallies, team, ROUTINE_SECONDS), self._seconds)
+        comparison = Comparison(
+            self._evaluator, tallies, team, seconds, extremes_from=EXTREMES_FROM, excused=self._excused
+        )
+        for level in range(len(tallies)):
+            if difference := self.first(level) or comparison.check(level)[0]:
+                return difference
+        return ""
+
+    def all(self) -> str:
+        """Compare all samples to rounding, as time allows. The levels advance in proportion."""
+        team, tallies = self._team, self._samples.tallies
+        deadline = team.clock() + min(seconds_to_compare(tallies, team), self._seconds)
+        done, self.unverified = [0] * len(tallies), sum(each.count for each in tallies)
+        while left := [level for level, each in enumerate(tallies) if done[level] < each.count]:
+            level = min(left, key=lambda level: done[level] / tallies[level].count)
+            each = tallies[level]
+            in_a_second = team.broadcast(math.ceil(team.everyone.size / each.seconds_per_sample))
+            most = min(in_a_second, self._evaluator.largest_batch(level), each.count - done[level])
+            size = min(max(done[level], team.across.size), most)
+            if difference := self._closely(level, done[level], size):
+                return difference
+            done[level] += size
+            if team.broadcast(team.clock() > deadline):
+                break
+        return ""
+
+    def _closely(self, level: int, skip: int, size: int) -> str:
+        """Compare ``size`` of a level's samples, after the first ``skip``. The members share the work."""
+        team, stored, kept = self._team, self._stored(level), self._samples.kept[level]
+        first, last = (size * (team.across.rank + k) // team.across.size for k in (0, 1))
+        own = []
+        with team.together():
+            for start, stop in slice_of(stored.tallies.done, skip + first, last - first):
+                block = self._evaluator.values(level, start, stop, team)
+                gaps = {name: stored.gaps(name, start, block, kept[name]) for name in block[0]}
+                own.append((np.arange(start, stop), gaps))
+        parts = team.broadcast([each for member in team.across.allgather(own) for each in member])
+        indices, verified = np.concatenate([part[0] for part in parts]), np.ones(size, bool)
+        for name in stored.tallies.by_name:
+            found = np.concatenate([part[1][name] for part in parts])
+            verified &= ~np.isnan(found)
+            if (unlike := found > EXACT).any():
+                index = int(indices[np.nanargmax(found)])
+                if (
+                    self._leaks.is_large(level, name)
+                    or self._is_random(level, name)
+                    or self._depends_on_batch(level, name, index)
+                ):
+                    verified[:], self.is_blind = False, True
+                    continue
+                scatter = self._scatter(level, name)
+                if not scatter.explains(EXACT) or np.nanmax(found) > scatter.outlier:
+                    return _another_value(level, index, name)
+                if MARGIN * scatter.largest > SMALL:
+                    verified &= ~unlike
+        self.unverified -= int(verified.sum())
+        return ""
+
+    def _stored(self, level: int) -> StoredSamples:
+        return StoredSamples(self._evaluator, level, self._samples.tallies[level], self._team)
+
+    def _excused(self, level: int, name: Name) -> bool:
+        """Whether a quantity's samples differ by themselves as much as they differ from the stored ones."""
+        if self._leaks.is_large(level, name):  # That has a warning of its own.
+            return True
+        return self._scatter(level, name).explains(AGREEMENT) or self._is_random(level, name)
+
+    def _scatter(self, level: int, name: Name) -> Scatter:
+        """Compute some samples in up to three orders, on the first member."""
+        if (level, name) not in self._scatters:
+            team, stored, runs = self._team, self._stored(level), []
+            indices = np.array([0, *stored.extremes(name, PAIRS)])
+            if len(indices) < 3:  # A sample needs others to follow, even if they have not been taken.
+                indices = np.arange(3)
+            places = np.arange(len(indices))
+            with suppress(SampleError), team.together():
+                for order in (
+                    (places, places[::-1], np.r_[places[1::2], places[::2]]) if team.across.rank == 0 else ()
+                ):
+                    runs.append(stored.again(indices[order].tolist())[name][np.argsort(order)])
+                    if len(runs) == 2 and np.array_equal(runs[0], runs[1]):
+                        break
+            scatter = Scatter(0.0, 0.0, 0.0)
+            if runs:
+                gaps = stored.relative(name, np.array(runs) - stored.stored(name, indices)).min(axis=0)
+                gaps = np.sort(gaps[~np.isnan(gaps)])
+                largest = stored.relative(name, np.ptp(runs, axis=0)).max()
+                scatter = Scatter(float(largest), gaps[len(gaps) // 5] if len(gaps) > 2 else 0.0, gaps[-1])
+            self._scatters[level, name] = team.broadcast(scatter)
+        return self._scatters[level, name]
+
+    def _is_random(self, level: int, name: Name) -> bool:
+        """Whether a source that may have randomness of its own gives other values for the very same batch."""
+        team, evaluator, stored = self._team, self._evaluator, self._stored(level)
+        if evaluator.source.is_repeatable(level):
+            return False
+        distances = stored.tallies.by_name[name].witnesses.distances
+        # With ties, it takes this many samples to see a few that are not of the commonest value.
+        rare = len(distances) - int(np.unique(distances, return_counts=True)[1].max(initial=0))
+        count = team.broadcast(min(8 * len(distances) // max(rare, 1), stored.tallies.count))
+        count = min(max(count, 1), evaluator.largest_batch(level))
+        with team.together():
+            first, second = (
+                stored.distances(name, evaluator.values(level, 0, count, team)) for _ in range(2)
+            )
+        width = np.ptp(np.quantile(np.r_[first, second], [0.25, 0.75])) or stored.spreads[name]
+        return team.broadcast(bool(abs(first - second).max() > width / 2))
+
+    def _depends_on_batch(self, level: int, name: Name, index: int) -> bool:
+        """Whether a sampler gives a sample another value in a batch that starts elsewhere."""
+        team, evaluator, same = self._team, self._evaluator, True
+        if not evaluator.source.is_sampler or index == 0:  # Sample 0 is always in a batch of its own.
+            return False
+        with team.together():
+            spans = [(index, index + 1), (max(index - 7, 0), index + 1)]
+            first, second = (evaluator.values(level, *span, team)[0][name][-1] for span in spans)
+            same = np.allclose(first, second, rtol=0, atol=EXACT * abs(first).max())
+        return not team.everywhere(same)
+
+
+def _another_value(level: int, index: int, name: Name) -> str:
+    return f"sample {index} of level {level} now has another value{'' if name is None else f' of {name!r}'}"

@@ -1,0 +1,102 @@
+"""Computing stored samples again, one at a time and in another order, to see what their values depend on."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..models.source import Block
+from ..parallel.team import Team
+from ..statistics.diagnostics import norm
+from ..statistics.kept import Kept
+from ..statistics.tally import Array, Name, Ranges, Tallies, without
+from .batches import Evaluator
+
+#: An entry of an array that is smaller than this fraction of the largest may hold mere rounding.
+SMALLEST_ENTRY = 1e-4
+
+
+class StoredSamples:
+    """What is known of one level's samples. Its methods are collective on the member.
+
+    Values are compared through their distance from sample 0, which the witnesses keep. A *gap* is a
+    difference relative to the quantity's size plus its spread.
+    """
+
+    def __init__(self, evaluator: Evaluator, level: int, tallies: Tallies, team: Team) -> None:
+        self._evaluator, self._level, self.tallies, self._team = evaluator, level, tallies, team
+        self._quantities = evaluator.source.quantities[level]
+        #: The standard deviation of each quantity, and the norm of its sample 0 plus that.
+        self.spreads: dict[Name, float] = {}
+        self.scales: dict[Name, float] = {}
+        for name, tally in tallies.by_name.items():
+            sums, quantity = tally.sums["fine"], self._quantities[name]
+            offset = norm(sums.powers[0], quantity) / tally.count
+            self.spreads[name] = math.sqrt(max(sums.square / tally.count - offset**2, 0))
+            self.scales[name] = norm(sums.shift, quantity) + self.spreads[name]
+
+    def relative(self, name: Name, differences: Array) -> Array:
+        """Return differences of a quantity's distances as gaps."""
+        return _ratio(differences, self.scales[name])
+
+    def extremes(self, name: Name, pairs: int) -> list[int]:
+        """Return some witnesses, low and high in turn, so that each follows a sample that is unlike it."""
+        witnesses = self.tallies.by_name[name].witnesses
+        shared = witnesses.indices != 0
+        for other in self.tallies.by_name.values():
+            shared &= np.isin(witnesses.indices, other.witnesses.indices)
+        order = witnesses.indices[shared][np.argsort(witnesses.distances[shared], kind="stable")]
+        in_turn = np.column_stack([order, order[::-1]]).ravel()[: min(2 * pairs, len(order))]
+        return self._team.space.bcast(in_turn.tolist())
+
+    def has_ties(self, name: Name) -> bool:
+        """Whether many samples have one value, as for an indicator, so that one of them shows little."""
+        distances = self.tallies.by_name[name].witnesses.distances
+        return self._team.space.bcast(1 < len(np.unique(distances)) < 0.9 * len(distances))
+
+    def stored(self, name: Name, indices: Sequence[int] | np.ndarray) -> Array:
+        """Return the distances that these samples had; NaN for one that is no witness."""
+        witnesses = self.tallies.by_name[name].witnesses
+        known = {0: 0.0} | dict(zip(witnesses.indices.tolist(), witnesses.distances.tolist(), strict=True))
+        return np.array([known.get(index, math.nan) for index in indices])
+
+    def again(self, indices: Sequence[int]) -> dict[Name, Array]:
+        """Return the distances that these samples have now, when they are computed in this order."""
+        blocks = (self._evaluator.values(self._level, index, index + 1, self._team) for index in indices)
+        rows = [{name: self.distances(name, block) for name in block[0]} for block in blocks]
+        found = {name: np.ravel([row[name] for row in rows]) for name in self.tallies.by_name}
+        return self._team.space.bcast(found)
+
+    def distances(self, name: Name, block: Block) -> Array:
+        """Return the distances of some fine values."""
+        centred = block[0][name] - self.tallies.by_name[name].sums["fine"].shift
+        return self._quantities[name].distances(centred, self._quantities[name].squares(centred))
+
+    def gaps(self, name: Name, start: int, block: Block, kept: Kept | None) -> Array:
+        """Return how far consecutive samples are from their stored values; NaN where those are not known.
+
+        Kept values are compared entry by entry, and the others through their witnesses.
+        """
+        indices = np.arange(start, start + len(block[0][name]))
+        gaps = self.relative(name, self.distances(name, block) - self.stored(name, indices))
+        if kept is not None:
+            tally = self.tallies.by_name[name]
+            sums = tally.sums["fine"]
+            scales = abs(sums.shift) + np.sqrt(sums.powers[1] / tally.count)
+            scales = np.maximum(scales, SMALLEST_ENTRY * scales.max())
+            span: Ranges = [(start, start + len(indices))]
+            for first, last in without(span, without(span, kept.done)):
+                # A model's coarse value is the level below's to answer for.
+                sides = block if self._evaluator.source.is_sampler else block[:1]
+                new = np.stack([side[name][first - start : last - start] for side in sides], axis=1)
+                old = kept.rows([(first, last)])[:, : len(sides)]
+                gaps[first - start : last - start] = _ratio(new - old, scales + abs(old)).max(axis=(1, 2))
+        return gaps
+
+
+def _ratio(differences: Array, scales: float | Array) -> Array:
+    with np.errstate(over="ignore"):
+        return abs(differences) / np.maximum(scales, sys.float_info.min)
