@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from firedrake import MeshGeometry
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -74,8 +76,7 @@ def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, lis
     else:
         raise NotImplementedError(
             f"meshes {names} have no exact supermesh, as they are not nested and one has curved cells or "
-            "faces or is a surface: use one mesh with different degrees, or the levels of a MeshHierarchy "
-            "that coincide in space"
+            f"faces or is a surface. {_advice([basis.cells.mesh for basis in bases])}"
         )
 
     coverage = [pieces.coverage(side) for side in range(len(bases))]
@@ -90,3 +91,20 @@ def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, lis
         ),
     )
     return pieces, coverage
+
+
+def _advice(meshes: Sequence[MeshGeometry]) -> str:
+    """Return the way out for meshes that cannot be coupled, other than what the user has done already."""
+    first, *others = (get_level(mesh)[0] for mesh in meshes)
+    if first is not None and all(each is first for each in others):
+        return (
+            "They are levels of one hierarchy, but the fine cells do not halve the coarse ones in space, as "
+            "when a boundary is curved or new facets lie inside coarse cells. Use one mesh with different "
+            "degrees."
+        )
+    if all(mesh.submesh_parent is not None for mesh in meshes):
+        return (
+            "A Submesh of each level does not know that it refines another. Take the levels from "
+            "SubmeshHierarchy(hierarchy, subdim, subdomain_id), for the parents' MeshHierarchy."
+        )
+    return "Use one mesh with different degrees, or the levels of a MeshHierarchy that coincide in space."

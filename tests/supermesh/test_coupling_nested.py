@@ -238,3 +238,23 @@ def test_one_topology_with_other_coordinates_is_no_nesting():
     larger = moved(Mesh(mesh.coordinates.copy(deepcopy=True)), lambda x: 1.01 * x)
     with pytest.raises(NotImplementedError, match="no exact supermesh"):
         CoupledWhiteNoise([FunctionSpace(m, "CG", 1) for m in (mesh, larger)])
+
+
+@pytest.mark.parallel([1, 2])
+def test_facet_submeshes_are_sent_to_a_submesh_hierarchy_which_couples_them():
+    parents = MeshHierarchy(UnitSquareMesh(3, 3), 1)
+    apart = [FunctionSpace(Submesh(mesh, 1, 1), "CG", 1) for mesh in parents]
+    for make in CoupledWhiteNoise, lambda spaces: SupermeshProjector(*spaces):
+        with pytest.raises(NotImplementedError, match="SubmeshHierarchy"):
+            make(apart)
+    levels = SubmeshHierarchy(parents, 1, 1)
+    noise = CoupledWhiteNoise([FunctionSpace(mesh, "CG", 1) for mesh in levels], seed=1)
+    # Both levels hold the linear function y, so both must give it the same noise.
+    coarse, fine = (assemble(W.field * SpatialCoordinate(W.function_space().mesh())[1] * dx) for W in noise)
+    assert fine == pytest.approx(coarse, rel=1e-12) and fine != 0
+
+
+def test_levels_that_do_not_nest_are_not_sent_to_a_hierarchy():
+    skeletons = SubmeshHierarchy(MeshHierarchy(UnitSquareMesh(2, 2), 1), 1)
+    with pytest.raises(NotImplementedError, match="levels of one hierarchy, but"):
+        CoupledWhiteNoise([FunctionSpace(mesh, "CG", 1) for mesh in skeletons])
