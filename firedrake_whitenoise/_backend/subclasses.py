@@ -13,7 +13,13 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.checks import is_scalar_constant_expression
 from ufl.utils.stacks import StackDict
 
-from .tape import ControlType, refuse_change
+from .tape import ControlType
+from .taping.blocks import correct_firedrakes_blocks
+from .taping.constants import ChangeWatch
+from .taping.schedules import checkpoint_of
+from .taping.variables import note_data
+
+correct_firedrakes_blocks()
 
 
 class _Weight(fd.Constant):
@@ -120,14 +126,17 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
     """A zero Cofunction in the dual of the primal space ``V``, whose copies and parts are plain ones."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        return object.__new__(cls)
+        # The tape wraps a noise's data by calling type(noise)(V, dat, count=...).
+        return fd.Cofunction(*args, **kwargs) if "count" in kwargs else object.__new__(cls)
 
     def __init__(self, V: Any, name: str | None = None) -> None:
         super().__init__(V.dual(), name=name)
 
     @cached_property
     def _plain(self) -> Any:
-        return fd.Cofunction(self.function_space(), val=self.dat, name=self.name())
+        plain = fd.Cofunction(self.function_space(), val=self.dat, name=self.name())
+        plain._block_variable = lambda: self.block_variable  # So that the tape sees a block's new samples.
+        return plain
 
     def copy(self, deepcopy: bool = True) -> Any:
         """A plain Cofunction with the present values, which it shares unless ``deepcopy``."""
@@ -148,6 +157,9 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
     @classmethod
     def _ad_init_object(cls, obj: Any) -> Any:
         return obj.copy(deepcopy=True)  # A gradient, which is a Function.
+
+    def _ad_create_checkpoint(self) -> Any:
+        return checkpoint_of(self)
 
     def _ad_add(self, other: Any) -> Any:
         result = self.copy()  # Firedrake's own cannot add Cofunctions.
@@ -179,10 +191,15 @@ class DerivedFunction(fd.Function, metaclass=ControlType):
 class DerivedConstant(fd.Constant):
     """A Constant whose copies, such as the tape's, are plain Constants."""
 
+    @cached_property
+    def _watch(self) -> ChangeWatch:
+        return ChangeWatch()
+
     def _set_values(self, values: np.ndarray) -> None:
-        """Set the values, more quickly than ``assign``. A tape can replay neither of the two."""
-        refuse_change(self)
+        """Set the values, more quickly than ``assign``."""
+        self._watch.before_change(self)
         self.dat.data.flat = values
+        note_data(self)
 
     def _constant_from_values(self, values: Any = None) -> Any:
         return fd.Constant(np.reshape(self.values() if values is None else values, self.ufl_shape))

@@ -10,13 +10,12 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-import numpy as np
-import ufl
 from firedrake import Cofunction, Constant, Function
 from firedrake.adjoint_utils.checkpointing import CheckpointBase
 from mpi4py import MPI
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
-from ufl.algorithms import extract_type
+
+from .taping.variables import add_output, note_data, owned_values
 
 #: An input that no control reaches may still differ by this fraction when a solver replays it.
 SOLVER_SCATTER = 1e-6
@@ -29,11 +28,9 @@ def note_result(result: Any, inputs: Sequence[Any], what: str) -> None:
     derivative raises.
     """
     if inputs and annotate_tape():
-        block = _Untaped(result, inputs, what)
-        get_working_tape().add_block(block)
-        block.add_output(result.create_block_variable())
+        add_output(_Untaped(result, inputs, what), result)
     else:
-        result.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
+        note_data(result)
 
 
 def note_number(value: float, inputs: Sequence[Any], what: str, comm: Any) -> float:
@@ -41,8 +38,7 @@ def note_number(value: float, inputs: Sequence[Any], what: str, comm: Any) -> fl
     if not (inputs and annotate_tape()):
         return value
     result = AdjFloat(value)
-    get_working_tape().add_block(block := _Untaped(result, inputs, what, comm))
-    block.add_output(result.create_block_variable())
+    add_output(_Untaped(result, inputs, what, comm), result)
     return result
 
 
@@ -97,10 +93,9 @@ def record(
     stand for the inputs in another form, and may not be controls themselves.
     """
     if annotate_tape():
-        get_working_tape().add_block(block := _Taped(operation, inputs, fixed, idle))
-        block.add_output(result.create_block_variable())
+        add_output(_Taped(operation, inputs, fixed, idle), result)
     else:
-        result.create_block_variable()
+        note_data(result)
 
 
 class Link:
@@ -110,6 +105,12 @@ class Link:
         self._result, self._source, self._operation = result, source, operation
         self._variable = self._block = lambda: None
 
+    def note_changed_source(self) -> None:
+        """Say that the source has other values than at the last call, perhaps behind the tape's back."""
+        known: Block | None = self._block()
+        if known is not None and known.get_dependencies()[0] is self._source.block_variable:
+            note_data(self._source)
+
     def __call__(self) -> None:
         if not annotate_tape():
             return
@@ -117,8 +118,8 @@ class Link:
         if self._variable() is not variable or not any(
             block is known for block in reversed(tape.get_blocks())
         ):
-            tape.add_block(block := _Taped(self._operation(self._result), [self._source], (), ()))
-            block.add_output(variable)  # Not a new one: this may already be a control.
+            block = _Taped(self._operation(self._result), [self._source], (), ())
+            add_output(block, self._result, renew=False)  # It may already be a control.
             self._variable, self._block = weakref.ref(variable), weakref.ref(block)  # type: ignore[assignment]
 
 
@@ -199,18 +200,6 @@ def refuse_taping() -> None:
         raise NotImplementedError("The adjoint cannot tape this call. Use Firedrake's solve and assemble.")
 
 
-def refuse_change(constant: Any) -> None:
-    """Raise if the recording tape has read a Constant. A replay would take its new value for the old one."""
-    for block in get_working_tape().get_blocks() if annotate_tape() else ():
-        for value in vars(block).values():
-            if isinstance(value, ufl.Form | ufl.core.expr.Expr) and constant in extract_type(value, Constant):
-                raise NotImplementedError(
-                    "The adjoint replays a Constant with its latest value, so a RandomConstant cannot change "
-                    "once the tape has read it. Assign it to a Function in the Real space under "
-                    "stop_annotating(), and write the forms in that."
-                )
-
-
 class ControlType(type(Function)):  # type: ignore[misc]
     """The metaclass of a subclass of Function or Cofunction that can be a control.
 
@@ -249,7 +238,7 @@ class _Untaped(Block):
         self._what, self._tape, self._comm = what, get_working_tape(), comm or result.comm
         for function in inputs:
             self.add_dependency(function)
-        self._inputs = list(map(_values, inputs))
+        self._inputs = list(map(owned_values, inputs))
         with stop_annotating():
             self._result = _copy(result)
 
@@ -258,7 +247,7 @@ class _Untaped(Block):
 
     def recompute_component(self, inputs: Sequence[Any], *_: Any) -> Any:
         change = 0.0
-        for old, new in zip(self._inputs, map(_values, inputs), strict=True):
+        for old, new in zip(self._inputs, map(owned_values, inputs), strict=True):
             gap, size = (self._comm.allreduce(abs(x).max(initial=0), op=MPI.MAX) for x in (new - old, old))
             change = max(change, 0 if gap == 0 else gap / size if gap < size else 1)
         if change > SOLVER_SCATTER or (change > 0 and self._follows_a_control()):
@@ -280,7 +269,3 @@ class _Untaped(Block):
 
 def _copy(value: Any) -> Any:
     return AdjFloat(value) if isinstance(value, float) else value.copy(deepcopy=True)
-
-
-def _values(function: Any) -> np.ndarray:
-    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])

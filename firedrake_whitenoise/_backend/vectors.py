@@ -1,9 +1,10 @@
 """Direct access to the numbers of a Function or Cofunction."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
@@ -13,7 +14,7 @@ class Accumulator:
     """Lets compiled loops add into a Function or Cofunction, between :meth:`begin` and :meth:`end`."""
 
     def __init__(self, function: Any) -> None:
-        self._function, self._dats = function, list(function.dat)
+        self._dats = list(function.dat)
         self._comm = function.comm
         self._shared = self._dats if self._comm.size > 1 else []
         #: A flat view of each subfunction's numbers, halo included.
@@ -31,11 +32,32 @@ class Accumulator:
             else:
                 dat.local_to_global_begin(op2.INC)
                 dat.local_to_global_end(op2.INC)
+        self._note_write()
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        """Put the present numbers back at the end of this context."""
+        try:
+            with preserving(self.arrays):
+                yield
+        finally:
+            self._note_write()
+
+    def _note_write(self) -> None:
         for dat in self._dats:
             dat.halo_valid = False
             dat.increment_dat_version()
-        # Otherwise an adjoint's tape would replay the first sample in place of every later one.
-        self._function.create_block_variable()
+
+
+@contextmanager
+def preserving(arrays: Sequence[np.ndarray]) -> Iterator[None]:
+    """Put the arrays' present numbers back at the end of this context."""
+    copies = [each.copy() for each in arrays]
+    try:
+        yield
+    finally:
+        for array, copy in zip(arrays, copies, strict=True):
+            array[...] = copy
 
 
 def reading(function: Any) -> Any:

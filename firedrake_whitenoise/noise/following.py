@@ -6,9 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from firedrake import TestFunction, assemble, dx, inner
-from pyadjoint import stop_annotating
 
 from .._backend.tape import Operation
+from .._backend.taping.variables import owned_values, remembered
+from ..linear.scales import largest
+
+#: The field assembles to the vector within this fraction of the vector's largest entry.
+ROUNDING = 1e-14
 
 
 class Following(Operation):
@@ -17,18 +21,18 @@ class Following(Operation):
     what = "WhiteNoise.field"
 
     def __init__(self, field: Any) -> None:
-        with stop_annotating():
-            self._field = field.copy(deepcopy=True)
+        self._field, self._space = remembered(field), field.function_space()
 
     def value(self, inputs: Sequence[Any]) -> Any:
-        change = inputs[0].copy(deepcopy=True)
-        change -= _tested(self._field, change.function_space().dual())
-        result = self.tangent(inputs, [change])
-        result += self._field
+        result, change = self._field().copy(deepcopy=True), inputs[0].copy(deepcopy=True)
+        change -= _tested(result, change.function_space().dual())
+        gap, size = largest(result.comm, [owned_values(change), owned_values(inputs[0])])
+        if not gap <= ROUNDING * size:  # Most replays are of the same noise, and need no solves.
+            result += self.tangent(inputs, [change])
         return result
 
     def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
-        return _projected(directions[0], self._field.function_space())
+        return _projected(directions[0], self._space)
 
     def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
         return _projected(dual, inputs[0].function_space().dual())

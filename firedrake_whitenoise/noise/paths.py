@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import accumulate
 from typing import Any
@@ -94,9 +95,13 @@ class Walker(Coupling):
         return widths
 
     def draw(self, stream: Stream, index: int) -> None:
-        index, odd = self._select(stream, index)
-        self.generator.choose_opposite(odd)
+        index, _ = self._select(stream, index)
         self._start(index, [*self.generator.planning, *(self._pairs[0] if self._pairs else self._steps)])
+
+    def _point(self, stream: Stream, index: int) -> int:
+        odd = super()._point(stream, index)
+        self.generator.choose_opposite(odd)
+        return odd
 
     def follow(self, given: Given) -> None:
         """Start on the path with the caller's normals."""
@@ -128,7 +133,11 @@ class Walker(Coupling):
     def _fill(self, k: int) -> None:
         self._own.step = k
         self.generator.choose_step(k)
-        self._run(self._walk, self._index)
+        revisit = None if self._index is None else partial(self._revisit_step, k, self._walk, *self._selected)
+        self._run(self._walk, self._index, revisit)
+
+    def _revisit_step(self, k: int, steps: list[Step], stream: Stream, index: int) -> AbstractContextManager:
+        return self._revisit([partial(self.generator.choose_step, k), *steps], stream, index)
 
     def _checked_step(self, k: Any) -> int:
         try:

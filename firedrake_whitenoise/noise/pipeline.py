@@ -1,6 +1,7 @@
 """A sample as a list of compiled steps, each bound to its arrays once."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -8,12 +9,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .._backend.vectors import preserving
 from ..collective import together
 from ..random.activity import note_draw
 from ..random.normals import Generator, Stream, checked_index
 from ..random.sobol import COORDINATES, Points
 from .modes import Tree
-from .realisation import Realisation, Step
+from .realisation import Realisation, Revisit, Step
 
 #: Normals are made and used this many at a time, so that they are still in the processor's cache.
 BATCH = 2**15
@@ -115,20 +117,41 @@ class Pipeline:
     def draw(self, stream: Stream, index: int) -> None:
         """Put realisation ``index`` of the stream in place."""
         index, odd = self._select(stream, index)
-        self._run(self._pairs[odd] if self._pairs else self._steps, index)
+        steps = self._pairs[odd] if self._pairs else self._steps
+        self._run(steps, index, partial(self._revisit, steps, stream, index))
         for each in self.realisations:
             each.origin = stream, index - odd, odd
             note_draw(each.cofunction)
 
     def _select(self, stream: Stream, index: Any) -> tuple[int, int]:
         """Point the generator at a realisation. Return its index, and 1 if it is the opposite of a pair."""
-        index, odd = self._agreed(index, 2**63, checked_index, "index"), 0
+        index = self._agreed(index, 2**63, checked_index, "index")
+        if self._points:
+            self._points.check_index(index)
+        return index, self._point(stream, index)
+
+    def _point(self, stream: Stream, index: int) -> int:
+        self._selected, odd = (stream, index), 0
         if self._pairs:
-            if self._points:
-                self._points.check_index(index)
             self._pair, odd = divmod(index, 2)
         self.generator.select(stream, index - odd)
-        return index, odd
+        return odd
+
+    @contextmanager
+    def _revisit(self, steps: list[Step], stream: Stream, index: int) -> Iterator[None]:
+        """Hold the numbers of an earlier draw within this context, and leave no trace of it."""
+        with ExitStack() as stack:
+            stack.callback(self._point, *self._selected)
+            for each in self.realisations:
+                stack.enter_context(preserving(each.z))
+                stack.enter_context(each.vector.preserved())
+                each.vector.begin()
+            self._point(stream, index)
+            for step in steps:
+                step()
+            for each in self.realisations:
+                each.vector.end()
+            yield
 
     def set_normals(self, z: Any) -> None:
         """Put the noise with these normals in place."""
@@ -139,7 +162,7 @@ class Pipeline:
         for place, out in self._outputs.items():
             steps[place] = partial(np.copyto, out, z[start : start + out.size].reshape(out.shape))
             start += out.size
-        self._run(steps, None)
+        self._run(steps, None, None)
         for each in self.realisations:
             note_draw(each.cofunction)
 
@@ -163,14 +186,14 @@ class Pipeline:
             raise ValueError(f"{name} must be the same on every rank, but the ranks have {numbers}")
         return number
 
-    def _run(self, steps: list[Step], index: int | None) -> None:
+    def _run(self, steps: list[Step], index: int | None, revisit: Revisit | None) -> None:
         self._event.begin()
         for each in self.realisations:
             each.vector.begin()
         for step in steps:
             step()
         for each in self.realisations:
-            each.finish(index)
+            each.finish(index, revisit)
         self._event.end()
 
 

@@ -1,6 +1,7 @@
 """The state of a noise: its normals, cell by cell, and the vector and field made from them."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,11 +11,15 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from .._backend.tape import Link
+from .._backend.taping.variables import note_data
 from .._backend.vectors import Accumulator
 from ..cells.space import Space
 from .following import Following
 
 Step = Callable[[], None]
+
+#: Gives a context in which the normals and the vector are those of an earlier draw.
+Revisit = Callable[[], AbstractContextManager[None]]
 
 
 class Realisation:
@@ -29,6 +34,7 @@ class Realisation:
         self.index: int | None = None
         self.cofunction, self.vector = cofunction, Accumulator(cofunction)
         self._field_steps: list[Step] = []
+        self._revisit: Revisit | None = None
         #: The stream that was last drawn from, the index there, and 1 if this is the opposite of that.
         self.origin: tuple[Any, int, int] = None, 0, 0
 
@@ -37,27 +43,47 @@ class Realisation:
         for array in *self.z, *self.vector.arrays:
             np.negative(array, out=array)
 
-    def finish(self, index: int | None) -> None:
-        """Complete the vector, and bring the field up to date if anyone has asked for it."""
+    def finish(self, index: int | None, revisit: Revisit | None) -> None:
+        """Complete the vector, and bring the field up to date if anyone has asked for it.
+
+        With ``revisit``, a tape that has a checkpointing schedule need not store the values.
+        """
         self.vector.end()
-        self.index = index
+        self.index, self._revisit = index, revisit
+        note_data(self.cofunction, revisit and partial(self._earlier_vector, revisit))
+        if self._field_steps:
+            self._update_field(self.field)
+            self.link()
+
+    def _update_field(self, field: fd.Function) -> None:
         for step in self._field_steps:
             step()
+        for values, copy in self._seen:
+            copy[...] = values
+        note_data(field, self._revisit and partial(self._earlier_field, self._revisit))
+
+    def _earlier_vector(self, revisit: Revisit) -> fd.Cofunction:
+        with revisit():
+            return self.cofunction.copy(deepcopy=True)
+
+    def _earlier_field(self, revisit: Revisit) -> fd.Function:
+        with revisit(), self._field_vector.preserved():
+            for step in self._field_steps:
+                step()
+            return self.field.copy(deepcopy=True)
 
     @cached_property
     def field(self) -> Any:
         self.space.check_unmoved()
         V, components = self.space.discontinuous()
         field = fd.Function(V, name="white_noise")
-        vector = Accumulator(field)
+        vector = self._field_vector = Accumulator(field)
         loads = [each.binder(vector.arrays)(slice(None), z) for each, z in zip(components, self.z)]
         owned = [dat.data_ro for dat in self.cofunction.dat]
         self._seen = [(values, values.copy()) for values in owned]  # The vector that the field is from.
         self.link = Link(field, self.cofunction, Following)
-        copies = [partial(np.copyto, copy, values) for values, copy in self._seen]
-        self._field_steps = [vector.begin, *loads, vector.end, *copies, self.link]
-        for step in self._field_steps[:-1]:
-            step()
+        self._field_steps = [vector.begin, *loads, vector.end]
+        self._update_field(field)
         self._note_earlier_assignment()
         return field
 
@@ -81,9 +107,10 @@ class Realisation:
         field, comm = self.field, self.space.comm
         same = all(np.array_equal(*pair) for pair in self._seen)
         if not (same if comm.size == 1 else comm.allreduce(same, op=MPI.LAND)):
+            self.link.note_changed_source()
             with stop_annotating():
                 field.assign(Following(field).value([self.cofunction]))
-            field.create_block_variable()
+            note_data(field)
             for values, copy in self._seen:
                 copy[...] = values
         self.link()

@@ -12,6 +12,7 @@ from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, WhiteN
 from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from ..._backend.tape import note_result, record
+from ..._backend.taping.variables import note_data
 from ...noise.white import WhiteNoise
 from ...random import seeds
 from ...random.activity import recording
@@ -107,7 +108,7 @@ class MaternCovariance(CovarianceOperatorBase):
             operation = kind(self, self._field, self._posterior, inverse)
             record(result, [*operation.functions, x], operation, operation.fixed)
         else:
-            result.create_block_variable()
+            note_data(result)
 
     def applied(self, x: Any, *, inverse: bool) -> Any:
         """For the tape: return B or its inverse times x, for the parameters that the prior holds."""

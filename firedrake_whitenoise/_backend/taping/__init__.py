@@ -1,0 +1,1 @@
+"""What pyadjoint and Firedrake need before their tape can replay a noise."""
