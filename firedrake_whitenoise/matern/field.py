@@ -16,6 +16,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from .._backend.subclasses import DerivedFunction
 from .._backend.tape import note_number, note_result
+from .._backend.taping.variables import note_data
 from ..arguments import flag, positive_number
 from ..cells.nodal import is_nodal
 from ..collective import warn
@@ -176,7 +177,7 @@ class MaternField(DerivedFunction):
         if annotate_tape():
             record_sample(self, self, posterior, self._noise, extra)
         else:
-            self.create_block_variable()  # Otherwise a tape would replay its first values for all later ones.
+            note_data(self)
         note_update(self, self._size, " ".join(filter(None, prior.faults.values())))
         if posterior.observations is not None and is_recorded():
             posterior.watch_mean()
