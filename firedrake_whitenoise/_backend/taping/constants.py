@@ -39,11 +39,11 @@ class ChangeWatch:
         if annotate_tape() and (readers or self._is_read):
             raise NotImplementedError(_ADVICE)
         if readers and not self._is_read:
-            tape.add_block(_Change(tape, constant, readers))
+            tape.add_block(_ChangeMarker(tape, constant, readers))
         self._seen, self._is_read = len(blocks), self._is_read or bool(readers)
 
 
-class _Change(Block):
+class _ChangeMarker(Block):
     """Marks a change during a pause. It warns if the tape went on to combine results of both values."""
 
     def __init__(self, tape: Tape, constant: Constant, readers: Sequence[Block]) -> None:

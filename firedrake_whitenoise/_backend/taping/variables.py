@@ -99,7 +99,7 @@ class _Variable(BlockVariable):
     def will_add_as_dependency(self) -> None:
         if has_schedule() and self._blocks() is not get_working_tape().get_blocks():
             if not isinstance(self.output, float):  # A number cannot change.
-                self.attach(_Source(remembered(self.output)))
+                self.attach(_DataBlock(remembered(self.output)))
         super().will_add_as_dependency()
 
     @property
@@ -114,7 +114,7 @@ class _Variable(BlockVariable):
         return super().saved_output
 
 
-class _Source(Block):
+class _DataBlock(Block):
     """A block without inputs, which gives its output the values of a recipe."""
 
     def __init__(self, recipe: Recipe) -> None:
