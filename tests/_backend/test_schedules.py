@@ -271,3 +271,19 @@ def test_what_a_schedule_cannot_give_raises():
         for second_order in J.tlm, J.hessian:
             with pytest.raises(NotImplementedError, match="tangent or a Hessian"):
                 second_order(start)
+
+
+def test_an_optimised_tape_is_right_after_a_replay_and_raises_before():
+    gradients = []
+    for schedule, replay in (None, False), (cs.Revolve(STEPS, 2), True), (cs.Revolve(STEPS, 2), False):
+        with scheduled(schedule) as (tape, V):
+            J, start = multiplicative(tape, WhiteNoise(V, times=TIMES, seed=1), STEPS)
+            J.optimize_tape()
+            if replay:
+                J(start)
+            if schedule and not replay:
+                with pytest.raises(NotImplementedError, match="optimize_tape"):
+                    J.derivative()
+            else:
+                gradients.append(gathered(J.derivative()))
+    assert gradients[1] == pytest.approx(gradients[0], rel=1e-10)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
 
-from checkpoint_schedules import Forward, NoneCheckpointSchedule, StorageType
+from checkpoint_schedules import Copy, Forward, Move, NoneCheckpointSchedule, StorageType
 from checkpoint_schedules.schedule import CheckpointAction
 from firedrake import Cofunction, Function
 from firedrake.adjoint_utils.checkpointing import CheckpointFunction, disk_checkpointing
@@ -38,6 +38,7 @@ def _keeping_inputs(
     pyadjoint drops those values, and linearises about the Functions' final values in their place. That is
     wrong wherever the last state multiplies something that varies, as it does multiplicative noise.
     """
+    _check_optimised(tape, action)
     prepares = isinstance(action, Forward) and action.write_adj_deps and action.storage == StorageType.WORK
     inputs = tape.timesteps[action.n0].checkpointable_state if prepares else ()
     kept = [(variable, variable.checkpoint) for variable in inputs]
@@ -45,6 +46,23 @@ def _keeping_inputs(
     for variable, checkpoint in kept:
         if variable.checkpoint is None:
             variable.checkpoint = checkpoint
+
+
+def _check_optimised(tape: Tape, action: CheckpointAction) -> None:
+    """optimize_tape() forgets the checkpoints, and what each step's adjoint needs. Raise, or restore that."""
+    if isinstance(action, Copy | Move):
+        step = tape.timesteps[action.n]
+        if step.checkpointable_state and not step._checkpoint:
+            raise NotImplementedError(
+                f"The schedule's checkpoint of step {action.n} is gone, as happens in optimize_tape(). "
+                "Evaluate the functional after that call, and before the gradient."
+            )
+    if isinstance(action, Forward) and action.write_adj_deps:
+        for step in tape.timesteps[action.n0 : action.n1]:
+            if not step.adjoint_dependencies:
+                for block in step:  # In order, since every rank must store them alike.
+                    for output in block.get_outputs():
+                        step.adjoint_dependencies.add(output)
 
 
 def _refuse_gradient(*_: object) -> NoReturn:

@@ -85,15 +85,15 @@ class _Variable(BlockVariable):
 
     def __init__(self, output: OverloadedType, recipe: Recipe | None = None) -> None:
         super().__init__(output)
-        self.recipe, self._scheduled = recipe, False
-        self._block: Callable[[], Block | None] = lambda: None
+        self.recipe = recipe
+        #: Under a schedule, the block that makes the values. It stays here if the tape is optimised.
+        self._block: Block | None = None
         self._blocks: Callable[[], list[Block] | None] = lambda: None
 
     def attach(self, block: Block) -> None:
         guard_schedule(tape := get_working_tape())
         tape.add_block(block)
-        self._block, self._blocks = weakref.ref(block), weakref.ref(tape.get_blocks())
-        self._scheduled = has_schedule()
+        self._block, self._blocks = block if has_schedule() else None, weakref.ref(tape.get_blocks())
         block.add_output(self)
 
     def will_add_as_dependency(self) -> None:
@@ -104,13 +104,13 @@ class _Variable(BlockVariable):
 
     @property
     def saved_output(self) -> OverloadedType:
-        # A schedule also loses a control, and a value that is first read some steps after it was made.
-        if self._scheduled and self.checkpoint is None and self.output.block_variable is not self:
-            if (block := self._block()) is not None:
+        if (block := self._block) is not None:
+            # A schedule also loses a control, and a value that is first read some steps after it was made.
+            if self.checkpoint is None and self.output.block_variable is not self:
                 inputs = [each.saved_output for each in block.get_dependencies()]
                 self._checkpoint = block.recompute_component(inputs, self, 0, None)
-        if type(dual := self._checkpoint) is Cofunction and self._scheduled:
-            self._checkpoint = StorableCofunction(dual.function_space(), dual.dat)
+            if type(dual := self._checkpoint) is Cofunction:
+                self._checkpoint = StorableCofunction(dual.function_space(), dual.dat)
         return super().saved_output
 
 
