@@ -13,6 +13,7 @@ from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from ..._backend.tape import note_result, record
 from ..._backend.taping.variables import note_data
+from ...linear.scales import largest
 from ...noise.white import WhiteNoise
 from ...random import seeds
 from ...random.activity import recording
@@ -115,11 +116,15 @@ class MaternCovariance(CovarianceOperatorBase):
         V, prior, posterior = self.function_space(), self._prior, self._posterior
         result = Function(V.dual() if inverse else V)
         values, out = (each.reshape(-1, V.block_size) for each in (x.dat.data_ro, result.dat.data_wo))
+        # The iterations sum squares, so they get values near 1. A power of two changes no digit.
+        exponents = np.frexp(largest(prior.comm, list(values.T)))[1]
+        values = np.ldexp(values, -exponents)
         for c, factor in enumerate(prior.scaling.factors):
             if inverse:
                 out[:, c] = posterior.information(c, values[:, c]) + self._inverse()(values[:, c], factor)
             else:
                 out[:, c] = posterior.covary(c, values[:, c])
+        np.ldexp(out, exponents, out=out)
         return result
 
     def _inverse(self) -> Precision:

@@ -86,3 +86,13 @@ def test_what_has_no_inverse_says_so():
             u.covariance.norm(u)
     with pytest.raises(TypeError, match="must be a Cofunction"):
         B.apply_action(x)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_iterative_inverse_in_any_units():
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    B = MaternField(V, nu=1.5, length=0.5, noise=WhiteNoise(pad(V, 0.5), seed=1)).covariance
+    x = B.sample()
+    for scale in 1e-200, 1e200:
+        dual = B.apply_inverse(Function(V).assign(scale * x))
+        assert gathered(B.apply_action(dual)) / scale == pytest.approx(gathered(x), abs=1e-7)
