@@ -95,6 +95,15 @@ def test_a_large_jump_is_warned_of_once(options):
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_kink_is_no_jump():
+    z, step = SpatialCoordinate(column().mesh())[0], Constant(0)
+    u = field(mean=conditional(z < 14, z, 28 - z + step), std=0.1)
+    step.assign(8)
+    with pytest.warns(UserWarning, match="mean jumps"):
+        u.sample()
+
+
+@pytest.mark.parallel([1, 2])
 def test_small_jumps_and_smooth_means_are_not_until_they_change():
     mesh = column().mesh()
     z = SpatialCoordinate(mesh)[0]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
-from firedrake import MAX, Function, FunctionSpace, VectorFunctionSpace
+from firedrake import MAX, Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.classes import Conditional, Derivative, Expr, GeometricQuantity, SpatialCoordinate
 from ufl.corealg.traversal import unique_pre_traversal
@@ -25,14 +26,45 @@ RELATIVE = 0.05
 
 def may_jump(mean: Expr) -> bool:
     """Whether an expression holds anything that can be discontinuous."""
+    return bool(_discontinuities(mean))
 
+
+def _discontinuities(mean: Expr) -> list[Expr]:
     def jumps(part: Expr) -> bool:
         if isinstance(part, Function):
             return part.ufl_element() not in ufl.H1 and not is_number(part)
         is_geometric = isinstance(part, GeometricQuantity) and not isinstance(part, SpatialCoordinate)
         return is_geometric or isinstance(part, Conditional | Derivative)
 
-    return any(map(jumps, unique_pre_traversal(mean)))
+    return list(filter(jumps, unique_pre_traversal(mean)))
+
+
+def _by_cell(mesh: MeshGeometry, values: np.ndarray) -> Function:
+    cells = Function(FunctionSpace(mesh, discontinuous(mesh), 0))
+    cells.dat.data_wo[cell_nodes(cells.function_space())[:, 0]] = values
+    return cells
+
+
+def _nearby(mesh: MeshGeometry, holds: np.ndarray) -> np.ndarray:
+    """Return, for each cell, whether something holds at a point of any cell that shares a vertex with it."""
+    vertices = Function(FunctionSpace(mesh, "CG", 1))
+    vertices.interpolate(_by_cell(mesh, holds.any(axis=1)), access=MAX)
+    return vertices.dat.data_ro_with_halos[cell_nodes(vertices.function_space())].any(axis=1)
+
+
+def _only_kinks(mean: Expr, inside: WithGeometry) -> np.ndarray:
+    """Return, for each cell, whether the branches of every conditional that switches near it cross there."""
+    mesh, nodes = inside.mesh(), cell_nodes(inside)
+    result = np.ones(len(nodes), bool)
+    for part in _discontinuities(mean):
+        if not isinstance(part, Conditional) or part.ufl_shape or part.ufl_free_indices:
+            return np.zeros_like(result)
+        condition, first, second = part.ufl_operands
+        pair = ufl.as_vector([ufl.conditional(condition, 1, -1), first - second])
+        values = np.moveaxis(Function(inside).interpolate(pair).dat.data_ro[nodes], -1, 0)
+        switches, crosses = (_nearby(mesh, each > 0) & _nearby(mesh, each < 0) for each in values)
+        result &= crosses | ~switches
+    return result
 
 
 class Jumps:
@@ -54,9 +86,10 @@ class Jumps:
             is_jump = misses > min(SEEN * SHARE * (top + bottom), ISOLATED * average)
             matters = misses > SEEN * np.minimum(RELATIVE * abs(values).max(axis=1), 1)
             misses *= is_jump & matters & (misses > 1e-9 * max(top, bottom))
+            if comm.allreduce(misses.any(), op=MPI.LOR):
+                misses[_only_kinks(part, inside)] = 0
             if nodal:
-                cells = Function(FunctionSpace(mesh, discontinuous(mesh), 0))
-                cells.dat.data_wo[cell_nodes(cells.function_space())[:, 0]] = misses
+                cells = _by_cell(mesh, misses)
                 misses = scaling.on_own_mesh(Function(held.function_space()).interpolate(cells, access=MAX))
             self._misses[component] = misses
 
