@@ -14,12 +14,10 @@ from ufl.checks import is_scalar_constant_expression
 from ufl.utils.stacks import StackDict
 
 from .tape import ControlType
-from .taping.blocks import correct_firedrakes_blocks
+from .taping.blocks import correct_firedrakes_blocks, mark_as_noise
 from .taping.constants import ChangeWatch
 from .taping.schedules import checkpoint_of
 from .taping.variables import note_data
-
-correct_firedrakes_blocks()
 
 
 class _Weight(fd.Constant):
@@ -130,6 +128,7 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
         return fd.Cofunction(*args, **kwargs) if "count" in kwargs else object.__new__(cls)
 
     def __init__(self, V: Any, name: str | None = None) -> None:
+        correct_firedrakes_blocks()
         super().__init__(V.dual(), name=name)
 
     @cached_property
@@ -140,16 +139,16 @@ class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
 
     def copy(self, deepcopy: bool = True) -> Any:
         """A plain Cofunction with the present values, which it shares unless ``deepcopy``."""
-        return self._plain.copy(deepcopy=deepcopy)
+        return mark_as_noise(self._plain.copy(deepcopy=deepcopy))
 
     @property
     def subfunctions(self) -> tuple[Any, ...]:
         """The blocks, as plain Cofunctions that follow each new sample."""
-        return self._plain.subfunctions
+        return tuple(map(mark_as_noise, self._plain.subfunctions))
 
     def sub(self, i: int) -> Any:
         """A block or a component, as a plain Cofunction that follows each new sample."""
-        return self._plain.sub(i)
+        return mark_as_noise(self._plain.sub(i))
 
     def equals(self, other: Any) -> bool:
         return self is other

@@ -38,6 +38,9 @@ def test_without_an_internal_that_noise_needs_the_import_names_the_supported_ver
         ("pyop2.global_kernel", "compile_global_kernel"),
         ("pyop2.op2", "DatKernelArg"),
         ("firedrake.mg.utils", "get_level"),
+        ("firedrake.adjoint_utils.blocks", "SolveVarFormBlock"),
+        ("firedrake.adjoint_utils.checkpointing", "DelegatedFunctionCheckpoint"),
+        ("checkpoint_schedules", "Forward"),
     ]
     program = f"""{HIDE}
 import traceback
@@ -51,6 +54,11 @@ for case in {cases}:
     for name in [name for name in sys.modules if name.startswith("firedrake_whitenoise")]:
         del sys.modules[name]
     sys.modules.update(modules), vars(sys.modules["pyop2"]).update(pyop2)
+
+from firedrake.adjoint_utils.blocks import SolveVarFormBlock
+constructor = SolveVarFormBlock.__init__
+import firedrake_whitenoise
+assert SolveVarFormBlock.__init__ is constructor  # A program without noise has Firedrake's own tape.
 """
     lines = run_python(tmp_path, "-c", program).stdout.splitlines()
     for case, line in zip(cases, lines, strict=True):

@@ -71,6 +71,34 @@ def test_a_sum_with_noise_on_the_right(way):
     check(functional, [ramp(V), ramp(V), Function(FunctionSpace(V.mesh(), "R", 0), val=2)], way != "solver")
 
 
+@pytest.mark.parametrize("part", [lambda W: W.copy(), lambda W: W.sub(1)], ids=["copy", "block"])
+def test_a_copy_or_a_block_of_noise_alone_on_the_right(part):
+    V = FunctionSpace(UnitIntervalMesh(6), "CG", 1)
+    load = part(WhiteNoise(V * V, seed=1))
+    U = load.function_space().dual()
+    w, v, u = TrialFunction(U), TestFunction(U), Function(U)
+
+    def functional(k):
+        solve((inner(w, v) + k * inner(w.dx(0), v.dx(0))) * dx == load, u)
+        return assemble(inner(u, u) * dx)
+
+    check(functional, [ramp(V)])
+
+
+def test_a_shape_derivative_through_noise_raises():
+    mesh = UnitIntervalMesh(6)
+    V = FunctionSpace(mesh, "CG", 1)
+    W, u = WhiteNoise(V, seed=1), Function(V)
+
+    def functional(shift):
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        solve(TrialFunction(V) * TestFunction(V) * dx == W, u)
+        return assemble(u * u * dx)
+
+    with pytest.raises(NotImplementedError, match="with respect to a mesh"):
+        taped(functional, [Function(mesh.coordinates.function_space())]).derivative()
+
+
 def test_a_sum_is_replayed_exactly_where_quadrature_is_not():
     mesh = distorted(UnitSquareMesh(2, 2, quadrilateral=True))
     Z = FunctionSpace(mesh, "RTCF", 1) * FunctionSpace(mesh, "DQ", 0)

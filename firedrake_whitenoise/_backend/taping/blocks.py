@@ -7,7 +7,7 @@ step in is the constructor of Firedrake's block, which gets an equivalent equati
 
 from __future__ import annotations
 
-from functools import partial, reduce, wraps
+from functools import cache, partial, reduce, wraps
 from operator import add
 
 import firedrake as fd
@@ -25,29 +25,46 @@ from ..tape import ControlType, Linear, record
 _MASS_SOLVER = {"mat_type": "nest", "ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15, "ksp_atol": 0}
 
 
+@cache
 def correct_firedrakes_blocks() -> None:
-    """Wrap the two constructors. What Firedrake tapes correctly without noise passes through unchanged."""
+    """Wrap the two constructors, once. The first noise calls this, so a program without any is left alone."""
     solving, delegating = SolveVarFormBlock.__init__, DelegatedFunctionCheckpoint.__init__
 
     @wraps(solving)
-    def solve_block(self: SolveVarFormBlock, equation: Equation, *args: object, **kwargs: object) -> None:
-        lhs, rhs = equation.lhs, equation.rhs
-        if isinstance(rhs, ufl.FormSum) or _is_ours(rhs):
-            if not isinstance(form := _as_form(rhs), ufl.Form):  # Such as the adjoint of an interpolation.
-                form = _as_form(fd.assemble(form))
-            equation = Equation(lhs, form)
-        elif isinstance(lhs, ufl.FormSum) and any(map(_is_ours, lhs.components())):
-            equation = Equation(_as_form(lhs), rhs)
-        solving(self, equation, *args, **kwargs)
+    def solve_block(self: SolveVarFormBlock, *args: object, **kwargs: object) -> None:
+        solving(self, *(_between_forms(x) if isinstance(x, Equation) else x for x in args), **kwargs)
 
     @wraps(delegating)
-    def delegate(self: DelegatedFunctionCheckpoint, other: BlockVariable) -> None:
-        if _is_ours(other.output):  # Firedrake would call our constructor as if it were a Function's.
-            self.other, self.count = other, fd.Function(other.output.function_space()).count()
+    def delegate(self: DelegatedFunctionCheckpoint, *args: BlockVariable, **kwargs: object) -> None:
+        # Firedrake would call our constructor as if it were a Function's.
+        if len(args) == 1 and not kwargs and _is_ours(getattr(args[0], "output", None)):
+            self.other, self.count = args[0], fd.Function(args[0].output.function_space()).count()
         else:
-            delegating(self, other)
+            delegating(self, *args, **kwargs)
 
     SolveVarFormBlock.__init__, DelegatedFunctionCheckpoint.__init__ = solve_block, delegate
+
+
+def _between_forms(equation: Equation) -> Equation:
+    """Return an equivalent equation without Cofunctions, if this one has noise or a sum on the right."""
+    lhs, rhs = equation.lhs, equation.rhs
+    if isinstance(rhs, ufl.FormSum) or _is_noise(rhs):
+        if not isinstance(form := _as_form(rhs), ufl.Form):  # Such as the adjoint of an interpolation.
+            form = _as_form(fd.assemble(form))
+        return Equation(lhs, form)
+    if isinstance(lhs, ufl.FormSum) and any(map(_is_noise, lhs.components())):
+        return Equation(_as_form(lhs), rhs)
+    return equation
+
+
+def mark_as_noise(plain: fd.Cofunction) -> fd.Cofunction:
+    """Have equations treat a plain copy or block of a noise as they treat the noise. Returns it."""
+    plain._holds_noise = True
+    return plain
+
+
+def _is_noise(value: object) -> bool:
+    return _is_ours(value) or hasattr(value, "_holds_noise")
 
 
 def _is_ours(value: object) -> bool:

@@ -12,7 +12,7 @@ from importlib import metadata
 TESTED_VERSION = "2026.10.0"
 
 #: The packages that come with Firedrake, or whose versions it pins.
-_FIREDRAKES_PACKAGES = ("firedrake", "pyop2", "tsfc", "gem", "finat", "FIAT", "ufl", "pyadjoint")
+_FIREDRAKES_PACKAGES = "firedrake pyop2 tsfc gem finat FIAT ufl pyadjoint checkpoint_schedules".split()
 
 #: What is first used after the package has been imported. Any other name is checked by importing it.
 _USED_LATER = {
