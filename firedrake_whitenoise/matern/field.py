@@ -129,11 +129,12 @@ class MaternField(DerivedFunction):
             Parameter("std", std, [(), V.value_shape], meshes),
             Parameter("mean", mean, [(), V.value_shape], meshes),
         )
-        #: The Functions that ``length``, ``std`` and ``mean`` are written in.
-        self.parameter_functions = list(dict.fromkeys(f for each in parameters for f in each.functions))
-        constants = [c for each in (*parameters, observations) if each is not None for c in each.constants]
-        #: The Constants that they and the observations are written in.
-        self.parameter_constants = list(dict.fromkeys(constants))
+        read = [x for each in parameters for x in (*each.functions, *each.constants)]
+        read = list(dict.fromkeys(read if observations is None else read + observations.constants))
+        #: The Functions that ``length``, ``std``, ``mean`` and the observations are written in.
+        self.parameter_functions = [each for each in read if isinstance(each, Function)]
+        #: The Constants that they are written in.
+        self.parameter_constants = [each for each in read if not isinstance(each, Function)]
 
         super().__init__(V, name=name)
         scalar, self._size = FunctionSpace(mesh, element), V.dim()
@@ -149,13 +150,13 @@ class MaternField(DerivedFunction):
         )
         fine = exact or observations is not None
         self._prior = Prior(scalar, V.value_shape, spde, parameters, exact=exact, check=check, fine=fine)
-        self._posterior = Posterior(self._prior, observations)
+        self._observations, self._posterior = observations, Posterior(self._prior, observations)
         self.update()
 
     @property
     def observations(self) -> Observations | None:
         """The measurements that the field is conditioned on."""
-        return self._posterior.observations
+        return self._observations
 
     @property
     def noise(self) -> WhiteNoise:

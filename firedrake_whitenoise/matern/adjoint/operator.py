@@ -176,12 +176,12 @@ class _Product(WithParameters):
 
     def _times(self, inputs: Sequence[Any], x: Any, moved: Sequence[int] = ()) -> Any:
         if any(self._shapes_it(k) for k in moved):
-            self.refuse("with respect to length or std")
+            self.refuse("with respect to length, std or the observations")
         with self.holding(inputs):
             return self._operator.applied(x, inverse=self._inverse)
 
     def _shapes_it(self, which: int) -> bool:
-        shaping = [*self.prior.length.functions, *self.prior.std.functions]
+        shaping = [*self.prior.length.functions, *self.prior.std.functions, *self.posterior.constants]
         return which < len(self.functions) and self.functions[which] in shaping
 
     def _along(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:

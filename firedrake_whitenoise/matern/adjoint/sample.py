@@ -141,6 +141,8 @@ class Sample(WithParameters):
         prior = self.prior
         length, std = (any(f in moved for f in each.functions) for each in (prior.length, prior.std))
         observed = self.posterior.observations is not None
+        if any(f in moved for f in self.posterior.constants):
+            self.refuse("with respect to the values or the error of its observations")
         if observed and ((length and not prior.spde.uniform) or (std and not forward)):
             self.refuse("with respect to a length or std that varies in space, if it has observations")
         if length and prior.exact and (self._random or observed):

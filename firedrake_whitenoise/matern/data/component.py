@@ -101,6 +101,13 @@ class Conditioned:
         return total
 
 
+class DenselyPerturbed(Conditioned):
+    """Gives the samples of `Perturbed` through a dense S, for errors that are too small for iterations."""
+
+    def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self.solve(readings)
+
+
 class Perturbed:
     """Conditioning on many noisy data, by iteration. A sample kriges the data plus random errors."""
 

@@ -30,7 +30,7 @@ class Columns:
         needed = 6 * 8 * count**2
         message = (
             f"Conditioning on {count:,} observations at once needs {needed / 1e9:.3g} GB on each rank. "
-            "Give every one an error above 0, and above a millionth of the largest. Then no dense matrix "
+            "Give every one an error above 0, and above 1e-7 of the field's std. Then no dense matrix "
             "is needed."
         )
         require(prior.comm, needed < free_memory(), MemoryError(message))

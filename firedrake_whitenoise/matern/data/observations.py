@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +21,8 @@ class Observations:
     """Values of a field at points, with independent Gaussian errors, for ``MaternField(observations=)``.
 
     Give the same data on every rank. Numbers are copied, but a field follows the changes of any Constant in
-    ``values`` or ``error``. Error messages count the rows from 0.
+    ``values`` or ``error``. Assigning to an attribute affects only the fields that are made afterwards.
+    Error messages count the rows from 0.
 
     Parameters
     ----------
@@ -62,9 +64,8 @@ class Observations:
         tolerance: float = 1e-6,
         subgrid: bool = False,
     ) -> None:
-        given = {"points": points, "values": values, "error": error}
-        self._expressions = {name: _Expressions(name, x) for name, x in given.items() if _holds_ufl(x)}
-        self._fixed = {name: _numbers(name, x) for name, x in given.items() if name not in self._expressions}
+        self.points = self._take("points", points)
+        self._values, self._error = self._take("values", values), self._take("error", error)
         self._seen = self._state()
         self.points, self._values, self._error = self._arrays()
         self.tolerance, self.subgrid = positive_number("tolerance", tolerance), flag("subgrid", subgrid)
@@ -80,16 +81,38 @@ class Observations:
         self._follow()
         return self._values
 
+    @values.setter
+    def values(self, given: ArrayLike) -> None:
+        self._values = self._take("values", given)
+
     @property
     def error(self) -> np.ndarray:
         """The present standard deviation of each value's error, read-only."""
         self._follow()
         return self._error
 
+    @error.setter
+    def error(self, given: ArrayLike) -> None:
+        self._error = self._take("error", given)
+
     @property
     def constants(self) -> list[Constant | Function]:
         """The Constants, and the Functions in the Real space, that the data are written in."""
         return list(dict.fromkeys(c for each in self._expressions.values() for c in each.constants))
+
+    def checked_copy(self) -> Observations:
+        """Return a copy that later assignments leave alone, or raise if earlier ones do not fit together."""
+        result = copy.copy(self)
+        result.points, result._values, result._error = self._arrays()
+        return result
+
+    def _take(self, name: str, given: ArrayLike) -> np.ndarray:
+        """Return an argument's present numbers, and remember its expressions if it has any."""
+        own = {name: _Expressions(name, given)} if _holds_ufl(given) else {}
+        numbers = _numbers(name, own[name].now() if own else given)
+        self._expressions = {key: each for key, each in self._expressions.items() if key != name} | own
+        numbers.flags.writeable = False
+        return numbers
 
     def _state(self) -> list[bytes]:
         return [c.dat.data_ro.tobytes() for c in self.constants]
@@ -103,7 +126,9 @@ class Observations:
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the points, the values and their errors as they are now, or raise if any is amiss."""
-        now = self._fixed | {name: _numbers(name, each.now()) for name, each in self._expressions.items()}
+        given: dict[str, ArrayLike] = {"points": self.points, "values": self._values, "error": self._error}
+        given |= {name: each.now() for name, each in self._expressions.items()}
+        now = {name: _numbers(name, each) for name, each in given.items()}
         (where, values), errors = np.atleast_1d(now["points"], now["values"]), now["error"]
         count = len(values)
         if where.ndim == 1:

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import stop_annotating
 
 from ...collective import together, warn
 from ...noise.white import WhiteNoise
 from ...random.activity import is_recorded
 from ..law.prior import Prior
-from ..parameters import is_number
 from .closeness import Harm, harm_of_close_points
-from .component import Conditioned, Perturbed, variance_given
+from .component import Conditioned, DenselyPerturbed, Perturbed, variance_given
 from .dense import Columns
 from .observations import Observations, listed
 from .probe import check_same_on_all_ranks, probe_of
@@ -24,8 +23,9 @@ from .subgrid import Subgrid
 #: More noisy observations than this are solved for iteratively. It must not depend on the mesh, since the
 #: two ways take the same noise to different samples.
 MOST_DENSE = 4096
-#: Iterations would lose the weights of errors that differ by this factor, so those take the dense way too.
-SPAN = 1e6
+#: Iterations lose an error below this many standard deviations to rounding. A dense matrix then takes their
+#: place, and gives the sample that they would without rounding.
+LEAST_ITERATED = 1e-7
 
 #: A field that misses exact data by more than this many standard deviations does not meet them.
 MISSED = 1e-6
@@ -36,9 +36,11 @@ CHANGES = 8
 RANDOM_MEAN = (
     "The mean of this field is random, but its observations do not inform that mean: a RandomConstant or "
     "another field in it keeps its own distribution. So this is not ordinary kriging, and away from the data "
-    "the samples have the wrong centre and spread. Make the mean a Constant and fit it by log_likelihood(). "
-    'To keep its uncertainty too, follow "An unknown mean" in docs/data.md. If the mean is meant to stay '
-    "fixed, give its present value: float(c), or u.copy(deepcopy=True)."
+    "the samples have the wrong centre and spread. Make the mean a Constant m, and give it the value that "
+    "maximises log_likelihood(). To keep its uncertainty too, use `u + c * g` in your forms. Here g is the "
+    "change of expectation() when m rises by 1, and c is a normal RandomConstant with mean 0, whose variance "
+    "is 1 / (2 L(m) - L(m + 1) - L(m - 1)) for the log-likelihood L. If the mean is meant to stay fixed, "
+    "give its present value: float(constant), or field.copy(deepcopy=True)."
 )
 
 
@@ -60,6 +62,9 @@ class Posterior:
     """
 
     def __init__(self, prior: Prior, observations: Observations | None) -> None:
+        if observations is not None:
+            with together(prior.comm):
+                observations = observations.checked_copy()
         self.prior, self.observations, self.doubts = prior, observations, dict[str, str]()
         self._is_perturbed, self._in_model = False, is_recorded()
         self._given: dict[int, tuple[Any, Any, Conditioned | Perturbed]] = {}
@@ -69,7 +74,8 @@ class Posterior:
         self._last_means: object = None
         self._changes = 0
         self._harms: dict[int, Harm] = {}
-        self._constants = [] if observations is None else observations.constants
+        #: What the data are written in.
+        self.constants = [] if observations is None else observations.constants
         if observations is not None:
             self._use(observations)
             with stop_annotating():
@@ -85,19 +91,12 @@ class Posterior:
         self._values, self._errors = (
             x.reshape(count, -1).T for x in (observations.values, observations.error)
         )
-        self._is_perturbed = count > MOST_DENSE and bool(
-            (SPAN * self._errors.min(axis=1) > self._errors.max(axis=1)).all()
-        )
+        self._is_perturbed = count > MOST_DENSE and bool(self._errors.all())
         self._given.clear()
 
     def _follow(self) -> None:
         """Take up any change of the Constants in the data."""
-        if self.observations is not None and self._constants:
-            if annotate_tape() and any(map(is_number, self._constants)):
-                raise NotImplementedError(
-                    "The adjoint cannot follow a Function in the values or the error of Observations. "
-                    "Give a Constant or a number, or call this under stop_annotating()."
-                )
+        if self.observations is not None and self.constants:
             with together(self.prior.comm):
                 changed = self.observations.error is not self._seen
             if self.prior.comm.allreduce(changed, op=MPI.LOR):
@@ -130,13 +129,16 @@ class Posterior:
         if self._is_perturbed:
             if self._counts_subgrid:  # Without a dense matrix, the remainders count as independent.
                 errors = np.hypot(errors, self._stds(component) * np.sqrt(self._remainders().variances))
-            return Perturbed(prior, probe, errors, factor)
+            if prior.comm.bcast((errors >= LEAST_ITERATED * self._stds(component)).all()):
+                return Perturbed(prior, probe, errors, factor)
         if not isinstance(std, float):
             columns, scale = Columns(prior, probe, factor), 1.0
         else:
             if self._shared is None or self._shared[0] is not prior.stamp:  # A uniform std only scales these.
                 self._shared = prior.stamp, Columns(prior, probe, prior.scaling.correction)
             columns, scale = self._shared[1], std**2
+        if self._is_perturbed:
+            return DenselyPerturbed(prior, probe, errors, columns, scale)
         if not self._counts_subgrid:
             return Conditioned(prior, probe, errors, columns, scale)
         stds = self._stds(component)
@@ -309,7 +311,7 @@ class Posterior:
         kriging = given.solve(self._residual(component))
         readings = probe.read(sample) + given.errors * normals
         direct = covary(probe.spread(kriging - given.gain(readings)))
-        if not (isinstance(given, Conditioned) and given.errors.any() and readings.any()):
+        if not (type(given) is Conditioned and given.errors.any() and readings.any()):
             return self.shift(component, direct)  # G is S⁻¹, or acts on nothing.
         of_data = np.array([probe.read(covary(probe.spread(unit))) for unit in np.eye(probe.count)])
         return direct - given.times(

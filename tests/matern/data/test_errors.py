@@ -12,7 +12,7 @@ from helpers import gathered, noise_factor
 from pyadjoint import set_working_tape
 
 from firedrake_whitenoise import MaternField, Observations
-from firedrake_whitenoise.matern.data import posterior
+from firedrake_whitenoise.matern.data import dense, posterior
 
 pytestmark = pytest.mark.filterwarnings("error:The observations")
 
@@ -94,6 +94,55 @@ def test_observations_that_an_earlier_release_pickled():
     vars(old).update(points=np.array(POINTS), values=np.array(VALUES), error=np.ones(3), tolerance=1e-6)
     u = MaternField(space(), nu=1, length=0.8, observations=pickle.loads(pickle.dumps(old)), seed=1)
     assert_alike(u, field(POINTS, VALUES, error=1))
+
+
+@pytest.mark.parallel([1, 2])
+def test_assigned_data_reach_later_fields_only():
+    data = Observations(POINTS, VALUES, error=(c := Constant(0.1)))
+    before = MaternField(space(), nu=1, length=0.8, observations=data, seed=1)
+    data.values = 2 * data.values[:2]
+    with pytest.raises(ValueError, match="length of points is 3"):
+        MaternField(space(), nu=1, length=0.8, observations=data)
+    data.points, data.error = data.points[:2], 3 * data.error[:2]
+    after = MaternField(space(), nu=1, length=0.8, observations=data, seed=1)
+    c.assign(0.2)
+    assert after.observations is data
+    assert_alike(before, field(POINTS, VALUES, error=0.2))
+    assert_alike(after, field(POINTS[:2], [2, -4], error=0.3))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_real_function_in_the_data_is_taped_but_not_differentiated():
+    mean, error = Function(space()).assign(1), Function(FunctionSpace(space().mesh(), "R", 0), val=0.5)
+
+    def model(error):
+        data = Observations(POINTS, VALUES, error=error)
+        u = MaternField(space(), nu=1, length=0.8, mean=mean, observations=data, seed=1)
+        return assemble(u**2 * dx), u.log_likelihood(), u.covariance.norm(mean)
+
+    with set_working_tape():
+        continue_annotation()
+        results, plain = model(error), model(0.5)[0]
+        pause_annotation()
+        gradients = (gathered(ReducedFunctional(J, Control(mean)).derivative()) for J in (results[0], plain))
+        assert np.allclose(*gradients)
+        for J in results:
+            with pytest.raises(NotImplementedError, match="observations|log_likelihood"):
+                ReducedFunctional(J, Control(error)).derivative()
+        J = ReducedFunctional(results[0], Control(error))
+        J.optimize_tape()  # The likelihood would refuse to be replayed.
+        replayed = J(error.copy(deepcopy=True).assign(0.2))
+        assert replayed == pytest.approx(model(0.2)[0])
+
+
+@pytest.mark.parallel([1, 2])
+def test_many_data_keep_their_sample_however_far_apart_their_errors_are(monkeypatch):
+    monkeypatch.setattr(posterior, "MOST_DENSE", 0)
+    iterated = gathered(field(POINTS, VALUES, error=[3e-7, 0.2, 0.1]))
+    assert np.allclose(gathered(field(POINTS, VALUES, error=[1e-10, 0.2, 0.1])), iterated, 0, 1e-5)
+    monkeypatch.setattr(dense, "free_memory", lambda: 0)
+    switched_off = field(POINTS, VALUES, error=[0.1, 0.2, 1e12])
+    assert np.allclose(gathered(switched_off), gathered(field(POINTS[:2], VALUES[:2], error=[0.1, 0.2])))
 
 
 def exact_solve(S, B):
