@@ -32,7 +32,7 @@ from .report.progress import Progress
 from .report.result import MLMCResult
 from .request import Request, tolerance
 from .seeding import Seeding
-from .statistics.allocation import Goal
+from .statistics.goal import Goal
 
 T = TypeVar("T")
 
@@ -227,7 +227,7 @@ class MLMC:
             initial_samples=arguments.whole("initial_samples", initial_samples, 2),
             max_samples=arguments.positive("max_samples", max_samples, finite=False),
             max_level=self._hierarchy.max_level,
-            thrifty=paired or extrapolate,
+            short_pilot=paired or extrapolate,
             extrapolate=extrapolate,
         )
         if not (target is None or callable(target)):

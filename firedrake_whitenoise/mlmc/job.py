@@ -16,15 +16,16 @@ from .evaluation.rounds import Rounds
 from .evaluation.samples import Samples
 from .parallel.team import Team
 from .report import shortfall
-from .report.findings import Findings, label_of, meets
+from .report.findings import Findings, has_converged, label_of
 from .report.named import NamedResult
 from .report.progress import Progress
 from .report.result import MLMCResult
 from .report.target import Part, TargetRow, parts_of
 from .request import Request
-from .statistics import allocation, diagnostics
-from .statistics.allocation import Goal
-from .statistics.assessment import Assessment, Setting
+from .statistics import diagnostics
+from .statistics.assessment import Assessment
+from .statistics.goal import Goal
+from .statistics.planner import Setting, next_stage
 from .statistics.tally import Name
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
@@ -87,16 +88,22 @@ class Job:
         while finished := self._sample_up_to(stage):
             found = self._assess(len(stage))
             self._parts = self._target(self._means(found, True))[1] if request.target else _parts(found)
-            levels = next(iter(found.values())).levels
-            self._plan = self._next_plan([level.samples for level in levels])
-            if self._plan == [level.samples for level in levels]:
+            first = next(iter(found.values()))
+            counts = [level.samples for level in first.levels]
+            self._plan = self._next_plan(counts, self._budget(first.setting))
+            if self._plan == counts:
                 break
-            stage = allocation.next_stage(levels, self._plan, growth)
-            grown = (new > level.samples and self._scheme.balanced(new) for new, level in zip(stage, levels))
-            stage = [*map(max, grown, stage), *stage[len(levels) :]]
+            stage = next_stage(counts, self._plan, first.setting, growth)
         return self._result(len(samples.tallies), finished)
 
-    def _next_plan(self, counts: list[int]) -> list[int]:
+    def _budget(self, setting: Setting) -> float:
+        """Return the time that is left on all ranks together, in the unit of the costs."""
+        pairs = list(zip(self._samples.tallies, setting.costs, strict=True))
+        seconds = sum(tally.count * tally.seconds_per_sample for tally, _ in pairs)
+        left = max(self._deadline - self._team.clock(), 0) * self._team.everyone.size
+        return self._team.broadcast(left * sum(tally.count * cost for tally, cost in pairs) / seconds)
+
+    def _next_plan(self, counts: list[int], budget: float) -> list[int]:
         """Return counts that serve every tolerance. If any needs a new level, that is added first."""
         parts = [
             (part, goal) for part in self._parts if (goal := self._goal(part.name)) and goal.rmse < math.inf
@@ -106,7 +113,7 @@ class Job:
         plans = []
         for part, goal in parts:
             try:
-                plans.append(part.aim.plan(goal))
+                plans.append(part.aim.plan(goal, budget))
             except ValueError as error:
                 raise ValueError(shortfall.about([part.label], str(error))) from None
         longest = max(plans, key=len)
@@ -220,18 +227,16 @@ class Job:
         self._report(count - 1)
         counts, doubts, rows = [tally.count for tally in self._samples.tallies[:count]], [], []
         for part in self._parts:
-            tolerance = self._tolerance(part)
-            rows.append(TargetRow.of(part, tolerance, finished and meets(part.aim, tolerance)))
-            if text := shortfall.of(
-                part.aim, self._goal(part.name), counts, None if finished else self._plan
-            ):
+            goal = self._goal(part.name)
+            met = has_converged(part.aim, goal, finished)
+            rows.append(TargetRow.of(part, self._tolerance(part), met))
+            if text := shortfall.of(part.aim, goal, counts, None if finished or met else self._plan):
                 doubts.append((part.label, text))
         constant = self._hierarchy.source.if_constant
         for name, assessment in found.items():
             others = [each.levels for other, each in found.items() if other != name]
-            doubts += [
-                (label_of(name), text) for text in diagnostics.doubts(assessment.levels, constant, others)
-            ]
+            texts = diagnostics.doubts(assessment.levels, constant, others, allowed_for=bool(self._request))
+            doubts += [(label_of(name), text) for text in texts]
         result = self._means(found, finished, doubts + [("", text) for text in self._doubts(count)])
         if target is None:
             return result

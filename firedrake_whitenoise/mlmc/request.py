@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from . import arguments
-from .statistics.allocation import Goal
+from .statistics.goal import Goal
 
 #: One number for all quantities, or one for each of some names. Zero stands for none.
 Tolerance = float | dict[Any, float]

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..evaluation.agreement import AGREEMENT, allowance, entry_allowances
 from ..evaluation.batches import Evaluator, joined
 from ..models.source import Rows
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
-from ..statistics.agreement import AGREEMENT, allowance, entry_allowances
 from ..statistics.diagnostics import norm
 from ..statistics.quantity import Quantity
 from ..statistics.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SampleError
+from ..evaluation.agreement import AGREEMENT, EXACT, same_first_sample
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.leaks import SMALL, Leaks
 from ..evaluation.repeats import StoredSamples
 from ..evaluation.samples import Samples
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
-from ..statistics.agreement import AGREEMENT, EXACT, same_first_sample
 from ..statistics.tally import Name
 from .comparison import Comparison, seconds_to_compare
 

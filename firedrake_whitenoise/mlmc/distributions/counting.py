@@ -6,18 +6,25 @@ needs many of them.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..statistics.tally import Array
 from .pairs import Pairs, Term, normal_pdf
 
-#: Equally likely values of a normal error.
-ERRORS = ndtri((np.arange(100) + 0.5) / 100)
+#: Errors are found for this many points at a time, which bounds their memory.
+POINTS = 512
+
+#: A quantile may lie beyond a gap that is within this many errors of the CDF. A run looks many times.
+REACH = 4
+
+#: That reach is divided into this many intervals on each side.
+INTERVALS = 16
 
 
 class Counting:
@@ -69,16 +76,77 @@ class Counting:
             terms.append(level.term(sums, np.sqrt(missed) / level.count))
         return terms
 
-    def quantile_terms(self, p: Array) -> list[Term]:
-        """Return the levels' parts in `quantile`: how far it moves if the CDF is off by its error."""
-        x = self.quantile(p)
-        # At a tie, the nearer end of the step is the one that the error may carry p across.
+    @cached_property
+    def _coarser(self) -> list[Counting]:
+        """The distribution of each level below the finest."""
+        return [Counting(self.levels[:count]) for count in range(1, len(self.levels))]
+
+    def _cdf_errors(self, x: Array) -> Array:
+        """Return the error of `cdf`, with the last correction for its bias."""
+        points, places = np.unique(x, return_inverse=True)
+        found = []
+        for start in range(0, len(points), POINTS):
+            terms = self.cdf_terms(points[start : start + POINTS])
+            parts = [term.error for term in terms] + [term.mean for term in terms[1:][-1:]]
+            found.append(np.linalg.norm(np.nan_to_num(parts), axis=0) + 1 / self.levels[0].count)
+        return np.concatenate(found)[places].reshape(x.shape)
+
+    def quantile_terms(self, p: Array) -> tuple[list[Term], Array]:
+        """Return the levels' parts in `quantile`, and the ends of the widest gap that it may lie beyond.
+
+        The quantile lies beyond a nearby interval if the CDF in it is really on the other side of p, and the
+        CDF's error there gives the chance of that. Beside an atom, each interval has a different error.
+        """
+        x, columns = self.quantile(p), np.arange(len(p))
         before = np.nextafter(x, -np.inf) - np.finfo(float).tiny
-        terms = self.cdf_terms(np.where(p - self.cdf(before) < self.cdf(x) - p, before, x))
-        errors = [term.error for term in terms] + [term.mean for term in terms[1:][-1:]]
-        error = np.linalg.norm(np.nan_to_num(errors), axis=0) + 1 / self.levels[0].count
-        moves = self.quantile(p + error * ERRORS[:, None]) - x
-        return [term * -(np.sqrt(np.mean(moves**2, axis=0)) / error) for term in terms]
+        steps = np.linspace(-REACH, REACH, 2 * INTERVALS + 1)[:, None]
+        ends = self.quantile(p + steps * self._cdf_errors(np.array([before, x])).max(axis=0))
+        middles, widths = ends[:-1] / 2 + ends[1:] / 2, np.diff(ends, axis=0)
+        errors = self._cdf_errors(middles)
+        scores = np.where(widths > 0, abs(self.cdf(middles) - p) / errors, 0)
+        for outwards in scores[INTERVALS:], scores[:INTERVALS][::-1]:
+            np.maximum.accumulate(outwards, out=outwards)
+        widths[scores > REACH] = 0
+        squares = abs(np.diff((ends - x) ** 2, axis=0)) * ndtr(-scores) * (widths > 0)
+        move, widest, reaches = np.sqrt(squares.sum(axis=0)), widths.argmax(axis=0), widths.sum(axis=0)
+        gaps = np.transpose(list(map(self._gap, ends[widest, columns], ends[widest + 1, columns], reaches)))
+        # Three errors must reach across a gap, however unlikely it is that the quantile lies beyond.
+        gap = gaps[1] - gaps[0]
+        chief = np.where(gap / 3 > move, widest, squares.argmax(axis=0)), columns
+        move = np.maximum(move, gap / 3)
+        # The error is shared out between the levels as in the interval that adds most to it.
+        first, *others = (term * -(move / errors[chief]) for term in self.cdf_terms(middles[chief]))
+        others = [replace(term, mean=np.clip(term.mean, -move, move)) for term in others]
+        # A quantile that changes from one atom to another has moved neither of them.
+        quantiles = self.by_level(Counting.quantile, p)
+        moved = [
+            ~(np.isin(old, level.sides[0]) | np.isin(new, level.sides[1]))
+            for level, old, new in zip(self.levels[1:], quantiles, quantiles[1:])
+        ]
+        shifts = np.diff(quantiles, axis=0) * np.reshape(moved, (-1, len(p)))
+        return [first, *map(Term.at_least, others, shifts)], gaps
+
+    def _gap(self, low: float, high: float, reach: float) -> tuple[float, float]:
+        """Return the widest interval without values between two points, unless chance may explain it.
+
+        ``reach`` is the length of all the values that the quantile may have.
+        """
+        points = self.points[slice(*np.searchsorted(self.points, [low, high]) + [0, 1])]
+        if reach > 0:
+            k = np.diff(points).argmax()
+            if points[k + 1] - points[k] > reach / 2 or np.isin(points, self.levels[0].atoms).any():
+                return points[k], points[k + 1]
+        return low, low
+
+    def cvar(self, p: Array) -> Array:
+        """Return the mean beyond the p-quantile."""
+        place = np.searchsorted(self.points, self.quantile(p))
+        excess = np.r_[np.cumsum((np.diff(self.points) * (1 - self.cumulative[:-1]))[::-1])[::-1], 0]
+        return self.points[place] + excess[place] / (1 - p)
+
+    def by_level(self, statistic: Callable[[Counting, Array], Array], p: Array) -> Array:
+        """Return a statistic of each level. Its changes show atoms that move, which the terms do not."""
+        return np.array([statistic(each, p) for each in (*self._coarser, self)])
 
     def thresholds(self, p: Array) -> list[Array]:
         """Return a value near the p-quantile of each level."""

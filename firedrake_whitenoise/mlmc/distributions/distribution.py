@@ -23,7 +23,7 @@ FEW_BEYOND = 10
 #: The density is a difference over WIDTH / (N φ(z))^(1/5) normal scores.
 WIDTH = 1.6
 #: For a tolerance, a standard deviation is taken to depend on a tail of this probability.
-SPREAD_TAIL = 0.05
+SPREAD_TAIL = 0.01
 
 
 class Distribution:
@@ -49,17 +49,34 @@ class Distribution:
 
     def cdf(self, x: Array) -> list[Answer]:
         """P(Q ≤ x)."""
-        p = self.method.cdf(x)
-        return list(answers(self._ground, p, self.method.cdf_terms(x), _tail(p), is_probability=True))
+        return self._probabilities(x, self.method.cdf(x), self.method.cdf_terms(x))
 
     def sf(self, x: Array) -> list[Answer]:
         """P(Q > x)."""
-        p, terms = self.method.cdf(x), [term * -1 for term in self.method.cdf_terms(x)]
-        return list(answers(self._ground, 1 - p, terms, _tail(p), is_probability=True))
+        return self._probabilities(
+            x, 1 - self.method.cdf(x), [term * -1 for term in self.method.cdf_terms(x)]
+        )
+
+    def _probabilities(self, x: Array, p: Array, terms: list[Term]) -> list[Answer]:
+        found = list(answers(self._ground, p, terms, _tail(p), is_probability=True))
+        if len(self.atoms) and len(self._levels) > 1:
+            # An atom that moves from level to level shows in no correction until it has crossed x. If it
+            # converges at first order or faster, it goes no further than the last level moved it.
+            fine, coarse = self._levels[-1].sides
+            moving = ~np.isin(coarse, fine) & ~np.isin(fine, self._levels[-2].sides[0])
+            ends = np.sort([fine[moving], 2 * fine[moving] - coarse[moving]], axis=0)
+            low, high = (np.searchsorted(np.sort(end), x, "right") for end in ends)
+            for answer, share in zip(found, (low - high) / len(fine), strict=True):
+                answer.allow_for_bias(float(share))
+        return found
 
     def quantile(self, p: Array) -> list[Answer]:
         """The least x with P(Q ≤ x) ≥ p."""
-        return self._within_reach(self.method.quantile(p), self.method.quantile_terms(p), _tail(p))
+        terms, gaps = self.method.quantile_terms(p)
+        found = self._within_reach(self.method.quantile(p), terms, _tail(p))
+        for answer, gap in zip(found, gaps.T.tolist(), strict=True):
+            answer.gap = tuple(gap)
+        return found
 
     def cvar(self, p: Array) -> list[Answer]:
         """The least value of θ + E(Q − θ)⁺/(1 − p), which the p-quantile takes.
@@ -68,12 +85,16 @@ class Distribution:
         """
         first, *others = self._levels
         thresholds, floors = self.method.thresholds(p), self.method.least_tail_errors(p)
-        terms = [first.term(first.excesses(0, thresholds[0]) / (1 - p))]
+        terms = [first.mean_of(first.excess(0, x) / tail for x, tail in zip(thresholds[0], 1 - p))]
         for level, coarse, fine, floor in zip(others, thresholds, thresholds[1:], floors):
-            sums = (level.excesses(0, fine) - level.excesses(1, coarse)) / (1 - p)
-            term = level.term(sums, np.nan_to_num(floor) * (level.count * (1 - p) < FEW_BEYOND))
+            columns = (
+                (level.excess(0, x) - level.excess(1, y)) / tail for x, y, tail in zip(fine, coarse, 1 - p)
+            )
+            term = level.mean_of(columns, np.nan_to_num(floor) * (level.count * (1 - p) < FEW_BEYOND))
             terms.append(replace(term, mean=term.mean + fine - coarse))
         values = np.maximum(thresholds[0] + sum(term.mean for term in terms), thresholds[-1])
+        if len(self.atoms):
+            terms[1:] = map(Term.at_least, terms[1:], np.diff(self.method.by_level(Counting.cvar, p), axis=0))
         return self._within_reach(values, terms, 1 - p)
 
     def _within_reach(self, values: Array, terms: list[Term], tails: Array) -> list[Answer]:
@@ -88,7 +109,7 @@ class Distribution:
         terms = []
         for level in self._levels:
             fine, *coarse = (_squares(level, side) for side in level.sides)
-            terms.append(level.term((fine - sum(coarse))[:, None]))
+            terms.append(level.mean_of([fine - sum(coarse)]))
         variance = max(sum(float(term.mean[0]) for term in terms), 0)
         error = math.hypot(*np.nan_to_num([term.error[0] for term in terms]))
         slope = 1 / (math.sqrt(variance) + math.sqrt(variance + error)) if variance + error else 0.0
@@ -125,9 +146,10 @@ class Distribution:
         noise = np.linalg.norm(
             [np.linalg.norm(a.spread - b.spread, axis=0) for a, b in zip(terms, others)], axis=0
         )
-        # Beyond the samples, one more might have fallen between x and the last of them.
-        span = np.maximum(abs(x - low), abs(x - high))
-        least = np.where(inside, terms[0].least, 1 / (n * np.where(span > 0, span, np.inf)))
+        # Beyond the samples, as much probability as the CDF is unsure of may lie between them and x.
+        unsure = np.maximum(np.linalg.norm(errors, axis=0), 1 / n)
+        span = np.maximum(*(abs(x - method.quantile(p + step)) for step in (-unsure, unsure)))
+        least = np.where(inside, terms[0].least, unsure / np.where(span > 0, span, np.inf))
         terms[0] = replace(terms[0], least=least, smoothing=significant(value - wider, noise, 1) / 3)
         return list(answers(self._ground, value, terms, np.maximum(_tail(p), 1 / n) ** inside))
 
@@ -137,9 +159,9 @@ def _tail(p: Array) -> Array:
 
 
 def _squares(level: Pairs, values: Array) -> Array:
-    """Return each block's part in N times the unbiased variance, as ``MLMCResult.variance`` has it."""
+    """Return each sample's part in N times the unbiased variance, as ``MLMCResult.variance`` has it."""
     centred = values - values.mean()
     means = centred.reshape(-1, level.group).mean(axis=1)
     if len(means) < 2:
-        return np.zeros(1)
-    return level.sums(centred**2 + means @ means / (len(means) * (len(means) - 1)))
+        return np.zeros_like(values)
+    return centred**2 + means @ means / (len(means) * (len(means) - 1))

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..statistics.diagnostics import deviations
+from ..statistics.sampling_error import widest_gap
 from ..statistics.scheme import Scheme
-from ..statistics.tally import Array
+from ..statistics.tally import FIRST_WITNESSES, Array
 
 #: Independent groups are dealt into this many blocks. Their spread gives a standard error to 2%.
 BLOCKS = 1024
@@ -24,15 +26,30 @@ class Term:
     spread: Array  #: One row for each block of samples. A column's squares add up to the variance.
     least: Any = 0.0  #: The least standard error, for what the samples may have missed.
     smoothing: Any = 0.0  #: The size of the error from smoothing over neighbouring samples.
+    #: If the term is the mean of a function without a bound: these three as in `LevelError`.
+    independent: Any = 0.0
+    kurtosis: Any = np.nan
+    gap: Any = 0.0
 
     @property
     def error(self) -> Array:
         """The standard error. NaN for a single block."""
         return np.maximum(np.linalg.norm(self.spread, axis=0), self.least)
 
+    def at_least(self, correction: Array) -> Term:
+        """Return this term with another estimate of its correction, where that is the larger."""
+        return replace(self, mean=np.where(abs(correction) > abs(self.mean), correction, self.mean))
+
     def __mul__(self, factor: Any) -> Term:
         size = abs(factor)
-        return Term(self.mean * factor, self.spread * factor, self.least * size, self.smoothing * size)
+        errors = (
+            self.least * size,
+            self.smoothing * size,
+            self.independent * size**2,
+            self.kurtosis,
+            self.gap * size,
+        )
+        return Term(self.mean * factor, self.spread * factor, *errors)
 
     def __add__(self, other: Term) -> Term:
         return Term(
@@ -68,9 +85,18 @@ class Pairs:
         """Return the mean of some functions of a sample, given their sums over each block."""
         return Term(sums.sum(axis=0) / self.count, deviations(sums, self.sizes), least)
 
-    def sums(self, values: Array) -> Array:
-        """Return the sum of ``values`` over each block."""
-        return np.asarray(np.bincount(self.blocks, values, len(self.sizes)), float)
+    def mean_of(self, columns: Iterable[Array], least: Any = 0.0) -> Term:
+        """Return the means of some functions, given the value of each for every sample."""
+        sums, variances, kurtoses, gaps = [], [], [], []
+        for values in columns:
+            groups = values.reshape(-1, self.group).mean(axis=1) - values.mean()
+            squares = (groups / (abs(groups).max() or 1)) ** 2
+            sums.append(np.bincount(self.blocks, values, len(self.sizes)))
+            variances.append(self.group * np.mean(groups**2))
+            kurtoses.append(np.mean(squares**2) / np.mean(squares) ** 2 if squares.any() else np.nan)
+            gaps.append(widest_gap(values[:FIRST_WITNESSES]) if len(self.sides) == 1 else 0)
+        term = self.term(np.transpose(sums), least)
+        return replace(term, independent=np.array(variances), kurtosis=np.array(kurtoses), gap=np.array(gaps))
 
     def counts_up_to(self, side: int, x: Array) -> Array:
         """Return how many values of each block are at most each x."""
@@ -81,9 +107,9 @@ class Pairs:
         table = np.bincount(cells, minlength=(len(x) + 1) * len(self.sizes)).reshape(len(x) + 1, -1)
         return table.cumsum(axis=0)[np.argsort(order)].T.astype(float)
 
-    def excesses(self, side: int, thresholds: Array) -> Array:
-        """Return each block's sum of the amounts by which its values exceed each threshold."""
-        return np.transpose([self.sums(np.maximum(self.sides[side] - each, 0)) for each in thresholds])
+    def excess(self, side: int, threshold: float) -> Array:
+        """Return the amount by which each value exceeds a threshold."""
+        return np.maximum(self.sides[side] - threshold, 0)
 
 
 def significant(difference: Array, error: Array, errors: float = 1.5) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..statistics.tally import Array
-from .counting import ERRORS, Counting
+from .counting import Counting
 from .pairs import Pairs, Term, normal_pdf
 from .smoothing import moved
 
@@ -23,6 +23,8 @@ BIN_SAMPLES, BIN_WIDTH = 25, 0.2
 ROUGH, CHANCE = 0.2, 4.5
 #: A pair jumps if it moves by JUMP local standard deviations, and RARE times as far as most pairs.
 JUMP, RARE = 1.5, 10
+#: Equally likely values of a normal error.
+ERRORS = ndtri((np.arange(100) + 0.5) / 100)
 
 
 class Transport(Counting):
@@ -59,14 +61,17 @@ class Transport(Counting):
         p = self.cdf(x)
         stretch, shifts, inside = self._stretch(p), self._shifts(p), (0 < p) & (p < 1)
         density = np.divide(1, stretch, out=np.zeros_like(p), where=inside & (stretch > 0))
-        if shifts and not inside.all():  # The errors of the maps may carry the last samples past x.
+        if shifts:  # The errors of the maps may carry x to where the density is higher, or into the samples.
             error = np.linalg.norm(np.nan_to_num([term.error for term in shifts]), axis=0)
             moves = np.sqrt(np.mean((self.cdf(x + error * ERRORS[:, None]) - p) ** 2, axis=0))
-            np.divide(moves, error, out=density, where=~inside & (error > 0))
+            beyond_steps = moves - inside / len(self.points)
+            density = np.maximum(
+                density, np.divide(beyond_steps, error, out=np.zeros_like(p), where=error > 0)
+            )
         return [self._first(p), *(term * -density for term in shifts)]
 
-    def quantile_terms(self, p: Array) -> list[Term]:
-        return [self._first(p) * -self._stretch(p), *self._shifts(p)]
+    def quantile_terms(self, p: Array) -> tuple[list[Term], Array]:
+        return [self._first(p) * -self._stretch(p), *self._shifts(p)], np.zeros((2, len(p)))
 
     def thresholds(self, p: Array) -> list[Array]:
         first, last = self.levels[0].ordered[np.searchsorted(self.points, self.quantile(p))], self.quantile(p)
@@ -91,7 +96,7 @@ class Transport(Counting):
         def at(values: Array) -> Array:
             return (1 - share) * values[..., left] + share * values[..., left + 1]
 
-        return [Term(*map(at, vars(term).values())) for term in self._terms]
+        return [Term(*map(at, (term.mean, term.spread, term.least, term.smoothing))) for term in self._terms]
 
     def _stretch(self, p: Array) -> Array:
         """Return the slope of the quantile function, from a secant against the normal score."""

@@ -17,8 +17,8 @@ import numpy as np
 
 from ..errors import SampleError
 from ..parallel.team import Team
-from ..statistics.agreement import EXACT
 from ..statistics.tally import Array, Name
+from .agreement import EXACT
 from .hierarchy import Hierarchy
 from .repeats import StoredSamples
 from .samples import Samples

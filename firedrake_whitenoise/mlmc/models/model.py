@@ -20,7 +20,7 @@ from ...random.inputs import Draw, RandomInput
 from ...random.sobol import Points
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.bias import Change
+from ..statistics.refinement import Change
 from ..statistics.scheme import REPLICATES, Scheme
 from . import outline
 from .audit import escapes

@@ -10,8 +10,8 @@ from typing import Any, Self
 from ...collective import free_garbage
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.bias import Change
 from ..statistics.quantity import Quantity
+from ..statistics.refinement import Change
 from ..statistics.scheme import Scheme
 from ..statistics.tally import Array, Name
 from .parameters import Parameters

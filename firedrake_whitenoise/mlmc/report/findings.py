@@ -13,8 +13,8 @@ from ..distributions.answer import Ground
 from ..distributions.distribution import Distribution
 from ..distributions.pairs import Pairs
 from ..statistics import diagnostics
-from ..statistics.allocation import Goal
-from ..statistics.assessment import Assessment
+from ..statistics.assessment import Aim, Assessment
+from ..statistics.goal import Goal
 from ..statistics.kept import Kept
 from ..statistics.quantity import Quantity
 from ..statistics.remainder import last_corrections
@@ -47,17 +47,18 @@ class Findings:
         if assessment.remainder:
             added = assessment.remainder.factor * last_corrections(tallies, quantities)[-1]
             mean, extrapolated = mean + added, finest.mean_value(added)
-        errors = np.maximum(diagnostics.error_vector(tallies, quantities, scheme), assessment.unseen)
+        errors = diagnostics.error_vector(tallies, quantities, scheme) * assessment.inflation
+        errors = np.maximum(errors, assessment.unseen)
         tolerance = self.goal.tolerance(assessment.size) if self.goal else math.inf
         return {
             "mean": finest.mean_value(mean),
             "variance": finest.nodal_value(diagnostics.variance_vector(tallies, quantities, scheme.group)),
             "pointwise_std_error": finest.nodal_value(errors, "std_error"),
             "bias": assessment.bias,
-            "converged": self.finished and meets(assessment, tolerance),
+            "converged": has_converged(assessment, self.goal, self.finished),
             "tolerance": tolerance if tolerance < math.inf else None,
             "levels": assessment.levels,
-            "_least_error": assessment.unseen,
+            "_least_error": assessment.error,
             "sampling": scheme.sampling,
             "extrapolated": extrapolated,
             "_findings": self,
@@ -121,13 +122,21 @@ class Findings:
                 tallies = [tally.selected(np.array([entry])) for tally in self.tallies]
                 mean = Assessment(tallies, [Quantity(())] * len(tallies), mean.setting, self.goal)
             levels = [Pairs(kept.indices(), kept.rows(entries=entry), scheme) for kept in self.kept]
-            ground = Ground(mean, [kept.count for kept in self.kept], [kept.limit for kept in self.kept])
+            counts, limits = [kept.count for kept in self.kept], [kept.limit for kept in self.kept]
+            ground = Ground(mean, counts, limits, self.goal)
             self._distributions.clear()
             self._distributions[entry] = Distribution(levels, ground)
         return self._distributions[entry]
 
 
-def meets(aim: Any, tolerance: float) -> bool:
+def has_converged(aim: Aim, goal: Goal | None, finished: bool) -> bool:
+    """Whether a goal is met. If the job was cut short, that may have been for the sake of another goal."""
+    if goal is None or goal.rmse == math.inf:
+        return finished
+    return meets(aim, goal.tolerance(aim.size)) and (finished or aim.is_believed(goal))
+
+
+def meets(aim: Aim, tolerance: float) -> bool:
     """Whether the errors of an `Aim` are within a tolerance. An infinite one stands for none."""
     return tolerance == math.inf or math.hypot(aim.error, aim.bias) <= tolerance * (1 + 1e-9)
 

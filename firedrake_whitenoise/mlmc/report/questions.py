@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..distributions.answer import Answer
+from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
 from ..statistics.tally import Name, Ranges, without
 from .estimate import Estimate, estimate_of
 from .findings import Findings
-
-#: Errors are found for this many points at a time, which bounds their memory.
-POINTS = 512
 
 Columns = dict[str, np.ndarray]
 

@@ -82,7 +82,7 @@ class MLMCResult:
     levels: list[LevelStatistics]
     warnings: list[str]
     seed: Any
-    _least_error: float = 0.0  # The error of an event that was never seen, whose samples have no variance.
+    _least_error: float = 0.0  # The standard error with what the samples may have missed.
     sampling: str = "random"
     extrapolated: Any = None
     pointwise_std_error: Any = None

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..distributions.answer import Answer
-from ..statistics.allocation import Goal
 from ..statistics.assessment import Aim
-from ..statistics.bias import Extrapolation
+from ..statistics.bias import Bias
+from ..statistics.goal import Goal
+from ..statistics.planner import LAST_RESORT
 from .findings import meets
 
 
@@ -20,13 +21,16 @@ def of(aim: Aim, goal: Goal | None, counts: list[int], unfinished: Sequence[int]
     if unfinished is not None:
         return state.of_time(unfinished)
     if goal is None or meets(aim, tolerance):
-        stalled = tolerance == math.inf and aim.extrapolation.stalls and not aim.bias <= aim.error
-        return aim.extrapolation.advice() if stalled else ""
+        refinement = aim.bias_model.refinement
+        stalled = tolerance == math.inf and refinement.stalls and not aim.bias <= aim.error
+        return refinement.advice() if stalled else ""
+    if isinstance(aim, Answer) and aim.is_on_a_step(goal):
+        return state.of_step(aim.gap)
     if isinstance(aim, Answer) and aim.is_out_of_room(goal):
         return state.of_room()
     if isinstance(aim, Answer) and aim.unseen:
         return state.of_tail()
-    return state.of_events() if aim.unseen else state.of_levels(aim.extrapolation)
+    return state.of_events() if aim.unseen else state.of_levels(aim.bias_model)
 
 
 def about(labels: Sequence[str], text: str) -> str:
@@ -86,16 +90,27 @@ class Shortfall(NamedTuple):
             "Give MLMC a larger keep_bytes, or ask for a looser tolerance."
         )
 
-    def of_levels(self, extrapolation: Extrapolation) -> str:
+    def of_step(self, gap: tuple[float, float]) -> str:
+        """For a quantile whose probability is that of a step of the CDF."""
+        return (
+            f"This quantile is on a step of the distribution: the quantity takes no values between "
+            f"{gap[0]:.6g} and {gap[1]:.6g}, and {self.counts[0]} samples cannot tell the probability below "
+            "that gap from the one that was asked for. So the quantile may be at either end, and if the two "
+            "probabilities are equal, no number of samples decides it. Ask for cdf() in the gap, or for "
+            "another probability."
+        )
+
+    def of_levels(self, bias: Bias) -> str:
         """For a job that no further level could help."""
         if not self.tolerance:
             return f"The mean is zero, so rtol gives no tolerance. {self._state()} Give rmse as well."
-        if extrapolation.stalls:
-            return f"{extrapolation.advice()} {self._state()}"
-        more = extrapolation.levels_needed(max(self.bias / self.tolerance, 0.5) * math.sqrt(2))
+        advice = bias.refinement.advice()
+        if bias.refinement.stalls:
+            return f"{advice} {self._state()}"
+        more = bias.levels_needed(LAST_RESORT * self.tolerance)
         return (
-            f"The levels ran out at max_level={len(self.counts) - 1}. {self._state()} "
-            f"Raise max_level by about {more}, or ask for a looser tolerance. {extrapolation.advice()}"
+            f"The levels ran out at max_level={len(self.counts) - 1}. {self._state()} Raise max_level by "
+            f"about {more}, or ask for a looser tolerance. {advice}"
         ).strip()
 
     def _state(self) -> str:

@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol, TypeVar
 
-from . import allocation, diagnostics
-from .allocation import Goal
-from .bias import Change, Extrapolation
+import numpy as np
+
+from . import diagnostics
+from .bias import Bias
 from .diagnostics import LevelStatistics
+from .goal import Goal
+from .planner import Planner, Setting
 from .quantity import Quantity
+from .refinement import ROUNDING, Refinement
 from .remainder import Remainder, inner_products, last_corrections
+from .sampling_error import LevelError, allowing_for_missed_events, freedom, widening, widest_gap
 from .scheme import Scheme
 from .tally import Tally
-from .thrift import Thrift, with_predictions
 
 T = TypeVar("T")
-
-
-class Setting(NamedTuple):
-    """What all quantities of a job have in common."""
-
-    scheme: Scheme
-    costs: Sequence[float]  #: The cost of a sample on each level.
-    changes: Sequence[Change | None]  #: How each level above 0 differs from the one below.
-    building: float  #: What the finest level cost to build, in the same unit.
-    max_level: int
 
 
 class Aim(Protocol):
@@ -36,9 +33,12 @@ class Aim(Protocol):
     error: float  #: The error that more samples reduce.
     bias: float  #: The error that more levels reduce.
     unseen: float  #: The error of an event that was never seen, and otherwise zero.
-    extrapolation: Extrapolation
+    bias_model: Bias
 
-    def plan(self, goal: Goal) -> list[int]:
+    def is_believed(self, goal: Goal) -> bool:
+        """Whether there are enough samples for the errors to be trusted."""
+
+    def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
         """Return the counts to work towards, or the present ones if no more would help."""
 
 
@@ -61,10 +61,13 @@ class _Alone:
 class Assessment:
     """The `Aim` of a mean. Making one is collective on ``ranks``, and it is then equal on all of them.
 
-    Of the ``goal``, only the way to estimate counts here, and not the tolerance.
+    With a ``goal``, the errors allow for what the samples may have missed. Without one the counts were fixed
+    beforehand, and the errors are those that the samples show.
 
     Attributes
     ----------
+    inflation : float
+        ``error`` over the standard error that the samples show.
     remainder : Remainder or None
         What to add to the mean for the levels beyond the finest. ``bias`` is then its error.
     """
@@ -79,21 +82,27 @@ class Assessment:
     ) -> None:
         ranks, self.setting = ranks or _Alone(), setting
         levels = diagnostics.summarise(tallies, quantities, setting.costs, setting.scheme)
-        if goal and goal.thrifty:
-            levels = with_predictions(levels, goal)
         size = diagnostics.magnitude(diagnostics.mean_vector(tallies, quantities), quantities[-1])
-        self.levels: list[LevelStatistics] = ranks.broadcast(levels)
-        self.size = ranks.broadcast(size)
+        errors = _level_errors(levels, tallies, setting.scheme, goal, size)
+        levels, self._errors, self.size = ranks.broadcast((levels, errors, size))
+        if goal:
+            self._errors = allowing_for_missed_events(self._errors)
+        self.levels: list[LevelStatistics] = [
+            replace(level, effective_variance=each.variance()) if each.variance() > each.observed else level
+            for level, each in zip(levels, self._errors, strict=True)
+        ]
         # N samples miss an event of probability p with a mean square error of p² exp(-pN) < 1/N².
         self.unseen = 1 / tallies[0].count if ranks.everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
-        self.error = max(diagnostics.std_error(self.levels), self.unseen)
-        self.extrapolation = Extrapolation(self.levels, setting.changes, goal.alpha if goal else None)
+        error = diagnostics.std_error(self.levels) * (widening(self._errors) if goal else 1)
+        observed = diagnostics.std_error(levels)
+        self.error, self.inflation = max(error, self.unseen), error / observed if observed > 0 else 1.0
 
-        self._candidate = None  # A remainder that more samples may make usable.
-        if goal and goal.extrapolate and self.extrapolation.even_steps:
-            gram = inner_products(last_corrections(tallies, quantities), quantities[-1])
-            self._candidate = Remainder.of(self.levels, ranks.broadcast(gram))
-        self.bias, self.remainder = self.extrapolation.bias(), None
+        gram, self._candidate = None, None  # The candidate is a remainder that more samples may make usable.
+        if self.refinement.even_steps:
+            gram = ranks.broadcast(inner_products(last_corrections(tallies, quantities), quantities[-1]))
+            self._candidate = Remainder.of(self.levels, gram) if goal and goal.extrapolate else None
+        self.bias_model = Bias(self.refinement, self._errors, goal.alpha if goal else None, gram)
+        self.bias, self.remainder = self.bias_model.size(), None
         if setting.max_level == 0 or len(levels) > 1 and self.unseen:  # A single level is the whole model.
             self.bias = 0.0
         elif self._candidate and self._candidate.precise and self._candidate.error < self.bias:
@@ -102,21 +111,83 @@ class Assessment:
         if self.remainder and not quantities[-1].shape:
             self.value += self.remainder.factor * self.levels[-1].mean
 
+    @cached_property
+    def refinement(self) -> Refinement:
+        """Which levels improve on the one below."""
+        return Refinement(self.levels, self.setting.changes)
+
     def adopt(self, remainder: Remainder | None) -> None:
         """For some entries of an array: extrapolate as the whole does, so that their means agree."""
         own, factor = self.remainder, remainder.factor if remainder else 0.0
         if remainder or own:
             last = self.levels[-1].mean
             off = abs((factor - (own.factor if own else 0)) * last)
-            self.bias = self.bias + off if remainder else self.extrapolation.bias()
+            self.bias = self.bias + off if remainder else self.bias_model.size()
             self.remainder, self.value = remainder, self.size + factor * last
         self._candidate = None
 
-    def plan(self, goal: Goal) -> list[int]:
+    def is_believed(self, goal: Goal) -> bool:
+        """Whether there are enough samples for the errors to be trusted."""
+        needs = map(max, self._least(goal), self.refinement.least_samples())
+        return all(level.samples >= need for level, need in zip(self.levels, needs, strict=True))
+
+    def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
         """Return the counts to work towards, or the present ones if no more would help."""
+        least = self._least(goal)
         if self.unseen:
-            return allocation.plan_for_unseen_event(self.levels, self.size, goal)
-        if goal.thrifty:
-            thrift = Thrift(self.levels, self.size, goal, self.setting.scheme, self.setting.building)
-            return thrift.plan(self.extrapolation, self._candidate)
-        return allocation.plan(self.levels, self.size, goal, self.extrapolation)
+            return [max(level.samples, n) for level, n in zip(self.levels, least, strict=True)]
+        planner = Planner(
+            self._errors, self.bias_model, self._candidate, self.size, least, goal, self.setting
+        )
+        return planner.plan(budget)
+
+    def _least(self, goal: Goal) -> list[int]:
+        """Return the counts from which the errors can be believed."""
+        counts = [level.samples for level in self.levels]
+        first = goal.believed(counts, 1 if self.levels[0].variance else 2)
+        if self.unseen:
+            # With no event in N samples the probability is below 3/N, with a confidence of 95%.
+            tolerance = goal.tolerance(self.size)
+            most = min(goal.longest_search, goal.max_samples - sum(counts[1:]))
+            first = max(first, math.ceil(min(3 / tolerance if tolerance else math.inf, most)))
+        return [first, *counts[1:]]
+
+
+def _level_errors(
+    levels: Sequence[LevelStatistics],
+    tallies: Sequence[Tally],
+    scheme: Scheme,
+    goal: Goal | None,
+    size: float,
+) -> list[LevelError]:
+    found = []
+    for number, (level, tally) in enumerate(zip(levels, tallies, strict=True)):
+        units, kurtosis = level.units or level.samples, level.unit_kurtosis or level.kurtosis
+        # Pairs or replicates may cancel all the variance so far, and yet fail to in one sample of N.
+        jump = 0.0
+        if level.units and level.variance > 0 and (goal and number == 0 or _ties(level, tally)):
+            jump = math.sqrt(level.variance) * math.sqrt(max(3, level.kurtosis))
+        gap = widest_gap(tally.witnesses.distances) if goal and number == 0 else 0.0
+        longest = goal.tolerance(size) * goal.longest_search if goal else math.inf
+        found.append(
+            LevelError(
+                level.samples,
+                level.mean,
+                level.error_variance,
+                units - 1 if units < level.samples // scheme.group else freedom(units, kurtosis),
+                level.variance_of_groups,
+                level.group_kurtosis or kurtosis,
+                scheme.group,
+                min(gap, longest),
+                ((min(jump, longest), math.inf),),
+            )
+        )
+    return found
+
+
+def _ties(level: LevelStatistics, tally: Tally) -> bool:
+    """Whether the pairs or replicates agree exactly, and not because pairs cancel a continuous quantity."""
+    if not level.error_variance <= ROUNDING**2 * level.variance:
+        return False
+    values = tally.witnesses.distances
+    return level.variance_of_groups > ROUNDING * level.variance or 2 * len(np.unique(values)) < len(values)

@@ -17,6 +17,9 @@ from .tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
 #: Above this kurtosis, a level's variance rests on a few rare samples.
 KURTOSIS_LIMIT = 100.0
 
+#: A variance is unsettled if its standard error is more than this part of it.
+UNSETTLED = 0.15
+
 #: Fewer independent values than this tell little of their variance.
 FEW_GROUPS = 10
 
@@ -48,6 +51,7 @@ class LevelStatistics:
     units: int | None = None
     unit_kurtosis: float | None = None
     group_variance: float | None = None  #: What ``effective_variance`` would be without Sobol' points.
+    group_kurtosis: float | None = None  #: Of the groups' means.
 
     @property
     def variance_of_groups(self) -> float:
@@ -109,7 +113,7 @@ def summarise(
         )
         if scheme.sampling != "random":
             varies = math.sqrt(difference.grouped) > rounding + 1e-6 * math.sqrt(difference.variance)
-            kurtosis = _kurtosis(sums[GROUPS["difference"]], n // scheme.group, quantity, varies)
+            kurtosis = of_groups = _kurtosis(sums[GROUPS["difference"]], n // scheme.group, quantity, varies)
             effective, units = difference.grouped, n // scheme.group
             if units > scheme.replicates > 0:
                 effective = n * max(quantity.square(_replicate_residuals(tally, scheme)), 0)
@@ -121,6 +125,7 @@ def summarise(
                 units=units,
                 unit_kurtosis=kurtosis,
                 group_variance=difference.grouped,
+                group_kurtosis=of_groups,
             )
         levels.append(statistics)
         before = fine
@@ -284,12 +289,23 @@ def _is_constant(level: LevelStatistics) -> bool:
     return level.samples >= 10 and math.sqrt(level.fine_variance) <= 1e-14 * abs(level.fine_mean)
 
 
+def _unsettles_the_error(levels: Sequence[LevelStatistics], number: int, kurtosis: float) -> bool:
+    """Whether this kurtosis on one level leaves the variance of the whole estimate uncertain."""
+    share = (mean_errors(levels)[number] / (std_error(levels) or math.inf)) ** 2
+    return share * math.sqrt(kurtosis / levels[number].samples) > UNSETTLED
+
+
 def doubts(
-    levels: Sequence[LevelStatistics], if_constant: str, others: Sequence[Sequence[LevelStatistics]]
+    levels: Sequence[LevelStatistics],
+    if_constant: str,
+    others: Sequence[Sequence[LevelStatistics]],
+    *,
+    allowed_for: bool,
 ) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
+    ``allowed_for`` says that the error includes the rare events which the samples may have missed.
     """
     reasons = []
     for number, level in enumerate(levels):
@@ -303,7 +319,8 @@ def doubts(
             reasons.append(
                 f"All {level.samples} samples of level {number} have the same value. {if_constant}"
             )
-        if (kurtosis := np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)) > KURTOSIS_LIMIT:
+        kurtosis = np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)
+        if kurtosis > KURTOSIS_LIMIT and (not allowed_for or _unsettles_the_error(levels, number, kurtosis)):
             reasons.append(
                 f"The kurtosis on level {number} is {kurtosis:.0f}, above {KURTOSIS_LIMIT:.0f}: rare "
                 "samples dominate its variance, so the error may be underestimated. "

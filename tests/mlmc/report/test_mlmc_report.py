@@ -72,3 +72,17 @@ def test_pickled_results_open_also_from_the_first_release():
     result = estimator(toy(0)).run([40, 20, 10])
     stored = (Path(__file__).parents[2] / "data" / "result_4a4baa4.pickle").read_bytes()
     assert str(pickle.loads(stored)) == str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_a_pickled_result_of_the_second_release_answers_further_questions():
+    result = pickle.loads((Path(__file__).parents[2] / "data" / "result_2ef36d3.pickle").read_bytes())
+    a, b = result["a"], result["b"]
+    assert result.samples == [551, 210, 44, 6, 6] and "['b'][1].quantile(0.5)  0.0224263" in str(result)
+    assert (a.mean, a.rmse, a.extrapolated) == (
+        0.0109273438906994,
+        0.0013388646221707634,
+        -0.003927803800410485,
+    )
+    assert result.target["median"][1].value == pytest.approx(b[1].quantile(0.5).value, rel=1e-12)
+    assert (a.quantile(0.9).value, b[1].mean) == pytest.approx((0.025880309551266, 0.021897795382219726))
+    assert result.to_json() and str(pickle.loads(pickle.dumps(result))) == str(result)

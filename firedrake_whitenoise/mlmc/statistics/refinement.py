@@ -1,0 +1,175 @@
+"""Which levels improve on the one below, and by how much. Only their corrections tell of the bias."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .diagnostics import LevelStatistics, correction_sizes
+
+#: Two meshes have the same resolution if their cell sizes differ by less than this many halvings.
+SAME_SIZE = 0.02
+
+#: A level that refines by less than this many halvings of the cell size takes a short step.
+SHORT_STEP = 0.45
+
+#: A relative difference below ROUNDING may be mere rounding, and one below SCATTER a solver's tolerance.
+ROUNDING, SCATTER = 1e-10, 1e-3
+
+#: After this many levels in a row that refine nothing, no finer one is tried.
+MOST_STALLS = 2
+
+#: A correction of zero is believed from this many samples for each unit of the last one's kurtosis.
+SAMPLES_PER_KURTOSIS = 20
+
+
+@dataclass(frozen=True)
+class Change:
+    """What can be seen of how a model's level differs from the one below."""
+
+    halvings: float  #: How often the cell size is halved. A higher degree counts as once.
+    same_mesh: bool  #: Whether the noises have the very same cells.
+    difference: float  #: The relative difference between what the two computed for one sample.
+    in_time: float = 0.0  #: How often the noise's time step is halved.
+
+    @property
+    def may_be_scatter(self) -> bool:
+        """Whether nothing tells the levels apart but a difference that a solver's tolerance could explain."""
+        same_size = max(abs(self.halvings), abs(self.in_time)) < SAME_SIZE
+        return self.same_mesh and same_size and self.difference < SCATTER
+
+
+class Refinement:
+    """The steps by which a hierarchy refines.
+
+    Parameters
+    ----------
+    levels
+        The statistics of levels 0, 1, ...
+    changes
+        One for each level above 0; None where the levels cannot be looked into, as for a sampler.
+
+    Attributes
+    ----------
+    refining : list of int
+        The levels above 0 that improve on the one below.
+    steps : list of float
+        The length of each of their steps. The unit is the last step or, if that is ``short``, a halving.
+    by_mesh : list of bool
+        Whether each of them changes the cell size, and not something else such as a solver's tolerance.
+    stalls : int
+        How many levels follow the last of them.
+    """
+
+    def __init__(self, levels: Sequence[LevelStatistics], changes: Sequence[Change | None]) -> None:
+        self._levels, self._changes = levels, [None, *changes]
+        self.refining = [number for number in range(1, len(levels)) if self._refines(number)]
+        self.stalls = len(levels) - 1 - max(self.refining, default=0)
+        self.by_mesh = [self._halvings_seen(number) is not None for number in self.refining]
+        halvings = [self._halvings(number) for number in self.refining]
+        self.short = bool(halvings) and halvings[-1] < SHORT_STEP
+        # Meshers miss the size that they are asked for, so a step that is nearly as long counts in full.
+        unit = 1 if self.short or not halvings else min(halvings[-1], 1)
+        self.steps = [1.0 if each > 0.75 * unit else each / unit for each in halvings]
+
+    @property
+    def even_steps(self) -> bool:
+        """Whether the last three levels each refine the one below, and by about as much."""
+        last = len(self._levels) - 1
+        if self.refining[-3:] != [last - 2, last - 1, last] or self.short:
+            return False
+        halvings = [self._halvings(number) for number in self.refining[-3:]]
+        return max(halvings) <= 1.25 * min(halvings)
+
+    def least_samples(self) -> list[int]:
+        """Return the counts that tell a level which repeats the one below from one that seldom differs."""
+        # A higher kurtosis belongs to rare corrections, which are expected to be missed.
+        needs = map(self._samples_to_believe, range(len(self._levels)))
+        return [need if need <= 10 * SAMPLES_PER_KURTOSIS else 0 for need in needs]
+
+    def advice(self) -> str:
+        """Say what is wrong with the way that the levels refine, if anything is."""
+        if not self.stalls:
+            change = self._changes[-1]
+            what = "time step" if change and change.halvings == change.in_time else "cell size"
+            return (
+                f"Level {self.refining[-1]} divides the {what} by only {2 ** self.steps[-1]:.3g}, so "
+                "its correction is far smaller than the error. Levels that halve it get there much sooner."
+                if self.short
+                else ""
+            )
+        last = len(self._levels) - 1
+        base, change = last - self.stalls, self._changes[last]
+        if change is None:
+            cause = "its fine and coarse values are equal in every sample"
+        elif change.halvings < -SAME_SIZE:
+            cause = "its mesh is coarser than the one below"
+        elif change.in_time < -SAME_SIZE:
+            cause = "it has fewer time steps than the one below"
+        elif change.same_mesh:
+            cause = "it has the same mesh and degree as the one below, and gives the same values"
+        else:
+            cause = "it has about as many cells as the one below, and the corrections do not fall"
+        return (
+            f"The levels do not refine beyond level {base}, so they cannot show or reduce its bias. Level "
+            f"{last} is no finer: {cause}. Make each level finer than the last, or give max_level={base}."
+        )
+
+    def _halvings_seen(self, number: int) -> float | None:
+        """Return how far a level changes the cell size; None if it changes something else, or nothing."""
+        change = self._changes[number]
+        return None if change is None or abs(change.halvings) < SAME_SIZE else change.halvings
+
+    def _halvings(self, number: int) -> float:
+        return self._halvings_seen(number) or 1.0
+
+    def _refines(self, number: int) -> bool:
+        level, change = self._levels[number], self._changes[number]
+        if (halvings := self._halvings_seen(number)) is not None:
+            return halvings > 0  # Even with no correction: the coarse mesh may get the quantity exactly.
+        if change is not None and abs(change.in_time) >= SAME_SIZE:
+            return change.in_time > 0
+        if level.samples < self._samples_to_believe(number):
+            return True
+        if change is None:
+            # A sampler that has had no correction at all may be exact, and nothing else can be seen of it.
+            return not self._samples_to_believe(number)
+        if change.same_mesh:  # It may differ in time step, solver or the like.
+            return change.difference > ROUNDING or not _vanishes(level, SCATTER)
+        # Another mesh of the same size scatters the values too, but that scatter does not fall.
+        pairs = (first for first in (number - 1, number) if 0 < first < len(self._levels) - 1)
+        return not _vanishes(level, ROUNDING) and any(map(self._falls_after, pairs))
+
+    def _samples_to_believe(self, number: int) -> int:
+        """Return the count from which a correction that is always zero is no accident; 0 for any other.
+
+        A correction of kurtosis k is nonzero in about one sample in k, or more often.
+        """
+        if not number or root_mean_square(self._levels[number]) > 0:
+            return 0
+        earlier = [k for k in range(1, number) if root_mean_square(self._levels[k]) > 0]
+        if not earlier or any(self._halvings_seen(k) is not None for k in (earlier[-1], number)):
+            return 0
+        kurtosis = self._levels[earlier[-1]].kurtosis
+        return math.ceil(SAMPLES_PER_KURTOSIS * (kurtosis if kurtosis > 1 else 1))
+
+    def _falls_after(self, number: int) -> bool:
+        """Whether this level and the next keep the cell size, and the correction clearly falls."""
+        if any(self._halvings_seen(k) is not None for k in (number, number + 1)):
+            return False
+        first, second = self._levels[number : number + 2]
+        least = correction_sizes(self._levels, -3)[number - 1]
+        most = correction_sizes(self._levels, 3)[number]
+        return root_mean_square(first) > 2 * root_mean_square(second) or least > most
+
+
+def root_mean_square(level: LevelStatistics) -> float:
+    return math.hypot(level.mean, math.sqrt(level.variance) if level.variance > 0 else 0)
+
+
+def _vanishes(level: LevelStatistics, fraction: float) -> bool:
+    """Whether the correction is within rounding, or this fraction of the quantity's spread."""
+    spread = abs(level.fine_mean) if math.isnan(level.fine_variance) else math.sqrt(level.fine_variance)
+    return root_mean_square(level) <= fraction * spread + 64 * sys.float_info.epsilon * abs(level.fine_mean)
