@@ -107,7 +107,9 @@ class Planner:
         best = self._best(tolerance, self._room)
         self._require_affordable(self._next_counts(best, tolerance), tolerance)
         if budget < math.inf and not (best and best.cost <= budget):
-            tolerance, best = self._within(budget, tolerance)
+            # A level is worth its time only if the bias would otherwise end as the larger error.
+            reachable = self._error / math.sqrt(1 + budget / (self._counts @ self._costs))
+            tolerance, best = self._within(budget, tolerance, self._room * (self._clear_bias > reachable))
             if best and best.added and self._clear_bias > self._error:
                 return [*counts, self._first]  # The bias is the larger error, so it does not wait.
         targets = self._rounded(self._next_counts(best, tolerance))
@@ -135,9 +137,8 @@ class Planner:
         # First take the samples that are needed whatever the bias will be.
         return self._option(tolerance, 0).counts
 
-    def _within(self, budget: float, tolerance: float) -> tuple[float, _Option | None]:
+    def _within(self, budget: float, tolerance: float, room: int) -> tuple[float, _Option | None]:
         """Return a tolerance that just uses up the budget, and the best way to it."""
-        room = self._room if self._new_level <= budget else 0
 
         def cost(candidate: float) -> float:
             return (self._best(candidate, room) or self._option(candidate, 0)).cost
@@ -146,7 +147,15 @@ class Planner:
         while high > 1.05 * low:
             middle = math.sqrt(low) * math.sqrt(high)
             low, high = (middle, high) if cost(middle) > budget else (low, middle)
-        return low, self._best(low, room)
+        if not room:
+            return low, self._best(low, 0)
+        # A level that the time does not let it sample would only add noise.
+        best = self._best(high, room)
+        return (
+            (high, best)
+            if best and best.added and best.cost <= budget
+            else self._within(budget, tolerance, 0)
+        )
 
     def _best(self, tolerance: float, room: int) -> _Option | None:
         """Return the cheapest option that adds at most ``room`` levels, if there is any."""
