@@ -183,7 +183,7 @@ def test_a_sample_is_that_of_firedrakes_own_solver():
 def test_an_interrupted_run_ends_as_an_uninterrupted_one(tmp_path):
     """On two ranks, two members share the first job, and the ranks share each sample of the second."""
     path, expected = COMM_WORLD.bcast(tmp_path / "pond.h5"), uninterrupted()
-    stop = 601  # The second of a pair, and well past the samples that level 1 calls the coarsest model for.
+    stop = 401  # The second of a pair, and well past the samples that level 1 calls the coarsest model for.
     with pytest.raises((KeyboardInterrupt, RuntimeError)) as interrupt:
         Study(Ensemble(COMM_WORLD, 1), path, interrupt_at=stop).estimate()
     assert "KeyboardInterrupt" in repr(interrupt.value)

@@ -53,10 +53,16 @@ def call_seconds(call, duration=0.5):
 
 
 def _batch(mlmc, level, before, size):
-    """Take ``size`` more samples. Return the level's statistics, and the CPU time of one of those samples."""
+    """Take ``size`` more samples. Return the level's statistics, and the CPU time of one of those samples.
+
+    Every call first checks that the model has not changed. One that takes no sample shows what that costs.
+    """
     start = time.process_time()
+    _bring_up(mlmc, level, before.samples)
+    middle = time.process_time()
     after = _bring_up(mlmc, level, before.samples + size)
-    return after, (time.process_time() - start) / (after.samples - before.samples)
+    whole, overhead = time.process_time() - middle, middle - start
+    return after, max(whole - overhead, whole / 10) / (after.samples - before.samples)
 
 
 def _bring_up(mlmc, level, count):

@@ -185,8 +185,7 @@ def test_later_calls_keep_the_samples():
     assert mlmc.estimate(0.05).samples == counts
     assert mlmc.run([10, 5]).samples == counts[:2]
     second = mlmc.estimate(0.01)
-    assert len(set(sampler.seen)) == sum(second.samples)
-    assert len(sampler.seen) <= sum(second.samples) + 3 * (31 + 3 * len(counts))  # To recognise the model.
+    assert len(sampler.seen) == len(set(sampler.seen)) == sum(second.samples)
     assert first.samples == counts and second.mean == pytest.approx(direct_mean(toy(0), second.samples))
 
 
@@ -310,8 +309,7 @@ def test_a_failed_sample_stops_the_run_and_is_never_dropped(how, index):
 
     current[0], recorded.seen = toy(0), []
     assert mlmc.run([50, 100, 20]).mean == pytest.approx(direct_mean(toy(0), [50, 100, 20]))
-    taken = [each for level, each in recorded.seen if level == 1]
-    assert taken[3 if index else 0 :] == list(range(index, 100))  # Three are computed again, as a check.
+    assert [each for level, each in recorded.seen if level == 1] == list(range(index, 100))
 
 
 def test_a_failure_that_does_not_recur_still_stops_the_run():
@@ -335,7 +333,7 @@ def test_an_interrupt_keeps_the_samples():
     mlmc = estimator(sampler)
     with pytest.raises(KeyboardInterrupt):
         mlmc.run([100])
-    assert mlmc.run([100]).mean == pytest.approx(direct_mean(toy(0), [100])) and len(sampler.seen) <= 110
+    assert mlmc.run([100]).mean == pytest.approx(direct_mean(toy(0), [100])) and len(sampler.seen) == 100
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """Whether the model has changed between two calls of one estimator.
 
-Each call compares a few samples with the model, as a resumed checkpoint does. If a value that the model can
-read is seen to have changed, all samples are compared, and closely. Only samples ever prove a change.
+If a value that the model can read is seen to have changed, its samples are computed again and compared.
+Only samples ever prove a change. The search can miss a value, so a few samples of a model's level 0 are
+compared in any case. A sampler may run another program, so it is not called again without a reason.
 """
 
 from __future__ import annotations
@@ -75,7 +76,8 @@ class ModelWatch:
         source, edits = hierarchy.source, self._edits(team)
         again = Recomputation(samples, hierarchy, leaks, team, seconds)
         try:
-            if not (difference := again.few()) and any(edits):
+            levels = None if any(edits) else 0 if source.is_sampler else 1
+            if not (difference := again.few(levels)) and any(edits):
                 edits = self._edits(team, source)
                 difference = again.all() if edits.in_levels else ""
         except (SampleError, ContractError) as error:

@@ -85,14 +85,14 @@ class Recomputation:
                 return _another_value(level, 0, name)
         return ""
 
-    def few(self) -> str:
-        """Compare the samples by which a checkpoint knows its model."""
+    def few(self, levels: int | None = None) -> str:
+        """Compare the samples by which a checkpoint knows its model, on the first ``levels`` or on all."""
         team, tallies = self._team, self._samples.tallies
         seconds = min(seconds_to_compare(tallies, team, ROUTINE_SECONDS), self._seconds)
         comparison = Comparison(
             self._evaluator, tallies, team, seconds, extremes_from=EXTREMES_FROM, excused=self._excused
         )
-        for level in range(len(tallies)):
+        for level in range(len(tallies))[:levels]:
             if difference := self.first(level) or comparison.check(level)[0]:
                 return difference
         return ""

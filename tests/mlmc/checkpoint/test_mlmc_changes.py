@@ -283,14 +283,21 @@ def test_the_closure_of_a_sampler(name, keep_bytes):
     assert mlmc.run(counts).to_json() == fresh.run(counts).to_json()
 
 
-@pytest.mark.parametrize("name", ["all", "one level", "one name", "an event"])
+@pytest.mark.parametrize("name", ["all", "one name", "an event"])
 def test_a_change_that_only_the_samples_show(name, tmp_path):
+    class Level:
+        def __init__(self, level):
+            self.level, self.noise = level, RandomConstant()
+
+        def __call__(self):
+            return SAMPLERS[name](float(self.noise), self.level, float(setting.read_text()))
+
     (setting := tmp_path / "p").write_text("0")
-    mlmc = MLMC.from_sampler(sampler_of(SAMPLERS[name], lambda: float(setting.read_text())))
-    mlmc.run([4000, 100, 10])
+    mlmc = MLMC(Level, seed=3)
+    mlmc.run([4000])
     setting.write_text("5")
     with pytest.raises(ValueError, match=CHANGED):
-        mlmc.run([4000, 100, 10])
+        mlmc.run([4000])
 
 
 def test_a_change_that_cannot_be_ruled_out_in_time_is_warned_of(monkeypatch):
