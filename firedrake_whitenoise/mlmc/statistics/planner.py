@@ -78,6 +78,7 @@ class Planner:
         self._counts = np.array([level.samples for level in levels], float)
         self._costs = np.array(setting.costs)
         self._least = np.max([self._counts, least, bias.refinement.least_samples()], axis=0)
+        self._least = np.maximum(self._least, 2 * setting.scheme.group)  # One pair shows no variance.
         self._error, self._widening = total_error(levels), 1.0
         # The bias for each factor on the counts of the `_vague` levels, whose corrections are noisy.
         self._biases = {1: bias.size() if goal.max_level else 0.0}

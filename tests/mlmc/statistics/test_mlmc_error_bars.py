@@ -89,6 +89,13 @@ def test_replicates_or_pairs_that_tie(sampling, edge):
     assert_covered([mlmc.estimate(2e-3) for mlmc in estimators], stats.norm.sf(edge))
 
 
+@pytest.mark.parametrize("target", [None, lambda r: r.cvar(0.9)])
+def test_levels_that_start_with_one_pair(target):
+    mlmc = paired(lambda x, y, e: math.exp(x / 2 + 0.01 * e * y), 0, "antithetic")
+    result = mlmc.estimate(0.3, target=target, initial_samples=2)
+    assert result.converged and min(result.samples) >= 4
+
+
 @pytest.mark.parametrize("statistic", ["mean", "std"])
 def test_a_rare_jump(statistic):
     """On level 0 it is ten times as rare as in the limit."""
