@@ -175,10 +175,15 @@ class Problem:
     def solve(self):
         mlmc = self.estimator(seed=self.number, max_level=14, cost=lambda level: float(self.growth) ** level)
         with warnings.catch_warnings(action="ignore", category=MLMCWarning):
-            return mlmc.estimate(self.tolerance, target=self.target)
+            return mlmc.estimate(self.tolerance, target=self.target, max_samples=1e7)
 
     def outcome(self):
-        result = self.solve()
+        try:
+            result = self.solve()
+        except ValueError as error:
+            if "max_samples" not in str(error):
+                raise
+            return Outcome(self.families, math.nan, math.nan, converged=False, warned=True, cost=math.nan)
         value, rmse = (result.target.value, result.target.rmse) if self.target else (result.mean, result.rmse)
         warned = bool(result.warnings or self.target and result.target.warnings)
         errors = (value - self.exact) / self.tolerance, rmse / self.tolerance
