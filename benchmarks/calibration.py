@@ -3,6 +3,7 @@
     python calibration.py [RUNS [FIRST]]
 
 A run is wrong in silence if it has converged, has no warning, and is over three of its errors off.
+The model of the error was developed on problems numbered below 100,000, so those would flatter it.
 """
 
 import sys
@@ -16,7 +17,7 @@ def percent(flags):
     return 100 * np.mean(list(flags))
 
 
-def main(runs=2400, first=0):
+def main(runs=2400, first=100_000):
     outcomes = [Problem(number).outcome() for number in range(first, first + runs)]
     columns = "Family", "Runs", "Wrong in silence", "Target", "Warned", "Delivered error", "Reported error"
     table = Table(

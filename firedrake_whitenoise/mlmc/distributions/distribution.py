@@ -149,8 +149,9 @@ class Distribution:
         # Beyond the samples, as much probability as the CDF is unsure of may lie between them and x.
         unsure = np.maximum(np.linalg.norm(errors, axis=0), 1 / n)
         span = np.maximum(*(abs(x - method.quantile(p + step)) for step in (-unsure, unsure)))
-        least = np.where(inside, terms[0].least, unsure / np.where(span > 0, span, np.inf))
-        terms[0] = replace(terms[0], least=least, smoothing=significant(value - wider, noise, 1) / 3)
+        beyond = errors / np.where(span > 0, span, np.inf)
+        terms = [replace(term, least=np.where(inside, term.least, each)) for term, each in zip(terms, beyond)]
+        terms[0] = replace(terms[0], smoothing=significant(value - wider, noise, 1) / 3)
         return list(answers(self._ground, value, terms, np.maximum(_tail(p), 1 / n) ** inside))
 
 

@@ -143,6 +143,16 @@ def test_a_quantile_on_a_step_ends_and_says_why(quantity, tolerance):
     assert "on a step" in result.warnings[0] and "Call again" not in result.warnings[0]
 
 
+def test_a_density_near_the_end_of_the_values():
+    """The first samples of the finer levels may carry all the others to below x."""
+
+    def quantity(x, y, e):
+        return stats.norm.cdf(x + 0.1 * e * y - e)
+
+    goal = {"rmse": 0.2, "target": lambda r: r.pdf(0.98), "max_samples": 1e6}
+    assert_covered([estimator_of(quantity, seed).estimate(**goal) for seed in range(8)], 1)
+
+
 def test_a_quantile_near_a_step_is_decided():
     result = estimator_of(lambda x, y, e: np.floor(2 * x + 0.1 * e)).estimate(
         0.1, target=lambda r: r.quantile(0.515)
