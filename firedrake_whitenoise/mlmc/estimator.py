@@ -188,7 +188,7 @@ class MLMC:
         max_samples : float
             A tolerance that needs more samples, over all levels, raises ValueError as soon as that is known.
         initial_samples : int
-            The samples that a new level starts with. Level 0 takes five times as many.
+            The samples that a new level starts with. Level 0 gets at least 25 times as many in the end.
         alpha : float, optional
             The rate in ``bias ∝ 2^(-α level)``, if it is known. By default it is fitted, cautiously.
         extrapolate : bool, optional

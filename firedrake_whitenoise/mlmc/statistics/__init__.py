@@ -1,1 +1,1 @@
-"""Sums, errors, bias and allocation. Nothing here uses Firedrake or MPI."""
+"""Sums, the model of the error, and the planner. Nothing here uses Firedrake or MPI."""
