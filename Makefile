@@ -2,8 +2,8 @@
 WITH := bash scripts/with-firedrake
 # The tests for one rank, on all cores. A file stays on one core, as its tests share meshes and kernels.
 SERIAL := python3 -m pytest -q -m "not parallel or parallel[1]" --numprocesses auto --maxprocesses 4 --dist loadfile
-QUICK := tests/test_layout.py tests/test_docstrings.py tests/test_solvers.py tests/random tests/mlmc/report \
-	tests/noise/test_noise_forms.py tests/supermesh/test_projection.py tests/matern/test_matern_formulas.py \
+QUICK := tests/test_layout.py tests/test_docstrings.py tests/linear/test_solvers.py tests/random tests/mlmc/report \
+	tests/noise/test_noise_forms.py tests/supermesh/test_projection.py tests/spde/test_matern_formulas.py \
 	tests/mlmc/test_mlmc.py tests/mlmc/models/test_mlmc_inputs.py tests/mlmc/checkpoint/test_mlmc_resuming.py
 BENCHMARKS := sample answer building noise coupling paths distorted matern variance conditioning mlmc quantile calibration
 

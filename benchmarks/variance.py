@@ -10,7 +10,7 @@ from harness import Table, best_time, verdict
 from peers import FACTORISATIONS
 
 from firedrake_whitenoise import MLMC, MaternField, WhiteNoise, pad
-from firedrake_whitenoise.solvers import Solver
+from firedrake_whitenoise.linear.solver import Solver
 
 LENGTH = 0.2
 

@@ -3,14 +3,14 @@
 from ._backend.versions.support import importing_from_firedrake as _importing_from_firedrake
 
 with _importing_from_firedrake():
-    from .matern import MaternField, Observations, lognormal_parameters, matern_covariance
+    from .meshes.box import pad
     from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, SampleError
     from .noise.constant import RandomConstant
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
-    from .padding.box import pad
     from .repeated.functional import RepeatedFunctional
     from .repeated.solve import RepeatedSolver
+    from .spde import MaternField, Observations, lognormal_parameters, matern_covariance
     from .supermesh.projection import SupermeshProjector
 
 __version__ = "0.1.0"

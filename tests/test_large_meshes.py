@@ -6,7 +6,8 @@ from firedrake import *
 from helpers import gathered
 from matern_helpers import left_part
 
-from firedrake_whitenoise import MaternField, RepeatedSolver, SupermeshProjector, WhiteNoise, pad, solvers
+from firedrake_whitenoise import MaternField, RepeatedSolver, SupermeshProjector, WhiteNoise, pad
+from firedrake_whitenoise.linear import solver as solvers
 from firedrake_whitenoise.supermesh import projection
 
 

@@ -27,8 +27,8 @@ PLACES = [
     ),
     *("mlmc.models", "mlmc.parallel", "mlmc.distributions", "mlmc.statistics"),
     *("mlmc.arguments", "mlmc.errors"),
-    *("matern", "inversion", "padding", "repeated", "noise", "supermesh", "cells", "random"),
-    *("solvers", "linear", "collective", "arguments", "_backend"),
+    *("spde", "gaussian", "meshes", "repeated", "noise", "supermesh", "cells", "random"),
+    *("linear", "collective", "arguments", "_backend"),
 ]
 
 
@@ -75,7 +75,7 @@ def test_the_estimator_reads_no_private_name_of_a_noise_or_a_field():
         nodes = (node for path, tree in TREES.items() if path.parts[0] in folders for node in ast.walk(tree))
         return [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
 
-    private = {node.attr for node in attributes({"noise", "matern"})}
+    private = {node.attr for node in attributes({"noise", "gaussian", "spde"})}
     foreign = {node.attr for node in attributes({"mlmc"}) if ast.unparse(node.value) != "self"}
     assert private and not private & foreign
 

@@ -15,8 +15,8 @@ from .._backend.matrices.matrix import Matrix
 from .._backend.numbering import component_rows
 from .._backend.tape import refuse_taping
 from ..linear.scales import match_diagonal
+from ..linear.solver import Solver
 from ..linear.symmetry import Symmetry, SymmetryCheck
-from ..solvers import Solver
 
 
 class RepeatedSolver:

@@ -18,7 +18,7 @@ from ..cells.basis import Basis
 from ..cells.reference import shape_of
 from ..cells.space import Component, Space, check_space
 from ..collective import free_garbage
-from ..solvers import Solver
+from ..linear.solver import Solver
 from .intersection import check_compatible, fineness, intersect
 
 LARGEST_FACTORISED = 10_000

@@ -8,8 +8,8 @@ import pytest
 from mpi4py import MPI
 from scipy.linalg import cython_blas, cython_lapack
 
-from firedrake_whitenoise.inversion.fronts import Fronts
 from firedrake_whitenoise.linear.blas import ROUTINES, blas
+from firedrake_whitenoise.linear.inversion.fronts import Fronts
 
 POINTER, TEXT, OBJECT = ctypes.c_void_p, ctypes.c_char_p, ctypes.py_object
 new_capsule = ctypes.PYFUNCTYPE(OBJECT, POINTER, TEXT, POINTER)(("PyCapsule_New", ctypes.pythonapi))

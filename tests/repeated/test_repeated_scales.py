@@ -5,7 +5,8 @@ import pytest
 from firedrake import *
 from helpers import distorted, gathered
 
-from firedrake_whitenoise import MaternField, RepeatedSolver, SupermeshProjector, solvers
+from firedrake_whitenoise import MaternField, RepeatedSolver, SupermeshProjector
+from firedrake_whitenoise.linear import solver as solvers
 from firedrake_whitenoise.supermesh import projection
 
 everywhere = pytest.mark.parallel([1, 2])

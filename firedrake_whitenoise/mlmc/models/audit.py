@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from ...matern import MaternField
 from ...random.activity import Activity
 from ...random.inputs import RandomInput
+from ...spde import MaternField
 from .contents import Item
 
 ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."

@@ -17,8 +17,8 @@ from firedrake.functionspaceimpl import WithGeometryBase
 from firedrake.mesh import AbstractMeshTopology
 from ufl.algorithms import extract_coefficients, extract_type
 
-from ...matern import MaternField
 from ...random.inputs import RandomInput
+from ...spde import MaternField
 
 #: The search ends after this many objects. It goes breadth first, so the level's own come first.
 MOST_OBJECTS = 20_000

@@ -12,12 +12,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ...collective import free_garbage
-from ...matern import MaternField
 from ...noise.coupled import CoupledWhiteNoise
 from ...random import seeds
 from ...random.activity import Activity, recording
 from ...random.inputs import Draw, RandomInput
 from ...random.sobol import Points
+from ...spde import MaternField
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..statistics.refinement import Change

@@ -1,0 +1,85 @@
+"""The check for observations that are closer together than the mesh resolves.
+
+Within a cell a finite element function is smoother than the Matérn field. To follow precise data that
+differ there, it takes a steep slope, which the nodes carry far beyond the data. The check measures that
+harm: it kriges with and without the subgrid covariance of the crowded points, and compares the two.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy import linalg
+
+from ...spde.matern.subgrid import Subgrid
+from .component import Conditioned, Perturbed
+from .observations import listed
+
+#: A row is left out if the subgrid variance of its cell is below this fraction of its error's variance.
+NEGLIGIBLE = 0.25
+#: The mean is distorted if it moves by this fraction of the data's size, and wrecked at this multiple.
+DISTORTED, WRECKED = 0.75, 4
+#: The data's size is their distance from the prior's mean, but at least this fraction of the std.
+LEAST_SIZE = 0.25
+#: The likelihood is distorted if the sum of squares in it grows by this fraction, which adds 22% to a fitted
+#: std. It must also grow by MISFIT, which chance does not explain.
+INFLATED, MISFIT = 0.5, 20
+#: This fraction of its diagonal is added to S, to cover the errors of iterative solves.
+JITTER = 1e-10
+
+
+class Harm(NamedTuple):
+    """What close points do to a field. Every rank has the same."""
+
+    text: str = ""  #: The warning, if there is any harm.
+    moves_mean: bool = False  #: If not, it concerns the likelihood alone.
+    is_severe: bool = False  #: Whether the field is of no use even as a coarse level.
+
+
+def harm_of_close_points(
+    given: Conditioned | Perturbed, subgrid: Subgrid, stds: np.ndarray, residual: np.ndarray, comm: MPI.Comm
+) -> Harm:
+    """Check data that are ``residual`` from the prior's mean, where the prior has ``stds``. Collective."""
+    rows = given.probe.crowded
+    variances = stds[rows] ** 2 * subgrid.between_nodes(rows)
+    matters = comm.bcast(variances > NEGLIGIBLE * given.errors[rows] ** 2)
+    rows, variances = rows[matters], variances[matters]
+    if not len(rows):
+        return Harm()
+    if isinstance(given, Conditioned):
+        S = given.signal + np.diag(given.errors**2 + JITTER * given.dense.scales**2)
+        weights = _solve(S, residual)
+        S[np.ix_(rows, rows)] += np.outer(stds[rows], stds[rows]) * subgrid.covariance(rows)
+        better = _solve(S, residual)
+    else:
+        errors = given.errors.copy()
+        errors[rows] = np.sqrt(errors[rows] ** 2 + variances)
+        weights, better = given.solve(residual), given.with_errors(errors).solve(residual)
+    shift = comm.allreduce(abs(given.times(weights - better)).max(initial=0), op=MPI.MAX)
+    size = max(np.sqrt(np.mean(residual**2)), LEAST_SIZE * stds[rows].max())
+    misfit, least = residual @ weights, residual @ better
+    effects = []
+    if shift > DISTORTED * size:
+        effects.append(f"moves the field's mean by up to {shift:.2g}")
+    if misfit - least > max(INFLATED * max(least, len(residual)), MISFIT):
+        effects.append("distorts the likelihood, so that a fitted std or length is wrong")
+    if not effects:
+        return comm.bcast(Harm())
+    blame = abs(weights - better)[rows] * np.sqrt(variances)
+    worst = np.argsort(-blame, kind="stable")[: max(np.sum(blame >= min(1, blame.max() / 2)), 2)]
+    named = np.r_[np.sort(rows[worst[:8]]), rows[worst[8:]]]
+    variation = np.sqrt(variances[worst].max())
+    text = (
+        f"The observations in rows {listed(named)} are closer together than the mesh resolves, and their "
+        f"errors are small beside the variation of about {variation:.2g} that its cells "
+        f"cannot hold. That {' and '.join(effects)}. Give Observations(..., subgrid=True), which counts that "
+        "variation as part of the error, or refine the mesh there."
+    )
+    return comm.bcast(Harm(text, bool(shift > DISTORTED * size), bool(shift > WRECKED * size)))
+
+
+def _solve(S: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Solve by LU, which unlike Cholesky survives the inexact solves that a user may have asked for."""
+    return linalg.lu_solve(linalg.lu_factor(S), residual)

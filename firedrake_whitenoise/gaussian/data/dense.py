@@ -1,0 +1,222 @@
+"""Conditioning through the dense covariance of the data, S = H C Hᵀ + R."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ...collective import require
+from ...linear.memory import free_memory
+from ..prior import Prior
+from .probe import Probe
+
+#: C Hᵀ is stored if it has at most COLUMNS_PER_SOLVE columns for each solve that a sample takes, and needs
+#: at most MOST_BYTES on a rank.
+COLUMNS_PER_SOLVE, MOST_BYTES = 150, 2.5e8
+#: The square of an error below this many standard deviations keeps under six digits in S. If there is one,
+#: it is reconciled with all errors up to ten times that.
+TINY = 1e-5
+
+
+class Columns:
+    """H C Hᵀ for a component with this ``factor``, and C Hᵀ if that is cheaper to keep. Collective."""
+
+    def __init__(self, prior: Prior, probe: Probe, factor: Any) -> None:
+        self._prior, self._probe, self._factor, count = prior, probe, factor, probe.count
+        needed = 6 * 8 * count**2
+        message = (
+            f"Conditioning on {count:,} observations at once needs {needed / 1e9:.3g} GB on each rank. "
+            "Give every one an error above 0, and above 1e-7 of the field's std. Then no dense matrix "
+            "is needed."
+        )
+        require(prior.comm, needed < free_memory(), MemoryError(message))
+        prior.spde.expect_many(count)
+        size = 8 * count * prior.space.dim() / prior.comm.size
+        keep = count <= COLUMNS_PER_SOLVE * prior.spde.power.solves and size <= MOST_BYTES
+        self._kept = np.empty((count, prior.nodes)) if keep else None
+        matrix, unit = np.empty((count, count)), np.zeros(count)
+        for row in range(count):
+            unit[row - 1], unit[row] = 0, 1
+            column = prior.covary(probe.spread(unit), factor)
+            matrix[row] = probe.read(column)
+            if self._kept is not None:
+                self._kept[row] = column
+        self.matrix = (matrix + matrix.T) / 2
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Return C Hᵀ times ``weights``."""
+        if self._kept is None:
+            return self._prior.covary(self._probe.spread(weights), self._factor)
+        return weights @ self._kept
+
+
+class _Repeats:
+    """The data with tiny errors that follow from one another, such as two at one point.
+
+    The orthonormal columns of Z are the combinations of them in which the field cancels. So Zᵀy measures
+    errors alone, and P = 1 − R Z (Zᵀ R Z)⁻¹ Zᵀ removes from the data what is then known of those. For a
+    repeated point it gives the weighted mean. That needs no sum of R with the field's far larger covariance.
+    The ``signal`` and the ``errors`` are scaled as in `Dense`.
+    """
+
+    def __init__(self, signal: np.ndarray, errors: np.ndarray, comm: Any) -> None:
+        rows, exact = comm.bcast((np.flatnonzero(errors < 10 * TINY), np.flatnonzero(errors == 0)))
+        self._rows, self._errors, self.count, self.log_determinant = rows, errors, 0, 0.0
+        if not comm.bcast(((0 < errors) & (errors < TINY)).any()):
+            return
+        values, vectors = linalg.eigh(signal[np.ix_(rows, rows)], driver="evd")
+        nullity = comm.bcast(_nullity(values))
+        # Combinations of exact data alone are left for Dense to find.
+        among_exact = _nullity(np.linalg.eigvalsh(signal[np.ix_(exact, exact)])) if nullity else 0
+        self.count = count = comm.bcast(max(nullity - among_exact, 0))
+        if count:
+            Z = vectors[:, :nullity]
+            left, sizes, right = linalg.svd(
+                errors[rows, None] * Z, full_matrices=False, lapack_driver="gesvd"
+            )
+            self._Z, self._left, self._sizes = Z @ right[:count].T, left[:, :count], sizes[:count]
+            self.log_determinant = 2 * float(np.log(self._sizes).sum())
+
+    def whitened(self, data: np.ndarray) -> np.ndarray:
+        """Return (Zᵀ R Z)^(−1/2) Zᵀ times a vector."""
+        return data[self._rows] @ self._Z / self._sizes if self.count else np.empty(0)
+
+    def reconciled(self, data: np.ndarray) -> np.ndarray:
+        """Return P times a vector."""
+        result = data.copy()
+        result[self._rows] -= self._errors[self._rows] * (self._left @ self.whitened(data))
+        return result
+
+    def error_covariance(self) -> np.ndarray:
+        """Return P R Pᵀ, the covariance of the errors that remain."""
+        R = np.diag(self._errors**2)
+        if self.count:
+            known = self._errors[self._rows, None] * self._left
+            R[np.ix_(self._rows, self._rows)] -= known @ known.T
+        return R
+
+    def projector(self) -> np.ndarray | float:
+        """Return Z Zᵀ. Adding it to S makes that regular, and changes nothing for reconciled data."""
+        if not self.count:
+            return 0.0
+        result = np.zeros((len(self._errors),) * 2)
+        result[np.ix_(self._rows, self._rows)] = self._Z @ self._Z.T
+        return result
+
+
+def _nullity(eigenvalues: np.ndarray) -> int:
+    """Count the eigenvalues of a scaled covariance that are mere rounding."""
+    return int((eigenvalues <= 16 * np.finfo(float).eps * eigenvalues.max(initial=1)).sum())
+
+
+def _square_root(R: np.ndarray) -> np.ndarray:
+    """Return the symmetric root. Rows that are coupled to no other keep their digits, however small."""
+    root, coupled = np.diag(np.sqrt(abs(R.diagonal()))), np.flatnonzero(np.count_nonzero(R, axis=1) > 1)
+    values, vectors = np.linalg.eigh(R[np.ix_(coupled, coupled)])
+    root[np.ix_(coupled, coupled)] = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    return root
+
+
+class Dense:
+    """S by its eigenvectors, after scaling its diagonal to 1. Every rank computes the same.
+
+    R has the squares of ``errors`` on its diagonal, plus the ``subgrid`` covariance if there is one.
+    Exact data that the mesh cannot tell apart make S singular. It is then inverted on its range.
+    Tiny errors would be lost in the sum, so such data are first reconciled, as `_Repeats` explains.
+
+    Attributes
+    ----------
+    scales : numpy.ndarray
+        The standard deviation of each datum.
+    root : numpy.ndarray
+        A matrix with ``root @ root.T`` = S⁻¹, for readings of a field.
+    """
+
+    def __init__(
+        self, prior_covariance: np.ndarray, errors: np.ndarray, comm: Any, subgrid: np.ndarray | None = None
+    ) -> None:
+        S = prior_covariance.copy() if subgrid is None else prior_covariance + subgrid
+        typical = math.sqrt(max(S.max(), 0))
+        # A point on a Dirichlet wall has a variance of mere rounding, which scaling must not magnify.
+        self.scales = np.maximum(np.sqrt(abs(S.diagonal() + errors**2)), 1e-3 * typical)
+        self.scales[self.scales == 0] = 1
+        S /= np.outer(self.scales, self.scales)
+        self._errors, self._repeats = errors / self.scales, _Repeats(S, errors / self.scales, comm)
+        #: R after scaling, unless it is diagonal.
+        self._R: np.ndarray | None = None
+        if subgrid is None and not self._repeats.count:
+            S[np.diag_indices_from(S)] += self._errors**2
+        else:
+            R = self._repeats.error_covariance()
+            S += R + self._repeats.projector()
+            self._R = R if subgrid is None else R + subgrid / np.outer(self.scales, self.scales)
+        values, vectors = linalg.eigh(S, driver="evd", overwrite_a=True)
+        nullity = comm.bcast(_nullity(values))
+        self._null, self._range, self._values = vectors[:, :nullity], vectors[:, nullity:], values[nullity:]
+        self.root = self._range / np.sqrt(self._values) / self.scales[:, None]
+
+    def _reconciled(self, residual: np.ndarray) -> np.ndarray:
+        if not self._repeats.count:
+            return residual
+        return self.scales * self._repeats.reconciled(residual / self.scales)
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """Return S⁻¹ times a vector, less any part that Hᵀ takes to zero."""
+        return self.root @ (self._reconciled(residual) @ self.root)
+
+    def misfit(self, residual: np.ndarray) -> float:
+        """Return rᵀ S⁻¹ r."""
+        whitened = np.r_[
+            self._reconciled(residual) @ self.root, self._repeats.whitened(residual / self.scales)
+        ]
+        return float(whitened @ whitened)
+
+    def unmet(self, residual: np.ndarray) -> np.ndarray:
+        """Return the part of a residual that no field on the mesh can remove."""
+        return self.scales * (self._null @ (self._reconciled(residual) / self.scales @ self._null))
+
+    def log_determinant(self) -> float:
+        """Return log det(2π S), with S restricted to its range."""
+        product = np.linalg.slogdet((self._null.T / self.scales**2) @ self._null)[1]
+        product += self._repeats.log_determinant
+        return float(np.log(2 * np.pi * self._values).sum() + 2 * np.log(self.scales).sum() + product)
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """G = S^(−1/2) (S^(1/2) + R^(1/2))⁻¹, with which (1 − C Hᵀ G H) u has the posterior's covariance.
+
+        Symmetric roots change little from one mesh to the next, which keeps the levels of MLMC coupled.
+        """
+        if self._R is None and not self._errors.any():
+            return self.root @ self.root.T
+        total = (self._range * np.sqrt(self._values)) @ self._range.T + self._null @ self._null.T
+        if self._R is None:
+            total[np.diag_indices_from(total)] += self._errors
+        else:
+            total += _square_root(self._R)
+        return self.root @ linalg.cho_solve(linalg.cho_factor(total), self._range).T / self.scales
+
+    def gain_change(self, change: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Return the derivative of G along a change of S, times a vector.
+
+        After scaling, G is the inverse of S + R^(1/2) S^(1/2).
+        """
+        U, roots, scales = self._range, np.sqrt(self._values), self.scales
+        S = (U * self._values) @ U.T
+        if self._null.size or self._R is not None or not np.allclose(S.diagonal(), 1):
+            raise NotImplementedError(
+                "The adjoint cannot differentiate a sample with respect to length or std if some exact "
+                "or nearly exact observations follow from the others. Leave those out, or give them errors."
+            )
+        growth = change.diagonal() / (2 * scales**2)  # The relative change of the scales.
+        scaled = change / scales / scales[:, None] - np.add.outer(growth, growth) * S
+        of_root = U @ (U.T @ scaled @ U / np.add.outer(roots, roots)) @ U.T
+        of_inverse = scaled + self._errors[:, None] * (of_root - growth[:, None] * (U * roots) @ U.T)
+        weights = self.gain @ readings
+        return -growth * weights - self.gain @ (
+            growth * readings + scales * (of_inverse @ (scales * weights))
+        )

@@ -1,0 +1,230 @@
+"""A linear solver for many solves, which takes the method that they pay for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import petsctools
+from firedrake.petsc import PETSc
+
+from .._backend.numbering import csr_pointers, csr_view
+from .cholesky import Cholesky
+from .costs import Costs
+from .incomplete import IncompleteSolver
+from .ksp import PetscSolver
+from .options import FACTORISATIONS, LIMITS, NEUTRAL, default_options
+from .scales import Scales
+from .structure import shared_structure
+
+#: A matrix that is kept is expected to serve this many solves, before any has been seen.
+FIRST_SOLVES = 20
+
+
+class Solver:
+    """Solve ``A x = b`` repeatedly, following the values of ``A``. Its pattern must not change.
+
+    By default a symmetric positive definite matrix is solved by CG until the solves with its present
+    values would have paid for a Cholesky factor, which in 2D is mostly at once. In 3D, CG takes an incomplete
+    factor as long as that is quicker than multigrid.
+
+    Parameters
+    ----------
+    matrix : PETSc.Mat
+        The assembled matrix ``A``.
+    spd : bool
+        Whether ``A`` is symmetric positive definite. If not, the default is LU at every size.
+    solver_parameters, options_prefix
+        PETSc options, as for Firedrake's solvers. Any but a tolerance leaves all solves to one KSP.
+    dimension : int
+        The dimension of the mesh.
+    kept : int
+        How many matrices of this size the caller keeps, unchanged, for many solves each.
+        Zero says that the values change from one solve to the next.
+    preconditioner : str, optional
+        A cheap one that suits ``A`` with CG, to use by default in place of a factorisation or multigrid.
+    rtol : float
+        The default tolerance of an iterative solve.
+    components : sequence of slice
+        This rank's rows of each unknown of a system. They may be in different units.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        *,
+        spd: bool,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        dimension: int = 2,
+        kept: int = 0,
+        preconditioner: str | None = None,
+        rtol: float = 1e-10,
+        components: Sequence[slice] = (),
+    ) -> None:
+        self._components, self._scales = components, Scales(matrix)
+        self.matrix, self._spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
+        self._kept, self._kind = kept, (max(dimension, 2), kept > 0 or dimension < 2)
+        manager = petsctools.OptionsManager(
+            dict(solver_parameters or {}), options_prefix, default_prefix="whitenoise_"
+        )
+        self._given, self._prefix = dict(manager.parameters), options_prefix  # With the command line's.
+        self._free = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
+
+        structure = None
+        if self._free and matrix.getType() == "seqaij" and 0 < (view := csr_view(matrix))[0][-1] < 2**31:
+            with suppress(ValueError):
+                structure = shared_structure(*view[:2])
+        self._costs = Costs(matrix, max(dimension, 1), max(kept, 1), structure)
+        self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
+        self._event = PETSc.Log.Event("MatCholFctrNum")
+        self._petsc: dict[bool, PetscSolver] = {}
+        self._rough = 0.0
+        self._incomplete = None
+        if self._free and dimension == 3 and not any(map(LIMITS.fullmatch, self._given)):
+            self._incomplete = IncompleteSolver(matrix, float(self._given.get("ksp_rtol", rtol)))
+        else:
+            self._costs.incomplete = math.inf
+        # For the matrix's present values: their state, the solves so far and to come, and what solves them.
+        self._state = matrix.stateGet()
+        self._solves = 1 if not kept else FIRST_SOLVES if self._free else 10**4
+        self._first, self._factorised, self._definite = True, False, False
+        self._direct = _direct_pays(self._costs, self._solves, kept > 0)
+        if not self._free:
+            self._petsc_solver(self._direct)
+
+    @property
+    def method(self) -> str:
+        """That of the next solve: "supernodal", or the type of PETSc's preconditioner."""
+        self._choose()
+        if self._direct and self._factor is not None:
+            return "supernodal"
+        if self._tries_incomplete():
+            return "icc"
+        return str(self._petsc_solver(self._direct).ksp.getPC().getType())
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the next solve is iterative."""
+        return self.method not in ("supernodal", *FACTORISATIONS)
+
+    def expect(self, solves: int) -> None:
+        """Say that this many solves with the present values will follow."""
+        self._choose()
+        self._solves += solves
+
+    @contextmanager
+    def roughly(self, rtol: float) -> Iterator[None]:
+        """Within this context, iterative solves stop early."""
+        before, self._rough = self._rough, rtol
+        try:
+            yield
+        finally:
+            self._rough = before
+
+    def solve(self, b: Any, x: Any) -> None:
+        """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
+        # PETSc remembers norms, and skips zeroing a Vec whose norm was zero. It does not see a write
+        # through a NumPy array that shares the Vec's memory, as a Function's does.
+        b.stateIncrease()
+        x.stateIncrease()
+        if len(self._components) > 1 and self.iterates:
+            if len(groups := self._scales.groups(b, self._components)) > 1:
+                return self._solve_in_groups(b, x, groups)
+        self._solve(b, x)
+
+    def _solve_in_groups(self, b: PETSc.Vec, x: PETSc.Vec, groups: list[list[slice]]) -> None:
+        """Add up the solutions for parts of the load, so that a small part has its own tolerance."""
+        load, part = b.duplicate(), x.duplicate()
+        x.zeroEntries()
+        for group in groups:
+            with load as values:
+                values[:] = 0
+                for rows in group:
+                    values[rows] = b.array_r[rows]
+            part.zeroEntries()
+            self._solve(load, part)
+            x.axpy(1, part)
+        load.destroy()
+        part.destroy()
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._choose()
+        if not self._direct or self._factor is None:
+            if not (self._tries_incomplete() and self._solve_by_incomplete(b, x)):
+                self._solve_by(self._petsc_solver(self._direct), b, x)
+        elif not self._solve_by_factor(self._factor, b, x):
+            # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
+            small = self.matrix.getSize()[0] <= (30_000 if self._kind[0] == 2 else 4_000)
+            self._solve_by(self._petsc_solver(small or self._kind[1]), b, x)
+        self._solves, self._first = self._solves + 1, False
+
+    def _choose(self) -> None:
+        """Notice new values, and decide whether the next solve is direct."""
+        if not self._free:
+            return
+        if (state := self.matrix.stateGet()) != self._state:
+            self._state, self._factorised = state, False
+            if not self._first:
+                self._solves, self._direct = 1, False
+        if not self._direct:
+            self._direct = _direct_pays(self._costs, self._solves, False)
+
+    def _tries_incomplete(self) -> bool:
+        solver = self._incomplete
+        return not self._direct and solver is not None and solver.may_converge(self._budget())
+
+    def _budget(self) -> int:
+        return self._costs.budget(self._kept > 0)
+
+    def _solve_by_incomplete(self, b: Any, x: Any) -> bool:
+        assert self._incomplete is not None
+        iterations = self._incomplete.solve(b, x, self._budget(), self._rough)
+        if iterations == math.inf or (iterations and not self._rough):
+            self._costs.incomplete = iterations
+        return iterations < math.inf
+
+    def _solve_by_factor(self, factor: Cholesky, b: Any, x: Any) -> bool:
+        if not self._factorised:
+            self._event.begin()
+            self._definite = factor.factorise(csr_pointers(self.matrix)[2])
+            self._event.end()
+            self._factorised = True
+            if self._kept and self._first:
+                factor.release_work()
+        return self._definite and factor.solve(b.array_r, x.array_w)
+
+    def _solve_by(self, solver: PetscSolver, b: Any, x: Any) -> None:
+        rtol = solver.ksp.rtol if self._rough else 0
+        if self._rough:
+            solver.ksp.rtol = max(rtol, self._rough)
+        try:
+            solver.solve(b, x)
+        finally:
+            if self._rough:
+                solver.ksp.rtol = rtol
+        if not self._direct and not self._rough and (iterations := solver.ksp.getIterationNumber()):
+            self._costs.iterations = iterations
+
+    def _petsc_solver(self, direct: bool) -> PetscSolver:
+        if direct not in self._petsc:
+            options = petsctools.OptionsManager(self._given, self._prefix, default_prefix="whitenoise_")
+            defaults = default_options(
+                self.matrix,
+                self._given,
+                spd=self._spd,
+                direct=direct,
+                kind=self._kind,
+                preconditioner=self._preconditioner,
+            )
+            for key, value in (defaults | {"ksp_rtol": self._rtol}).items():
+                options.set_default_parameter(key, value)
+            self._petsc[direct] = PetscSolver(self.matrix, self._spd, options)
+        return self._petsc[direct]
+
+
+def _direct_pays(costs: Costs, solves: float, first: bool) -> bool:
+    """Whether to factorise, for so many solves with the same values."""
+    return costs.fits and costs.saving(solves, first) >= 0

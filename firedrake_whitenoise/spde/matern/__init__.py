@@ -1,0 +1,1 @@
+"""Matérn fields, by solving the Whittle–Matérn equation for white noise."""
