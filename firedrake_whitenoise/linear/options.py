@@ -8,6 +8,9 @@ from typing import Any
 
 import petsctools
 
+#: PETSc's options, as Firedrake's solvers take them.
+SolverParameters = Mapping[str, Any]
+
 FACTORISATIONS = ("cholesky", "lu", "redundant")
 
 #: Krylov methods that apply the preconditioner once, and check nothing.

@@ -8,21 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from firedrake.petsc import PETSc
 
-from ..noise.white import WhiteNoise
-from ..random.activity import recording
 
-
-def upper_bound(operator: Any, mass: Any, space: Any) -> float:
+def upper_bound(operator: PETSc.Mat, mass: PETSc.Mat, start: PETSc.Vec) -> float:
     """Return a power of two above the eigenvalues.
 
-    Twenty Lanczos steps estimate the largest. They start from white noise, and the chance that they find
+    Twenty Lanczos steps estimate the largest. If ``start`` is white noise, the chance that they find
     less than half of it is below 1e-7.
     """
-    ksp = PETSc.KSP().create(comm=space.comm)
+    ksp = PETSc.KSP().create(comm=operator.comm)
     ksp.setOperators(operator, mass)
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-14, divtol=math.inf, max_it=20)
@@ -33,15 +29,13 @@ def upper_bound(operator: Any, mass: Any, space: Any) -> float:
     inner.setType("cg")
     inner.getPC().setType("jacobi")
     inner.setTolerances(rtol=1e-6)
-    noise = recording(None, lambda: WhiteNoise(space, seed=0))  # It is no part of a user's model.
-    with noise.dat.vec_ro as start:
-        ksp.solve(start, operator.createVecRight())
+    ksp.solve(start, operator.createVecRight())
     largest = ksp.computeExtremeSingularValues()[0]
     ksp.destroy()
     return 2.0 ** math.ceil(math.log2(2.1 * largest))
 
 
-def lower_bound(mass: Any, invert: Callable[[Any], Any], margin: float) -> float:
+def lower_bound(mass: PETSc.Mat, invert: Callable[[PETSc.Vec], PETSc.Vec], margin: float) -> float:
     """Return a number below the eigenvalues. It exceeds 1 where the walls are close everywhere.
 
     ``invert`` applies L⁻¹. The lowest mode has one sign, so inverse iteration from a constant finds it:

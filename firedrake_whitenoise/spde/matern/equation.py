@@ -23,6 +23,7 @@ from ...cells.boundary import boundary_nodes, whole_boundary
 from ...linear.solver import Solver
 from ...linear.spectrum import upper_bound
 from ...noise.white import WhiteNoise
+from ...random.activity import recording
 from .rational import Power, approximate_power
 
 WALLS = ("robin", "neumann", "dirichlet")
@@ -129,6 +130,12 @@ class SPDE:
         """
         self._preferred = top
         return self.top is None or self.top == self._chosen_top()
+
+    def largest_eigenvalue(self) -> float:
+        """Return a bound on the spectrum of M⁻¹L, which is the same on any number of ranks."""
+        noise = recording(None, lambda: WhiteNoise(self.space, seed=0))  # It is no part of a user's model.
+        with noise.dat.vec_ro as start:
+            return upper_bound(self.operator, self.mass, start)
 
     def _chosen_top(self) -> float:
         # The bound is at least twice the estimate of the largest eigenvalue.
@@ -254,7 +261,7 @@ class SPDE:
         if self._k.is_integer():
             power = Power(int(self._k))
         else:
-            self._bound = upper_bound(self.operator, mass, self.space)
+            self._bound = self.largest_eigenvalue()
             self.top = self._chosen_top()
             power = approximate_power(self._k, self.top, self._tolerance)
             power = self.space.comm.bcast(power)  # Different processors might round to different terms.

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from ..._backend.numbering import csr_matrix, csr_rows
 from ...collective import free_garbage, warn
 from ...linear.inversion.inverse import SelectedInverse
-from ...linear.spectrum import lower_bound, upper_bound
+from ...linear.spectrum import lower_bound
 from .equation import SPDE
 from .rational import Power
 from .resolvents import Fractions, Spectrum, central_difference, fit_square
@@ -95,7 +95,7 @@ def _fits(spde: SPDE, single: bool, accuracy: float) -> Iterator[Fractions]:
     if single:
         yield central_difference(Spectrum(bottom, math.inf, typical))
         return
-    spectrum = Spectrum(bottom, max(upper_bound(spde.operator, spde.mass, spde.space), 2 * bottom), typical)
+    spectrum = Spectrum(bottom, max(spde.largest_eigenvalue(), 2 * bottom), typical)
     for depth in DEPTHS:
         yield spde.space.comm.bcast(fit_square(spde.power, spectrum, spde.dim, depth, accuracy))
 
