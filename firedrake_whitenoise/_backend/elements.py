@@ -15,6 +15,8 @@ from gem.interpreter import evaluate
 
 from .cells import cell_nodes
 
+NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
+
 
 def families(element: Any) -> set[str]:
     """The families of an element and of everything that it is made from."""
@@ -26,6 +28,13 @@ def families(element: Any) -> set[str]:
     if hasattr(element, "_element"):
         parts.append(element._element)
     return {element.family()}.union(*map(families, parts))
+
+
+def is_nodal(element: Any) -> bool:
+    """Whether a scalar element is continuous Lagrange, with every dof the value at a point."""
+    if isinstance(element, finat.ufl.TensorProductElement):
+        return all(map(is_nodal, element.factor_elements))
+    return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS
 
 
 def base_element(element: Any) -> Any:

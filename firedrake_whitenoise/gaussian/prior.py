@@ -11,7 +11,7 @@ from pyadjoint import stop_annotating
 from ufl.domain import extract_unique_domain
 
 from .._backend.cells import CoordinateWatch
-from ..cells.nodal import is_nodal
+from .._backend.elements import is_nodal
 from ..collective import free_garbage, require, warn
 from ..linear.inversion.inverse import NoRoom
 from ..meshes.restriction import restriction

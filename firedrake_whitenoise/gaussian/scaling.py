@@ -10,7 +10,7 @@ from firedrake import INC, Cofunction, Constant, Function, TestFunction, assembl
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
-from ..cells.nodal import is_nodal
+from .._backend.elements import is_nodal
 from ..collective import together
 
 

@@ -8,9 +8,8 @@ from typing import Any
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .cholesky import factor_bytes
+from .cholesky import Structure, factor_bytes
 from .memory import memory_of_rank
-from .structure import Structure
 
 # Nanoseconds, measured for P1 on one core. Only their ratios matter.
 #: Multigrid, for each entry of the matrix: one iteration, new values, and the first set-up.

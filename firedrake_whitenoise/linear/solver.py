@@ -11,13 +11,11 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from .._backend.numbering import csr_pointers, csr_view
-from .cholesky import Cholesky
+from .cholesky import Cholesky, shared_structure
 from .costs import Costs
-from .incomplete import IncompleteSolver
-from .ksp import PetscSolver
+from .ksp import IncompleteSolver, PetscSolver
 from .options import FACTORISATIONS, LIMITS, NEUTRAL, default_options
 from .scales import Scales
-from .structure import shared_structure
 
 #: A matrix that is kept is expected to serve this many solves, before any has been seen.
 FIRST_SOLVES = 20

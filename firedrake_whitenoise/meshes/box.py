@@ -13,14 +13,13 @@ from pyadjoint import stop_annotating
 from .._backend import elements
 from .._backend.halos import refresh_halos
 from ..arguments import flag
-from .filling import FillingError
 from .grid import extend_grid
 from .layers import extend_layers
 from .margin import Margin
 from .patch import Patch
 from .record import Embedding, Padding
 from .restriction import element_on
-from .simplices import surround
+from .simplices import FillingError, surround
 
 ALTERNATIVES = (
     "Instead, mesh a larger domain yourself and put V on a Submesh of it, "

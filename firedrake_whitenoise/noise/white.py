@@ -24,8 +24,8 @@ from .paths import Paths, joint
 from .pipeline import Cursor, Filler, Pipeline
 from .realisation import Realisation
 
-# The tag that sets the normals of `companions` apart from those of cells, pieces and modes.
-_COMPANIONS = 2**15 + 1
+# The tag that sets the normals of `auxiliary_normals` apart from those of cells, pieces and modes.
+_AUXILIARY = 2**15 + 1
 
 
 class WhiteNoise(NoiseCofunction, RandomInput):
@@ -143,7 +143,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """For a MaternField: return :attr:`field` in a list, which is empty if no one has asked for it."""
         return [self.field] if self._realisation.has_field else []
 
-    def companions(self, count: int, component: int) -> np.ndarray:
+    def auxiliary_normals(self, count: int, component: int) -> np.ndarray:
         """For a MaternField: return normals that go with this realisation, but are independent of it.
 
         They are the same on all ranks and for all coupled noises, and opposite in an antithetic pair.
@@ -151,7 +151,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         (stream, index, odd), generator = self._realisation.origin, Generator(self.comm)
         generator.select(stream, index)
         keys, out = np.arange(2 * count, dtype=np.uint64).reshape(-1, 2), np.empty(count)
-        generator.binder(1, component, _COMPANIONS)(keys, out)()
+        generator.binder(1, component, _AUXILIARY)(keys, out)()
         return -out if odd else out
 
     def sample(self, index: int | None = None) -> Self:

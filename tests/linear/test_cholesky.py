@@ -10,8 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from firedrake_whitenoise.linear import cholesky
-from firedrake_whitenoise.linear.cholesky import Cholesky
-from firedrake_whitenoise.linear.structure import Structure, shared_structure
+from firedrake_whitenoise.linear.cholesky import Cholesky, Structure, shared_structure
 
 
 def grid(*sides):
@@ -63,8 +62,9 @@ def structure_of(matrix):
 def test_one_analysis_serves_any_values_with_any_width_of_vectors(name, flags, monkeypatch):
     if flags and platform.machine() != "x86_64":
         pytest.skip("These flags are for x86.")
+    structure = structure_of(definite(GRAPHS[name]()))
     monkeypatch.setattr(cholesky, "load_library", functools.partial(cholesky.load_library, cflags=flags))
-    factor = Cholesky(structure_of(definite(GRAPHS[name]())))
+    factor = Cholesky(structure)
     for seed, unit in enumerate([1, 1e-40, 1e40]):
         matrix = unit * definite(GRAPHS[name](), seed)
         assert not factor.factorise(np.full(matrix.nnz, np.nan))  # A failure leaves no trace.

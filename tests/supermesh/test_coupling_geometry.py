@@ -10,7 +10,7 @@ from oracle import joint_covariance, mixed_mass_matrix, relative_error
 from spaces import moments
 
 from firedrake_whitenoise import CoupledWhiteNoise, SupermeshProjector
-from firedrake_whitenoise.supermesh import quadrature
+from firedrake_whitenoise.supermesh import clipping
 
 
 def P(mesh, degree=1):
@@ -133,7 +133,7 @@ DISTORTED = {
 def piece_by_piece(monkeypatch):
     """As on a mesh for which the worst cell's rule would be dear."""
     for name in "FEW_TIMES", "FEW_POINTS":
-        monkeypatch.setattr(quadrature, name, {2: 0, 3: 0})
+        monkeypatch.setattr(clipping, name, {2: 0, 3: 0})
 
 
 @pytest.mark.parametrize("name", DISTORTED)

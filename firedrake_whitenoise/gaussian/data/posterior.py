@@ -192,7 +192,7 @@ class Posterior:
                 f"With more than {MOST_DENSE:,} observations a sample draws their errors too, so it cannot "
                 "follow set_normals. Use sample(), or expectation() for the mean."
             )
-        return [noise.companions(self._probe.count, component) for component in range(len(self._values))]
+        return [noise.auxiliary_normals(self._probe.count, k) for k in range(len(self._values))]
 
     def fill(
         self,

@@ -14,8 +14,7 @@ from scipy.sparse import coo_array
 
 from ..._backend.compilation import c_arguments, load_library
 from ..blas import blas
-from ..cholesky import Cholesky, factor_bytes
-from ..structure import Structure
+from ..cholesky import Cholesky, Structure, factor_bytes
 
 
 class Fronts:

@@ -14,11 +14,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
+from ..._backend.elements import is_nodal
 from ..._backend.subclasses import DerivedFunction
 from ..._backend.tape import note_number, note_result
 from ..._backend.taping.variables import note_data
 from ...arguments import flag, positive_number
-from ...cells.nodal import is_nodal
 from ...collective import warn
 from ...gaussian.adjoint.sample import record_sample
 from ...gaussian.data.observations import Observations
