@@ -112,8 +112,8 @@ def estimates(mesh_comm, **options):
 
 def until_killed(path, most_inline=None):
     """Estimate slowly, and write the checkpoint at every chance, so that a kill may land inside a write."""
-    from firedrake_whitenoise.mlmc.checkpoint import file, storage
-    from firedrake_whitenoise.mlmc.parallel import schedule
+    from firedrake_whitenoise.sampling.checkpoint import file, storage
+    from firedrake_whitenoise.sampling.parallel import schedule
 
     schedule.SHORTEST_ROUND = storage.LONGEST_INTERVAL = 0
     file.MOST_INLINE = file.MOST_INLINE if most_inline is None else int(most_inline)
@@ -127,7 +127,7 @@ def until_killed(path, most_inline=None):
 
 def one_rank_fails():
     """Fail on one rank, while the other waits for it inside the solver."""
-    from firedrake_whitenoise.mlmc.parallel import team
+    from firedrake_whitenoise.sampling.parallel import team
 
     team.GRACE = 0.5
 

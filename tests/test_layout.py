@@ -13,18 +13,10 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sort
 
 #: From the top down. A module imports only from its own place and from later ones.
 PLACES = [
-    *(
-        "mlmc.pickles",
-        "mlmc.estimator",
-        "mlmc.job",
-        "mlmc.request",
-        "mlmc.seeding",
-        "mlmc.report",
-        "mlmc.checkpoint",
-        "mlmc.evaluation",
-    ),
-    *("mlmc.models", "mlmc.parallel", "mlmc.distributions", "mlmc.statistics"),
-    *("mlmc.arguments", "mlmc.errors"),
+    *("mlmc.pickles", "mlmc.estimator", "mlmc.job", "mlmc.request", "mlmc.report"),
+    *("mlmc.distributions", "mlmc.statistics", "mlmc.arguments"),
+    *("sampling.seeding", "sampling.checkpoint", "sampling.evaluation", "sampling.models"),
+    *("sampling.parallel", "sampling.records", "sampling.errors"),
     *("spde", "gaussian", "meshes", "repeated", "noise", "supermesh", "cells", "random"),
     *("linear", "collective", "arguments", "_backend"),
 ]
@@ -65,7 +57,7 @@ def test_only_the_backend_knows_pyop2():
 
 def test_the_statistics_need_numpy_alone():
     for path in TREES:
-        if path.parts[:2] in (("mlmc", "statistics"), ("mlmc", "distributions")):
+        if path.parts[:2] in (("mlmc", "statistics"), ("mlmc", "distributions"), ("sampling", "records")):
             assert not {name.split(".")[0] for name in imports(path)} & {"firedrake", "mpi4py", "ufl"}, path
 
 
@@ -75,7 +67,7 @@ def test_the_estimator_reads_no_private_name_of_a_noise_or_a_field():
         return [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
 
     private = {node.attr for node in attributes({"noise", "gaussian", "spde"})}
-    foreign = {node.attr for node in attributes({"mlmc"}) if ast.unparse(node.value) != "self"}
+    foreign = {node.attr for node in attributes({"mlmc", "sampling"}) if ast.unparse(node.value) != "self"}
     assert private and not private & foreign
 
 

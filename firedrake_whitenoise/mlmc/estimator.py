@@ -15,23 +15,23 @@ from mpi4py import MPI
 
 from ..arguments import flag
 from ..random.sampling import checked_sampling
+from ..sampling.checkpoint.changes import ModelWatch
+from ..sampling.checkpoint.resuming import resume
+from ..sampling.checkpoint.storage import Storage
+from ..sampling.errors import MLMCWarning, SampleError
+from ..sampling.evaluation.hierarchy import Hierarchy
+from ..sampling.evaluation.leaks import Leaks
+from ..sampling.evaluation.samples import Samples
+from ..sampling.models.model import ModelSource
+from ..sampling.models.sampler import SamplerSource
+from ..sampling.models.source import Source
+from ..sampling.parallel.team import Team, assemble_team
+from ..sampling.seeding import Seeding
 from . import arguments
-from .checkpoint.changes import ModelWatch
-from .checkpoint.resuming import resume
-from .checkpoint.storage import Storage
-from .errors import MLMCWarning, SampleError
-from .evaluation.hierarchy import Hierarchy
-from .evaluation.leaks import Leaks
-from .evaluation.samples import Samples
 from .job import Job
-from .models.model import ModelSource
-from .models.sampler import SamplerSource
-from .models.source import Source
-from .parallel.team import Team, assemble_team
 from .report.progress import Progress
 from .report.result import MLMCResult
 from .request import Request, tolerance
-from .seeding import Seeding
 from .statistics.goal import Goal
 
 T = TypeVar("T")

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..sampling.checkpoint.storage import Storage
+from ..sampling.errors import MLMCWarning
+from ..sampling.evaluation.hierarchy import Hierarchy
+from ..sampling.evaluation.rounds import Rounds
+from ..sampling.evaluation.samples import Samples
+from ..sampling.parallel.team import Team
+from ..sampling.records.tally import Name
 from .arguments import cost_of
-from .checkpoint.storage import Storage
-from .errors import MLMCWarning
-from .evaluation.hierarchy import Hierarchy
-from .evaluation.rounds import Rounds
-from .evaluation.samples import Samples
-from .parallel.team import Team
 from .report import shortfall
 from .report.findings import Findings, has_converged, label_of
 from .report.named import NamedResult
@@ -26,7 +27,6 @@ from .statistics import diagnostics
 from .statistics.assessment import Assessment
 from .statistics.goal import Goal
 from .statistics.planner import Setting, next_stage
-from .statistics.tally import Name
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
 BUILDING = 100

@@ -3,10 +3,15 @@
 import sys
 from types import ModuleType
 
+from ..sampling.errors import ContractError, MLMCWarning, SampleError
+from ..sampling.records.change import Change
+from ..sampling.records.kept import Kept
+from ..sampling.records.quantity import Quantity
+from ..sampling.records.scheme import Scheme
+from ..sampling.records.tally import Sums, Tally, Witnesses
 from .report.result import MLMCResult
 from .statistics.diagnostics import LevelStatistics
 from .statistics.goal import Goal
-from .statistics.refinement import Change
 
 
 class _Unused:
@@ -22,3 +27,8 @@ _keep_names("result", MLMCResult=MLMCResult)
 _keep_names("diagnostics", Level=LevelStatistics)
 _keep_names("statistics.allocation", Goal=Goal)
 _keep_names("statistics.bias", Change=Change, Extrapolation=_Unused)
+_keep_names("errors", ContractError=ContractError, MLMCWarning=MLMCWarning, SampleError=SampleError)
+_keep_names("statistics.kept", Kept=Kept)
+_keep_names("statistics.quantity", Quantity=Quantity)
+_keep_names("statistics.scheme", Scheme=Scheme)
+_keep_names("statistics.tally", Sums=Sums, Tally=Tally, Witnesses=Witnesses)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...sampling.records.scheme import Scheme
+from ...sampling.records.tally import Array
 from ..statistics.assessment import Assessment
 from ..statistics.bias import Bias
 from ..statistics.goal import Goal
@@ -21,8 +23,6 @@ from ..statistics.sampling_error import (
     freedom,
     total_error,
 )
-from ..statistics.scheme import Scheme
-from ..statistics.tally import Array
 from .pairs import Term
 
 #: For a tolerance, levels 0 and 1 must expect this many samples in the tail that is asked for.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
-from ..statistics.tally import Array
+from ...sampling.records.tally import Array
 from .pairs import Pairs, Term, normal_pdf
 
 #: Errors are found for this many points at a time, which bounds their memory.

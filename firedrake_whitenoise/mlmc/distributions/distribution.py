@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from ..statistics.tally import Array
+from ...sampling.records.tally import Array
 from .answer import Answer, Ground, answers
 from .counting import Counting
 from .pairs import Pairs, Term, normal_pdf, significant

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ...sampling.records.scheme import Scheme
+from ...sampling.records.tally import FIRST_WITNESSES, Array
 from ..statistics.diagnostics import deviations
 from ..statistics.sampling_error import widest_gap
-from ..statistics.scheme import Scheme
-from ..statistics.tally import FIRST_WITNESSES, Array
 
 #: Independent groups are dealt into this many blocks. Their spread gives a standard error to 2%.
 BLOCKS = 1024

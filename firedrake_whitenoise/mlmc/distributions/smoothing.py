@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..statistics.tally import Array
+from ...sampling.records.tally import Array
 from .pairs import Term, normal_pdf, significant
 
 #: The fit's half-width in z is WIDTH / (N φ(z))^(1/3), within these bounds.

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..statistics.tally import Array
+from ...sampling.records.tally import Array
 from .counting import Counting
 from .pairs import Pairs, Term, normal_pdf
 from .smoothing import moved

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ...sampling.records.kept import Kept
+from ...sampling.records.quantity import Quantity
+from ...sampling.records.tally import Name, Tally
 from ..distributions.answer import Ground
 from ..distributions.distribution import Distribution
 from ..distributions.pairs import Pairs
 from ..statistics import diagnostics
 from ..statistics.assessment import Aim, Assessment
 from ..statistics.goal import Goal
-from ..statistics.kept import Kept
-from ..statistics.quantity import Quantity
 from ..statistics.remainder import last_corrections
-from ..statistics.tally import Name, Tally
 
 RECOMPUTE = "Call the estimator's recompute_samples(), which computes the same samples again and keeps them"
 LIMIT = "give MLMC a larger keep_bytes"

@@ -7,7 +7,7 @@ from collections.abc import ItemsView, Iterator, KeysView, ValuesView
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from ..errors import MLMCWarning
+from ...sampling.errors import MLMCWarning
 from . import plotting, questions, tables, text
 from .result import MLMCResult
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...sampling.records.tally import Name, Ranges, without
 from ..distributions.answer import Answer
 from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
-from ..statistics.tally import Name, Ranges, without
 from .estimate import Estimate, estimate_of
 from .findings import Findings
 

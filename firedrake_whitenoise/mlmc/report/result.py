@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...random import seeds
-from ..errors import MLMCWarning
+from ...sampling.errors import MLMCWarning
 from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
 from . import plotting, questions, tables, text
 from .estimate import Estimate, joined_estimates

@@ -10,17 +10,17 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from ...sampling.records.quantity import Quantity
+from ...sampling.records.scheme import Scheme
+from ...sampling.records.tally import Tally
 from . import diagnostics
 from .bias import Bias
 from .diagnostics import LevelStatistics
 from .goal import Goal
 from .planner import Planner, Setting
-from .quantity import Quantity
 from .refinement import ROUNDING, Refinement
 from .remainder import Remainder, inner_products, last_corrections
 from .sampling_error import LevelError, allowing_for_missed_events, freedom, widening, widest_gap
-from .scheme import Scheme
-from .tally import Tally
 
 T = TypeVar("T")
 

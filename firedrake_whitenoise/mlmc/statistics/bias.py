@@ -14,10 +14,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ...sampling.records.tally import Array
 from .diagnostics import SLOWEST_RATE, decay_rate
 from .refinement import MOST_STALLS, Refinement
 from .sampling_error import LevelError
-from .tally import Array
 
 
 class Bias:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .quantity import Quantity
-from .scheme import Scheme
-from .tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
+from ...sampling.records.quantity import Quantity, norm
+from ...sampling.records.scheme import Scheme
+from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
 
 #: Above this kurtosis, a level's variance rests on a few rare samples.
 KURTOSIS_LIMIT = 100.0
@@ -165,11 +165,6 @@ def deviations(sums: Array, counts: np.ndarray) -> Array:
     shares = counts / counts.sum()
     residuals = (sums - shares[:, None] * sums.sum(axis=0)) / counts.sum()
     return residuals / math.sqrt(1 - shares @ shares) if len(counts) > 1 else residuals * np.nan
-
-
-def norm(vector: Array, quantity: Quantity) -> float:
-    """Return the norm of one value of ``quantity``."""
-    return math.sqrt(max(quantity.square(vector[None]), 0))
 
 
 def magnitude(vector: Array, quantity: Quantity) -> float:

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...sampling.records.change import Change
+from ...sampling.records.scheme import Scheme
+from ...sampling.records.tally import Array
 from .bias import Bias
 from .goal import Goal
-from .refinement import MOST_STALLS, Change
+from .refinement import MOST_STALLS
 from .remainder import PRECISE, Remainder
 from .sampling_error import LevelError, total_error, variance_ratio, widening
-from .scheme import Scheme
-from .tally import Array
 
 #: The variance gets at most MOST_VARIANCE of the squared tolerance, and at most SHARE of what the bias
 #: leaves. The rest is a margin, so that the error over a few dozen runs is within the tolerance too.

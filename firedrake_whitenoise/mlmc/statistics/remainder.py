@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...sampling.records.quantity import Quantity
+from ...sampling.records.tally import Array, Tally
 from .diagnostics import LevelStatistics, mean_errors
-from .quantity import Quantity
-from .tally import Array, Tally
 
 #: A correction is used up to the relative standard error PRECISE, and is worth more samples up to VAGUE.
 PRECISE, VAGUE = 0.1, 0.5

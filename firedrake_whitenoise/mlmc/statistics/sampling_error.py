@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from ...sampling.records.tally import Array
 from .diagnostics import decay_rate
-from .tally import Array
 
 #: The error is widened until Student's t exceeds three errors on one side with no more than this chance.
 MISS = 0.002

@@ -19,7 +19,7 @@ from firedrake_whitenoise import (
     RepeatedFunctional,
     SampleError,
 )
-from firedrake_whitenoise.mlmc.checkpoint import comparison, file
+from firedrake_whitenoise.sampling.checkpoint import comparison, file
 
 pytestmark = pytest.mark.filterwarnings(
     "error:.*(Since the|same noise):firedrake_whitenoise.MLMCWarning", "ignore:The (kurtosis|telescoping)"

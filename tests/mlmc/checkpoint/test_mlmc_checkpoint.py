@@ -15,7 +15,7 @@ from mlmc_models import Field, Smoothed, kill_when, moments
 from mlmc_problems import Recorded, direct_mean, doubling, toy
 
 from firedrake_whitenoise import MLMC
-from firedrake_whitenoise.mlmc.checkpoint import storage
+from firedrake_whitenoise.sampling.checkpoint import storage
 
 DATA = Path(__file__).parents[2] / "data"
 

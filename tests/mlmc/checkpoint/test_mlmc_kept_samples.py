@@ -15,7 +15,7 @@ from mlmc_models import Field, Smoothed, kill_when, moments
 from mlmc_problems import Recorded, doubling, toy
 
 from firedrake_whitenoise import MLMC, MLMCWarning
-from firedrake_whitenoise.mlmc.checkpoint import file as checkpoint_file
+from firedrake_whitenoise.sampling.checkpoint import file as checkpoint_file
 
 DATA = Path(__file__).parents[2] / "data"
 

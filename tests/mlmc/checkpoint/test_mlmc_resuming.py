@@ -7,7 +7,7 @@ from firedrake import *
 from mlmc_problems import Recorded, direct_mean, doubling, failing, normals
 
 from firedrake_whitenoise import MLMC, MaternField, SampleError
-from firedrake_whitenoise.mlmc.checkpoint import comparison, layout
+from firedrake_whitenoise.sampling.checkpoint import comparison, layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::firedrake_whitenoise.MLMCWarning")
 

@@ -10,7 +10,7 @@ from mlmc_models import Field, Flux, Smoothed, estimates, finish, launch, moment
 from mlmc_problems import Recorded, direct_mean, doubling, european_call, failing, toy
 
 from firedrake_whitenoise import MLMC, MLMCWarning, SampleError
-from firedrake_whitenoise.mlmc.parallel.schedule import share
+from firedrake_whitenoise.sampling.parallel.schedule import share
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from ..evaluation.repeats import StoredSamples
 from ..evaluation.samples import Samples
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
-from ..statistics.tally import Name
+from ..records.tally import Name
 from .comparison import Comparison, seconds_to_compare
 
 #: Every call pays for the comparison, so the search of a quantity with ties may take only this long, or a

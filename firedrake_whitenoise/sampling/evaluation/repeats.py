@@ -10,9 +10,9 @@ import numpy as np
 
 from ..models.source import Block
 from ..parallel.team import Team
-from ..statistics.diagnostics import norm
-from ..statistics.kept import Kept
-from ..statistics.tally import Array, Name, Ranges, Tallies, without
+from ..records.kept import Kept
+from ..records.quantity import norm
+from ..records.tally import Array, Name, Ranges, Tallies, without
 from .batches import Evaluator
 
 #: An entry of an array that is smaller than this fraction of the largest may hold mere rounding.

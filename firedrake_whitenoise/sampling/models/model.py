@@ -20,8 +20,8 @@ from ...random.sobol import Points
 from ...spde import MaternField
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.refinement import Change
-from ..statistics.scheme import REPLICATES, Scheme
+from ..records.change import Change
+from ..records.scheme import REPLICATES, Scheme
 from . import outline
 from .audit import escapes
 from .contents import Item, contents

@@ -13,9 +13,8 @@ from ..evaluation.batches import Evaluator, joined
 from ..models.source import Rows
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team
-from ..statistics.diagnostics import norm
-from ..statistics.quantity import Quantity
-from ..statistics.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses
+from ..records.quantity import Quantity, norm
+from ..records.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses
 
 #: Level 0 is searched for ties in a twentieth of its samples, but within these bounds.
 FEWEST_SAMPLES, MOST_SAMPLES = 8, 32

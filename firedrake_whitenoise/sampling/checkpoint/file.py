@@ -16,8 +16,8 @@ from pathlib import Path
 
 import h5py
 
-from ..statistics.kept import Kept
-from ..statistics.tally import Name, Ranges, union, without
+from ..records.kept import Kept
+from ..records.tally import Name, Ranges, union, without
 from . import layout
 from .layout import Stored, StoredValues
 

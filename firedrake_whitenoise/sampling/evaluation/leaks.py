@@ -17,7 +17,7 @@ import numpy as np
 
 from ..errors import SampleError
 from ..parallel.team import Team
-from ..statistics.tally import Array, Name
+from ..records.tally import Array, Name
 from .agreement import EXACT
 from .hierarchy import Hierarchy
 from .repeats import StoredSamples

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ..statistics.kept import Kept
-from ..statistics.tally import Name, Ranges, Tallies, Tally, without
+from ..records.kept import Kept
+from ..records.tally import Name, Ranges, Tallies, Tally, without
 
 
 @dataclass

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ...random.activity import Activity, recording
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.quantity import real_array
+from ..records.quantity import real_array
 from .parameters import Parameters, parameters
 from .source import Block, Rows, Source, faults_of_finest, name_of
 

@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from ..statistics.diagnostics import norm
-from ..statistics.quantity import Quantity
-from ..statistics.tally import Array, Sums
+from ..records.quantity import Quantity, norm
+from ..records.tally import Array, Sums
 
 #: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
 #: It leaves room for an iterative solver on another number of ranks.

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from ..._backend.assembly import is_real
 from ...supermesh.projection import SupermeshProjector
 from ..errors import ContractError
-from ..statistics.quantity import Quantity
-from ..statistics.tally import Array
+from ..records.quantity import Quantity
+from ..records.tally import Array
 
 NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..statistics.quantity import Quantity
-from ..statistics.tally import Array, Name
+from ..records.quantity import Quantity
+from ..records.tally import Array, Name
 from .source import Rows
 
 #: A quantity is taken to be even after this many pairs.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..parallel.schedule import share
 from ..parallel.team import Team
-from ..statistics.tally import Ranges, Tallies
+from ..records.tally import Ranges, Tallies
 from .hierarchy import Hierarchy
 from .samples import Samples
 

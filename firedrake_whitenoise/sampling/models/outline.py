@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backend.cells import owned_size
 from ...random.inputs import RandomInput
-from ..statistics.refinement import SAME_SIZE, SHORT_STEP, Change
+from ..records.change import SAME_SIZE, SHORT_STEP, Change
 from .contents import Item
 from .source import Rows
 

@@ -13,9 +13,9 @@ from ...random import seeds
 from ..errors import ContractError, SampleError
 from ..models.source import Block, Rows, Source
 from ..parallel.team import Team
-from ..statistics.kept import most_kept
-from ..statistics.quantity import Quantity
-from ..statistics.tally import (
+from ..records.kept import most_kept
+from ..records.quantity import Quantity
+from ..records.tally import (
     BY_REPLICATE,
     GROUPS,
     POWERS,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend.meshes import PointOrder, point_order
 from ..errors import ContractError
-from ..statistics.tally import Array
+from ..records.tally import Array
 
 
 class PointValues:

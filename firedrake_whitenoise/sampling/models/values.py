@@ -10,8 +10,8 @@ from firedrake import Function
 
 from ..._backend.meshes import is_point_cloud
 from ..errors import ContractError
-from ..statistics.quantity import real_array
-from ..statistics.tally import Array, Name
+from ..records.quantity import real_array
+from ..records.tally import Array, Name
 from .fields import FieldQuantity
 from .points import PointValues
 from .source import Outputs, Rows, called

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from ..statistics.scheme import Scheme
-from ..statistics.tally import BY_REPLICATE, GROUPS, POWERS, Array, Name, Ranges, Sums, Tally, Witnesses
+from ..records.scheme import Scheme
+from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, Name, Ranges, Sums, Tally, Witnesses
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
 VERSION = 2

@@ -5,9 +5,9 @@ from __future__ import annotations
 from ..errors import ContractError
 from ..models.source import Source, listed
 from ..parallel.team import Team
-from ..statistics.quantity import Quantity
-from ..statistics.refinement import Change
-from ..statistics.tally import Name, Tallies, Tally
+from ..records.change import Change
+from ..records.quantity import Quantity
+from ..records.tally import Name, Tallies, Tally
 from .agreement import same_first_sample
 from .batches import Evaluator
 

@@ -10,10 +10,10 @@ from typing import Any, Self
 from ...collective import free_garbage
 from ..errors import ContractError
 from ..parallel.team import Team
-from ..statistics.quantity import Quantity
-from ..statistics.refinement import Change
-from ..statistics.scheme import Scheme
-from ..statistics.tally import Array, Name
+from ..records.change import Change
+from ..records.quantity import Quantity
+from ..records.scheme import Scheme
+from ..records.tally import Array, Name
 from .parameters import Parameters
 
 #: The values of consecutive samples, one a row, in the order of the names.

@@ -62,6 +62,11 @@ class Quantity:
         raise NotImplementedError("Only the entries of a distributed quantity need labels.")
 
 
+def norm(vector: Array, quantity: Quantity) -> float:
+    """Return the norm of one value of ``quantity``."""
+    return math.sqrt(max(quantity.square(vector[None]), 0))
+
+
 def real_array(value: Any, origin: str) -> Array:
     """Return a copy of ``value`` as an array of floats. ``origin`` names what returned it."""
     if isinstance(value, float):  # The usual case, for which the checks would be a few percent of a sample.

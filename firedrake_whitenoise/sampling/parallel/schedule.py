@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..statistics.tally import Ranges
+from ..records.tally import Ranges
 
 #: A round lasts this many samples of its costliest level, so that waiting for the last one costs little.
 SAMPLES_PER_ROUND = 20

@@ -16,9 +16,9 @@ from ...random import seeds
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
 from ..parallel.team import Team
-from ..statistics.kept import Kept
-from ..statistics.quantity import Quantity
-from ..statistics.tally import Array, Name, Sums, Tallies, Tally
+from ..records.kept import Kept
+from ..records.quantity import Quantity
+from ..records.tally import Array, Name, Sums, Tallies, Tally
 from .file import CheckpointFile
 from .layout import Stored, StoredLevel, StoredQuantity
 

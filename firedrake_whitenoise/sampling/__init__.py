@@ -1,0 +1,1 @@
+"""What any estimator needs to take samples: levels, their coupling, the ranks and the checkpoint."""

@@ -1,0 +1,1 @@
+"""What is recorded of levels and their samples, in NumPy alone."""
