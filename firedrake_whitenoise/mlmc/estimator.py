@@ -31,8 +31,7 @@ from . import arguments
 from .job import Job
 from .report.progress import Progress
 from .report.result import MLMCResult
-from .request import Request, tolerance
-from .statistics.goal import Goal
+from .statistics.goal import Goal, Request, tolerance
 
 T = TypeVar("T")
 

@@ -22,10 +22,9 @@ from .report.named import NamedResult
 from .report.progress import Progress
 from .report.result import MLMCResult
 from .report.target import Part, TargetRow, parts_of
-from .request import Request
 from .statistics import diagnostics
 from .statistics.assessment import Assessment
-from .statistics.goal import Goal
+from .statistics.goal import Goal, Request
 from .statistics.planner import Setting, next_stage
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.

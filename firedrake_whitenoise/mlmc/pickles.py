@@ -10,6 +10,7 @@ from ..sampling.records.quantity import Quantity
 from ..sampling.records.scheme import Scheme
 from ..sampling.records.tally import Sums, Tally, Witnesses
 from .report.result import MLMCResult
+from .statistics.bias import Remainder
 from .statistics.diagnostics import LevelStatistics
 from .statistics.goal import Goal
 
@@ -27,6 +28,7 @@ _keep_names("result", MLMCResult=MLMCResult)
 _keep_names("diagnostics", Level=LevelStatistics)
 _keep_names("statistics.allocation", Goal=Goal)
 _keep_names("statistics.bias", Change=Change, Extrapolation=_Unused)
+_keep_names("statistics.remainder", Remainder=Remainder)
 _keep_names("errors", ContractError=ContractError, MLMCWarning=MLMCWarning, SampleError=SampleError)
 _keep_names("statistics.kept", Kept=Kept)
 _keep_names("statistics.quantity", Quantity=Quantity)

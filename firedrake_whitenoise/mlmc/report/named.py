@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from ...sampling.errors import MLMCWarning
-from . import plotting, questions, tables, text
+from . import findings as questions
+from . import plotting, text
 from .result import MLMCResult
 
 #: The fields that a named result has as a dict.
@@ -104,4 +105,4 @@ class NamedResult(MLMCResult):
         return shared | {"quantities": {name: part._entries() for name, part in self.items()}}
 
     def _page(self) -> text.Page:
-        return tables.named_page(self)
+        return text.named_page(self)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..statistics.diagnostics import LevelStatistics
-from .findings import Findings
-from .questions import ask
+from .findings import Findings, ask
 
 #: A distribution is drawn at this many points, between these probabilities.
 POINTS, TAIL = 200, 0.002

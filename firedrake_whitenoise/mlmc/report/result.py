@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from ...random import seeds
 from ...sampling.errors import MLMCWarning
 from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
-from . import plotting, questions, tables, text
+from . import findings as questions
+from . import plotting, text
 from .estimate import Estimate, joined_estimates
 from .findings import Findings
 
@@ -325,7 +326,7 @@ class MLMCResult:
 
     def _entries(self) -> dict[str, Any]:
         described = (
-            self._findings and not self._findings.refusal and np.size(self.mean) <= tables.MOST_ENTRIES
+            self._findings and not self._findings.refusal and np.size(self.mean) <= text.MOST_ENTRIES
         )
         return self._general() | {
             "levels": [asdict(level) | {"gain": level.gain} for level in self.levels],
@@ -333,7 +334,7 @@ class MLMCResult:
         }
 
     def _page(self) -> text.Page:
-        return tables.page(self)
+        return text.page(self)
 
     def __repr__(self) -> str:
         return text.as_text(self._page())

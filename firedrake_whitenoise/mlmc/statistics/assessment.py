@@ -14,12 +14,11 @@ from ...sampling.records.quantity import Quantity
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Tally
 from . import diagnostics
-from .bias import Bias
+from .bias import Bias, Remainder, inner_products, last_corrections
 from .diagnostics import LevelStatistics
 from .goal import Goal
 from .planner import Planner, Setting
 from .refinement import ROUNDING, Refinement
-from .remainder import Remainder, inner_products, last_corrections
 from .sampling_error import LevelError, allowing_for_missed_events, freedom, widening, widest_gap
 
 T = TypeVar("T")

@@ -16,10 +16,9 @@ import numpy as np
 from ...sampling.records.change import Change
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Array
-from .bias import Bias
+from .bias import PRECISE, Bias, Remainder
 from .goal import Goal
 from .refinement import MOST_STALLS
-from .remainder import PRECISE, Remainder
 from .sampling_error import LevelError, total_error, variance_ratio, widening
 
 #: The variance gets at most MOST_VARIANCE of the squared tolerance, and at most SHARE of what the bias

@@ -7,7 +7,7 @@ from mlmc_problems import Recorded
 from scipy import stats
 
 from firedrake_whitenoise import MLMC, Estimate, MLMCWarning
-from firedrake_whitenoise.mlmc.distributions.smoothing import _bin_means
+from firedrake_whitenoise.mlmc.distributions.transport import _bin_means
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kurtosis:firedrake_whitenoise.MLMCWarning")
 
