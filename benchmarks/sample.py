@@ -139,7 +139,7 @@ def assembly():
         a = integral(k, TrialFunction(V), TestFunction(V))
         assembler, ours = get_assembler(a, mat_type="aij"), Matrix(a, [], None)
         tensor = assembler.assemble()
-        jobs = lambda: assembler.assemble(tensor=tensor), lambda: (ours.forget(), ours.assemble())  # noqa: B023
+        jobs = lambda: assembler.assemble(tensor=tensor), lambda: (ours.invalidate(), ours.assemble())  # noqa: B023
         theirs, seconds = (
             1e9 * each / FunctionSpace(mesh, "DG", 0).dim() for each in in_turns(*jobs, repeats=2)
         )

@@ -6,9 +6,7 @@ which miss a write through an array that the user has kept. A form for which tha
 goes to Firedrake's ``assemble``.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -16,40 +14,45 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from pyadjoint import stop_annotating
-from pyop2 import op2
 from ufl.algorithms import extract_coefficients, extract_type
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 from ufl.utils.sorting import sorted_by_count
 
-from .halos import exchange, has_halo, refresh_halos, whole_parts
+from .halos import Carrier, distinct_parts, exchange, has_halo, refresh_halos
 from .loops import bare_call
+from .vectors import Accumulator
 from .versions.shortcuts import attempt, internal
 
 ParloopFormAssembler = internal("firedrake.assemble", "ParloopFormAssembler")
 get_assembler = internal("firedrake.assemble", "get_assembler")
 
+#: The options of the form compiler, as ``assemble`` takes them.
+CompilerParameters = Mapping[str, object] | None
+
 
 class Inputs:
     """The Dats and Globals that a computation reads."""
 
-    def __init__(self, carriers: Iterable[Any], comm: Any) -> None:
-        parts = whole_parts(carriers)
+    def __init__(self, carriers: Iterable[Carrier], comm: MPI.Comm) -> None:
+        parts = distinct_parts(carriers)
         self._comm = comm if comm.size > 1 else None
         self._shared = list(filter(has_halo, parts))
         # The arrays with a halo come first, and only their owned part is compared.
         self._arrays = [dat._data[: dat.dataset.size] for dat in self._shared]
         self._arrays += [part._data for part in parts if not has_halo(part)]
         self._seen: list[bytes | None] = []
-        self.forget()
+        self.invalidate()
 
     def refresh(self) -> None:
         """Bring the halos up to date."""
         exchange(self._shared)
 
     def changed(self) -> bool:
-        """Refresh, and say whether any value differs, on any rank, from that at the last call."""
+        """Update the halos, and return whether any value on any rank has changed since the last call."""
         before, self._seen = self._seen, [array.tobytes() for array in self._arrays]
         if self._comm is None:
             return before != self._seen
@@ -59,27 +62,27 @@ class Inputs:
         exchange(compress(self._shared, flags[1:]))
         return bool(flags[0])
 
-    def forget(self) -> None:
-        """Make the next call of :meth:`changed` say yes, as what was computed from the last is incomplete."""
+    def invalidate(self) -> None:
+        """Make the next call of :meth:`changed` return True, after an interrupted computation."""
         self._seen = [None] * (len(self._arrays) + 1)
 
 
-class FiredrakesAssembly:
+class FallbackAssembler:
     """Firedrake's ``assemble`` for one form. Each call first updates the halos that the form reads."""
 
-    def __init__(self, form: Any, **options: Any) -> None:
+    def __init__(self, form: ufl.BaseForm, **options: object) -> None:
         self._form, self._options = form, options
         functions = extract_coefficients(form)
         blocks = (block for each in (*functions, *form.arguments()) for block in each.function_space())
         self._read = [*functions, *(block.mesh().coordinates for block in blocks)]
 
-    def __call__(self, tensor: Any = None) -> Any:
+    def __call__(self, tensor: fd.Cofunction | fd.MatrixBase | None = None) -> Any:
         refresh_halos(self._read)
         with stop_annotating():
             return fd.assemble(self._form, tensor=tensor, **self._options)
 
 
-def plain_assembler(form: Any, **options: Any) -> Any:
+def plain_assembler(form: ufl.Form, **options: object) -> Any:
     """Return the form's assembler if it is a sum of loops over the mesh, with no Real argument; else None."""
     blocks = (block for argument in form.arguments() for block in argument.function_space())
     assembler = get_assembler(form, **options)
@@ -90,7 +93,7 @@ def plain_assembler(form: Any, **options: Any) -> Any:
 class _Loops:
     """The compiled loops of a form, bound to one output."""
 
-    def __init__(self, assembler: Any, tensor: Any, comm: Any) -> None:
+    def __init__(self, assembler: Any, tensor: fd.Cofunction | None, comm: MPI.Comm) -> None:
         self.parloops = assembler.parloops(assembler.allocate() if tensor is None else tensor)
         self.calls = [bare_call(parloop) for parloop in self.parloops]
         self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
@@ -98,12 +101,12 @@ class _Loops:
         self.totals = [each.arguments[0].data._data for each in self.parloops] if tensor is None else []
 
 
-def _loops_of(form: Any, tensor: Any, parameters: Any) -> _Loops | None:
+def _loops_of(form: ufl.Form, tensor: fd.Cofunction | None, parameters: CompilerParameters) -> _Loops | None:
     assembler = plain_assembler(form, form_compiler_parameters=parameters)
     return None if assembler is None else _Loops(assembler, tensor, form.ufl_domains()[0].comm)
 
 
-def is_real(space: Any) -> bool:
+def is_real(space: WithGeometry) -> bool:
     """Whether ``space`` is the space of global constants."""
     return bool(space.ufl_element().family() == "Real")
 
@@ -111,16 +114,16 @@ def is_real(space: Any) -> bool:
 class Functional:
     """A form without arguments."""
 
-    def __init__(self, form: Any, parameters: Any) -> None:
-        self._general = FiredrakesAssembly(form, form_compiler_parameters=parameters)
-        self._loops = attempt(partial(_loops_of, form, None, parameters), self._general)
+    def __init__(self, form: ufl.Form, parameters: CompilerParameters) -> None:
+        self._fallback = FallbackAssembler(form, form_compiler_parameters=parameters)
+        self._loops = attempt(partial(_loops_of, form, None, parameters), self._fallback)
         if self._loops is not None:
             self._comm = form.ufl_domains()[0].comm
 
     def assemble(self) -> float:
         """Return the form's present value."""
         if self._loops is None:
-            return float(self._general())
+            return float(self._fallback())
         self._loops.inputs.refresh()
         value = 0.0
         for call, total in zip(self._loops.calls, self._loops.totals, strict=True):
@@ -133,44 +136,42 @@ class Functional:
 class Vector:
     """A form with one argument, or anything else that Firedrake assembles into a Cofunction."""
 
-    def __init__(self, form: Any, space: Any, parameters: Any) -> None:
-        self._loops = self._general = None
+    def __init__(self, form: ufl.BaseForm, space: WithGeometry, parameters: CompilerParameters) -> None:
+        self._loops = self._fallback = None
         if isinstance(form, fd.Cofunction):
             self._tensor = form
             return
         self._tensor = fd.Cofunction(space.dual())
-        self._general = FiredrakesAssembly(form, form_compiler_parameters=parameters)
+        self._sum = Accumulator(self._tensor)
+        self._fallback = FallbackAssembler(form, form_compiler_parameters=parameters)
         if isinstance(form, ufl.Form):
-            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters), self._general)
+            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters), self._fallback)
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
         """Assemble at the next call, whatever has changed."""
         if self._loops is not None:
-            self._loops.inputs.forget()
+            self._loops.inputs.invalidate()
 
-    def assemble(self) -> Any:
-        """Return this rank's entries, in PETSc's order. The array is not the caller's to change."""
+    def assemble(self) -> np.ndarray:
+        """Return this rank's entries, in PETSc's order. The caller must not change them."""
         if self._loops is None:
-            if self._general is not None:
-                self._general(self._tensor)
+            if self._fallback is not None:
+                self._fallback(self._tensor)
         elif self._loops.inputs.changed():
-            for dat in self._tensor.dat:
-                dat._data.fill(0)
+            self._sum.begin()
             for call in self._loops.calls:
                 call()
-            for dat in self._tensor.dat:
-                dat.local_to_global_begin(op2.INC)
-                dat.local_to_global_end(op2.INC)
+            self._sum.end()
         return owned_values(self._tensor)
 
 
-def owned_values(function: Any) -> Any:
+def owned_values(function: fd.Function | fd.Cofunction) -> np.ndarray:
     """Return this rank's entries of a Function or Cofunction, in PETSc's order; a view if it can be."""
     parts = [dat._data[: dat.dataset.size].ravel() for dat in function.dat]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def unconstrained(space: Any, bcs: Sequence[Any]) -> Any:
+def unconstrained(space: WithGeometry, bcs: Sequence[fd.DirichletBC]) -> fd.Function:
     """Return a Function that is 0 where the conditions fix it, and 1 elsewhere."""
     marks = fd.Function(space)
     for dat in marks.dat:
@@ -195,7 +196,7 @@ class BoundaryValues:
         Whether all are zero, on every rank.
     """
 
-    def __init__(self, space: Any, bcs: Sequence[Any]) -> None:
+    def __init__(self, space: WithGeometry, bcs: Sequence[fd.DirichletBC]) -> None:
         self._bcs = bcs
         self.function = fd.Function(space)
         self.rows = np.flatnonzero(owned_values(unconstrained(space, bcs)) == 0)
@@ -204,19 +205,19 @@ class BoundaryValues:
     def _watch(self) -> Inputs:
         """Return what the conditions read."""
         self._arguments = [bc._function_arg for bc in self._bcs]
-        read: list[Any] = []
+        read: list[fd.Function | fd.Constant] = []
         for bc in self._bcs:
             expression = _expression_of(bc)
-            meshes: list[Any] = [bc.function_space().mesh(), *extract_domains(expression)]
+            meshes: list[fd.MeshGeometry] = [bc.function_space().mesh(), *extract_domains(expression)]
             read += extract_coefficients(expression)
             read += sorted_by_count(extract_type(expression, fd.Constant))
             read += [mesh.coordinates for mesh in meshes]
         return Inputs((each.dat for each in read), self.function.comm)
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
         """Evaluate the conditions at the next update, whatever has changed."""
         if self._inputs is not None:
-            self._inputs.forget()
+            self._inputs.invalidate()
 
     def update(self) -> None:
         """Evaluate the conditions again if one was given a new value, or something that it reads was."""
@@ -234,7 +235,7 @@ class BoundaryValues:
         self.homogeneous = not self.function.comm.allreduce(bool(self.values.any()), op=MPI.LOR)
 
 
-def _expression_of(bc: Any) -> Any:
+def _expression_of(bc: fd.DirichletBC) -> Expr:
     """Return the expression behind a condition, which keeps it inside an interpolator or a projector."""
     update = getattr(bc, "_function_arg_update", None)
     if update is None:

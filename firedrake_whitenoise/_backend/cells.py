@@ -3,11 +3,11 @@
 import ctypes
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from pyop2 import op2
@@ -25,7 +25,7 @@ _FACTORS = {
 _memcmp = ctypes.CDLL(None).memcmp
 
 
-def simplex_factors(mesh: Any) -> tuple[int, ...]:
+def simplex_factors(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     """The dimensions of the simplices whose product is the mesh's reference cell."""
     cell = mesh.ufl_cell()
     names = [
@@ -36,7 +36,7 @@ def simplex_factors(mesh: Any) -> tuple[int, ...]:
     return sum((_FACTORS[name] for name in names), ())
 
 
-def _heights(mesh: Any) -> np.ndarray:
+def _heights(mesh: fd.MeshGeometry) -> np.ndarray:
     """The number of cells in each owned column."""
     cells = mesh.cell_set
     if not mesh.extruded:
@@ -45,7 +45,7 @@ def _heights(mesh: Any) -> np.ndarray:
     return np.broadcast_to(top - bottom - 1, cells.size)
 
 
-def owned_size(V: Any) -> tuple[int, int, int]:
+def owned_size(V: WithGeometry) -> tuple[int, int, int]:
     """For the largest block of a space: this rank's cells, the dofs of one of them, and their dimension."""
     return max(
         (int(_heights(block.mesh()).sum()), _dofs_per_cell(block), block.mesh().topological_dimension)
@@ -53,17 +53,17 @@ def owned_size(V: Any) -> tuple[int, int, int]:
     )
 
 
-def _dofs_per_cell(V: Any) -> int:
+def _dofs_per_cell(V: WithGeometry) -> int:
     return 1 if V.ufl_element().family() == "Real" else V.finat_element.space_dimension()
 
 
-def _columns_and_layers(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+def _columns_and_layers(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     heights = _heights(mesh)
     column = np.arange(len(heights)).repeat(heights)
     return column, np.arange(len(column)) - (np.cumsum(heights) - heights)[column]
 
 
-def cell_nodes(V: Any) -> np.ndarray:
+def cell_nodes(V: WithGeometry) -> np.ndarray:
     """The nodes of each cell, for a space that is not mixed."""
     mesh = V.mesh()
     if V.ufl_element().family() == "Real":
@@ -79,17 +79,14 @@ def cell_nodes(V: Any) -> np.ndarray:
     return nodes.values[column] + steps * nodes.offset
 
 
-def least_at_vertices(mesh: Any, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
+def least_at_vertices(mesh: fd.MeshGeometry, vertices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Replace ``values[cell, vertex]`` by the least value that any cell has at that vertex. Collective.
 
     ``vertices`` are those of the reference cell. Copies of a vertex across a periodic seam are one vertex.
     """
     V = fd.FunctionSpace(mesh, "CG", 1)
-    element: Any = V.finat_element
-    nodes = cell_nodes(V)[
-        :, element.fiat_equivalent.tabulate(0, vertices)[(0,) * vertices.shape[1]].argmax(axis=0)
-    ]
-    dat: Any = fd.Function(V).dat
+    values_of_basis = V.finat_element.fiat_equivalent.tabulate(0, vertices)[(0,) * vertices.shape[1]]
+    nodes, dat = cell_nodes(V)[:, values_of_basis.argmax(axis=0)], fd.Function(V).dat
     dat._data.fill(np.inf)
     np.minimum.at(dat._data, nodes, values)
     dat.local_to_global_begin(op2.MIN)
@@ -97,7 +94,9 @@ def least_at_vertices(mesh: Any, vertices: np.ndarray, values: np.ndarray) -> np
     return dat.data_ro_with_halos[nodes]
 
 
-def refinements(fine: Any, coarse: Any) -> Iterator[tuple[Any, Any, np.ndarray]] | None:
+def refinements(
+    fine: fd.MeshGeometry, coarse: fd.MeshGeometry
+) -> Iterator[tuple[fd.MeshGeometry, fd.MeshGeometry, np.ndarray]] | None:
     """The steps ``(mesh, coarser mesh, parent of each cell)`` down a hierarchy; None if none joins the two.
 
     A cell whose parent this rank does not own has a negative one.
@@ -111,18 +110,17 @@ def refinements(fine: Any, coarse: Any) -> Iterator[tuple[Any, Any, np.ndarray]]
         return None
     meshes = hierarchy._meshes
     first, last = (int(level * hierarchy.refinements_per_level) for level in (top, bottom))
-    maps: list[Any] = [
-        hierarchy.fine_to_coarse_cells.get(get_level(meshes[i])[1]) for i in range(first, last, -1)
-    ]
+    steps, parents_of = range(first, last, -1), hierarchy.fine_to_coarse_cells
+    maps: list = [parents_of.get(get_level(meshes[i])[1]) for i in steps]
     if any(parents is None or parents.shape[1:] != (1,) for parents in maps):
         return None
     return (
         (meshes[i], meshes[i - 1], _parents(meshes[i], meshes[i - 1], parents[:, 0]))
-        for i, parents in zip(range(first, last, -1), maps)
+        for i, parents in zip(steps, maps)
     )
 
 
-def _parents(fine: Any, coarse: Any, parent_column: np.ndarray) -> np.ndarray:
+def _parents(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, parent_column: np.ndarray) -> np.ndarray:
     column, layer = _columns_and_layers(fine)
     heights, parent = _heights(coarse), parent_column[column]
     if not ((parent >= 0) & (parent < len(heights))).all():
@@ -131,9 +129,9 @@ def _parents(fine: Any, coarse: Any, parent_column: np.ndarray) -> np.ndarray:
 
 
 class CoordinateWatch:
-    """Notices when a mesh's coordinates are no longer those that it was made with. Collective."""
+    """Detects a change of a mesh's coordinates since this object was made. Collective."""
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
         refresh_halos([mesh.coordinates])
         # PyOP2's version counter misses writes through a view taken earlier, so compare the values.
         now = mesh.coordinates.dat.data_ro

@@ -15,11 +15,11 @@ from pyop2.compilation import load
 
 from .versions.support import calling_internals
 
+SIMD_FLAGS = ("-Wno-psabi", *["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"))
+
 # PyOP2 asks for -ffast-math, but results must not depend on how a compiler regroups sums.
 # It asks gcc 15 for only -O2, which leaves short loops rolled up.
-_FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi") + (
-    ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
-)
+_FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", *SIMD_FLAGS)
 
 
 def _avoid_wrong_code(compiler: Any) -> None:
@@ -33,7 +33,7 @@ def _avoid_wrong_code(compiler: Any) -> None:
     if not isinstance(inherited, property):
         return
 
-    def flags(self: Any) -> tuple[str, ...]:
+    def flags(self: object) -> tuple[str, ...]:
         version = getattr(self, "_version", None)
         is_affected = version is not None and version.major >= 15
         return (*inherited.__get__(self), *["-fno-tree-loop-vectorize"] * is_affected)
@@ -75,12 +75,12 @@ def load_library(
         return load(code, "c", cppargs=(*_FLAGS, *cflags), ldargs=(*ldflags, "-lm"), comm=comm)
 
 
-def c_arguments(*values: Any) -> tuple[Any, ...]:
-    """Arrays as pointers, which keep them alive, and whole numbers as ``int64_t``."""
+def c_arguments(*values: object) -> tuple[Any, ...]:
+    """Arrays as pointers, which keep them alive, and integers as ``int64_t``."""
     return tuple(map(_c_argument, values))
 
 
-def _c_argument(value: Any) -> Any:
+def _c_argument(value: object) -> object:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("compiled code needs contiguous arrays")

@@ -8,9 +8,10 @@ import firedrake as fd
 import gem
 import numpy as np
 import ufl
-from finat.element_factory import as_fiat_cell
+from finat.element_factory import as_fiat_cell, create_element
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
+from finat.ufl import FiniteElementBase
 from gem.interpreter import evaluate
 
 from .cells import cell_nodes
@@ -18,7 +19,7 @@ from .cells import cell_nodes
 NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
 
 
-def families(element: Any) -> set[str]:
+def families(element: FiniteElementBase) -> set[str]:
     """The families of an element and of everything that it is made from."""
     parts = [
         *element.sub_elements,
@@ -30,22 +31,22 @@ def families(element: Any) -> set[str]:
     return {element.family()}.union(*map(families, parts))
 
 
-def is_nodal(element: Any) -> bool:
+def is_nodal(element: FiniteElementBase) -> bool:
     """Whether a scalar element is continuous Lagrange, with every dof the value at a point."""
     if isinstance(element, finat.ufl.TensorProductElement):
         return all(map(is_nodal, element.factor_elements))
     return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS
 
 
-def base_element(element: Any) -> Any:
+def base_element(element: FiniteElementBase) -> FiniteElementBase:
     """The element of which a vector or tensor element holds copies; any other element itself."""
     if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
         return base_element(element.sub_elements[0])
     return element
 
 
-def copies(element: Any) -> list[int]:
-    """For each copy of the base element in a value, the place of its number within a node."""
+def copies(element: FiniteElementBase) -> list[int]:
+    """For each copy of the base element in a value, the index of its entry within a node."""
     if element is base_element(element):
         return [0]
     inner = copies(element.sub_elements[0])
@@ -54,22 +55,18 @@ def copies(element: Any) -> list[int]:
     return [i * (max(inner) + 1) + j for i in outer for j in inner]
 
 
-def _compiled(element: Any) -> Any:
-    return finat.element_factory.create_element(element)
-
-
-def polynomial_degree(element: Any) -> int:
+def polynomial_degree(element: FiniteElementBase) -> int:
     """The highest degree of a reference basis function, on any factor of the cell."""
 
-    def highest(degree: Any) -> int:
+    def highest(degree: int | tuple) -> int:
         return max(map(highest, degree)) if isinstance(degree, tuple) else degree
 
-    return highest(_compiled(element).degree)
+    return highest(create_element(element).degree)
 
 
-def subcells(element: Any) -> np.ndarray | None:
+def subcells(element: FiniteElementBase) -> np.ndarray | None:
     """The vertices of the parts on which a macro element is polynomial; None for any other element."""
-    parts = _compiled(element).complex
+    parts = create_element(element).complex
     if not parts.is_macrocell():
         return None
     return np.array(
@@ -82,15 +79,15 @@ class _NeedsGeometry(Exception):
 
 
 class _NoGeometry:
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> None:
         raise _NeedsGeometry
 
 
-def reference_values(element: Any, points: np.ndarray) -> np.ndarray | None:
+def reference_values(element: FiniteElementBase, points: np.ndarray) -> np.ndarray | None:
     """A scalar element's basis as ``[point, function]``, or None if it differs from cell to cell."""
     if element.mapping() != "identity" or element.reference_value_shape:
         return None
-    compiled, point_set = _compiled(element), PointSet(points)
+    compiled, point_set = create_element(element), PointSet(points)
     try:
         tables = compiled.basis_evaluation(0, point_set, coordinate_mapping=_NoGeometry())
         table = tables[(0,) * points.shape[1]]
@@ -102,7 +99,7 @@ def reference_values(element: Any, points: np.ndarray) -> np.ndarray | None:
     return np.broadcast_to(values, [index.extent for index in indices]).reshape(len(points), -1)
 
 
-def discontinuous(element: Any) -> Any:
+def discontinuous(element: FiniteElementBase) -> FiniteElementBase:
     """An element that spans the same functions in each cell, with no continuity between cells."""
     if element is not base_element(element):
         return element.reconstruct(sub_element=discontinuous(element.sub_elements[0]))
@@ -115,7 +112,7 @@ def discontinuous(element: Any) -> Any:
     return finat.ufl.BrokenElement(element)
 
 
-def _basis_functions(u: Any) -> Iterator[None]:
+def _basis_functions(u: fd.Function) -> Iterator[None]:
     """Make ``u``, on a broken space, each local basis function in turn, in all cells at once."""
     for nodes in cell_nodes(u.function_space()).T:
         u.dat.data_wo[:] = 0
@@ -123,7 +120,9 @@ def _basis_functions(u: Any) -> Iterator[None]:
         yield
 
 
-def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> Iterator[np.ndarray]:
+def physical_values(
+    mesh: fd.MeshGeometry, element: FiniteElementBase, points: np.ndarray, power: int
+) -> Iterator[np.ndarray]:
     """Each basis function times ``|det J|**power``, as ``[cell, component, reference point]``. Collective."""
     u = fd.Function(fd.FunctionSpace(mesh, finat.ufl.BrokenElement(element)))
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(mesh.ufl_cell()))
@@ -141,7 +140,7 @@ def physical_values(mesh: Any, element: Any, points: np.ndarray, power: int) -> 
         yield values.dat.data_ro.reshape(-1, len(components))[nodes].swapaxes(1, 2)
 
 
-def local_mass_matrices(mesh: Any, element: Any) -> np.ndarray:
+def local_mass_matrices(mesh: fd.MeshGeometry, element: FiniteElementBase) -> np.ndarray:
     """A discontinuous element's mass matrix in each cell, with Firedrake's own quadrature. Collective."""
     V = fd.FunctionSpace(mesh, element)
     u, nodes = fd.Function(V), cell_nodes(V)

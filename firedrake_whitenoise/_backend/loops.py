@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 from pyop2 import op2
 from pyop2.datatypes import IntType
 from pyop2.global_kernel import compile_global_kernel
@@ -25,7 +26,7 @@ class Argument(NamedTuple):
 
     use: Literal["read", "write", "table", "add"]
     size: int
-    dtype: Any = np.float64
+    dtype: DTypeLike = np.float64
 
 
 class CellLoop:
@@ -51,7 +52,7 @@ class CellLoop:
         return partial(self._wrapper, 0, cells, *c_arguments(*arrays))
 
 
-def _describe(argument: Argument) -> Any:
+def _describe(argument: Argument) -> "op2.GlobalKernelArg | op2.DatKernelArg":
     if argument.use == "table":
         return op2.GlobalKernelArg((argument.size,))
     if argument.use == "add":
@@ -64,7 +65,7 @@ def as_map(entries: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(entries, dtype=IntType)
 
 
-def bare_call(parloop: Any) -> Callable[[], None]:
+def bare_call(parloop: "op2.Parloop") -> Callable[[], None]:
     """A parloop's compiled wrapper, bound to its data and owned entities. It exchanges no halo."""
     wrapper = compile_global_kernel(parloop.global_kernel, parloop.comm)
     return partial(wrapper, 0, parloop.iterset.size, *parloop.arglist)

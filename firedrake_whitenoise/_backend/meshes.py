@@ -1,18 +1,19 @@
 """Meshes and the points of a VertexOnlyMesh, as plain arrays that are spread over the ranks."""
 
-from __future__ import annotations
-
 import ctypes
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from firedrake import Mesh
+from firedrake import Mesh, MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
-def mesh_from_cells(cells: np.ndarray, vertices: np.ndarray, comm: Any, name: str) -> tuple[Any, np.ndarray]:
+def mesh_from_cells(
+    cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm, name: str
+) -> tuple[MeshGeometry, np.ndarray]:
     """Build and partition a mesh of which every rank holds a part.
 
     ``vertices`` are this rank's block of the global numbering to which ``cells`` refer. Returns the
@@ -28,7 +29,7 @@ def mesh_from_cells(cells: np.ndarray, vertices: np.ndarray, comm: Any, name: st
     library = ctypes.CDLL(PETSc.__file__)
     integer, pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_void_p
 
-    def call(function: str, *arguments: Any) -> None:
+    def call(function: str, *arguments: object) -> None:
         if code := getattr(library, function)(*arguments):
             raise PETSc.Error(code)
 
@@ -59,12 +60,12 @@ class PointOrder(NamedTuple):
     places: np.ndarray  #: The row in ``points`` of each point that this rank owns.
 
 
-def is_point_cloud(space: Any) -> bool:
+def is_point_cloud(space: WithGeometry) -> bool:
     """Whether a function space is on a VertexOnlyMesh."""
     return isinstance(next(iter(space)).mesh().topology, VertexOnlyMeshTopology)
 
 
-def point_order(mesh: Any) -> PointOrder:
+def point_order(mesh: MeshGeometry) -> PointOrder:
     """Return the order in which the points of a VertexOnlyMesh were given. Collective."""
     topology = mesh.topology
     is_input = not topology.input_ordering_swarm  # An input ordering has none of its own.

@@ -1,28 +1,32 @@
 """How many cells and nodes a rank owns, their global numbers, and matrices in those numbers."""
 
 import ctypes
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 _PETSC = ctypes.CDLL(PETSc.__file__)
 
+#: The local and the global length of a Vec. PETSc computes one that is None.
+Sizes = tuple[int | None, int | None]
 
-def owned_cells(mesh: Any) -> int:
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
     """The number of cells that this rank owns. A column of an extruded mesh counts as one."""
     return int(mesh.cell_set.size)
 
 
-def owned_nodes(space: Any) -> int:
+def owned_nodes(space: WithGeometry) -> int:
     """The number of nodes that this rank owns. A node of a vector space holds several numbers."""
     return int(space.node_set.size)
 
 
-def global_numbers(space: Any) -> tuple[list[np.ndarray], tuple[int, int]]:
+def global_numbers(space: WithGeometry) -> tuple[list[np.ndarray], tuple[int, int]]:
     """The row of each of a Function's numbers in its PETSc Vec, and that Vec's local and global size.
 
     There is one flat array for each block, halo included. A number that a restricted space leaves out
@@ -35,25 +39,25 @@ def global_numbers(space: Any) -> tuple[list[np.ndarray], tuple[int, int]]:
     return [dat.data_ro_with_halos.reshape(-1).astype(np.int64) - 1 for dat in function.dat], sizes
 
 
-def global_nodes(space: Any) -> np.ndarray:
+def global_nodes(space: WithGeometry) -> np.ndarray:
     """The global number of each node on this rank, halo included, for a space of one block. Collective."""
     (numbers,), _ = global_numbers(space)
     return numbers[:: space.block_size] // space.block_size
 
 
-def csr_rows(matrix: Any) -> csr_array:
+def csr_rows(matrix: PETSc.Mat) -> csr_array:
     """This rank's rows of a PETSc Mat, with global columns."""
     starts, columns, values = matrix.getValuesCSR()
     return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
 
 
-def csr_matrix(rows: Any, sizes: tuple[Any, Any], comm: Any) -> Any:
+def csr_matrix(rows: csr_array, sizes: tuple[Sizes, Sizes], comm: MPI.Comm) -> PETSc.Mat:
     """A PETSc Mat from a SciPy CSR array of this rank's rows, with global columns. Collective."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
-def csr_pointers(matrix: Any) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p]:
+def csr_pointers(matrix: PETSc.Mat) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p]:
     """The addresses of the starts, columns and values of a seqaij Mat."""
     pointers = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
     handle = ctypes.c_void_p(matrix.handle)
@@ -62,11 +66,11 @@ def csr_pointers(matrix: Any) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.
     return pointers
 
 
-def csr_view(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def csr_view(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The arrays at `csr_pointers`, in the Mat's own memory. `getValuesCSR` is far slower."""
     starts, columns, values = csr_pointers(matrix)
 
-    def array(pointer: ctypes.c_void_p, length: int, dtype: Any) -> np.ndarray:
+    def array(pointer: ctypes.c_void_p, length: int, dtype: DTypeLike) -> np.ndarray:
         memory = ctypes.c_char * (int(length) * np.dtype(dtype).itemsize)
         return np.frombuffer(memory.from_address(pointer.value or 0), dtype) if length else np.empty(0, dtype)
 

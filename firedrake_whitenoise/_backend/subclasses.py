@@ -1,5 +1,7 @@
 """Bases for subclasses of Firedrake's Cofunction, Function and Constant with their own constructors."""
 
+from __future__ import annotations
+
 import numbers
 from functools import cached_property
 from typing import Any, NoReturn
@@ -7,17 +9,22 @@ from typing import Any, NoReturn
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.adjoint_utils.checkpointing import CheckpointFunction
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
 from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.checks import is_scalar_constant_expression
+from ufl.core.expr import Expr
 from ufl.utils.stacks import StackDict
 
-from .tape import ControlType
-from .taping.blocks import correct_firedrakes_blocks, mark_as_noise
+from .taping.blocks import OwnConstructor, correct_firedrakes_blocks, mark_as_noise
 from .taping.constants import ChangeWatch
 from .taping.schedules import checkpoint_of
 from .taping.variables import note_data
+
+Operand = ufl.BaseForm | Expr | float
 
 
 class _Weight(fd.Constant):
@@ -27,7 +34,7 @@ class _Weight(fd.Constant):
     yet ``F - c*W`` makes the product ``-1*c``. Products with this weight are weights again.
     """
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Expr | float) -> None:
         self._expression = ufl.as_ufl(expression)
         # UFL cannot evaluate Functions of the Real space without a point, so Constants stand in.
         self._reals = {f: fd.Constant(np.zeros(f.ufl_shape)) for f in extract_coefficients(self._expression)}
@@ -35,17 +42,17 @@ class _Weight(fd.Constant):
         super().__init__(0.0)
 
     @property
-    def dat(self) -> Any:
+    def dat(self) -> op2.Constant:
         for real, constant in self._reals.items():
             constant.dat.data = real.dat.data_ro
         self._dat.data = self._formula.evaluate((), {}, (), StackDict())
         return self._dat
 
     @dat.setter
-    def dat(self, dat: Any) -> None:
+    def dat(self, dat: op2.Constant) -> None:
         self._dat = dat
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Operand) -> Operand:
         if isinstance(other, ufl.BaseForm) and not isinstance(other, ufl.Form):
             return NotImplemented
         # A compiled form would not see this Constant change, so it gets the expression itself.
@@ -55,8 +62,8 @@ class _Weight(fd.Constant):
     __rmul__ = __mul__
 
 
-def _is_weight(value: Any) -> bool:
-    if isinstance(value, ufl.core.expr.Expr):
+def _is_weight(value: object) -> bool:
+    if isinstance(value, Expr):
         return is_scalar_constant_expression(value) and not extract_arguments(value)
     return isinstance(value, numbers.Real)
 
@@ -69,37 +76,37 @@ def _not_an_integrand(what: str) -> NoReturn:
 
 
 class _Arithmetic:
-    """Sums and scalar multiples of a Cofunction, written in any order. Their results have them too."""
+    """Sums and scalar multiples of a Cofunction, written in any order. The results support them too."""
 
-    def _terms(self) -> list[tuple[Any, Any]]:
+    def _terms(self) -> list[tuple[Any, Expr | float]]:
         return [(self, 1)]
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: Any) -> ufl.BaseForm:
         if _is_weight(other):
             weight = other if isinstance(other, numbers.Real) else _Weight(other)
             return _Sum(*((form, weight * old) for form, old in self._terms()))
-        if isinstance(other, ufl.core.expr.Expr):
+        if isinstance(other, Expr):
             _not_an_integrand("be multiplied by something that varies in space")
         return NotImplemented
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Operand) -> ufl.BaseForm:
         if isinstance(other, fd.Function) and other.function_space() == self.arguments()[0].function_space():  # type: ignore[attr-defined]
             return ufl.action(self, other)
         if isinstance(other, ufl.Measure):
             _not_an_integrand("be multiplied by a measure")
         return self.__rmul__(other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Expr | float) -> ufl.BaseForm:
         return self.__rmul__(1 / other)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> ufl.BaseForm:
         # Not the number -1, so that a Constant can still multiply a sum like F - W.
         return self.__rmul__(ufl.as_ufl(-1))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Operand) -> ufl.BaseForm:
         if isinstance(other, ufl.BaseForm) and not isinstance(other, ufl.ZeroBaseForm):
             return _Sum(*self._terms(), (other, 1))
-        if isinstance(other, ufl.core.expr.Expr) and other != 0:
+        if isinstance(other, Expr) and other != 0:
             _not_an_integrand("be added to an expression")
         return super().__add__(other)  # type: ignore[misc]
 
@@ -113,76 +120,76 @@ class _Sum(_Arithmetic, ufl.FormSum):
     def ufl_shape(self) -> tuple[int, ...]:
         return self.arguments()[0].ufl_shape  # Lets inner(2*W, v) get as far as our error.
 
-    def _terms(self) -> list[tuple[Any, Any]]:
+    def _terms(self) -> list[tuple[ufl.BaseForm, Expr | float]]:
         return list(zip(self.components(), self.weights()))
 
-    def equals(self, other: Any) -> bool:
+    def equals(self, other: object) -> bool:
         return self is other
 
 
-class NoiseCofunction(_Arithmetic, fd.Cofunction, metaclass=ControlType):
+class NoiseCofunction(_Arithmetic, OwnConstructor, fd.Cofunction):
     """A zero Cofunction in the dual of the primal space ``V``, whose copies and parts are plain ones."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, *args: object, **kwargs: object) -> Any:
         # The tape wraps a noise's data by calling type(noise)(V, dat, count=...).
         return fd.Cofunction(*args, **kwargs) if "count" in kwargs else object.__new__(cls)
 
-    def __init__(self, V: Any, name: str | None = None) -> None:
+    def __init__(self, V: WithGeometry, name: str | None = None) -> None:
         correct_firedrakes_blocks()
         super().__init__(V.dual(), name=name)
 
     @cached_property
-    def _plain(self) -> Any:
+    def _plain(self) -> fd.Cofunction:
         plain = fd.Cofunction(self.function_space(), val=self.dat, name=self.name())
         plain._block_variable = lambda: self.block_variable  # So that the tape sees a block's new samples.
         return plain
 
-    def copy(self, deepcopy: bool = True) -> Any:
+    def copy(self, deepcopy: bool = True) -> fd.Cofunction:
         """A plain Cofunction with the present values, which it shares unless ``deepcopy``."""
         return mark_as_noise(self._plain.copy(deepcopy=deepcopy))
 
     @property
-    def subfunctions(self) -> tuple[Any, ...]:
+    def subfunctions(self) -> tuple[fd.Cofunction, ...]:
         """The blocks, as plain Cofunctions that follow each new sample."""
         return tuple(map(mark_as_noise, self._plain.subfunctions))
 
-    def sub(self, i: int) -> Any:
+    def sub(self, i: int) -> fd.Cofunction:
         """A block or a component, as a plain Cofunction that follows each new sample."""
         return mark_as_noise(self._plain.sub(i))
 
-    def equals(self, other: Any) -> bool:
+    def equals(self, other: object) -> bool:
         return self is other
 
     @classmethod
-    def _ad_init_object(cls, obj: Any) -> Any:
+    def _ad_init_object(cls, obj: fd.Function) -> fd.Function:
         return obj.copy(deepcopy=True)  # A gradient, which is a Function.
 
-    def _ad_create_checkpoint(self) -> Any:
+    def _ad_create_checkpoint(self) -> fd.Cofunction | CheckpointFunction:
         return checkpoint_of(self)
 
-    def _ad_add(self, other: Any) -> Any:
+    def _ad_add(self, other: fd.Cofunction) -> fd.Cofunction:
         result = self.copy()  # Firedrake's own cannot add Cofunctions.
         result += other
         return result
 
-    def _ad_mul(self, other: Any) -> Any:
+    def _ad_mul(self, other: float) -> fd.Cofunction:
         return self._plain._ad_mul(other)
 
 
-class DerivedFunction(fd.Function, metaclass=ControlType):
+class DerivedFunction(OwnConstructor, fd.Function):
     """A Function whose copies, components and subfunctions are plain Functions.
 
     Firedrake makes those by calling ``type(self)(V, val)`` with the data to wrap.
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __new__(cls, *args: object, **kwargs: object) -> Any:
         val = args[1] if len(args) > 1 else kwargs.get("val")
         if "val" in kwargs or isinstance(val, fd.CoordinatelessFunction | fd.Function | op2.Dat):
             return fd.Function(*args, **kwargs)
         return object.__new__(cls)
 
     @classmethod
-    def _ad_init_object(cls, obj: Any) -> Any:
+    def _ad_init_object(cls, obj: fd.Function | fd.Cofunction) -> fd.Function:
         # pyadjoint would pass a gradient to the subclass's constructor.
         return fd.Function._ad_init_object(obj)
 
@@ -200,12 +207,12 @@ class DerivedConstant(fd.Constant):
         self.dat.data.flat = values
         note_data(self)
 
-    def _constant_from_values(self, values: Any = None) -> Any:
+    def _constant_from_values(self, values: ArrayLike | None = None) -> fd.Constant:
         return fd.Constant(np.reshape(self.values() if values is None else values, self.ufl_shape))
 
-    def _ad_init_zero(self, dual: bool = False) -> Any:
+    def _ad_init_zero(self, dual: bool = False) -> fd.Constant:
         return fd.Constant(np.zeros(self.ufl_shape))
 
     @classmethod
-    def _ad_init_object(cls, obj: Any) -> Any:
+    def _ad_init_object(cls, obj: ArrayLike) -> fd.Constant:
         return fd.Constant(obj)

@@ -1,10 +1,10 @@
 """Direct access to the numbers of a Function or Cofunction."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
+from firedrake import Cofunction, Function
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import op2
@@ -13,7 +13,7 @@ from pyop2 import op2
 class Accumulator:
     """Lets compiled loops add into a Function or Cofunction, between :meth:`begin` and :meth:`end`."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Function | Cofunction) -> None:
         self._dats = list(function.dat)
         self._comm = function.comm
         self._shared = self._dats if self._comm.size > 1 else []
@@ -36,7 +36,7 @@ class Accumulator:
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
-        """Put the present numbers back at the end of this context."""
+        """Restore the present values at the end of this context."""
         try:
             with preserving(self.arrays):
                 yield
@@ -51,7 +51,7 @@ class Accumulator:
 
 @contextmanager
 def preserving(arrays: Sequence[np.ndarray]) -> Iterator[None]:
-    """Put the arrays' present numbers back at the end of this context."""
+    """Restore the arrays' present values at the end of this context."""
     copies = [each.copy() for each in arrays]
     try:
         yield
@@ -60,18 +60,18 @@ def preserving(arrays: Sequence[np.ndarray]) -> Iterator[None]:
             array[...] = copy
 
 
-def reading(function: Any) -> Any:
+def reading(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
     """``function.dat.vec_ro``, also for a component of a vector, which has no Vec of its own."""
     return _component_vec(function, False) if isinstance(function.dat, op2.DatView) else function.dat.vec_ro
 
 
-def writing(function: Any) -> Any:
-    """``function.dat.vec_wo``, likewise."""
+def writing(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
+    """``function.dat.vec_wo``, also for a component of a vector."""
     return _component_vec(function, True) if isinstance(function.dat, op2.DatView) else function.dat.vec_wo
 
 
 @contextmanager
-def _component_vec(function: Any, write: bool) -> Iterator[Any]:
+def _component_vec(function: Function | Cofunction, write: bool) -> Iterator[PETSc.Vec]:
     values = function.dat.data_ro.copy()
     vec = PETSc.Vec().createWithArray(values, size=(len(values), None), comm=function.comm)
     yield vec

@@ -10,12 +10,12 @@ from .._backend.loops import Argument, CellLoop
 from ..collective import require
 from .geometry import Cells, chunks
 
-#: The error that quadrature aims at where the integrand is no polynomial.
+#: The tolerance of quadrature where the integrand is not a polynomial.
 ACCURACY = 1e-11
 
 
 def warn_if_inaccurate(cells: Cells, error: float) -> None:
-    """Say so if quadrature of the highest degree still leaves an error that could matter."""
+    """Warn if quadrature of the highest degree still leaves an error that could matter."""
     if error > 1e-8:
         warnings.warn(
             f"mesh {cells.mesh.name!r} has cells so distorted that covariances on them are only "
@@ -37,7 +37,7 @@ class Basis:
         self.cells, self.degree, self.power = cells, degree, power
         self.size = cells.shape.size(degree)
         #: The degree of quadrature that the weight rho**(1 - 2 power) adds to that of the polynomials.
-        self.extra_degree = 0 if cells.affine else self._resolve_weight()
+        self.extra_degree = 0 if cells.affine else self._degree_for_weight()
         #: L for each cell; None on affine cells.
         self.cholesky = None if cells.affine else self._factorise()
 
@@ -47,7 +47,7 @@ class Basis:
         same_cells = mine.mesh is theirs.mesh and np.array_equal(mine.splits, theirs.splits)
         return same_cells and self.power == other.power and self.degree >= other.degree
 
-    def _resolve_weight(self) -> int:
+    def _degree_for_weight(self) -> int:
         cells = self.cells
         if cells.flat and self.power == 0:  # The weight is det J, a polynomial.
             return cells.shape.dimension * cells.degree - min(cells.shape.factors)
@@ -63,7 +63,7 @@ class Basis:
 
     def _weights(self, points: np.ndarray, weights: np.ndarray, which: slice) -> np.ndarray:
         rho = self.cells.density(points, which, signed=True)
-        # A cell that folds over itself gets weights that no factorisation survives.
+        # A cell that folds over itself gets NaN, which `_require_unfolded` reports.
         folded = (rho * rho[:, :1] <= 0).any(axis=1, keepdims=True)
         return np.where(folded, np.nan, weights * abs(rho) ** (1.0 - 2 * self.power))
 

@@ -1,15 +1,14 @@
 """The whole boundary of a mesh, which on an extruded one has three parts."""
 
-from typing import Any
-
 import numpy as np
 import ufl
-from firedrake import DirichletBC
+from firedrake import DirichletBC, MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 
 from .._backend.numbering import owned_nodes
 
 
-def whole_boundary(mesh: Any) -> tuple[Any, list[str]]:
+def whole_boundary(mesh: MeshGeometry) -> tuple[ufl.Measure, list[str]]:
     """The measure of the boundary, and the names by which a DirichletBC knows its parts."""
     if not mesh.extruded:
         return ufl.ds, ["on_boundary"]
@@ -18,7 +17,7 @@ def whole_boundary(mesh: Any) -> tuple[Any, list[str]]:
     return ufl.ds_v + ufl.ds_t + ufl.ds_b, ["on_boundary", "top", "bottom"]
 
 
-def boundary_nodes(space: Any, parts: list[str] | None = None) -> np.ndarray:
+def boundary_nodes(space: WithGeometry, parts: list[str] | None = None) -> np.ndarray:
     """The owned nodes that a Dirichlet condition on these parts, or on all, would fix. Collective."""
     parts = parts or whole_boundary(space.mesh())[1]
     if not space.comm.allreduce(space.mesh().topology_dm.getStratumSize("exterior_facets", 1)):

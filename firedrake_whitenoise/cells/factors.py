@@ -6,9 +6,9 @@ The basis spans the element's functions, so H H^T is the cell's mass matrix.
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from finat.ufl import FiniteElementBase
 from mpi4py import MPI
 
 from .._backend import elements
@@ -32,7 +32,7 @@ _PIOLA = {
 }
 
 
-def degree_and_power(cells: Cells, element: Any) -> tuple[int, int]:
+def degree_and_power(cells: Cells, element: FiniteElementBase) -> tuple[int, int]:
     """The degree and power of the smallest :class:`Basis` that is sure to span the element."""
     degree = elements.polynomial_degree(element)
     if cells.affine:
@@ -63,12 +63,12 @@ class SharedFactors:
         """Every cell's factor, as ``[cell, j, i]``."""
         return self.table[self.orientation] * self.scale[:, None, None]
 
-    def times(self, number: float) -> "SharedFactors":
+    def scaled(self, number: float) -> "SharedFactors":
         return self if number == 1 else SharedFactors(number * self.table, self.orientation, self.scale)
 
 
-class OwnFactors:
-    """A factor for each cell, stored as ``[cell, j, i]``. The methods are those of :class:`SharedFactors`."""
+class PerCellFactors:
+    """A factor for each cell, stored as ``[cell, j, i]``, with the methods of `SharedFactors`."""
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = np.ascontiguousarray(table)
@@ -80,11 +80,11 @@ class OwnFactors:
     def dense(self) -> np.ndarray:
         return self.table
 
-    def times(self, number: float) -> "OwnFactors":
-        return self if number == 1 else OwnFactors(number * self.table)
+    def scaled(self, number: float) -> "PerCellFactors":
+        return self if number == 1 else PerCellFactors(number * self.table)
 
 
-Factors = SharedFactors | OwnFactors
+Factors = SharedFactors | PerCellFactors
 
 
 def _load_loop(table: np.ndarray, arguments: list[Argument], comm: MPI.Comm) -> CellLoop:
@@ -97,28 +97,29 @@ def _load_loop(table: np.ndarray, arguments: list[Argument], comm: MPI.Comm) -> 
     )
 
 
-def local_factors(basis: Basis, element: Any) -> list[Factors]:
+def local_factors(basis: Basis, element: FiniteElementBase) -> list[Factors]:
     """H for each component of the element's value. Collective."""
     cells = basis.cells
     present, orientation = _orientations(cells)
-    turns = [_turn(cells.shape, basis.degree, s) for s in present]
+    changes = [_frame_change(cells.shape, basis.degree, s) for s in present]
     coefficients, same_on_all = _coefficients(basis, element)
     if cells.affine and same_on_all and len(cells.splits) == 1:
-        table = np.reshape([turn @ coefficients[0, 0, 0] for turn in turns], (-1, *coefficients.shape[3:]))
+        reference = coefficients[0, 0, 0]
+        table = np.reshape([change @ reference for change in changes], (-1, *reference.shape))
         return [SharedFactors(table, orientation, cells.scale)]
 
     factors: list[Factors] = []
     count, (_, _, parts, size, rows) = len(cells) // len(cells.splits), coefficients.shape
     for component in coefficients:
         H = np.broadcast_to(component, (count, parts, size, rows)).reshape(-1, size, rows).copy()
-        for s, turn in enumerate(turns):
-            H[orientation == s] = turn @ H[orientation == s]
+        for s, change in enumerate(changes):
+            H[orientation == s] = change @ H[orientation == s]
         H = cells.scale[:, None, None] * H if basis.cholesky is None else basis.cholesky.swapaxes(1, 2) @ H
-        factors.append(OwnFactors(H.reshape(count, parts * size, rows)))
+        factors.append(PerCellFactors(H.reshape(count, parts * size, rows)))
     return factors
 
 
-def riesz_factors(basis: Basis, element: Any) -> list[Factors]:
+def riesz_factors(basis: Basis, element: FiniteElementBase) -> list[Factors]:
     """M^-1 H for each component of a discontinuous element, where M is the cell's mass matrix. Collective."""
     factors = local_factors(basis, element)
     first = factors[0]
@@ -126,17 +127,17 @@ def riesz_factors(basis: Basis, element: Any) -> list[Factors]:
         inverse = np.linalg.pinv(first.table).swapaxes(1, 2)
         return [SharedFactors(inverse, first.orientation, 1 / first.scale)]
     mass = elements.local_mass_matrices(basis.cells.mesh, element)
-    return [OwnFactors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
+    return [PerCellFactors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
 
 
 def _orientations(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """The symmetries that occur on this rank, and the place of each cell's among them."""
+    """The symmetries that occur on this rank, and the index of each cell's among them."""
     occurs = np.bincount(cells.orientation, minlength=1) > 0
     return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1)[cells.orientation]
 
 
 @lru_cache(maxsize=256)
-def _turn(shape: Shape, degree: int, symmetry: int) -> np.ndarray:
+def _frame_change(shape: Shape, degree: int, symmetry: int) -> np.ndarray:
     """The matrix that takes a polynomial's coefficients from Firedrake's frame to the canonical one."""
     points, _, fit = _fit(shape, degree)
     return fit @ shape.tabulate(degree, shape.apply(shape.symmetries[symmetry], points))
@@ -154,10 +155,11 @@ def _fit(shape: Shape, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return points, psi, psi.T * np.append(weights, [0, 0])
 
 
-def _coefficients(basis: Basis, element: Any) -> tuple[np.ndarray, bool]:
-    """a as ``[component, cell, part, j, i]``, where phi_i = sum_j a psi_j / rho**power in Firedrake's frame.
+def _coefficients(basis: Basis, element: FiniteElementBase) -> tuple[np.ndarray, bool]:
+    """Return a as ``[component, cell, part, j, i]``, where phi_i = sum_j a psi_j / rho**power.
 
-    The second result is whether a is the same on all cells. If so, its cell axis has length one.
+    This is in Firedrake's frame. The second result is whether a is the same on all cells, in which case its
+    cell axis has length one.
     """
     cells, shape = basis.cells, basis.cells.shape
     points, psi, fit = _fit(shape, basis.degree)

@@ -7,9 +7,9 @@ order, it is the same for any partition and numbering.
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from .._backend import elements
@@ -25,7 +25,7 @@ def chunks(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def positions(mesh: Any, points: np.ndarray, coordinates: np.ndarray | None = None) -> np.ndarray:
+def positions(mesh: MeshGeometry, points: np.ndarray, coordinates: np.ndarray | None = None) -> np.ndarray:
     """Where each owned cell puts these points of Firedrake's reference cell, as ``[cell, point, axis]``.
 
     It is collective, unless it is given the mesh's ``coordinates`` with their halo.
@@ -50,10 +50,10 @@ def density(jacobian: np.ndarray) -> np.ndarray:
     rows, columns = jacobian.shape[-2:]
     J = np.moveaxis(jacobian, (-2, -1), (0, 1))
 
-    def minor(row: int, axes: tuple[int, ...]) -> Any:
+    def minor(row: int, axes: tuple[int, ...]) -> np.ndarray:
         # Much faster than np.linalg.det on many small matrices.
         terms = (J[row, a] * minor(row + 1, axes[:i] + axes[i + 1 :]) * (-1) ** i for i, a in enumerate(axes))
-        return sum(terms) if len(axes) > 1 else J[row, axes[0]]
+        return np.asarray(sum(terms)) if len(axes) > 1 else J[row, axes[0]]
 
     minors = [minor(0, axes) for axes in itertools.combinations(range(columns), rows)]
     return minors[0] if rows == columns else np.linalg.norm(minors, axis=0)
@@ -76,7 +76,7 @@ class Cells:
         Whether every cell, on every rank, is an affine image of the shape.
     """
 
-    def __init__(self, mesh: Any, parts: np.ndarray | None = None) -> None:
+    def __init__(self, mesh: MeshGeometry, parts: np.ndarray | None = None) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.shape = shape = shape_of(simplex_factors(mesh))
         self.splits = np.eye(shape.dimension + 1)[None] if parts is None else shape.map_onto(parts)
@@ -121,7 +121,9 @@ class Cells:
         """Free the vertices until they are next read. No sample needs them."""
         self._vertices = None
 
-    def density(self, points: np.ndarray, which: Any = slice(None), *, signed: bool = False) -> np.ndarray:
+    def density(
+        self, points: np.ndarray, which: slice | np.ndarray = slice(None), *, signed: bool = False
+    ) -> np.ndarray:
         """rho as ``[cell, point]``, where the integral of f over a cell is the mean of rho f over the shape.
 
         ``points`` are in the canonical frame: one set for all of the cells ``which``, or one set each.
@@ -189,12 +191,12 @@ class Cells:
         """Whether all keys differ, as cells with one key would get the same normals. Ranks split the work."""
         keys = self.keys
         if self.comm.size > 1:
-            judge = (keys[:, 1] % self.comm.size).astype(int)
+            ranks = (keys[:, 1] % self.comm.size).astype(int)
             shares = np.split(
-                keys[judge.argsort()], np.bincount(judge, minlength=self.comm.size).cumsum()[:-1]
+                keys[ranks.argsort()], np.bincount(ranks, minlength=self.comm.size).cumsum()[:-1]
             )
             keys = np.concatenate(self.comm.alltoall(shares))
         return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
 
-    def _require(self, ok: object, fault: str) -> None:
-        require(self.comm, ok, ValueError(f"mesh {self.mesh.name!r} {fault}"))
+    def _require(self, ok: object, problem: str) -> None:
+        require(self.comm, ok, ValueError(f"mesh {self.mesh.name!r} {problem}"))

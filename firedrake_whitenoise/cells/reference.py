@@ -84,16 +84,12 @@ class Shape:
 
         They are in order of degree, so those of a lower degree are a prefix.
         """
-        steps, coefficients, collapse = _recurrence(self, degree)
+        steps, coefficients, collapse = recurrence(self, degree)
         t = 1 - points @ collapse.T
         psi = [np.ones_like(points[..., 0])]
         for (k, p, q), (a, b, c) in zip(steps[1:], coefficients[1:]):
             psi.append((a * points[..., k] + b * t[..., k]) * psi[p] - c * t[..., k] ** 2 * psi[q])
         return np.stack(psi, axis=-1)
-
-    def recurrence(self, degree: int) -> Recurrence:
-        """The rule behind :meth:`tabulate`, for compiled code."""
-        return _recurrence(self, degree)
 
     def interpolation(self, degree: int, points: np.ndarray) -> np.ndarray:
         """The weights, along a new last axis, that interpolate from the lattice to ``points``."""
@@ -124,9 +120,11 @@ def _simplex_quadrature(dimension: int, degree: int) -> tuple[np.ndarray, np.nda
 
 
 @cache
-def _recurrence(shape: Shape, degree: int) -> Recurrence:
-    # Dubiner's basis: the product over the axes of t^n P_n^(alpha, 0)(2 X / t - 1), where t is
-    # one less the later coordinates of the same simplex.
+def recurrence(shape: Shape, degree: int) -> Recurrence:
+    """The recurrence of Dubiner's basis, which is the product over the axes of t^n P_n^(alpha, 0)(2X/t - 1).
+
+    Here t is one minus the later coordinates of the same simplex.
+    """
     factor = np.repeat(range(len(shape.factors)), shape.factors)
     collapse = np.triu(factor[:, None] == factor, 1).astype(int)
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.functionspaceimpl import WithGeometryBase
+from firedrake.functionspaceimpl import WithGeometry, WithGeometryBase
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
@@ -39,8 +38,8 @@ class Component:
         return lambda which, z: bind(which, out, self.entries[which], z.reshape(-1, columns))
 
 
-def check_space(V: Any, name: str = "V") -> None:
-    """Raise unless white noise can be had on this space."""
+def check_space(V: object, name: str = "V") -> None:
+    """Raise unless white noise is defined on this space."""
     if not isinstance(V, WithGeometryBase):
         raise TypeError(f"{name} must be a Firedrake function space, not {type(V).__name__} ({V!s:.60})")
     if ufl.duals.is_dual(V):
@@ -61,10 +60,10 @@ def check_space(V: Any, name: str = "V") -> None:
 class Space:
     """The components of ``V``, in the order of its flattened value. Making one is collective."""
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: WithGeometry) -> None:
         self.V, self.comm = V, V.comm
-        cells: dict[Any, Cells] = {}
-        bases: dict[Any, Basis] = {}
+        cells: dict[tuple[fd.MeshGeometry, bytes | None], Cells] = {}
+        bases: dict[tuple[Cells, int, int], Basis] = {}
         self._bases = []
         for block in V:
             element = elements.base_element(block.ufl_element())
@@ -90,7 +89,7 @@ class Space:
         for watch in self.watches:
             watch.check()
 
-    def discontinuous(self) -> tuple[Any, list[Component]]:
+    def discontinuous(self) -> tuple[WithGeometry, list[Component]]:
         """The space without continuity, and components that give the Riesz representer in it. Collective."""
         blocks = [
             fd.FunctionSpace(block.mesh(), elements.discontinuous(block.ufl_element())) for block in self.V
@@ -98,7 +97,7 @@ class Space:
         V = fd.MixedFunctionSpace(blocks) if type(self.V.ufl_element()) is fd.MixedElement else blocks[0]
         return V, self._components(V, riesz=True)
 
-    def _components(self, V: Any, *, riesz: bool) -> list[Component]:
+    def _components(self, V: WithGeometry, *, riesz: bool) -> list[Component]:
         components = []
         for i, (block, basis) in enumerate(zip(V, self._bases)):
             with stop_annotating():
@@ -111,5 +110,5 @@ class Space:
             for offset in offsets:
                 # An off-diagonal number of a symmetric tensor is the mean of two components.
                 share = 1 / offsets.count(offset) if riesz else 1
-                components += [Component(basis, H.times(share), i, entries, offset) for H in factors]
+                components += [Component(basis, H.scaled(share), i, entries, offset) for H in factors]
         return components

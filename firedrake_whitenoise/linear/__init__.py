@@ -1,1 +1,5 @@
-"""The parts of `Solver`: a supernodal Cholesky factor, PETSc's solvers, and what each costs."""
+"""All linear algebra.
+
+`solver.Solver` chooses between the supernodal factor of `cholesky` and the PETSc solvers of `ksp`.
+`inversion` finds entries of an inverse, `krylov` solves with an operator, and `spectrum` bounds eigenvalues.
+"""

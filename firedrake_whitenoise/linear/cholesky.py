@@ -1,16 +1,13 @@
-"""A supernodal Cholesky factor, whose analysis is kept for new values.
+"""A supernodal Cholesky factor, whose symbolic factorisation is reused for new values.
 
 PETSc's own Cholesky has no dense kernels. MUMPS has them, but spends longer on the many small fronts of a
 mesh than on the arithmetic, and gives no access to its factor.
 """
 
-from __future__ import annotations
-
 import ctypes
 import hashlib
 from functools import partial
 from pathlib import Path
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -21,15 +18,15 @@ from .blas import blas
 
 
 class Structure(ctypes.Structure):
-    """The blocks of a factor under nested dissection, as ``blocks.h`` describes them.
+    """The symbolic factorisation under nested dissection, with blocks as ``blocks.h`` describes them.
 
     Making one is collective, since it compiles, but nothing here communicates.
 
     Parameters
     ----------
     starts, columns
-        The whole pattern by rows, with fewer than 2³¹ entries. ValueError is raised if its
-        lack of symmetry matters.
+        The whole pattern by rows, with fewer than 2³¹ entries. ValueError is raised if it is
+        unsymmetric in a way that the factor cannot hold.
     pivots
         How many rows are eliminated: the first ones.
 
@@ -90,7 +87,7 @@ class Structure(ctypes.Structure):
             raise ValueError("The matrix's pattern is not symmetric.")
 
     def complete(self) -> None:
-        """Fill the lists, which only a factor that is really computed needs."""
+        """Fill the index lists, which are needed to compute a factor but not to estimate its cost."""
         if not self.rows:
             rows, entries = self._blocks[-1, 2:4]
             self._lists = [np.empty(length, np.int32) for length in (rows + 1, rows, entries, 2 * entries)]
@@ -137,7 +134,7 @@ class Cholesky:
         if len(arrays) == 2:
             arrays += _aligned(structure.stack), _aligned(structure.panel)
             pointers = c_arguments(blas().addresses, *arrays)
-            self._arguments: tuple[Any, ...] = ctypes.byref(structure), *pointers
+            self._arguments: tuple[object, ...] = ctypes.byref(structure), *pointers
         return arrays
 
     def release_work(self) -> None:
@@ -150,7 +147,7 @@ class Cholesky:
         return bool(self._library.factorise(*self._arguments, *c_arguments(values)))
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> bool:
-        """Write A⁻¹b to x, and return whether it is finite and A is not singular but for rounding.
+        """Write A⁻¹b to x, and return whether it is finite and A is not numerically singular.
 
         Both arrays must be contiguous.
         """
@@ -158,6 +155,6 @@ class Cholesky:
 
 
 def _aligned(length: int) -> np.ndarray:
-    """Zeros that start a cache line, with room for a vector to spill over the end."""
+    """Zeros aligned to a cache line, with padding for a SIMD vector that reaches past the end."""
     room = np.zeros(length + 24)
     return room[-room.ctypes.data % 64 // 8 :]

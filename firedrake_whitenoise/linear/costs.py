@@ -1,9 +1,6 @@
-"""Whether a factorisation pays, by counts of operations. By the clock, the choice would vary between runs."""
-
-from __future__ import annotations
+"""Estimated costs of Cholesky and CG. They count operations, as timings would vary from run to run."""
 
 import math
-from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -25,7 +22,7 @@ OVERHEAD = 2e5
 
 
 class Costs:
-    """Those of solving with one matrix. Collective.
+    """The estimated costs of solving with one matrix. Collective.
 
     With the ``structure`` of a supernodal factor they are that factor's. Otherwise they are those of PETSc's
     factors, on a mesh that is as wide as it is long.
@@ -33,13 +30,13 @@ class Costs:
     Attributes
     ----------
     iterations, incomplete
-        How many iterations a solve takes with multigrid, and with an incomplete factor: guesses, until the
-        caller knows better. The second is infinite if that method is not tried.
+        How many iterations a solve takes with multigrid, and with an incomplete factor: estimates, until the
+        caller has counted them. The second is infinite if that method is not tried.
     fits
         Whether ``copies`` factors take at most a quarter of the memory.
     """
 
-    def __init__(self, matrix: Any, dimension: int, copies: int, structure: Structure | None) -> None:
+    def __init__(self, matrix: PETSc.Mat, dimension: int, copies: int, structure: Structure | None) -> None:
         rows = max(matrix.getSize()[0], 1)
         self._entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
@@ -61,7 +58,7 @@ class Costs:
         comm = matrix.comm.tompi4py()
         self.fits = bool(copies * memory <= comm.size * comm.allreduce(memory_of_rank(), op=MPI.MIN) / 4)
 
-    def budget(self, kept: bool) -> int:
+    def iteration_budget(self, kept: bool) -> int:
         """Return the iterations with an incomplete factor that take as long as a solve by multigrid."""
         return math.ceil((ITERATION * self.iterations + (0 if kept else UPDATE)) / INCOMPLETE)
 

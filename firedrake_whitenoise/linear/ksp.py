@@ -1,9 +1,6 @@
 """PETSc's solvers, wrapped so that they raise if they fail, recover afterwards, and add little overhead."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import petsctools
 from firedrake import ConvergenceError
@@ -16,35 +13,35 @@ from .scales import Scales, rescale
 #: PETSc's codes for a zero pivot in LU or Cholesky, NaN, and what multigrid says of a zero matrix.
 NUMERICAL_ERRORS = (71, 81, 72, 77)
 
-#: The residual says less about the error than it does with multigrid, by about the condition number. That is
-#: near (iterations / 12)² for a solve that converges, and so near 100 at the usual budget.
-STRICTER = 100
+#: With an incomplete factor, the error can exceed the residual by about the condition number, so we
+#: divide the tolerance by this. That number is near (iterations / 12)², and so near 100 at the usual budget.
+TOLERANCE_FACTOR = 100
 
 
 class PetscSolver:
     """A KSP for ``matrix``, with the options in a ``petsctools.OptionsManager``."""
 
-    def __init__(self, matrix: Any, spd: bool, options: Any) -> None:
+    def __init__(self, matrix: PETSc.Mat, spd: bool, options: petsctools.OptionsManager) -> None:
         self._matrix, self._spd, self._options = matrix, spd, options
         self._scales = Scales(matrix)
-        self._start_afresh()
+        self._create_ksp()
 
-    def _start_afresh(self) -> None:
+    def _create_ksp(self) -> None:
         self.ksp = PETSc.KSP().create(comm=self._matrix.comm)
         self.ksp.setOperators(self._matrix)
         self.ksp.setOptionsPrefix(self._options.options_prefix)
-        self.ksp.atol = 0  # With PETSc's 1e-50, zero passes for any solution that is smaller than that.
+        self.ksp.atol = 0  # With PETSc's 1e-50, zero is accepted if the solution is smaller than that.
         with self._options.inserted_options():
             self.ksp.setFromOptions()
         self._reads_options, self._failed = True, False
-        self._copied: tuple[int, int] | None = None
+        self._scaled_state: tuple[int, int] | None = None
 
-    def solve(self, b: Any, x: Any) -> None:
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
         if self._failed:  # Some preconditioners stay failed, or keep what they built from the bad matrix.
             if self.ksp.getInitialGuessNonzero():
                 x.zeroEntries()
-            self._start_afresh()
+            self._create_ksp()
             free_garbage(self._matrix.comm.tompi4py())
         self._failed = True
         try:
@@ -67,7 +64,7 @@ class PetscSolver:
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve in units in which no norm underflows or overflows."""
-        of_matrix, of_load = self._scales.shifts(b)
+        of_matrix, of_load = self._scales.exponents(b)
         self._scale_operator(of_matrix)
         if not (of_matrix or of_load):
             return self._solve(b, x)
@@ -88,14 +85,14 @@ class PetscSolver:
     def _scale_operator(self, shift: int) -> None:
         """Give the KSP 2^shift times the matrix: a copy, unless that is the matrix itself."""
         wanted = (shift, self._matrix.stateGet()) if shift else None
-        if wanted != self._copied:
+        if wanted != self._scaled_state:
             operator = self._matrix.copy() if shift else self._matrix
             if shift:
                 operator.scale(2.0**shift)
             self.ksp.setOperators(operator)
-            self._copied = wanted
+            self._scaled_state = wanted
 
-    def _solve(self, b: Any, x: Any) -> None:
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         ksp = self.ksp
         if self._reads_options:
             if self._spd and ksp.getPC().getType() == "hypre":
@@ -117,7 +114,7 @@ class PetscSolver:
                 "Check that the problem has a solution, or change solver_parameters."
             )
 
-    def _check_diagonal(self, b: Any) -> None:
+    def _check_diagonal(self, b: PETSc.Vec) -> None:
         """BoomerAMG skips a row with a zero diagonal, whose residual the test of convergence then misses."""
         skips_nothing = not b.array_r[self._scales.diagonal() == 0].any()
         error = ConvergenceError(
@@ -135,24 +132,24 @@ class IncompleteSolver:
     100,000 rows, and far quicker on thin cells.
     """
 
-    def __init__(self, matrix: Any, rtol: float) -> None:
+    def __init__(self, matrix: PETSc.Mat, rtol: float) -> None:
         self._matrix, self._rtol = matrix, rtol
         self._solver: PetscSolver | None = None
-        self._too_few = 0
+        self._failed_budget = 0
 
     def may_converge(self, budget: int) -> bool:
-        """Whether so many iterations are well beyond those that have failed."""
-        return budget > 2 * self._too_few
+        """Whether this limit on iterations is well above the last one that was not enough."""
+        return budget > 2 * self._failed_budget
 
-    def solve(self, b: Any, x: Any, budget: int, rough: float) -> float:
-        """Return the iterations taken, or infinity if it failed. ``rough`` may loosen the tolerance."""
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, budget: int, loose_rtol: float) -> float:
+        """Return the iterations taken, or infinity if it failed. ``loose_rtol`` applies if it is larger."""
         solver = self._solver = self._solver or self._new_solver()
-        solver.ksp.setTolerances(rtol=max(self._rtol, rough) / STRICTER, max_it=budget)
+        solver.ksp.setTolerances(rtol=max(self._rtol, loose_rtol) / TOLERANCE_FACTOR, max_it=budget)
         try:
             solver.solve(b, x)
         except ConvergenceError:
             solver.ksp.destroy()
-            self._solver, self._too_few = None, budget
+            self._solver, self._failed_budget = None, budget
             return math.inf
         return int(solver.ksp.getIterationNumber())
 

@@ -1,12 +1,11 @@
 """PETSc's options for a matrix: defaults that complete the user's own to an accurate solver."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import petsctools
+from firedrake.petsc import PETSc
 
 #: PETSc's options, as Firedrake's solvers take them.
 SolverParameters = Mapping[str, Any]
@@ -57,22 +56,25 @@ REDUNDANT = {(2, True): 100_000, (3, True): 15_000, (2, False): 15_000, (3, Fals
 
 
 def default_options(
-    matrix: Any,
-    given: Mapping[str, Any],
+    matrix: PETSc.Mat,
+    given: SolverParameters,
     *,
     spd: bool,
     direct: bool,
     kind: tuple[int, bool],
     preconditioner: str | None,
-) -> dict[str, Any]:
-    """Return the defaults. They factorise if ``direct``, or if the ``given`` options need it."""
+) -> dict[str, object]:
+    """Return the defaults. They factorise if ``direct``, or if the ``given`` options need it.
+
+    ``kind`` is a key of `NATIVE` and `REDUNDANT`.
+    """
     rows = matrix.getSize()[0]
     packages = petsctools.get_external_packages()
     external = [name for name in ("mumps", "superlu_dist") if name in packages]
     parallel = matrix.comm.size > 1
 
     pc, one_step = given.get("pc_type"), given.get("ksp_type") in ONE_STEP
-    doubtful = [key for key in given if not KEEPS_EXACT.fullmatch(key)]
+    maybe_inexact = [key for key in given if not KEEPS_EXACT.fullmatch(key)]
     if pc is None:
         if not spd or any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given):
             pc = "cholesky" if spd else "lu"
@@ -85,7 +87,10 @@ def default_options(
 
     iterate = pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant")
     krylov = "cg" if spd else "gmres"
-    options: dict[str, Any] = {"pc_type": pc, "ksp_type": krylov if iterate or doubtful else "preonly"}
+    options: dict[str, object] = {
+        "pc_type": pc,
+        "ksp_type": krylov if iterate or maybe_inexact else "preonly",
+    }
     native = {"pc_factor_mat_ordering_type": "nd", **ANY_UNITS}
     if iterate:
         options |= INNER_ANY_UNITS.get(pc, {})

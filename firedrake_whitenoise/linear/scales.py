@@ -3,8 +3,6 @@
 A Krylov method sees one norm. That may underflow or overflow, and it hides a component in smaller units.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +14,7 @@ from mpi4py import MPI
 SAFE_EXPONENT = 120
 
 #: Components are solved for together if that costs the smaller one at most this factor in accuracy.
-SPREAD = 1e3
+MAX_SIZE_RATIO = 1e3
 
 
 class Scales:
@@ -34,7 +32,7 @@ class Scales:
             diagonal.destroy()
         return self._diagonal
 
-    def shifts(self, b: PETSc.Vec) -> tuple[int, int]:
+    def exponents(self, b: PETSc.Vec) -> tuple[int, int]:
         """Return powers of two for A and b that bring both, and x, near 1. Each is 0 if there is no need."""
         diagonal = self.diagonal()
         reciprocal = 1 / diagonal.min(initial=np.inf, where=diagonal >= np.finfo(float).tiny, keepdims=True)
@@ -52,7 +50,7 @@ class Scales:
         groups: list[list[slice]] = []
         top = np.inf
         for k in np.argsort(-sizes):
-            if not groups or 0 < sizes[k] < top / SPREAD:
+            if not groups or 0 < sizes[k] < top / MAX_SIZE_RATIO:
                 groups.append([])
                 top = sizes[k]
             groups[-1].append(components[k])
@@ -65,14 +63,14 @@ class Scales:
 
 
 def largest(comm: MPI.Comm, arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the largest absolute value of each array over the ranks. A rank with NaN counts for nothing."""
+    """Return the largest absolute value of each array over the ranks. A rank with NaN is ignored."""
     sizes = np.fmax([abs(each).max(initial=0) for each in arrays], 0.0)
     comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
     return sizes
 
 
 def rescale(vector: PETSc.Vec, shift: int) -> None:
-    """Multiply by 2^shift, which changes no digit."""
+    """Multiply by 2^shift, which is exact."""
     with vector as values, np.errstate(over="ignore"):
         np.ldexp(values, shift, out=values)
 

@@ -1,11 +1,8 @@
-"""A linear solver for many solves, which takes the method that they pay for."""
-
-from __future__ import annotations
+"""A linear solver for repeated solves, which chooses Cholesky or CG by their estimated costs."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import petsctools
 from firedrake.petsc import PETSc
@@ -14,7 +11,7 @@ from .._backend.numbering import csr_pointers, csr_view
 from .cholesky import Cholesky, shared_structure
 from .costs import Costs
 from .ksp import IncompleteSolver, PetscSolver
-from .options import FACTORISATIONS, LIMITS, NEUTRAL, default_options
+from .options import FACTORISATIONS, LIMITS, NEUTRAL, SolverParameters, default_options
 from .scales import Scales
 
 #: A matrix that is kept is expected to serve this many solves, before any has been seen.
@@ -24,9 +21,9 @@ FIRST_SOLVES = 20
 class Solver:
     """Solve ``A x = b`` repeatedly, following the values of ``A``. Its pattern must not change.
 
-    By default a symmetric positive definite matrix is solved by CG until the solves with its present
-    values would have paid for a Cholesky factor, which in 2D is mostly at once. In 3D, CG takes an incomplete
-    factor as long as that is quicker than multigrid.
+    By default a symmetric positive definite matrix is solved by CG until the solves with its present values
+    have cost as much as a Cholesky factor. In 2D the factor is mostly cheaper from the first solve. In 3D,
+    CG is preconditioned by an incomplete factor as long as that is quicker than multigrid.
 
     Parameters
     ----------
@@ -35,7 +32,7 @@ class Solver:
     spd : bool
         Whether ``A`` is symmetric positive definite. If not, the default is LU at every size.
     solver_parameters, options_prefix
-        PETSc options, as for Firedrake's solvers. Any but a tolerance leaves all solves to one KSP.
+        PETSc options, as for Firedrake's solvers. Any but a tolerance turns off the choice of method.
     dimension : int
         The dimension of the mesh.
     kept : int
@@ -51,10 +48,10 @@ class Solver:
 
     def __init__(
         self,
-        matrix: Any,
+        matrix: PETSc.Mat,
         *,
         spd: bool,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         dimension: int = 2,
         kept: int = 0,
@@ -69,34 +66,38 @@ class Solver:
             dict(solver_parameters or {}), options_prefix, default_prefix="whitenoise_"
         )
         self._given, self._prefix = dict(manager.parameters), options_prefix  # With the command line's.
-        self._free = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
+        self._chooses_method = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
 
         structure = None
-        if self._free and matrix.getType() == "seqaij" and 0 < (view := csr_view(matrix))[0][-1] < 2**31:
+        if (
+            self._chooses_method
+            and matrix.getType() == "seqaij"
+            and 0 < (view := csr_view(matrix))[0][-1] < 2**31
+        ):
             with suppress(ValueError):
                 structure = shared_structure(*view[:2])
         self._costs = Costs(matrix, max(dimension, 1), max(kept, 1), structure)
         self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
         self._event = PETSc.Log.Event("MatCholFctrNum")
         self._petsc: dict[bool, PetscSolver] = {}
-        self._rough = 0.0
+        self._loose_rtol = 0.0
         self._incomplete = None
-        if self._free and dimension == 3 and not any(map(LIMITS.fullmatch, self._given)):
+        if self._chooses_method and dimension == 3 and not any(map(LIMITS.fullmatch, self._given)):
             self._incomplete = IncompleteSolver(matrix, float(self._given.get("ksp_rtol", rtol)))
         else:
             self._costs.incomplete = math.inf
-        # For the matrix's present values: their state, the solves so far and to come, and what solves them.
+        # For the matrix's present values: PETSc's state counter, the solves done or expected, and the method.
         self._state = matrix.stateGet()
-        self._solves = 1 if not kept else FIRST_SOLVES if self._free else 10**4
-        self._first, self._factorised, self._definite = True, False, False
+        self._solves = 1 if not kept else FIRST_SOLVES if self._chooses_method else 10**4
+        self._is_first_solve, self._factorised, self._definite = True, False, False
         self._direct = _direct_pays(self._costs, self._solves, kept > 0)
-        if not self._free:
+        if not self._chooses_method:
             self._petsc_solver(self._direct)
 
     @property
     def method(self) -> str:
-        """That of the next solve: "supernodal", or the type of PETSc's preconditioner."""
-        self._choose()
+        """The method of the next solve: "supernodal", or the type of PETSc's preconditioner."""
+        self._update_method()
         if self._direct and self._factor is not None:
             return "supernodal"
         if self._tries_incomplete():
@@ -110,19 +111,19 @@ class Solver:
 
     def expect(self, solves: int) -> None:
         """Say that this many solves with the present values will follow."""
-        self._choose()
+        self._update_method()
         self._solves += solves
 
     @contextmanager
     def roughly(self, rtol: float) -> Iterator[None]:
-        """Within this context, iterative solves stop early."""
-        before, self._rough = self._rough, rtol
+        """Within this context, iterative solves stop at the looser tolerance ``rtol``."""
+        before, self._loose_rtol = self._loose_rtol, rtol
         try:
             yield
         finally:
-            self._rough = before
+            self._loose_rtol = before
 
-    def solve(self, b: Any, x: Any) -> None:
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Overwrite the Vec ``x`` with the solution for the Vec ``b``, or raise ConvergenceError."""
         # PETSc remembers norms, and skips zeroing a Vec whose norm was zero. It does not see a write
         # through a NumPy array that shares the Vec's memory, as a Function's does.
@@ -149,7 +150,7 @@ class Solver:
         part.destroy()
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._choose()
+        self._update_method()
         if not self._direct or self._factor is None:
             if not (self._tries_incomplete() and self._solve_by_incomplete(b, x)):
                 self._solve_by(self._petsc_solver(self._direct), b, x)
@@ -157,15 +158,15 @@ class Solver:
             # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
             small = self.matrix.getSize()[0] <= (30_000 if self._kind[0] == 2 else 4_000)
             self._solve_by(self._petsc_solver(small or self._kind[1]), b, x)
-        self._solves, self._first = self._solves + 1, False
+        self._solves, self._is_first_solve = self._solves + 1, False
 
-    def _choose(self) -> None:
+    def _update_method(self) -> None:
         """Notice new values, and decide whether the next solve is direct."""
-        if not self._free:
+        if not self._chooses_method:
             return
         if (state := self.matrix.stateGet()) != self._state:
             self._state, self._factorised = state, False
-            if not self._first:
+            if not self._is_first_solve:
                 self._solves, self._direct = 1, False
         if not self._direct:
             self._direct = _direct_pays(self._costs, self._solves, False)
@@ -175,35 +176,35 @@ class Solver:
         return not self._direct and solver is not None and solver.may_converge(self._budget())
 
     def _budget(self) -> int:
-        return self._costs.budget(self._kept > 0)
+        return self._costs.iteration_budget(self._kept > 0)
 
-    def _solve_by_incomplete(self, b: Any, x: Any) -> bool:
+    def _solve_by_incomplete(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         assert self._incomplete is not None
-        iterations = self._incomplete.solve(b, x, self._budget(), self._rough)
-        if iterations == math.inf or (iterations and not self._rough):
+        iterations = self._incomplete.solve(b, x, self._budget(), self._loose_rtol)
+        if iterations == math.inf or (iterations and not self._loose_rtol):
             self._costs.incomplete = iterations
         return iterations < math.inf
 
-    def _solve_by_factor(self, factor: Cholesky, b: Any, x: Any) -> bool:
+    def _solve_by_factor(self, factor: Cholesky, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         if not self._factorised:
             self._event.begin()
             self._definite = factor.factorise(csr_pointers(self.matrix)[2])
             self._event.end()
             self._factorised = True
-            if self._kept and self._first:
+            if self._kept and self._is_first_solve:
                 factor.release_work()
         return self._definite and factor.solve(b.array_r, x.array_w)
 
-    def _solve_by(self, solver: PetscSolver, b: Any, x: Any) -> None:
-        rtol = solver.ksp.rtol if self._rough else 0
-        if self._rough:
-            solver.ksp.rtol = max(rtol, self._rough)
+    def _solve_by(self, solver: PetscSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        rtol = solver.ksp.rtol if self._loose_rtol else 0
+        if self._loose_rtol:
+            solver.ksp.rtol = max(rtol, self._loose_rtol)
         try:
             solver.solve(b, x)
         finally:
-            if self._rough:
+            if self._loose_rtol:
                 solver.ksp.rtol = rtol
-        if not self._direct and not self._rough and (iterations := solver.ksp.getIterationNumber()):
+        if not self._direct and not self._loose_rtol and (iterations := solver.ksp.getIterationNumber()):
             self._costs.iterations = iterations
 
     def _petsc_solver(self, direct: bool) -> PetscSolver:
@@ -224,5 +225,5 @@ class Solver:
 
 
 def _direct_pays(costs: Costs, solves: float, first: bool) -> bool:
-    """Whether to factorise, for so many solves with the same values."""
+    """Whether a factorisation is cheaper than CG, for this many solves with the same values."""
     return costs.fits and costs.saving(solves, first) >= 0

@@ -4,8 +4,6 @@ They start from vectors that do not depend on the partition, and are rounded out
 So every number of ranks gets the same bounds, and the same approximations between them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -36,7 +34,7 @@ def upper_bound(operator: PETSc.Mat, mass: PETSc.Mat, start: PETSc.Vec) -> float
 
 
 def lower_bound(mass: PETSc.Mat, invert: Callable[[PETSc.Vec], PETSc.Vec], margin: float) -> float:
-    """Return a number below the eigenvalues. It exceeds 1 where the walls are close everywhere.
+    """Return a number below the eigenvalues. It exceeds 1 if no point is far from the boundary.
 
     ``invert`` applies L⁻¹. The lowest mode has one sign, so inverse iteration from a constant finds it:
     a mode that lay the fraction ``margin`` below the estimate would have gained a factor of 10⁷ in weight.

@@ -1,10 +1,8 @@
 """Whether a matrix is symmetric, whatever the scales of its rows and columns.
 
-Cholesky reads one triangle only, so on an unsymmetric matrix it is wrong in silence. A norm of A − Aᵀ cannot
-tell, since a penalty, a contrast or a choice of units lets a few rows decide it. So rows are judged singly.
+Cholesky reads one triangle only, so on an unsymmetric matrix it is silently wrong. A norm of A − Aᵀ cannot
+tell, since a penalty, a contrast or a choice of units lets a few rows decide it. So each row is tested.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -19,7 +17,7 @@ from mpi4py import MPI
 from .._backend.compilation import c_arguments, load_library
 
 #: A difference of a_ij and a_ji beyond this fraction of √(a_ii a_jj) does not come from rounding.
-CLEAR = 1e-10
+ROUNDING = 1e-10
 
 #: A difference is harmless if it changes a solution by less than this fraction.
 ACCURACY = 1e-7
@@ -28,7 +26,7 @@ ACCURACY = 1e-7
 class Symmetry(Enum):
     HOLDS = auto()
     #: The difference may be rounding. It may also be an unsymmetric term beside a far larger symmetric one.
-    DOUBTFUL = auto()
+    UNCERTAIN = auto()
     #: The difference is small enough to be rounding, yet may change the solution.
     NEEDS_LU = auto()
     FAILS = auto()
@@ -58,14 +56,14 @@ class SymmetryCheck:
 
     def verdict(self) -> Symmetry:
         """Judge the present values. NaN and infinity are for the solver to report."""
-        doubtful = self._is_doubtful()
-        if doubtful and self._clearly_fails():
+        uncertain = self._is_uncertain()
+        if uncertain and self._clearly_fails():
             return Symmetry.FAILS
         if any(map(self._couples_one_way, self._parts)):
             return Symmetry.NEEDS_LU
-        return Symmetry.DOUBTFUL if doubtful else Symmetry.HOLDS
+        return Symmetry.UNCERTAIN if uncertain else Symmetry.HOLDS
 
-    def _is_doubtful(self) -> bool:
+    def _is_uncertain(self) -> bool:
         """Whether a row differs by more than its own rounding, or by much beside the smallest row."""
         self._matrix.getDiagonal(self._work)
         self._multiply(self._r)
@@ -81,7 +79,7 @@ class SymmetryCheck:
         self._multiply(self._work)
         left, right = self._left.array_r, self._right.array_r
         sizes = roots + abs(left)  # The second counts if the matrix is indefinite.
-        fails = (abs(left - right) > CLEAR * sizes)[roots > 0].any()
+        fails = (abs(left - right) > ROUNDING * sizes)[roots > 0].any()
         return bool(self._comm.allreduce(bool(fails), op=MPI.LOR))
 
     def _couples_one_way(self, part: PETSc.Vec) -> bool:
@@ -103,7 +101,7 @@ class SymmetryCheck:
         return maxima.tolist()
 
     def is_solved_by(self, solve: Callable[[PETSc.Vec, PETSc.Vec], None]) -> bool:
-        """Whether ``solve`` finds r from ``A r``, which shows that a doubtful difference is harmless."""
+        """Whether ``solve`` finds r from ``A r``, which shows that an uncertain difference is harmless."""
         self._matrix.mult(self._r, self._left)
         try:
             solve(self._left, self._right)

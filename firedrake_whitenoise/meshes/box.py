@@ -1,13 +1,10 @@
 """Embed a mesh in a box."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import ufl
-from firedrake import FunctionSpace
+from firedrake import FunctionSpace, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 
 from .._backend import elements
@@ -28,7 +25,7 @@ ALTERNATIVES = (
 
 
 @PETSc.Log.EventDecorator("whitenoise.pad")
-def pad(V: Any, margin: Any, *, graded: bool = False) -> Any:
+def pad(V: WithGeometry, margin: ArrayLike, *, graded: bool = False) -> WithGeometry:
     """Return V's element on a box that contains V's mesh.
 
     New cells fill the gap and any holes. They match the mesh at its boundary, and grow to its longest
@@ -68,14 +65,14 @@ def pad(V: Any, margin: Any, *, graded: bool = False) -> Any:
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a function space, such as FunctionSpace(mesh, 'CG', 1), not {V!r}.")
     mesh = V.mesh().unique()
-    margin = Margin.of(margin, mesh.geometric_dimension, flag("graded", graded))
+    extent = Margin.of(margin, mesh.geometric_dimension, flag("graded", graded))
     _check_paddable(mesh)
     refresh_halos([mesh.coordinates])
     last = vars(mesh).get("_whitenoise_last_padding")
-    if last is None or last.margin != margin or not last.is_intact():
+    if last is None or last.margin != extent or not last.is_intact():
         try:
             with stop_annotating():
-                last = Padding(mesh, margin, _build(mesh, margin))
+                last = Padding(mesh, extent, _build(mesh, extent))
         except FillingError as error:
             raise ValueError(f"pad cannot pad V's mesh: {error}. {ALTERNATIVES}") from None
         mesh._whitenoise_last_padding = last.box._whitenoise_made_by = last
@@ -84,7 +81,7 @@ def pad(V: Any, margin: Any, *, graded: bool = False) -> Any:
     return FunctionSpace(last.box, element_on(V.ufl_element(), last.box.ufl_cell()))
 
 
-def _check_paddable(mesh: Any) -> None:
+def _check_paddable(mesh: MeshGeometry) -> None:
     element = elements.base_element(mesh.ufl_coordinate_element())
     if mesh.geometric_dimension != mesh.topological_dimension:
         reason = f"is a {mesh.topological_dimension}D curve or surface in {mesh.geometric_dimension}D"
@@ -97,7 +94,7 @@ def _check_paddable(mesh: Any) -> None:
     raise ValueError(f"pad cannot pad V's mesh, which {reason}. {ALTERNATIVES}")
 
 
-def _build(mesh: Any, margin: Margin) -> Embedding:
+def _build(mesh: MeshGeometry, margin: Margin) -> Embedding:
     name = f"{mesh.name}_padded"
     if mesh.extruded and (layered := extend_layers(mesh, margin, _embed, name)):
         return layered
@@ -106,9 +103,6 @@ def _build(mesh: Any, margin: Margin) -> Embedding:
 
 def _embed(patch: Patch, margin: Margin, name: str) -> Embedding:
     longest = patch.longest_edge(margin)
-    grid = (
-        None
-        if patch.shape.dimension == 1 and not margin.graded
-        else extend_grid(patch, margin, longest, name)
-    )
+    tries_grid = patch.shape.dimension > 1 or margin.graded
+    grid = extend_grid(patch, margin, longest, name) if tries_grid else None
     return grid or surround(patch, margin, longest, name)

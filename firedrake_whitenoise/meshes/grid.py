@@ -1,7 +1,5 @@
 """Pad a rectilinear grid, from which cells may be missing, by adding grid lines. No rank gathers it."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 
@@ -44,7 +42,7 @@ def extend_grid(patch: Patch, margin: Margin, longest: float, name: str) -> Embe
         axes.append(_extend(lines, spanned, margin, axis, longest))
         places.append(np.searchsorted(axes[-1], lines[start]))
     sides = [len(lines) - 1 for lines in axes]
-    margin.require_few(math.prod(sides), longest)
+    margin.check_cell_count(math.prod(sides), longest)
 
     # Each rank lists its own cells, then those of its slab that no rank has.
     taken = np.ravel_multi_index(places, sides)

@@ -4,13 +4,10 @@ A cell's noise is keyed by the bits of its vertices. So every new height comes f
 rounding does not depend on the partition.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from firedrake import ExtrudedMesh
+from firedrake import ExtrudedMesh, MeshGeometry
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
@@ -24,7 +21,7 @@ from .record import Embedding
 Builder = Callable[[Patch, Margin, str], Embedding]
 
 
-def extend_layers(mesh: Any, margin: Margin, pad_base: Builder, name: str) -> Embedding | None:
+def extend_layers(mesh: MeshGeometry, margin: Margin, pad_base: Builder, name: str) -> Embedding | None:
     """Return an extruded box, or None if the columns are not upright stacks of equally many layers."""
     if mesh.variable_layers:
         return None
@@ -48,12 +45,12 @@ def extend_layers(mesh: Any, margin: Margin, pad_base: Builder, name: str) -> Em
 
     longest = patch.longest_edge(margin)
     below, above = (
-        -_lid(-heights[:, 0], heights[:, 1] - heights[:, 0], margin, longest, comm)[:, ::-1],
-        _lid(heights[:, -1], heights[:, -1] - heights[:, -2], margin, longest, comm),
+        -_outer_layers(-heights[:, 0], heights[:, 1] - heights[:, 0], margin, longest, comm)[:, ::-1],
+        _outer_layers(heights[:, -1], heights[:, -1] - heights[:, -2], margin, longest, comm),
     )
     heights = np.hstack([below, heights, above])
     total = heights.shape[1] - 1
-    margin.require_few(total * comm.allreduce(len(flat.origins)), longest)
+    margin.check_cell_count(total * comm.allreduce(len(flat.origins)), longest)
     box = ExtrudedMesh(flat.box, total, name=name)
     box.coordinates.dat.data[:, -1] = sign * heights.ravel()
     refresh_halos([box.coordinates])
@@ -83,22 +80,23 @@ def _heights_in_box(flat: Embedding, base: Patch, heights: np.ndarray) -> np.nda
     # Outside the mesh, weigh the boundary's columns by the inverse fourth power of their distance.
     # That is smooth, and keeps the layers in order. Copying the nearest column would leave a jump midway
     # between two parts of the boundary.
-    rim = np.unique(np.concatenate(base.comm.allgather(np.unique(columns[base.outer], axis=0))), axis=0)
+    gathered = base.comm.allgather(np.unique(columns[base.outer], axis=0))
+    boundary = np.unique(np.concatenate(gathered), axis=0)
+    ones_and_heights = np.column_stack([np.ones(len(boundary)), boundary[:, dim:]])
     rest = np.flatnonzero(np.isnan(result[:owned, 0]))
-    for part in chunks(len(rest), len(rim)):
-        squares = ((x[rest[part], None] - rim[:, :dim]) ** 2).sum(axis=2)
-        weights = np.divide(
-            squares.min(axis=1, keepdims=True), squares, np.ones_like(squares), where=squares > 0
-        )
-        # Without the tiny weights, a vertex on the boundary keeps its heights to the bit.
-        sums = csr_array(np.where(weights > 1e-12, weights**2, 0)) @ np.column_stack(
-            [np.ones(len(rim)), rim[:, dim:]]
-        )
+    for part in chunks(len(rest), len(boundary)):
+        squares = ((x[rest[part], None] - boundary[:, :dim]) ** 2).sum(axis=2)
+        nearest = squares.min(axis=1, keepdims=True)
+        weights = np.divide(nearest, squares, np.ones_like(squares), where=squares > 0)
+        # Without the tiny weights, a vertex on the boundary keeps its heights bit for bit.
+        sums = csr_array(np.where(weights > 1e-12, weights**2, 0)) @ ones_and_heights
         result[rest[part]] = sums[:, 1:] / sums[:, :1]
     return result[:owned]
 
 
-def _lid(surface: np.ndarray, thickness: np.ndarray, margin: Margin, longest: float, comm: Any) -> np.ndarray:
+def _outer_layers(
+    surface: np.ndarray, thickness: np.ndarray, margin: Margin, longest: float, comm: MPI.Comm
+) -> np.ndarray:
     """Return the heights of new layers between a surface and a level wall one margin above all of it."""
     top, depth, first = (
         comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX) for values in (surface, -surface, thickness)

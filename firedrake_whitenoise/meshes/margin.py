@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arguments import positive_number
 from .sizes import cell_size
@@ -18,14 +18,14 @@ MAX_CELLS = 50_000_000  # More than can be generated: the margin is probably in 
 class Margin:
     """An ellipsoid that the padding covers around every point of the mesh.
 
-    In its own frame it is a ball of the radius `width`. New cells are equilateral there.
+    Its *frame* is the coordinates in which it is a ball of radius `width`. New cells are equilateral there.
     """
 
     matrix: tuple[tuple[float, ...], ...]
     graded: bool
 
     @classmethod
-    def of(cls, value: Any, dim: int, graded: bool) -> Margin:
+    def of(cls, value: ArrayLike, dim: int, graded: bool) -> Margin:
         """Read a number, a number for each axis, or a matrix."""
         if not isinstance(value, list | tuple | np.ndarray):
             return cls._from(positive_number("margin", value) * np.eye(dim), graded)
@@ -92,14 +92,14 @@ class Margin:
         """
         stretch = np.linalg.norm(self.into_frame(np.eye(len(self.matrix))[axis]))
         cap, reach = longest / stretch, self.reach(axis)
-        self.require_few(min(distance, reach) / cap if self.graded else distance / cap, longest)
+        self.check_cell_count(min(distance, reach) / cap if self.graded else distance / cap, longest)
         lines = [0.0]
         while lines[-1] < distance * (1 - 1e-9):
             lines.append(lines[-1] + cell_size(lines[-1], first, cap, reach if self.graded else np.inf))
         return np.array(lines)
 
-    def require_few(self, count: float, longest: float) -> None:
-        """Raise if this many cells are too many."""
+    def check_cell_count(self, count: float, longest: float) -> None:
+        """Raise if the padding would have more than `MAX_CELLS` cells."""
         if count > MAX_CELLS:
             raise ValueError(
                 f"margin={self.width:g} around a mesh with edges up to {longest:.3g} would take over "

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Function, FunctionSpace
+from firedrake import Function, FunctionSpace, MeshGeometry
 from mpi4py import MPI
 
 from .._backend import elements
@@ -20,7 +20,7 @@ from .margin import Margin
 class Patch(NamedTuple):
     """The cells and the vertices that a rank owns. A cell's corners are in the order of its shape's."""
 
-    comm: Any
+    comm: MPI.Comm
     shape: Shape
     numbers: np.ndarray  #: The global number of each corner.
     corners: np.ndarray  #: The position of each corner.
@@ -28,7 +28,7 @@ class Patch(NamedTuple):
     vertices: np.ndarray  #: This rank's block of the global numbering.
 
     @classmethod
-    def of(cls, mesh: Any, parts: list[str] | None = None) -> Patch:
+    def of(cls, mesh: MeshGeometry, parts: list[str] | None = None) -> Patch:
         """Read a mesh with straight cells. ``parts`` names those of its boundary that count, if not all."""
         space, nodes = FunctionSpace(mesh, "CG", 1), corner_nodes(mesh)
         marks = Function(space)
@@ -76,7 +76,7 @@ class Patch(NamedTuple):
         return Patch(self.comm, shape_of((shape.dimension,)), *per_corner, self.vertices)
 
 
-def corner_nodes(mesh: Any) -> np.ndarray:
+def corner_nodes(mesh: MeshGeometry) -> np.ndarray:
     """Return the nodes of a straight mesh's coordinates at the corners of each owned cell."""
     space = mesh.coordinates.function_space()
     vertices = shape_of(simplex_factors(mesh)).vertices

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from firedrake import MeshGeometry
 from mpi4py import MPI
 
 from .._backend.cells import CoordinateWatch, simplex_factors
@@ -16,14 +17,14 @@ from .margin import Margin
 class Embedding(NamedTuple):
     """A box, in which each of this rank's cells of some mesh has become ``pieces`` cells."""
 
-    box: Any
+    box: MeshGeometry
     cells: int
     pieces: int
     #: For each owned cell of the box, the rank and the piece that it came from; -1 if it is new.
     origins: np.ndarray
 
     @classmethod
-    def of(cls, box: Any, cells: int, pieces: int, sources: np.ndarray) -> Embedding:
+    def of(cls, box: MeshGeometry, cells: int, pieces: int, sources: np.ndarray) -> Embedding:
         """Read ``sources`` as `mesh_from_cells` returns them. Each rank listed its pieces first."""
         new = sources[:, 1] >= np.array(box.comm.allgather(cells * pieces))[sources[:, 0]]
         return cls(box, cells, pieces, np.where(new[:, None], -1, sources))
@@ -50,7 +51,7 @@ class Embedding(NamedTuple):
 class Padding:
     """One call of `pad`. Both meshes keep it as an attribute."""
 
-    def __init__(self, mesh: Any, margin: Margin, embedding: Embedding) -> None:
+    def __init__(self, mesh: MeshGeometry, margin: Margin, embedding: Embedding) -> None:
         self.mesh, self.margin, self.embedding, self.box = mesh, margin, embedding, embedding.box
         self.simplicial = len(simplex_factors(mesh)) == 1
         self._watches = [] if self.simplicial else [CoordinateWatch(mesh), CoordinateWatch(self.box)]
@@ -69,11 +70,11 @@ class Padding:
         return self.mesh.comm.allreduce(intact, op=MPI.LAND)
 
 
-def padding_of(box: Any) -> Padding | None:
+def padding_of(box: MeshGeometry) -> Padding | None:
     """Return the record of the `pad` call that made the mesh ``box``, if one did."""
     return vars(box).get("_whitenoise_made_by")
 
 
-def cell_corners(mesh: Any) -> np.ndarray:
+def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     """Return the vertices of a mesh's owned cells, in Firedrake's local order."""
     return positions(mesh, shape_of(simplex_factors(mesh)).vertices)

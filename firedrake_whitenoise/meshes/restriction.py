@@ -1,13 +1,11 @@
 """The copy from a larger mesh onto a mesh that it contains."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import ufl
-from finat.ufl import FiniteElement, MixedElement, TensorProductElement
-from firedrake import Function, FunctionSpace, VectorFunctionSpace
+from finat.ufl import FiniteElement, FiniteElementBase, MixedElement, TensorProductElement
+from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from .._backend import elements
@@ -20,12 +18,12 @@ from ..collective import require
 from .record import Embedding, Padding, cell_corners, padding_of
 
 
-def discontinuous(mesh: Any) -> str:
+def discontinuous(mesh: MeshGeometry) -> str:
     """Return the name of the discontinuous Lagrange family on the mesh's cells."""
     return "DG" if mesh.ufl_cell().is_simplex else "DQ"
 
 
-def contains(outer: Any, mesh: Any) -> bool:
+def contains(outer: MeshGeometry, mesh: MeshGeometry | None) -> bool:
     """Whether ``outer`` is ``mesh``, or contains it through any chain of `pad` and `Submesh`."""
     if mesh is None or mesh is outer:
         return mesh is outer
@@ -33,7 +31,7 @@ def contains(outer: Any, mesh: Any) -> bool:
     return contains(outer, mesh.submesh_parent) or (padding is not None and contains(padding.mesh, mesh))
 
 
-def restriction(outer: Any, space: Any) -> Any:
+def restriction(outer: MeshGeometry, space: WithGeometry) -> PETSc.Mat:
     """Return the Mat that copies into a scalar space from its element on a mesh that `contains` it."""
     mesh, element = space.mesh(), space.ufl_element()
     if element.mapping() != "identity":
@@ -51,12 +49,12 @@ def restriction(outer: Any, space: Any) -> Any:
     return matrix if parent.mesh() is outer else matrix * restriction(outer, parent)
 
 
-def same_element(space: Any, mesh: Any) -> Any:
+def same_element(space: WithGeometry, mesh: MeshGeometry) -> WithGeometry:
     """Return the space with the element of ``space`` on another mesh, of any dimension."""
     return FunctionSpace(mesh, element_on(space.ufl_element(), mesh.ufl_cell()))
 
 
-def element_on(element: Any, cell: Any) -> Any:
+def element_on(element: FiniteElementBase, cell: ufl.AbstractCell) -> FiniteElementBase:
     """Return an element on another cell. Where cells have been split, that is Lagrange of its degree."""
     if type(element) is MixedElement:
         return MixedElement([element_on(part, cell) for part in element.sub_elements])
@@ -79,11 +77,12 @@ def element_on(element: Any, cell: Any) -> Any:
     return FiniteElement(family, cell, int(np.max(element.degree())), variant=element.variant())
 
 
-def _from_parent(parent: Any, space: Any) -> Any:
+def _from_parent(parent: WithGeometry, space: WithGeometry) -> PETSc.Mat:
     _check_in_place(parent.mesh(), space.mesh())
     numbers = Function(parent)
     numbers.dat.data_wo[:] = global_nodes(parent)[: owned_nodes(parent)]
-    copied = _copy(numbers, space).dat.data_ro
+    copy, same_cell = Function(space), space.ufl_element() == parent.ufl_element()
+    copied = (copy.assign(numbers) if same_cell else copy.interpolate(numbers)).dat.data_ro
     columns = np.rint(copied)
     require(
         space.comm,
@@ -95,12 +94,7 @@ def _from_parent(parent: Any, space: Any) -> Any:
     )
 
 
-def _copy(function: Any, space: Any) -> Any:
-    same_cell = space.ufl_element() == function.ufl_element()
-    return Function(space).assign(function) if same_cell else Function(space).interpolate(function)
-
-
-def _check_in_place(parent: Any, mesh: Any) -> None:
+def _check_in_place(parent: MeshGeometry, mesh: MeshGeometry) -> None:
     """Raise if a submesh is not where its parent is: `Submesh` ignores earlier changes of coordinates."""
     centres = VectorFunctionSpace(mesh, discontinuous(mesh), 0)
     here = Function(centres).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
@@ -119,8 +113,8 @@ def _check_in_place(parent: Any, mesh: Any) -> None:
     )
 
 
-def _from_box(padding: Padding, space: Any) -> Any:
-    """Return the copy from the box. A cell and its twin there may number their nodes differently."""
+def _from_box(padding: Padding, space: WithGeometry) -> PETSc.Mat:
+    """Return the copy from the box. A cell and its copy there may number their nodes differently."""
     source = same_element(space, padding.box)
     if not padding.is_intact():
         raise ValueError("V's mesh, or its padding, has moved since pad. Call pad again.")
@@ -143,7 +137,7 @@ def _from_box(padding: Padding, space: Any) -> Any:
     return _matrix(source, space, (rows.data, columns, rows.indptr))
 
 
-def _from_pieces(padding: Padding, source: Any, space: Any) -> Any:
+def _from_pieces(padding: Padding, source: WithGeometry, space: WithGeometry) -> tuple | csr_array:
     """Return the rows that evaluate at each node. A constant on a cell is the mean of those on its pieces."""
     element = space.ufl_element()
     if np.max(element.degree()) == 0:
@@ -155,10 +149,10 @@ def _from_pieces(padding: Padding, source: Any, space: Any) -> Any:
             f"On a padded mesh of {space.mesh().ufl_cell()} cells, V must be a Lagrange space with point "
             f"values as its dofs, not {element}."
         )
-    return evaluation_rows(padding.embedding, source, space)
+    return _evaluation_rows(padding.embedding, source, space)
 
 
-def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
+def _change_of_basis(space: WithGeometry, permutation: np.ndarray) -> np.ndarray:
     """Return the map from the dofs of a cell's copy to its own, given which vertices are the same."""
     element = space.finat_element.fiat_equivalent
     vertices = np.array(element.get_reference_element().get_vertices())
@@ -168,18 +162,18 @@ def _change_of_basis(space: Any, permutation: np.ndarray) -> np.ndarray:
         for points in (barycentric, barycentric @ permutation)
     )
     table = np.linalg.lstsq(own, other, rcond=None)[0]
-    # For nodal elements the table is a permutation, and rounding makes the copy exact to the bit.
+    # For nodal elements the table is a permutation, and rounding makes the copy exact bit for bit.
     return np.where(np.abs(table - table.round()) < 1e-9, table.round(), table)
 
 
-def _matrix(source: Any, target: Any, entries: Any) -> Any:
+def _matrix(source: WithGeometry, target: WithGeometry, entries: tuple | csr_array) -> PETSc.Mat:
     """Return a Mat from this rank's rows, in any form that SciPy takes."""
     rows = csr_array(entries, shape=(owned_nodes(target), source.dim()))
     sizes = (owned_nodes(target), target.dim()), (owned_nodes(source), source.dim())
     return csr_matrix(rows, sizes, target.comm)
 
 
-def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
+def _evaluation_rows(embedding: Embedding, source: WithGeometry, space: WithGeometry) -> csr_array:
     """Return this rank's rows of the matrix that evaluates ``source`` at the nodes of ``space``."""
     mesh, comm, shape = space.mesh(), space.comm, shape_of(simplex_factors(embedding.box))
     corners = embedding.collect(cell_corners(embedding.box))
@@ -190,15 +184,12 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
     # Flat pieces follow a twisted face only roughly, so a node on it may lie in either cell beside it.
     nodes = cell_nodes(space)
     flat = nodes.ravel()
-    tries = np.union1d(
+    candidates = np.union1d(
         np.unique(flat, return_index=True)[1], len(flat) - 1 - np.unique(flat[::-1], return_index=True)[1]
     )
-    cell, node = tries // nodes.shape[1], flat[tries]
-    outside, piece, points = (
-        np.empty(len(node)),
-        np.empty(len(node), int),
-        np.empty((len(node), shape.dimension)),
-    )
+    cell, node = candidates // nodes.shape[1], flat[candidates]
+    outside, piece = np.empty(len(node)), np.empty(len(node), int)
+    points = np.empty((len(node), shape.dimension))
     for part in chunks(len(node), 32 * embedding.pieces):
         offsets = corners[cell[part]] - x[node[part], None, None]
         found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:])).reshape(
@@ -219,7 +210,7 @@ def evaluation_rows(embedding: Embedding, source: Any, space: Any) -> csr_array:
     degree = elements.polynomial_degree(source.ufl_element())
     basis = elements.reference_values(source.ufl_element(), shape.lattice(degree))
     weights = shape.interpolation(degree, points[best]) @ basis
-    # Where a node is one of the box's, this makes the copy exact to the bit.
+    # Where a node is one of the box's, this makes the copy exact bit for bit.
     weights = np.where(
         (abs(weights - weights.round()) < 1e-6).all(axis=1, keepdims=True), weights.round(), weights
     )

@@ -1,7 +1,5 @@
 """Surround any straight mesh with simplices. One rank gathers the boundary, and generates the new cells."""
 
-from __future__ import annotations
-
 import importlib.util
 import math
 import os
@@ -41,7 +39,7 @@ def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embeddi
     facets = comm.gather((cells[rotation][:, :-1], patch.corners[rotation]), root=root)
     with together(comm):
         if comm.rank == root:
-            numbers, simplices = map(np.concatenate, zip(*facets, strict=True))
+            numbers, simplices = map(np.concatenate, zip(*facets or [], strict=True))
             _, first, sides = np.unique(
                 np.sort(numbers, axis=1), axis=0, return_index=True, return_counts=True
             )
@@ -70,7 +68,7 @@ def _new_cells(
     points, behind = margin.into_frame(points), margin.into_frame(simplices[order, -1])
     lower, upper = points.min(axis=0) - margin.width, points.max(axis=0) + margin.width
     typical = 4 * longest if margin.graded else longest
-    margin.require_few(math.factorial(dim) * np.prod((upper - lower) / typical), longest)
+    margin.check_cell_count(math.factorial(dim) * np.prod((upper - lower) / typical), longest)
     box = Box(lower, upper, longest, margin.width if margin.graded else None)
     vertices, cells = fill_box(box, points, facets, behind)
     volume *= abs(np.linalg.det(margin.into_frame(np.eye(dim))))

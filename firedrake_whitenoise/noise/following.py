@@ -8,7 +8,7 @@ from typing import Any
 from firedrake import TestFunction, assemble, dx, inner
 
 from .._backend.tape import Operation
-from .._backend.taping.variables import owned_values, remembered
+from .._backend.taping.variables import owned_values, snapshot
 from ..linear.scales import largest
 
 #: The field assembles to the vector within this fraction of the vector's largest entry.
@@ -21,7 +21,7 @@ class Following(Operation):
     what = "WhiteNoise.field"
 
     def __init__(self, field: Any) -> None:
-        self._field, self._space = remembered(field), field.function_space()
+        self._field, self._space = snapshot(field), field.function_space()
 
     def value(self, inputs: Sequence[Any]) -> Any:
         result, change = self._field().copy(deepcopy=True), inputs[0].copy(deepcopy=True)

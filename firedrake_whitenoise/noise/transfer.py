@@ -22,7 +22,7 @@ class Transfer:
     """Draws the normals of several meshes given those of the first, which is said to lead. Collective."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
-        self.pieces, coverage = intersect(bases, allow_drift=True)
+        self.pieces, coverage = intersect(bases, allow_mismatch=True)
         noticeable = max(1e-11, 2 * self.pieces.accuracy)
         if len(bases) > 2:
             require(
@@ -51,7 +51,7 @@ class Transfer:
             pipeline.add(partial(buffer.fill, 0))
         self._add_pieces(pipeline, component, lead, buffers)
         for ghosts, uncovered, buffer, rows in zip(pieces.ghosts[1:], self._uncovered[1:], buffers, z[1:]):
-            pipeline.add(partial(ghosts.deliver, buffer, rows))
+            pipeline.add(partial(ghosts.sum_into_owners, buffer, rows))
             if uncovered.anywhere:
                 uncovered.add_to(pipeline, component, rows)
 
@@ -108,7 +108,7 @@ class _Uncovered:
             A = pieces.block(side, chosen[which])
             gram = np.rint(A @ A.swapaxes(1, 2) * 2.0**52) * 2.0**-52
             np.add.at(buffer, pieces.cells[chosen[which], side], gram)
-        ghosts.deliver(buffer, covered)
+        ghosts.sum_into_owners(buffer, covered)
         values, vectors = np.linalg.eigh(np.eye(basis.size) - covered[self._cells])
         self._roots = vectors * np.sqrt(values.clip(min=0))[:, None] @ vectors.swapaxes(1, 2)
 

@@ -1,17 +1,16 @@
-"""Keyed normals as Brownian motions, whose increments can be had in any order with nothing stored.
+"""Keyed normals as Brownian motions, whose increments can be computed in any order, with nothing stored.
 
 Each step of one grid has its own normal. Where other grids cut a step, a Brownian bridge by repeated halving
-shares it out. So the first grid's increments do not depend on the others.
+divides its increment. So the first grid's increments do not depend on the others.
 """
 
-from __future__ import annotations
-
+import ctypes
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
 from .normals import Generator, tag_of
@@ -65,7 +64,7 @@ class Increments(Generator):
         The component and the purpose of each such step, in order.
     """
 
-    def __init__(self, comm: Any, times: np.ndarray, motions: tuple[Motion, Motion]) -> None:
+    def __init__(self, comm: MPI.Comm, times: np.ndarray, motions: tuple[Motion, Motion]) -> None:
         super().__init__(comm)
         self._state, self._times, self._motions = np.zeros(7, np.uint64), times, motions
         self._terms: dict[tuple[Motion, bool], np.ndarray] = {}
@@ -107,7 +106,7 @@ class Increments(Generator):
 
         return at
 
-    def _library(self, count: int) -> Any:
+    def _library(self, count: int) -> ctypes.CDLL:
         return load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count})
 
     def _terms_of(self, motion: Motion, tree: bool = False) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Values of any distribution, from standard normals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

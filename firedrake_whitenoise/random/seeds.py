@@ -1,7 +1,5 @@
 """Seeds as ``SeedSequence`` objects, as code and as the text that a checkpoint stores."""
 
-from __future__ import annotations
-
 import json
 import operator
 from collections.abc import Sequence
@@ -29,13 +27,13 @@ def seed_sequence(seed: Any) -> SeedSequence:
     return SeedSequence(words if np.iterable(seed) else words[0])
 
 
-def child(seed: Any, *key: int) -> SeedSequence:
+def child(seed: Seed, *key: int) -> SeedSequence:
     """Return the descendant of ``seed`` that repeated ``spawn`` would give at ``key``."""
     parent = seed_sequence(seed)
     return SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, *key), pool_size=parent.pool_size)
 
 
-def to_text(seed: Any) -> str:
+def to_text(seed: Seed) -> str:
     """Return ``seed`` as JSON: null, an int, a list, or the arguments of a ``SeedSequence``."""
     if seed is None:
         return "null"
@@ -48,13 +46,13 @@ def to_text(seed: Any) -> str:
     return json.dumps({"entropy": entropy, "spawn_key": key, "pool_size": sequence.pool_size})
 
 
-def from_text(text: str) -> Any:
+def from_text(text: str) -> Seed:
     """Invert :func:`to_text`."""
     seed = json.loads(text)
     return SeedSequence(**seed) if isinstance(seed, dict) else seed
 
 
-def to_code(seed: Any) -> str:
+def to_code(seed: Seed) -> str:
     """Return one line of Python for ``seed``."""
     text = to_text(seed)
     if text.startswith("{"):

@@ -10,13 +10,14 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from scipy.special import ndtri
 
 from .._backend.compilation import c_arguments, load_library
-from .seeds import child
+from .seeds import Seed, child
 
 #: A sequence has this many points, and this many coordinates.
 POINTS, COORDINATES = 2**32, 21201
@@ -31,7 +32,7 @@ class Points(NamedTuple):
     The sequences take turns: number i is point ``i // replicates`` of sequence ``i % replicates``.
     """
 
-    seed: Any
+    seed: Seed
     replicates: int = 1
     first: int = 0
     stride: int = 1
@@ -62,7 +63,7 @@ class Points(NamedTuple):
                 f"has no more points, but it is {index}. Use another seed, or sampling='antithetic'."
             )
 
-    def normals(self, count: int, comm: Any) -> Callable[[int], np.ndarray]:
+    def normals(self, count: int, comm: MPI.Comm) -> Callable[[int], np.ndarray]:
         """Return a function from a point's number to its first ``count`` coordinates. Collective."""
         point = load_library(Path(__file__).with_suffix(".c"), comm).point
         stop = self.first + (count - 1) * self.stride + 1

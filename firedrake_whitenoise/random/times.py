@@ -1,19 +1,18 @@
 """Grids in time: their checks, and the points that several of them share."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..collective import together, unanimous
 
 EPSILON = np.finfo(float).eps
 
 
-def checked_times(times: Any, comm: Any, name: str = "times") -> np.ndarray | None:
+def checked_times(times: ArrayLike | None, comm: MPI.Comm, name: str = "times") -> np.ndarray | None:
     """Return a read-only copy of some increasing times, or None for none, or raise. Collective."""
     if not unanimous(comm, times is None):
         raise ValueError(f"{name} must be the same on every rank, but only some ranks have any.")
@@ -43,7 +42,7 @@ def checked_times(times: Any, comm: Any, name: str = "times") -> np.ndarray | No
     return grid
 
 
-def _real(times: Any, name: str) -> np.ndarray:
+def _real(times: ArrayLike, name: str) -> np.ndarray:
     try:
         if np.asarray(times).dtype.kind in "iufO":
             return np.array(times, dtype=float)
@@ -61,11 +60,11 @@ def aligned(grids: Sequence[np.ndarray]) -> list[np.ndarray]:
         known = merged(found)
         right = np.searchsorted(known, grid).clip(1, len(known) - 1)
         nearest = right - (grid - known[right - 1] < known[right] - grid)
-        room = np.minimum(_room(grid), _room(known)[nearest])
+        spacing = np.minimum(_spacing(grid), _spacing(known)[nearest])
         # Adding up n steps can err by n roundings of the largest time, but a tiny step is still a step.
         summed = (max(len(grid), len(known)) + 4) * EPSILON * abs(grid[[0, -1]]).max()
-        rounding = np.maximum(4 * EPSILON * abs(grid), np.minimum(summed, 1e-6 * room))
-        same = abs(grid - known[nearest]) <= np.minimum(rounding, room / 4)
+        rounding = np.maximum(4 * EPSILON * abs(grid), np.minimum(summed, 1e-6 * spacing))
+        same = abs(grid - known[nearest]) <= np.minimum(rounding, spacing / 4)
         found.append(np.where(same, known[nearest], grid))
     return found
 
@@ -75,7 +74,7 @@ def merged(grids: Sequence[np.ndarray]) -> np.ndarray:
     return grids[0] if len(grids) == 1 else np.unique(np.concatenate(grids))
 
 
-def _room(grid: np.ndarray) -> np.ndarray:
+def _spacing(grid: np.ndarray) -> np.ndarray:
     """Return the distance from each time to its nearest neighbour."""
     steps = np.diff(grid)
     return np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])

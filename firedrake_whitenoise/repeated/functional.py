@@ -1,10 +1,5 @@
 """A functional that is evaluated many times."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
-
 import ufl
 
 from .._backend import assembly
@@ -34,7 +29,9 @@ class RepeatedFunctional:
     9.0
     """
 
-    def __init__(self, form: Any, *, form_compiler_parameters: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, form: ufl.Form, *, form_compiler_parameters: assembly.CompilerParameters = None
+    ) -> None:
         if not isinstance(form, ufl.BaseForm) or form.arguments():
             raise TypeError(
                 f"form={form!s:.200} is not a functional. Give a form without arguments, like q*q*dx."

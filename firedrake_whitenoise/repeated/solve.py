@@ -1,8 +1,6 @@
 """A linear solve that is repeated many times."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,6 +12,7 @@ from .._backend import assembly
 from .._backend.matrices.matrix import Matrix
 from .._backend.numbering import component_rows
 from .._backend.tape import refuse_taping
+from ..linear.options import SolverParameters
 from ..linear.scales import match_diagonal
 from ..linear.solver import Solver
 from ..linear.symmetry import Symmetry, SymmetryCheck
@@ -59,14 +58,14 @@ class RepeatedSolver:
 
     def __init__(
         self,
-        equation: Any,
-        u: Any,
+        equation: ufl.equation.Equation,
+        u: fd.Function,
         *,
-        bcs: Any = None,
+        bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         spd: bool = False,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
-        form_compiler_parameters: Mapping[str, Any] | None = None,
+        form_compiler_parameters: assembly.CompilerParameters = None,
     ) -> None:
         bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         a, L = _checked(equation, u, bcs)
@@ -94,7 +93,7 @@ class RepeatedSolver:
         self._symmetry = SymmetryCheck(self._matrix.handle, self._boundary.rows, components) if spd else None
         self._verdict = Symmetry.HOLDS
 
-    def _vector(self, form: Any) -> assembly.Vector:
+    def _vector(self, form: ufl.BaseForm) -> assembly.Vector:
         return assembly.Vector(form, self._u.function_space(), self._parameters)
 
     def solve(self) -> None:
@@ -105,16 +104,16 @@ class RepeatedSolver:
         except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
             for part in self._boundary, self._matrix, self._lifting, *(load for _, load in self._loads):
                 if part is not None:
-                    part.forget()
+                    part.invalidate()
             raise
         with self._u.dat.vec_wo as x:
-            self._trusted_solver().solve(self._b, x)
+            self._safe_solver().solve(self._b, x)
             with x as values:
                 values[self._boundary.rows] = self._boundary.values
 
-    def _trusted_solver(self) -> Solver:
+    def _safe_solver(self) -> Solver:
         """Return LU if a slight asymmetry spoils the Cholesky factor. CG reads the whole matrix."""
-        if self._verdict is Symmetry.DOUBTFUL and self._symmetry and not self._solver.iterates:
+        if self._verdict is Symmetry.UNCERTAIN and self._symmetry and not self._solver.iterates:
             harmless = self._symmetry.is_solved_by(self._solver.solve)
             self._verdict = Symmetry.HOLDS if harmless else Symmetry.NEEDS_LU
         return self._lu if self._verdict is Symmetry.NEEDS_LU else self._solver
@@ -146,7 +145,9 @@ class RepeatedSolver:
             b[boundary.rows] = 0
 
 
-def _checked(equation: Any, u: Any, bcs: list[Any]) -> tuple[Any, Any]:
+def _checked(
+    equation: ufl.equation.Equation, u: fd.Function, bcs: list[fd.DirichletBC]
+) -> tuple[ufl.Form, ufl.BaseForm | float]:
     """Return the two sides of a linear problem that this module can solve."""
     if not isinstance(u, fd.Function):
         raise TypeError(f"u={u!r:.200} is not valid. Give the Function that receives the solution.")
@@ -180,7 +181,7 @@ def _checked(equation: Any, u: Any, bcs: list[Any]) -> tuple[Any, Any]:
     return a, L
 
 
-def _terms(L: Any) -> list[tuple[Any, Any]]:
+def _terms(L: ufl.BaseForm | float) -> list[tuple[float | fd.Constant, ufl.BaseForm]]:
     """Split a right-hand side into weights and terms, each of which is assembled in its own way."""
     if not isinstance(L, ufl.BaseForm) or L.empty():
         return []

@@ -1,7 +1,7 @@
 """The pieces of unrelated meshes, from libsupermesh, and the quadrature rules on them.
 
-On a distorted cell, a basis function is no polynomial of x, so no rule is exact. Compiled code then tries
-rules of rising degree on each piece, until their results settle.
+On a distorted cell, a basis function is not a polynomial of x, so no rule is exact. Compiled code then tries
+rules of rising degree on each piece, until their results converge.
 """
 
 import ctypes
@@ -17,22 +17,22 @@ from mpi4py import MPI
 from .._backend.compilation import c_arguments, load_library
 from ..cells.basis import Basis, warn_if_inaccurate
 from ..cells.geometry import Cells
-from ..cells.reference import Shape, shape_of
+from ..cells.reference import Shape, recurrence, shape_of
 from ..collective import require
 from .exchange import BoxTree, Ghosts, RemoteGhosts, bounding_boxes
-from .periodic import Images
+from .periodic import PeriodicImages
 from .pieces import Layout, Pieces
 
-#: The error that quadrature on the pieces of distorted cells aims at.
+#: The tolerance of quadrature on the pieces of distorted cells.
 ACCURACY = 1e-10
 
-#: By dimension, the most degrees that are added to those of the polynomials.
-MOST_EXTRA = {1: 42, 2: 42, 3: 22}
+#: By dimension, how far a rule's degree may exceed that of the polynomials.
+MAX_EXTRA_DEGREE = {1: 42, 2: 42, 3: 22}
 
 #: By dimension, when the worst cell's rule is cheap enough to serve all pieces: it has at most this many
 #: times the points that affine cells need, or at most this many points in all cells together.
 #: A seed's noise depends on the rule, so these limits are part of the stream.
-FEW_TIMES, FEW_POINTS = {1: 14, 2: 14, 3: 3}, {1: 300_000, 2: 300_000, 3: 10_000}
+MAX_POINT_RATIO, MAX_POINTS = {1: 14, 2: 14, 3: 3}, {1: 300_000, 2: 300_000, 3: 10_000}
 
 
 class Rules(NamedTuple):
@@ -42,27 +42,23 @@ class Rules(NamedTuple):
     ends: np.ndarray  #: Where each rule's rows end.
 
 
-#: Gives the Gram matrix of a basis on each of some cells, taken as a single piece, by one rule.
-Grams = Callable[[Basis, np.ndarray, Rules], np.ndarray]
-
-
-def total_degree(basis: Basis) -> int:
+def _total_degree(basis: Basis) -> int:
     """The highest degree of the basis's polynomials in all coordinates together."""
     return basis.degree * len(basis.cells.shape.factors)
 
 
-def choose_rules(bases: Sequence[Basis], grams: Grams) -> tuple[Rules, float]:
+def _choose_rules(bases: Sequence[Basis]) -> tuple[Rules, float]:
     """One rule or several for the products of these bases, and the error that they leave. Collective."""
-    first, lowest = bases[0].cells, 2 * max(map(total_degree, bases))
+    first, lowest = bases[0].cells, 2 * max(map(_total_degree, bases))
     dimension = first.shape.dimension
     affordable = max(
-        FEW_TIMES[dimension] * len(_rules(dimension, [lowest]).points),
-        FEW_POINTS[dimension] / first.comm.allreduce(len(first)),
+        MAX_POINT_RATIO[dimension] * len(_rules(dimension, [lowest]).points),
+        MAX_POINTS[dimension] / first.comm.allreduce(len(first)),
     )
-    degrees, errors = zip(*(_common_degree(basis, grams, affordable) for basis in bases))
+    degrees, errors = zip(*(_common_degree(basis, affordable) for basis in bases))
     if max(errors) < ACCURACY:
         return _rules(dimension, [max(degrees)]), max(errors)
-    return _rules(dimension, range(lowest + 1, lowest + MOST_EXTRA[dimension] + 2, 2)), ACCURACY
+    return _rules(dimension, range(lowest + 1, lowest + MAX_EXTRA_DEGREE[dimension] + 2, 2)), ACCURACY
 
 
 def _rules(dimension: int, degrees: Sequence[int]) -> Rules:
@@ -70,20 +66,20 @@ def _rules(dimension: int, degrees: Sequence[int]) -> Rules:
     return Rules(np.concatenate(rows), np.cumsum(list(map(len, rows))))
 
 
-def _common_degree(basis: Basis, grams: Grams, most_points: float) -> tuple[int, float]:
+def _common_degree(basis: Basis, most_points: float) -> tuple[int, float]:
     """The degree that serves every cell, and its error; infinite if no rule of so few points does.
 
     A cell's Gram matrix should be the identity. Only the cells that miss it go on to the next degree.
     """
-    cells, lowest, dimension = basis.cells, 2 * total_degree(basis), basis.cells.shape.dimension
+    cells, lowest, dimension = basis.cells, 2 * _total_degree(basis), basis.cells.shape.dimension
     if cells.affine:
         return lowest, 0.0
     pending = np.arange(len(cells))
-    for degree in range(lowest + 2, lowest + MOST_EXTRA[dimension] + 1, 4):
+    for degree in range(lowest + 2, lowest + MAX_EXTRA_DEGREE[dimension] + 1, 4):
         rule = _rules(dimension, [degree])
         if len(rule.points) > most_points:
             break
-        errors = abs(grams(basis, pending, rule) - np.eye(basis.size)).max(axis=(1, 2))
+        errors = abs(_own_grams(basis, pending, rule) - np.eye(basis.size)).max(axis=(1, 2))
         pending = pending[~(errors < ACCURACY)]
         if not cells.comm.allreduce(len(pending)):
             return degree, cells.comm.allreduce(errors.max(initial=0), op=MPI.MAX)
@@ -107,13 +103,13 @@ def is_straight(cells: Cells) -> bool:
 def clipped_pieces(bases: Sequence[Basis]) -> Pieces:
     """Intersect meshes of straight cells. Collective."""
     first, comm = bases[0].cells, bases[0].cells.comm
-    rules, accuracy = choose_rules(bases, _own_grams)
+    rules, accuracy = _choose_rules(bases)
     boxes = bounding_boxes(first.vertices)
     near = BoxTree(boxes, comm) if comm.size > 1 else None
     ghosts = [Ghosts(len(first))]
     sides = [_Side(bases[0], first.vertices, ghosts[0].fetch)]
     for basis in bases[1:]:
-        images = Images(basis.cells, first)
+        images = PeriodicImages(basis.cells, first)
         vertices = images.vertices()
         theirs = bounding_boxes(vertices)
         needed = Ghosts(len(theirs)) if near is None else RemoteGhosts(theirs, near, comm)
@@ -161,7 +157,7 @@ class _Side(ctypes.Structure):
             simplices,
             shape.axes,
             _monomials(shape),
-            *shape.recurrence(basis.degree),
+            *recurrence(shape, basis.degree),
             vertices,
             None if basis.cholesky is None else fetch(basis.cholesky),
             *candidates,
@@ -180,7 +176,7 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
     dimension, width = first.shape.dimension, sum(basis.size for basis in bases)
     affine = all(basis.cells.affine for basis in bases)
     if affine:
-        width = min(width, math.comb(max(map(total_degree, bases)) + dimension, dimension))
+        width = min(width, math.comb(max(map(_total_degree, bases)) + dimension, dimension))
     linear = affine and width == bases[0].size == dimension + 1
     layout = Layout(bases, width)
     library = Path(libsupermesh.get_library())

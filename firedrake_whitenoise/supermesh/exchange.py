@@ -76,7 +76,7 @@ class Ghosts:
         """An array with a row for each needed cell, to add contributions to. Here, the owned ``rows``."""
         return rows
 
-    def deliver(self, buffer: np.ndarray, rows: np.ndarray) -> None:
+    def sum_into_owners(self, buffer: np.ndarray, rows: np.ndarray) -> None:
         """Sum all ranks' buffers into the ``rows`` of the cells' owners. Collective."""
 
 
@@ -112,7 +112,7 @@ class RemoteGhosts(Ghosts):
     def buffer(self, rows: np.ndarray) -> np.ndarray:
         return np.zeros((self.count, *rows.shape[1:]), rows.dtype)
 
-    def deliver(self, buffer: np.ndarray, rows: np.ndarray) -> None:
+    def sum_into_owners(self, buffer: np.ndarray, rows: np.ndarray) -> None:
         rows.fill(0)
         self._forest.reduceBegin(_row_type(rows), buffer, rows, MPI.SUM)
         self._forest.reduceEnd(_row_type(rows), buffer, rows, MPI.SUM)

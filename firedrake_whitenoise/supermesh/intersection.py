@@ -2,10 +2,10 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from firedrake import MeshGeometry
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -17,7 +17,7 @@ from .nested import find_nesting, nested_pieces
 from .pieces import Pieces
 
 
-def check_compatible(spaces: Sequence[Any]) -> None:
+def check_compatible(spaces: Sequence[WithGeometry]) -> None:
     """Raise unless the spaces share their communicator, dimensions and value shape."""
     first = spaces[0]
     for other in spaces[1:]:
@@ -36,7 +36,7 @@ def check_compatible(spaces: Sequence[Any]) -> None:
                 )
 
 
-def _dimensions(V: Any) -> list[tuple[int, int]]:
+def _dimensions(V: WithGeometry) -> list[tuple[int, int]]:
     """The dimensions of the mesh that each component lives on."""
     return [
         (block.mesh().topological_dimension, block.mesh().geometric_dimension)
@@ -52,10 +52,10 @@ def fineness(basis: Basis) -> tuple[int, int, int]:
 
 
 @PETSc.Log.EventDecorator("WhiteNoiseIntersect")
-def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, list[np.ndarray]]:
+def intersect(bases: Sequence[Basis], *, allow_mismatch: bool) -> tuple[Pieces, list[np.ndarray]]:
     """The pieces of the first mesh's cells, and the coverage of each side's cells. Collective.
 
-    With ``allow_drift``, curved meshes in one hierarchy need not coincide: see :class:`Nesting`.
+    With ``allow_mismatch``, curved meshes in one hierarchy need not coincide: see :class:`Nesting`.
     """
     comm, names = bases[0].cells.comm, " and ".join(repr(basis.cells.mesh.name) for basis in bases)
     found = [find_nesting(bases[0].cells, basis.cells) for basis in bases[1:]]
@@ -65,7 +65,7 @@ def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, lis
         pieces = nested_pieces(bases, nestings)
     elif all(is_straight(basis.cells) for basis in bases):
         pieces = clipped_pieces(bases)
-    elif related and allow_drift:
+    elif related and allow_mismatch:
         warnings.warn(
             f"the levels of this hierarchy ({names}) are curved or surfaces and do not coincide, so they "
             "are coupled through the refinement: each has exact white noise, but their cross-covariance "
@@ -94,7 +94,7 @@ def intersect(bases: Sequence[Basis], *, allow_drift: bool) -> tuple[Pieces, lis
 
 
 def _advice(meshes: Sequence[MeshGeometry]) -> str:
-    """Return the way out for meshes that cannot be coupled, other than what the user has done already."""
+    """Return advice for meshes that cannot be coupled, which depends on how the user made them."""
     first, *others = (get_level(mesh)[0] for mesh in meshes)
     if first is not None and all(each is first for each in others):
         return (

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -36,7 +36,9 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
     parents, part = np.divmod(np.arange(len(fine)), len(fine.splits))
     maps = shape.symmetries[fine.orientation] @ fine.splits[part]
     for child, parent, up in steps:
-        step = _halving(shape, positions(child, shape.vertices), positions(parent, shape.lattice(2)), up)
+        step = _maps_into_parents(
+            shape, positions(child, shape.vertices), positions(parent, shape.lattice(2)), up
+        )
         if not comm.allreduce(step is not None, op=MPI.LAND) or step is None:
             return None
         parents, maps = up[parents], maps @ step[parents]
@@ -57,7 +59,7 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
     )
 
 
-def _halving(
+def _maps_into_parents(
     shape: Shape, vertices: np.ndarray, midpoints: np.ndarray, parents: np.ndarray
 ) -> np.ndarray | None:
     """Each child's map into its parent's reference cell; None unless the children tile it by halving."""
@@ -86,8 +88,7 @@ def nested_pieces(bases: Sequence[Basis], nestings: Sequence[Nesting]) -> Pieces
     layout = Layout(bases, max(sizes) if affine or alike else sum(sizes))
 
     # On affine cells a factor depends only on where the child lies in its parent, so few are distinct.
-    kinds: Any = np.arange(len(fine))
-    examples = kinds
+    examples = kinds = np.arange(len(fine))
     if affine and len(fine):
         rows = (maps + 0.0).reshape(len(fine), -1)
         _, examples, kinds = np.unique(

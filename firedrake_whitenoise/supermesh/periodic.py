@@ -1,7 +1,6 @@
 """Periodic meshes whose seams differ. Cells are copied across the seam, so that they overlap in full."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,7 +14,7 @@ from .exchange import Ghosts
 TOLERANCE = 1e-9
 
 
-class Images:
+class PeriodicImages:
     """A rank's cells, followed by their copies at whole periods from them. Making them is collective.
 
     Attributes
@@ -26,7 +25,7 @@ class Images:
 
     def __init__(self, cells: Cells, lead: Cells) -> None:
         self.originals = [np.arange(len(cells))]
-        self._cells, self._turns = cells, [np.zeros(0)]
+        self._cells, self._shifts = cells, [np.zeros(0)]
         self._periods = periods = _shared_periods(cells, lead)
         if not len(periods):
             return
@@ -37,26 +36,26 @@ class Images:
         low, high = low + slack, high - slack
         ranges = map(range, np.ceil(low - own_high).astype(int), np.floor(high - own_low).astype(int) + 1)
         least, most = mine.min(axis=1), mine.max(axis=1)
-        for turn in filter(any, itertools.product(*ranges)):
-            self.originals.append(np.flatnonzero(((most + turn > low) & (least + turn < high)).all(axis=1)))
-            self._turns.append(np.array(turn))
+        for shift in filter(any, itertools.product(*ranges)):
+            self.originals.append(np.flatnonzero(((most + shift > low) & (least + shift < high)).all(axis=1)))
+            self._shifts.append(np.array(shift))
 
     def vertices(self) -> np.ndarray:
         """The vertices of the cells and of their copies."""
         own = self._cells.vertices
         copies = [
-            own[which] + turn @ self._periods for which, turn in zip(self.originals[1:], self._turns[1:])
+            own[which] + shift @ self._periods for which, shift in zip(self.originals[1:], self._shifts[1:])
         ]
         return np.concatenate([own, *copies]) if copies else own
 
     def wrap(self, ghosts: Ghosts) -> Ghosts:
         """Turn the ghosts of the cells and their copies into ghosts of the cells alone."""
         # On a coarse mesh, a cell and its copy may both meet one cell, so their keys must differ.
-        tags = [sum(int(k) << 16 * axis for axis, k in enumerate(turn)) % 2**64 for turn in self._turns]
-        return ghosts if len(tags) == 1 else _Wrapped(ghosts, self.originals, np.array(tags, np.uint64))
+        tags = [sum(int(k) << 16 * axis for axis, k in enumerate(shift)) % 2**64 for shift in self._shifts]
+        return _ImageGhosts(ghosts, self.originals, np.array(tags, np.uint64)) if len(tags) > 1 else ghosts
 
 
-class _Wrapped(Ghosts):
+class _ImageGhosts(Ghosts):
     def __init__(self, ghosts: Ghosts, originals: list[np.ndarray], tags: np.ndarray) -> None:
         super().__init__(ghosts.count)
         self._ghosts, self._originals, self._tags = ghosts, originals, tags
@@ -71,9 +70,9 @@ class _Wrapped(Ghosts):
     def buffer(self, rows: np.ndarray) -> np.ndarray:
         return np.zeros((self.count, *rows.shape[1:]), rows.dtype)
 
-    def deliver(self, buffer: np.ndarray, rows: np.ndarray) -> None:
+    def sum_into_owners(self, buffer: np.ndarray, rows: np.ndarray) -> None:
         sums = buffer if type(self._ghosts) is Ghosts else np.empty((len(self._all), *rows.shape[1:]))
-        self._ghosts.deliver(buffer, sums)
+        self._ghosts.sum_into_owners(buffer, sums)
         rows[:], *copies = np.split(sums, np.cumsum(self._counts)[:-1])
         for which, values in zip(self._originals[1:], copies):
             rows[which] += values
@@ -100,7 +99,7 @@ def _periods(cells: Cells) -> np.ndarray:
     comm, dimension = cells.comm, cells.shape.dimension
     x = positions(cells.mesh, cells.shape.vertices)
     # Of each vertex's copies, the one that is lowest in an oblique direction stands for all.
-    height: Any = sum(x[..., axis] * np.e**axis for axis in range(dimension))
+    height = np.asarray(sum(x[..., axis] * np.e**axis for axis in range(dimension)))
     lowest = height == least_at_vertices(cells.mesh, cells.shape.vertices, height)
     chosen = [
         least_at_vertices(cells.mesh, cells.shape.vertices, np.where(lowest, x[..., axis], np.inf))
@@ -113,7 +112,7 @@ def _periods(cells: Cells) -> np.ndarray:
 
     periods = np.empty((0, dimension))
     for _ in range(dimension):
-        rows: Any = np.column_stack([lengths, jumps])[~_in_span(jumps, periods)]
+        rows = np.column_stack([lengths, jumps])[~_in_span(jumps, periods)]
         shortest = comm.allreduce(min(rows.tolist(), default=[np.inf]), op=MPI.MIN)
         if len(shortest) > 1:
             periods = np.vstack([periods, shortest[1:]])

@@ -5,7 +5,6 @@ Each mesh, with its basis, is a *side*. Side 0 leads: its cells are the ones tha
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -58,10 +57,10 @@ class Pieces:
     whole: bool = False
     accuracy: float = 0.0
 
-    def _stored(self, side: int, which: Any = slice(None)) -> np.ndarray:
+    def _stored(self, side: int, which: slice | np.ndarray = slice(None)) -> np.ndarray:
         return self.factors[which, self.layout.offsets[side] : self.layout.offsets[side + 1]]
 
-    def block(self, side: int, which: Any = slice(None)) -> np.ndarray:
+    def block(self, side: int, which: slice | np.ndarray = slice(None)) -> np.ndarray:
         """A side's blocks of these pieces, as ``[piece, function, column]``."""
         stored, size = self._stored(side, which), self.bases[side].size
         if side:
@@ -77,7 +76,7 @@ class Pieces:
         covered = np.zeros(len(basis.cells))
         buffer = ghosts.buffer(covered)
         buffer += np.bincount(self.cells[:, side], np.einsum("ij,ij->i", stored, stored), ghosts.count)
-        ghosts.deliver(buffer, covered)
+        ghosts.sum_into_owners(buffer, covered)
         return covered / basis.size
 
     def keys(self) -> np.ndarray:

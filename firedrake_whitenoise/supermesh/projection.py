@@ -1,26 +1,28 @@
 """The mixed mass matrix of two spaces, and the Galerkin projection between them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._backend import elements
 from .._backend.cells import simplex_factors
-from .._backend.numbering import component_rows, csr_matrix, global_numbers
+from .._backend.numbering import Sizes, component_rows, csr_matrix, global_numbers
 from .._backend.tape import Linear, record
 from .._backend.vectors import reading, writing
 from ..cells.basis import Basis
 from ..cells.reference import shape_of
 from ..cells.space import Component, Space, check_space
 from ..collective import free_garbage
+from ..linear.options import SolverParameters
 from ..linear.solver import Solver
 from .intersection import check_compatible, fineness, intersect
 
+#: A mass matrix with more rows than this is solved by CG with Jacobi preconditioning.
 LARGEST_FACTORISED = 10_000
 
 
@@ -58,10 +60,10 @@ class SupermeshProjector:
 
     def __init__(
         self,
-        V_source: Any,
-        V_target: Any,
+        V_source: WithGeometry,
+        V_target: WithGeometry,
         *,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         lumped: bool = False,
     ) -> None:
@@ -77,9 +79,9 @@ class SupermeshProjector:
         # With C taking a Function's numbers to its coefficients in the cells' orthonormal bases,
         # and G the products of two such bases, the matrices are sums of Cᵀ G C over the components.
         source_numbers, target_numbers = global_numbers(V_source), global_numbers(V_target)
-        products: dict[tuple[Basis, Basis], Any] = {}
+        products: dict[tuple[Basis, Basis], PETSc.Mat] = {}
         mixed: Any = None
-        mass: Any = None
+        mass: PETSc.Mat = None
         for row, column in zip(target.components, source.components):
             if (row.basis, column.basis) not in products:
                 products[row.basis, column.basis] = _products(row.basis, column.basis)
@@ -103,7 +105,7 @@ class SupermeshProjector:
         )
 
     @PETSc.Log.EventDecorator("SupermeshProject")
-    def project(self, f: Any, *, out: Any = None) -> Any:
+    def project(self, f: fd.Function, *, out: fd.Function | None = None) -> fd.Function:
         """The projection of ``f``, a Function in the source space: a new Function, or ``out``."""
         if out is None:
             free_garbage(self._V_target.comm)  # That is, the results of earlier calls.
@@ -124,7 +126,7 @@ class SupermeshProjector:
         record(self._apply(f, out), [f], operation, [self._V_source.mesh(), self._V_target.mesh()])
         return out
 
-    def _apply(self, f: Any, out: Any = None) -> Any:
+    def _apply(self, f: fd.Function, out: fd.Function | None = None) -> fd.Function:
         for watch in self._watches:
             watch.check()
         out = fd.Function(self._V_target) if out is None else out
@@ -134,7 +136,7 @@ class SupermeshProjector:
             self._solver.solve(self._load, y)
         return out
 
-    def _transpose(self, dual: Any) -> Any:
+    def _transpose(self, dual: fd.Cofunction) -> fd.Cofunction:
         result = fd.Cofunction(self._V_source.dual())
         with reading(dual) as y, writing(result) as x:
             self._solver.solve(y, self._load)
@@ -142,7 +144,7 @@ class SupermeshProjector:
         return result
 
 
-def _check_lumpable(V: Any) -> None:
+def _check_lumpable(V: WithGeometry) -> None:
     """Raise unless the basis functions are nowhere negative and add up to one."""
     for block in V:
         element = elements.base_element(block.ufl_element())
@@ -156,7 +158,7 @@ def _check_lumpable(V: Any) -> None:
             )
 
 
-def _lump(mass: Any) -> Any:
+def _lump(mass: PETSc.Mat) -> PETSc.Mat:
     """The diagonal matrix of the row sums."""
     ones, sums = mass.createVecs()
     ones.set(1)
@@ -165,7 +167,7 @@ def _lump(mass: Any) -> Any:
     return _matrix(mass.comm, mass.getSizes(), rows, rows + sums.owner_range[0], sums.array_r)
 
 
-def _add(total: Any, term: Any) -> Any:
+def _add(total: PETSc.Mat | None, term: PETSc.Mat) -> PETSc.Mat:
     # A plain copy lets go of the factors that PETSc keeps with a product.
     if total is None:
         return term.copy()
@@ -174,8 +176,8 @@ def _add(total: Any, term: Any) -> Any:
 
 
 def _matrix(
-    comm: MPI.Comm, sizes: tuple[Any, Any], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> Any:
+    comm: MPI.Comm, sizes: tuple[Sizes, Sizes], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> PETSc.Mat:
     """A sparse matrix from entries in owned rows, numbered locally. It skips negative columns."""
     rows, columns, values = (each.ravel() for each in np.broadcast_arrays(rows, columns, values))
     keep = columns >= 0
@@ -185,21 +187,21 @@ def _matrix(
     return csr_matrix(local, sizes, comm)
 
 
-def _sizes(basis: Basis) -> tuple[int, int]:
+def _sizes(basis: Basis) -> Sizes:
     owned = len(basis.cells) * basis.size
     return owned, basis.cells.comm.allreduce(owned)
 
 
-def _coefficients(component: Component, numbers: list[np.ndarray], sizes: tuple[int, int]) -> Any:
+def _coefficients(component: Component, numbers: list[np.ndarray], sizes: Sizes) -> PETSc.Mat:
     H, basis = component.factors.dense(), component.basis
     rows = np.arange(H.shape[0] * H.shape[1]).reshape(*H.shape[:2], 1)
     columns = numbers[component.block][component.offset + component.entries][:, None]
     return _matrix(basis.cells.comm, (_sizes(basis), sizes), rows, columns, H)
 
 
-def _products(target: Basis, source: Basis) -> Any:
+def _products(target: Basis, source: Basis) -> PETSc.Mat:
     lead, other = sorted([target, source], key=fineness, reverse=True)
-    pieces, _ = intersect([lead, other], allow_drift=False)
+    pieces, _ = intersect([lead, other], allow_mismatch=False)
     comm, count = lead.cells.comm, len(other.cells)
     numbers = pieces.ghosts[1].fetch(comm.scan(count) - count + np.arange(count))
     rows = pieces.cells[:, 0, None, None].astype(np.int64) * lead.size + np.arange(lead.size)[:, None]

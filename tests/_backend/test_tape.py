@@ -2,7 +2,7 @@
 
 import pytest
 from firedrake import *
-from firedrake.adjoint import Control, ReducedFunctional, minimize, taylor_test
+from firedrake.adjoint import Control, MinimizationProblem, ReducedFunctional, minimize, taylor_test
 from helpers import gathered
 from pyadjoint import (
     continue_annotation,
@@ -123,6 +123,17 @@ def test_a_field_as_the_control(V, varying_mean):
     assert taylor_test(J, u, Function(V).assign(1)) == pytest.approx(2, abs=1e-6)
     assert gathered(minimize(J, options={"gtol": 1e-10, "ftol": 0})) == pytest.approx(3, abs=1e-6)
     assert not isinstance(mean, MaternField) and isinstance(u, MaternField)
+
+
+def test_only_pyadjoints_checks_take_a_plain_function_for_a_field(V):
+    u, plain, seen = field(V), Function(V).assign(1), []
+    J = taped(lambda: assemble(u**2 * dx), u)
+    J.eval_cb_pre = lambda value: seen.append(isinstance(value, MaternField))
+    assert J(plain) == pytest.approx(1) and seen == [False]
+    with pytest.raises(TypeError, match="same type as the control"):
+        J(Cofunction(V.dual()))
+    unread = field(V)  # The tape has no plain copy of it, so pyadjoint compares the bounds with its class.
+    MinimizationProblem(taped(lambda: assemble(plain * dx), unread), bounds=[(plain, plain)])
 
 
 @everywhere

@@ -148,7 +148,7 @@ def test_a_matrix_is_factorised_once_its_solves_would_have_paid(monkeypatch):
 def test_an_incomplete_factor_is_as_accurate_as_multigrid(scale, contrast, monkeypatch):
     """Blocks that conduct well and float in a poor conductor give errors with tiny residuals."""
     monkeypatch.setattr(solvers, "_direct_pays", lambda *_: False)
-    monkeypatch.setattr(costs.Costs, "budget", lambda *_: 10_000)  # Or multigrid would take over.
+    monkeypatch.setattr(costs.Costs, "iteration_budget", lambda *_: 10_000)  # Or multigrid would take over.
     V = FunctionSpace(BoxMesh(10, 10, 10, 1, 1, 0.3), "CG", 1)
     u, v, (x, y, _) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
     k = Constant(scale) * conditional(sin(10 * x) * sin(7 * y) > 0.5, Constant(contrast), 1)

@@ -132,7 +132,7 @@ DISTORTED = {
 @pytest.fixture
 def piece_by_piece(monkeypatch):
     """As on a mesh for which the worst cell's rule would be dear."""
-    for name in "FEW_TIMES", "FEW_POINTS":
+    for name in "MAX_POINT_RATIO", "MAX_POINTS":
         monkeypatch.setattr(clipping, name, {2: 0, 3: 0})
 
 

@@ -1,1 +1,1 @@
-"""Assembling a matrix into places that were looked up once, from several cells at a time."""
+"""Matrix assembly that writes to precomputed offsets in place of calling MatSetValues, and uses SIMD."""

@@ -1,17 +1,15 @@
-"""Rewrites the C of a form's kernel so that each variable holds several cells, one in each lane of a vector.
+"""Rewrites the C of a form's kernel so that it computes several cells at once, one in each SIMD lane.
 
 Compilers vectorise a kernel's own loops, which at low degrees are too short to gain. Since no cell's control
 flow depends on its values, each statement can be done for all lanes before the next.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from typing import NamedTuple
 
-#: Beyond so many variables the lanes leave the cache, and the kernel's own loops are long enough.
-MOST_VARIABLES = 4096
+#: With more variables than this, the lanes no longer fit in the cache, and the kernel's own loops are long.
+MAX_VARIABLES = 4096
 
 _DECLARATION = re.compile(r"(\w+) (\w+)(?:\[([\d *]+)\])?;")
 _TABLE = re.compile(r"^\s*(?:static )?\w+ (?:const )?\w+(?:\[[\d *]*\])? = \{[^;]*\};$", re.MULTILINE)
@@ -57,7 +55,7 @@ def in_lanes(body: str, arguments: list[KernelArgument]) -> str | None:
                 lines.append(f"EACH_LANE {_one_lane(line, set(types), arrays)}")
         elif not _LOGGING.fullmatch(line):
             return None
-    return "\n".join(lines) if variables <= MOST_VARIABLES else None
+    return "\n".join(lines) if variables <= MAX_VARIABLES else None
 
 
 def _one_lane(statement: str, variables: set[str], arrays: set[str]) -> str:

@@ -1,10 +1,7 @@
-"""One integral of a bilinear form as a compiled loop, which adds to any array at given places."""
-
-from __future__ import annotations
+"""One integral of a bilinear form as a compiled loop, which adds to an array at precomputed offsets."""
 
 import ctypes
 import math
-import platform
 import re
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyop2.compilation import load
 
-from ..compilation import c_arguments, source
+from ..compilation import SIMD_FLAGS, c_arguments, source
 from ..versions.shortcuts import internal
 from .lanes import KernelArgument, declaration, in_lanes
 
@@ -25,13 +22,11 @@ ParloopBuilder = internal("firedrake.assemble", "ParloopBuilder")
 add_profiling_events = internal("pyop2.compilation", "add_profiling_events")
 _generate_code_from_global_kernel = internal("pyop2.global_kernel", "_generate_code_from_global_kernel")
 
-_FLAGS = ("-fopenmp-simd", "-Wno-unused", "-Wno-psabi") + (
-    ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
-)
+_FLAGS = ("-fopenmp-simd", "-Wno-unused", *SIMD_FLAGS)
 
 
 class UnknownCode(Exception):
-    """PyOP2 wrote a function in a way that cannot be taken apart, so Firedrake must assemble the form."""
+    """PyOP2 wrote a function in a way that we cannot parse, so Firedrake must assemble the form."""
 
 
 class _Sink(ctypes.Structure):
@@ -52,7 +47,7 @@ class MatrixLoop:
         The Dats and Globals that it reads.
     """
 
-    def __init__(self, assembler: Any, kernel: Any, subdomain: Any) -> None:
+    def __init__(self, assembler: Any, kernel: Any, subdomain: int | str) -> None:
         self._sink, self.blocks = _Sink(), kernel.indices
         subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         matrix = SimpleNamespace(dtype=np.dtype(float), _kernel_args_=(ctypes.addressof(self._sink),))
@@ -66,8 +61,8 @@ class MatrixLoop:
             code, "c", cppargs=(*wrapper._cppargs, *_FLAGS), ldargs=wrapper._ldargs, comm=parloop.comm
         )
         add_profiling_events(library, wrapper.local_kernel.events)
-        whole = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
-        arguments = whole(0), whole(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist)
+        integer = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
+        arguments = integer(0), integer(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist)
         self._record, self._add = partial(library.record, *arguments), partial(library.add, *arguments)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +87,7 @@ def _scalar(code: str) -> str:
 
 
 def _rewritten(code: str, kernel: Any) -> str:
-    """Take PyOP2's C apart into the form's kernel and the loop around it, and put those into loop.c."""
+    """Split PyOP2's C into the form's kernel and the loop around it, and put those into loop.c."""
 
     def function(name: str) -> re.Match[str]:
         match = re.search(rf"^(?:static )?void {name}\((.*)\)\n\{{\n((?:.*\n)*?)\}}$", code, re.MULTILINE)
@@ -101,7 +96,7 @@ def _rewritten(code: str, kernel: Any) -> str:
         return match
 
     local, loop = function(kernel.name), function(f"wrap_{kernel.name}")
-    # loop.c replaces the kernel's call and the insertion after it, and hands the loop a Mat that is none.
+    # loop.c replaces the kernel's call and the insertion after it, and passes a _Sink in place of the Mat.
     steps = rf"\b{kernel.name}\(.*\);\s*MatSetValuesBlockedLocal\(.*, ADD_VALUES\);"
     calls = re.findall(rf"\b(?:Mat\w+|{kernel.name})\(", loop[2])
     has_range = re.match(r"\w+ const start, \w+ const end, ", loop[1])

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
-from ..assembly import FiredrakesAssembly, Inputs, plain_assembler, unconstrained
+from ..assembly import CompilerParameters, FallbackAssembler, Inputs, plain_assembler, unconstrained
 from ..compilation import c_arguments, load_library
 from ..numbering import global_numbers
 from ..versions.shortcuts import attempt
@@ -28,25 +30,25 @@ class Matrix:
         It has no values until :meth:`assemble` is called.
     """
 
-    def __init__(self, form: Any, bcs: Sequence[Any], parameters: Any) -> None:
+    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], parameters: CompilerParameters) -> None:
         options = {"bcs": bcs, "form_compiler_parameters": parameters, "mat_type": "aij"}
-        self._general = FiredrakesAssembly(form, **options)
-        self._inputs = attempt(partial(self._look_up, form, options), self._general)
+        self._fallback = FallbackAssembler(form, **options)
+        self._inputs = attempt(partial(self._find_offsets, form, options), self._fallback)
         if self._inputs is None:
-            self._tensor = self._general()
+            self._tensor = self._fallback()
             self.handle = self._tensor.petscmat
 
-    def _look_up(self, form: Any, options: dict[str, Any]) -> Inputs | None:
-        """Find the place of each cell's entries. Return what the form reads, or None if that fails."""
+    def _find_offsets(self, form: ufl.Form, options: dict[str, Any]) -> Inputs | None:
+        """Find the offset of each cell's entries. Return what the form reads, or None if that fails."""
         space, assembler = form.arguments()[0].function_space(), plain_assembler(form, **options)
         if assembler is None or any(None in kernel.indices for kernel, _ in assembler.local_kernels):
             return None
         self._loops = [MatrixLoop(assembler, *each) for each in assembler.local_kernels]
         numbers, sizes = global_numbers(space)
         # This rank's rows are those that it owns, and then those of its halo.
-        everyone, first = np.concatenate(numbers), space.comm.exscan(sizes[0]) or 0
-        foreign = (everyone < first) | (everyone >= first + sizes[0])
-        local = np.where(foreign, sizes[0] + foreign.cumsum() - 1, everyone - first).astype(np.int32)
+        global_rows, first = np.concatenate(numbers), space.comm.exscan(sizes[0]) or 0
+        foreign = (global_rows < first) | (global_rows >= first + sizes[0])
+        local = np.where(foreign, sizes[0] + foreign.cumsum() - 1, global_rows - first).astype(np.int32)
         of_block = np.split(local, np.cumsum([len(each) for each in numbers])[:-1])
         blocks = [
             tuple(
@@ -65,11 +67,13 @@ class Matrix:
         self._zeros, self._ones = _constrained_places(pattern, constrained, sizes[0])
         block_size = space.block_size if len(space) == 1 else 1
         self.handle = self._new_mat(
-            pattern, np.r_[first : first + sizes[0], everyone[foreign]], sizes, block_size, space.comm
+            pattern, np.r_[first : first + sizes[0], global_rows[foreign]], sizes, block_size, space.comm
         )
         return Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
 
-    def _new_mat(self, pattern: Pattern, numbers: np.ndarray, sizes: Any, block_size: int, comm: Any) -> Any:
+    def _new_mat(
+        self, pattern: Pattern, numbers: np.ndarray, sizes: tuple[int, int], block_size: int, comm: MPI.Comm
+    ) -> PETSc.Mat:
         if comm.size == 1:  # The Mat shares the values.
             starts, columns = (each.astype(PETSc.IntType, copy=False) for each in pattern[:2])
             return PETSc.Mat().createAIJWithArrays(
@@ -81,17 +85,17 @@ class Matrix:
         handle.setPreallocationCOO(numbers.repeat(np.diff(pattern.starts)), numbers[pattern.columns])
         return handle
 
-    def forget(self) -> None:
+    def invalidate(self) -> None:
         """Assemble at the next call, whatever has changed."""
         if self._inputs is not None:
-            self._inputs.forget()
+            self._inputs.invalidate()
         else:  # PETSc does not zero a matrix that is half assembled.
             self.handle.assemble()
 
     def assemble(self) -> bool:
         """Bring ``handle`` up to date, and say whether that may have changed it."""
         if self._inputs is None:
-            self._general(self._tensor)
+            self._fallback(self._tensor)
             return True
         if not self._inputs.changed():
             return False
@@ -106,8 +110,8 @@ class Matrix:
         return True
 
 
-def assembled(form: Any, bcs: Sequence[Any], parameters: Any) -> Any:
-    """Return a form's Mat. In one space, that is quicker than Firedrake's sparsity alone."""
+def assembled(form: ufl.Form, bcs: Sequence[fd.DirichletBC], parameters: CompilerParameters) -> PETSc.Mat:
+    """Return a form's Mat. For a square one this takes less time than Firedrake needs for the sparsity."""
     test, trial = (argument.function_space() for argument in form.arguments())
     if test != trial or any(block.boundary_set for block in test):
         return fd.assemble(form, bcs=bcs, form_compiler_parameters=parameters, mat_type="aij").petscmat
@@ -132,15 +136,18 @@ def _constrained_places(
 
 
 class Pattern(NamedTuple):
-    """Compressed rows with the whole diagonal. ``places`` count from 1, and 0 takes what is left out."""
+    """A CSR pattern that includes the diagonal, and the offset in it of each entry of each cell's matrix.
+
+    The offsets, ``places``, count from 1. Entries that are to be dropped go to 0.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
     places: list[np.ndarray]
 
 
-def find_pattern(blocks: Sequence[Sequence[np.ndarray]], size: int, comm: Any) -> Pattern | None:
-    """``blocks`` has each loop's rows and columns, by cell. Return None if 32 bits are too few."""
+def find_pattern(blocks: Sequence[Sequence[np.ndarray]], size: int, comm: MPI.Comm) -> Pattern | None:
+    """Return the pattern for each loop's rows and columns by cell, or None if it needs 64-bit indices."""
     library = load_library(Path(__file__).with_name("pattern.c"), comm)
     library.find_places.restype = ctypes.c_int64
     places = [np.zeros((*rows.shape, columns.shape[1]), np.int32) for rows, columns in blocks]

@@ -3,8 +3,6 @@
 A Constant in a form is no input of the block, so a replay takes its latest value for every earlier one.
 """
 
-from __future__ import annotations
-
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence

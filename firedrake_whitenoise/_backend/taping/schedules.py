@@ -1,6 +1,4 @@
-"""Corrections to how pyadjoint runs a checkpointing schedule, for the tapes that hold something of ours."""
-
-from __future__ import annotations
+"""Corrections to how pyadjoint runs a checkpointing schedule, on tapes that hold a noise or a field."""
 
 from collections.abc import Callable
 from functools import partial

@@ -33,7 +33,7 @@ def note_data(result: Data, recipe: Recipe | None = None) -> None:
 
 
 def add_output(block: Block, result: OverloadedType, *, renew: bool = True) -> None:
-    """Put ``block`` on the tape as the maker of ``result``'s values: new ones if ``renew``."""
+    """Put ``block`` on the tape with ``result`` as its output, in a new variable if ``renew``."""
     if renew:
         result.block_variable = variable = _Variable(result)
     else:
@@ -45,14 +45,12 @@ def add_output(block: Block, result: OverloadedType, *, renew: bool = True) -> N
         block.add_output(variable)
 
 
-def remembered(data: Data) -> Recipe:
+def snapshot(data: Data) -> Recipe:
     """Return a recipe for the present values. Under a schedule it stores none, if it can draw them again."""
     recipe = getattr(data.block_variable, "recipe", None) if has_schedule() else None
     with stop_annotating():
         if recipe is not None:
-            same = np.array_equal(
-                owned_values(recipe()), owned_values(data)
-            )  # The user may have changed them.
+            same = np.array_equal(owned_values(recipe()), owned_values(data))  # False after an assignment.
             if all(data.comm.allgather(same)):
                 return recipe
         copy = data._ad_copy() if isinstance(data, Constant) else data.copy(deepcopy=True)
@@ -99,7 +97,7 @@ class _Variable(BlockVariable):
     def will_add_as_dependency(self) -> None:
         if has_schedule() and self._blocks() is not get_working_tape().get_blocks():
             if not isinstance(self.output, float):  # A number cannot change.
-                self.attach(_DataBlock(remembered(self.output)))
+                self.attach(_DataBlock(snapshot(self.output)))
         super().will_add_as_dependency()
 
     @property

@@ -20,7 +20,7 @@ def compare_with_firedrake() -> None:
         J = fd.action(L, f)
         number, vector, matrix = Functional(J, None), Vector(L, V, None), Matrix(a, bcs, None)
         boundary, expected = BoundaryValues(V, bcs), fd.Function(V)
-        for value in 2, 2, 3:  # The repeat lets whatever is kept between calls settle.
+        for value in 2, 2, 3:  # The repeated value tests the path on which nothing has changed.
             c.assign(value)
             matrix.assemble()
             boundary.update()

@@ -26,11 +26,11 @@ def internal(module: str, name: str) -> Any:
         return None
 
 
-def attempt(shortcut: Callable[[], T | None], general: Callable[[], object]) -> T | None:
+def attempt(shortcut: Callable[[], T | None], fallback: Callable[[], object]) -> T | None:
     """Return what ``shortcut`` sets up, or None if it does not apply or cannot be used.
 
-    If it fails, ``general`` does the same work through Firedrake's public interface. An error that the user's
-    form caused is then raised again by Firedrake, and is not blamed on its version.
+    If it fails, ``fallback`` does the same work through Firedrake's public interface. An error that the
+    user's form caused is then raised again by Firedrake, and is not blamed on its version.
     """
     _compare_once()
     if _obstacles:
@@ -42,7 +42,7 @@ def attempt(shortcut: Callable[[], T | None], general: Callable[[], object]) -> 
         raise
     except Exception as error:
         reason = _describe(error)
-    general()
+    fallback()
     _warn_once(reason)
     return None
 

@@ -3,13 +3,11 @@
 MUMPS computes entries of the inverse column by column, at a cost that grows with the square of the size.
 """
 
-from __future__ import annotations
-
 import ctypes
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import coo_array
 
 from ..._backend.compilation import c_arguments, load_library
@@ -30,7 +28,7 @@ class Fronts:
         How many rows are eliminated, and how many there are.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, pivots: int, size: int, comm: Any) -> None:
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, pivots: int, size: int, comm: MPI.Comm) -> None:
         self._library = load_library(Path(__file__).with_suffix(".c"), comm, blas().defines)
         entries, mirrored = np.arange(len(rows), dtype=np.int32), rows != columns
         places = np.r_[rows, columns[mirrored]], np.r_[columns, rows[mirrored]]

@@ -5,9 +5,7 @@ nested dissection, and each merger eliminates the rows that no rank outside it t
 borders between the parts are ever sent.
 """
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -28,8 +26,8 @@ class _Merger(NamedTuple):
     """The union of this rank's border and a partner's, with the rows to eliminate first."""
 
     partner: int
-    own: Any  # Where each border lies in the union, as indices of a square.
-    other: Any
+    own: tuple[np.ndarray, ...]  # Where each border lies in the union, as from np.ix_.
+    other: tuple[np.ndarray, ...]
     pivots: int
     size: int
 
