@@ -13,8 +13,7 @@ from ..random.seeds import Seed
 from ..random.times import aligned, checked_times
 from ..supermesh.intersection import check_compatible
 from .paths import joint
-from .pipeline import Cursor
-from .white import WhiteNoise
+from .white import Cursor, WhiteNoise
 
 
 class CoupledWhiteNoise(Sequence[WhiteNoise]):

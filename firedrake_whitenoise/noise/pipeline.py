@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -211,34 +211,3 @@ def checked_normals(z: Any, count: int, comm: Any) -> np.ndarray:
         if not np.isfinite(z).all():
             raise ValueError(f"z has values that are not finite on rank {comm.rank}")
     return z
-
-
-class Filler(Protocol):
-    """What fills some realisations: a `Pipeline` or, for noise with times, one for each."""
-
-    num_normals: int
-
-    @property
-    def realisations(self) -> Sequence[Realisation]: ...
-
-    def use_pairs(self, points: Points | None) -> None: ...
-
-    def draw(self, stream: Stream, index: int) -> None: ...
-
-    def set_normals(self, z: Any) -> None: ...
-
-
-class Cursor:
-    """A pipeline, the stream that it draws from and how, and the last index drawn."""
-
-    def __init__(self, pipeline: Filler, stream: Stream, sampling: str) -> None:
-        self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
-        if sampling != "random":
-            pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)
-        self.sample(0)
-
-    def sample(self, index: int | None) -> None:
-        """Draw this realisation, or the one after the last."""
-        index = self._last + 1 if index is None else index
-        self.pipeline.draw(self.stream, index)
-        self._last: int = int(index)

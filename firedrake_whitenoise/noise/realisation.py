@@ -1,6 +1,6 @@
 """The state of a noise: its normals, cell by cell, and the vector and field made from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any
@@ -10,16 +10,19 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from .._backend.tape import Link
-from .._backend.taping.variables import note_data
+from .._backend.tape import Link, Operation
+from .._backend.taping.variables import note_data, owned_values, snapshot
 from .._backend.vectors import Accumulator
 from ..cells.space import Space
-from .following import Following
+from ..linear.scales import largest
 
 Step = Callable[[], None]
 
 #: Gives a context in which the normals and the vector are those of an earlier draw.
 Revisit = Callable[[], AbstractContextManager[None]]
+
+#: The field assembles to the vector within this fraction of the vector's largest entry.
+ROUNDING = 1e-14
 
 
 class Realisation:
@@ -114,3 +117,35 @@ class Realisation:
             for values, copy in self._seen:
                 copy[...] = values
         self.link()
+
+
+class Following(Operation):
+    """The field changes by the Riesz representer of the vector's change: the least that assembles to it."""
+
+    what = "WhiteNoise.field"
+
+    def __init__(self, field: Any) -> None:
+        self._field, self._space = snapshot(field), field.function_space()
+
+    def value(self, inputs: Sequence[Any]) -> Any:
+        result, change = self._field().copy(deepcopy=True), inputs[0].copy(deepcopy=True)
+        change -= _tested(result, change.function_space().dual())
+        gap, size = largest(result.comm, [owned_values(change), owned_values(inputs[0])])
+        if not gap <= ROUNDING * size:  # Most replays are of the same noise, and need no solves.
+            result += self.tangent(inputs, [change])
+        return result
+
+    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+        return _projected(directions[0], self._space)
+
+    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
+        return _projected(dual, inputs[0].function_space().dual())
+
+
+def _tested(function: Any, space: Any) -> Any:
+    return fd.assemble(fd.inner(function, fd.TestFunction(space)) * fd.dx)
+
+
+def _projected(dual: Any, space: Any) -> Any:
+    """Project a Cofunction's Riesz representer. With the spaces swapped, this is its own transpose."""
+    return _tested(dual.riesz_representation(), space).riesz_representation()

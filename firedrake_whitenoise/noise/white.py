@@ -20,8 +20,8 @@ from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
 from ..random.sobol import Points
 from ..random.times import checked_times
+from .coupling import Coupling
 from .paths import Paths, joint
-from .pipeline import Cursor, Filler, Pipeline
 from .realisation import Realisation
 
 # The tag that sets the normals of `auxiliary_normals` apart from those of cells, pieces and modes.
@@ -90,7 +90,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         super().__init__(V, name)
         with PETSc.Log.Event("WhiteNoiseSetUp"):
             self._realisation = Realisation(Space(V), self, grid)
-            pipeline = _alone(self._realisation)
+            pipeline = joint([self._realisation])
         self._cursor = Cursor(pipeline, stream, sampling)
 
     @property
@@ -247,10 +247,17 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         return Resolution(*owned_size(self.function_space()), int(keys[:, 0].sum()))
 
 
-def _alone(realisation: Realisation) -> Filler:
-    if realisation.times is not None:
-        return Paths([realisation])
-    pipeline = Pipeline([realisation])
-    for component in range(len(realisation.z)):
-        pipeline.add_draw(realisation, component)
-    return pipeline
+class Cursor:
+    """A pipeline, the stream that it draws from and how, and the last index drawn."""
+
+    def __init__(self, pipeline: Coupling | Paths, stream: Stream, sampling: str) -> None:
+        self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
+        if sampling != "random":
+            pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)
+        self.sample(0)
+
+    def sample(self, index: int | None) -> None:
+        """Draw this realisation, or the one after the last."""
+        index = self._last + 1 if index is None else index
+        self.pipeline.draw(self.stream, index)
+        self._last: int = int(index)
