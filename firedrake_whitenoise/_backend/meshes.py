@@ -10,6 +10,8 @@ from firedrake.mesh import VertexOnlyMeshTopology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .numbering import call_petsc
+
 
 def mesh_from_cells(
     cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm, name: str
@@ -26,22 +28,13 @@ def mesh_from_cells(
     plex.setDimension(dim)
 
     # petsc4py wraps only the serial constructor.
-    library = ctypes.CDLL(PETSc.__file__)
     integer, pointer = np.ctypeslib.as_ctypes_type(PETSc.IntType), ctypes.c_void_p
-
-    def call(function: str, *arguments: object) -> None:
-        if code := getattr(library, function)(*arguments):
-            raise PETSc.Error(code)
-
     handle, sf = pointer(plex.handle), pointer()
     sizes = map(integer, (len(cells), len(vertices), comm.allreduce(len(vertices)), cells.shape[1]))
-    call(
-        "DMPlexBuildFromCellListParallel", handle, *sizes, pointer(cells.ctypes.data), ctypes.byref(sf), None
-    )
-    call(
-        "DMPlexBuildCoordinatesFromCellListParallel", handle, integer(dim), sf, pointer(vertices.ctypes.data)
-    )
-    call("PetscSFDestroy", ctypes.byref(sf))
+    cell_list, coordinates = pointer(cells.ctypes.data), pointer(vertices.ctypes.data)
+    call_petsc("DMPlexBuildFromCellListParallel", handle, *sizes, cell_list, ctypes.byref(sf), None)
+    call_petsc("DMPlexBuildCoordinatesFromCellListParallel", handle, integer(dim), sf, coordinates)
+    call_petsc("PetscSFDestroy", ctypes.byref(sf))
     plex.interpolate()
     plex.setName(f"{name}_topology")
 

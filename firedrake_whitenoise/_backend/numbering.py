@@ -16,6 +16,12 @@ _PETSC = ctypes.CDLL(PETSc.__file__)
 Sizes = tuple[int | None, int | None]
 
 
+def call_petsc(function: str, *arguments: object) -> None:
+    """Call a C function that petsc4py does not wrap."""
+    if code := getattr(_PETSC, function)(*arguments):
+        raise PETSc.Error(code)
+
+
 def owned_cells(mesh: fd.MeshGeometry) -> int:
     """The number of cells that this rank owns. A column of an extruded mesh counts as one."""
     return int(mesh.cell_set.size)
@@ -61,8 +67,7 @@ def csr_pointers(matrix: PETSc.Mat) -> tuple[ctypes.c_void_p, ctypes.c_void_p, c
     """The addresses of the starts, columns and values of a seqaij Mat."""
     pointers = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
     handle = ctypes.c_void_p(matrix.handle)
-    if code := _PETSC.MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, pointers), None):
-        raise PETSc.Error(code)
+    call_petsc("MatSeqAIJGetCSRAndMemType", handle, *map(ctypes.byref, pointers), None)
     return pointers
 
 

@@ -7,7 +7,7 @@
 #include "blocks.h"
 #include "dense.h"
 
-// How many entries of the matrix are asked for early, and the height from which an update is added by runs.
+// How many entries of the matrix are prefetched, and the height from which an update is added by runs.
 enum { AHEAD = 96, TALL = 32 };
 
 // `extend_add` by runs of rows that stay adjacent in the front. In a tall update they are few and long.
@@ -44,7 +44,7 @@ INLINE void extend_add(const double *restrict update, int64_t height, const int3
         for (int64_t i = j; i < height; i++) F[places[j] * stride + places[i]] += update[j * step + i];
 }
 
-// Puts a block's entries of the matrix into its front. They are scattered, so those of later blocks are asked for now.
+// Puts a block's entries of the matrix into its front. They are scattered, so those of later blocks are prefetched.
 INLINE void place_entries(const Structure *s, const Block *b, const double *values, double *F, int64_t stride) {
     const int64_t last = s->blocks[s->count].entries - 1;
     for (int64_t e = b->entries; e < b[1].entries; e++) {
@@ -111,7 +111,7 @@ INLINE void backward(int64_t width, const double *restrict row, double *restrict
 }
 
 // x = A^-1 rhs, if all rows are eliminated. y has room for a vector, and t for two fronts' sides.
-// Returns 0 if x is not finite, or if its Rayleigh quotient shows that A is singular but for rounding.
+// Returns 0 if x is not finite, or if its Rayleigh quotient shows that A is numerically singular.
 int solve(const Structure *s, const double *panels, const double *diagonal, double *restrict y, double *restrict t,
           const double *rhs, double *restrict x) {
     double *own = y, energy = 0, size = 0;

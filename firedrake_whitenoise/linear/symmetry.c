@@ -7,7 +7,7 @@
 static const double ROUNDING = 32 * DBL_EPSILON;
 
 // Finds whether any row differs by more than its rounding, the largest difference, and minus the smallest diagonal
-// entry. Rows where r is zero are constrained. NaN counts for nothing.
+// entry. Rows where r is zero are constrained. NaN is ignored.
 void compare(int64_t size, const double *r, const double *left, const double *right, const double *diagonal,
              double *found) {
     double beyond = 0, largest = 0, smallest = DBL_MAX;

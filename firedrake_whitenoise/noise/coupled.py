@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..cells.space import check_space
@@ -12,7 +14,7 @@ from ..random.sampling import checked_sampling
 from ..random.seeds import Seed
 from ..random.times import aligned, checked_times
 from ..supermesh.intersection import check_compatible
-from .paths import joint
+from .paths import pipeline_for
 from .white import Cursor, WhiteNoise
 
 
@@ -50,7 +52,12 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
     """
 
     def __init__(
-        self, spaces: Iterable[Any], *, times: Any = None, seed: Seed = None, sampling: str = "random"
+        self,
+        spaces: Iterable[WithGeometry],
+        *,
+        times: ArrayLike | None = None,
+        seed: Seed = None,
+        sampling: str = "random",
     ) -> None:
         # A function space can be iterated too, over its blocks.
         if hasattr(spaces, "ufl_element") or not isinstance(spaces, Iterable):
@@ -68,7 +75,7 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         first = WhiteNoise(spaces[0], times=grids[0], seed=seed)
         others = (WhiteNoise(V, times=grid, seed=first.seed) for V, grid in zip(spaces[1:], grids[1:]))
         self._members = (first, *others)
-        self._coupling = joint([member._realisation for member in self._members])
+        self._coupling = pipeline_for([member._realisation for member in self._members])
         self._cursor = Cursor(self._coupling, first._cursor.stream, sampling)
         for member in self._members:
             member._cursor = self._cursor
@@ -111,16 +118,16 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
 
     def steps(self) -> Iterator[tuple[float, float]]:
         """Walk all members together, if they have the same times: see :meth:`WhiteNoise.steps`."""
-        walks = [member.steps() for member in self._in_step()]
+        walks = [member.steps() for member in self._members_with_same_times()]
         return (each[0] for each in zip(*walks, strict=True))
 
     def step(self, k: int) -> Self:
         """Put step ``k`` into every member, if they have the same times."""
-        for member in self._in_step():
+        for member in self._members_with_same_times():
             member.step(k)
         return self
 
-    def _in_step(self) -> Sequence[WhiteNoise]:
+    def _members_with_same_times(self) -> Sequence[WhiteNoise]:
         grids = [member.times for member in self if member.times is not None]
         if grids and not all(np.array_equal(grid, grids[0]) for grid in aligned(grids)):
             raise ValueError("The members have different times, so step each on its own: noise[0].steps().")
@@ -132,7 +139,7 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         return self
 
 
-def _grids(times: Any, count: int, comm: Any) -> Sequence[np.ndarray | None]:
+def _grids(times: Any, count: int, comm: MPI.Comm) -> Sequence[np.ndarray | None]:
     """Return the times of each member."""
     listed = isinstance(times, Sequence | np.ndarray) and np.iterable(times)
     given = len(times) if listed and any(each is None or np.iterable(each) for each in times) else None

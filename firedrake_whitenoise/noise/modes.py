@@ -4,12 +4,9 @@ For orthonormal directions Q and standard normals y, z + Q (y − Qᵀz) is stan
 the Haar functions of a tree that halves groups of cells, weighted by where the noise matters.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,14 +14,14 @@ from mpi4py import MPI
 from .._backend.compilation import c_arguments, load_library
 from ..cells.geometry import Cells
 
-#: A group is halved while it has more than one part in this many of the weighted volume.
+#: A group is halved while it has more than 1 / GROUPS of the weighted volume.
 GROUPS = 256
 #: Every threshold is offset by this fraction of a step, so that no regular mesh has a value on one.
 OFFSET = math.sqrt(2) / 20
 
 
-class Tree:
-    """Groups of cells, with at most ``most`` leaves.
+class HaarTree:
+    """A binary tree of groups of cells, with at most ``max_leaves`` leaves.
 
     Node 0 has all cells, and split number s makes the nodes 2s + 1 and 2s + 2.
 
@@ -32,14 +29,14 @@ class Tree:
     that have been rounded to a coarse scale.
     """
 
-    def __init__(self, cells: Cells, weights: np.ndarray | None, most: int) -> None:
+    def __init__(self, cells: Cells, weights: np.ndarray | None, max_leaves: int) -> None:
         self._comm = cells.comm
         roots = cells.scale if weights is None else cells.scale * weights
         roots = roots / math.sqrt(self._sum(roots @ roots))
         self._mass, x = roots**2, self._centres(cells, roots**2)
         leaf, masses, parents = np.zeros(len(cells), np.int32), np.ones(1), np.empty(0, np.int64)
         fresh = np.zeros(1, int)
-        while len(fresh := fresh[_steps(masses[fresh] * GROUPS) > 0][: most - 1 - len(parents)]):
+        while len(fresh := fresh[_rounded_log(masses[fresh] * GROUPS) > 0][: max_leaves - 1 - len(parents)]):
             slot = np.full(len(masses), -1)
             slot[fresh] = np.arange(len(fresh))
             rows = np.flatnonzero((group := slot[leaf]) >= 0)
@@ -53,7 +50,7 @@ class Tree:
         self._leaf, self._weights, self._parents = leaf, roots / np.sqrt(masses[leaf]), parents
         self._rotations = np.sqrt(halves / halves.sum(axis=1, keepdims=True))
         # The Haar functions that span most volume get the earliest coordinates.
-        self._order = 1 + np.argsort(np.argsort(_steps((1 / halves).sum(axis=1)), kind="stable"))
+        self._order = 1 + np.argsort(np.argsort(_rounded_log((1 / halves).sum(axis=1)), kind="stable"))
 
     def __len__(self) -> int:
         """The number of modes."""
@@ -79,16 +76,16 @@ class Tree:
 
         return steer
 
-    def _sum(self, values: Any) -> Any:
+    def _sum(self, values: np.ndarray) -> np.ndarray:
         return self._comm.bcast(self._comm.reduce(values))  # The same bits on every rank.
 
     def _centres(self, cells: Cells, mass: np.ndarray) -> np.ndarray:
-        """Return ``[axis, cell]``, in typical cell widths: stretched cells go with a stretched field."""
+        """Return ``[axis, cell]`` in units of the mean cell width, as stretched cells suggest anisotropy."""
         centres = sum(cells.vertices.swapaxes(0, 1)) / cells.vertices.shape[1]
         widths = self._sum(
             mass @ abs(cells.vertices[:, 0] - centres) + mass @ abs(cells.vertices[:, -1] - centres)
         )
-        units = 2.0 ** (_steps(np.maximum(widths, 1e-6 * widths.max())) / 4)
+        units = 2.0 ** (_rounded_log(np.maximum(widths, 1e-6 * widths.max())) / 4)
         corner = np.min(self._comm.allgather(centres.min(axis=0, initial=np.inf)), axis=0)
         return np.ascontiguousarray(((centres - corner) / units).T)
 
@@ -101,13 +98,13 @@ class Tree:
             np.array([np.bincount(group, each, count) for each in (mass, *mass * x, *mass * x**2)], float)
         )
         means, squares = np.split(sums[1:] / sums[0], 2)
-        spreads = _steps(np.maximum(squares - means**2, 1e-3))
+        spreads = _rounded_log(np.maximum(squares - means**2, 1e-3))
         axis, step = spreads.argmax(axis=0), 2.0 ** (spreads.max(axis=0) // 8 - 3)
         cuts = (np.floor(means[axis, np.arange(count)] / step + 0.5 + OFFSET) - OFFSET) * step
         side = x[axis[group], np.arange(len(rows))] > cuts[group]
         return side, self._sum(np.bincount(2 * group + side, mass, 2 * count).astype(float)).reshape(-1, 2)
 
 
-def _steps(values: np.ndarray) -> np.ndarray:
+def _rounded_log(values: np.ndarray) -> np.ndarray:
     """Return logarithms, rounded to whole quarters of an octave."""
     return np.floor(4 * np.log2(values) + 0.5 + OFFSET)

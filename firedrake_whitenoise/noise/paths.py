@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..random.activity import note_draw, note_step
-from ..random.brownian import MODES, Increments, Motion
+from ..random.brownian import MODES, Increments, MotionGrids
 from ..random.normals import Stream
 from ..random.sobol import Points
 from ..random.times import aligned, merged
@@ -24,21 +24,21 @@ from .pipeline import Weights, checked_normals
 from .realisation import Realisation, Step
 
 #: For each component and purpose: its motion, and the caller's normals with a row between each two cuts.
-Given = dict[tuple[int, int], tuple[Motion, np.ndarray]]
+Given = dict[tuple[int, int], tuple[MotionGrids, np.ndarray]]
 
 
 class Paths:
-    """The `Coupling` of members with times. A draw picks a path, and each member then walks it alone."""
+    """Couples noises with times. A draw selects a path, and each member then steps through it on its own."""
 
     def __init__(self, realisations: Sequence[Realisation]) -> None:
         self.realisations = members = by_fineness(realisations)
-        grids = aligned([member.times for member in members])
+        grids = aligned([member.times for member in members if member.times is not None])
         # The leading member does not see the supermesh's normals, so those need only the other grids.
-        self._motions = Motion(grids), Motion([merged(grids[1:] or grids)])
+        self._motions = MotionGrids(grids), MotionGrids([merged(grids[1:] or grids)])
         transfers: Transfers = {}
-        self._walkers = [Walker(members, *each, self._motions, transfers) for each in zip(members, grids)]
-        self.simplices = self._walkers[-1].simplices
-        self._widths = {key: width for walker in self._walkers for key, width in walker.widths().items()}
+        self._paths = [MemberPath(members, *each, self._motions, transfers) for each in zip(members, grids)]
+        self.simplices = self._paths[-1].simplices
+        self._widths = {key: width for path in self._paths for key, width in path.widths().items()}
         self._row_lengths = [
             sum(width for (_, purpose), width in self._widths.items() if (purpose > 0) == kind)
             for kind in (False, True)
@@ -49,39 +49,39 @@ class Paths:
     def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
         """Draw antithetic pairs from now on, steered by ``points`` if any are given."""
         weights = cache(weights)
-        for walker in self._walkers:
-            walker.use_pairs(points, weights)
+        for path in self._paths:
+            path.use_pairs(points, weights)
 
     def draw(self, stream: Stream, index: int) -> None:
         """Put every member at the first step of this path."""
-        for walker in self._walkers:
-            walker.draw(stream, index)
+        for path in self._paths:
+            path.draw(stream, index)
 
-    def set_normals(self, z: Any) -> None:
+    def set_normals(self, z: ArrayLike) -> None:
         """Put every member at the first step of the path with these normals."""
-        z = checked_normals(z, self.num_normals, self._walkers[0].comm).copy()
+        z = checked_normals(z, self.num_normals, self._paths[0].comm).copy()
         given: Given = {}
         for kind, (motion, part) in enumerate(zip(self._motions, np.split(z, self._sizes[:1]))):
             keys = [key for key in sorted(self._widths) if (key[1] > 0) == kind]
             ends = list(accumulate(self._widths[key] for key in keys))
             blocks = np.split(part.reshape(len(motion.cuts) - 1, self._row_lengths[kind]), ends, axis=1)
             given |= {key: (motion, block) for key, block in zip(keys, blocks)}
-        for walker in self._walkers:
-            walker.follow(given)
+        for path in self._paths:
+            path.set_given(given)
 
 
-class Walker(Coupling):
+class MemberPath(Coupling):
     """The pipeline that fills one member, with its increment over one of its steps."""
 
     generator: Increments
-    most_modes = MODES
+    max_modes = MODES
 
     def __init__(
         self,
         members: Sequence[Realisation],
         own: Realisation,
         times: np.ndarray,
-        motions: tuple[Motion, Motion],
+        motions: tuple[MotionGrids, MotionGrids],
         transfers: Transfers,
     ) -> None:
         self._own, self._times, self._count = own, times, len(times) - 1
@@ -98,15 +98,15 @@ class Walker(Coupling):
         index, _ = self._select(stream, index)
         self._start(index, [*self.generator.planning, *(self._pairs[0] if self._pairs else self._steps)])
 
-    def _point(self, stream: Stream, index: int) -> int:
-        odd = super()._point(stream, index)
+    def _set_generator(self, stream: Stream, index: int) -> int:
+        odd = super()._set_generator(stream, index)
         self.generator.choose_opposite(odd)
         return odd
 
-    def follow(self, given: Given) -> None:
+    def set_given(self, given: Given) -> None:
         """Start on the path with the caller's normals."""
 
-        def fill(motion: Motion, z: np.ndarray, out: np.ndarray) -> None:
+        def fill(motion: MotionGrids, z: np.ndarray, out: np.ndarray) -> None:
             out[...] = motion.increment(z, self._times[self._own.step :][:2]).reshape(out.shape)
 
         steps, used = list(self._steps), dict.fromkeys(given, 0)
@@ -126,20 +126,20 @@ class Walker(Coupling):
         note_draw(self._own.cofunction)
 
     def _go_to(self, k: int) -> None:
-        k = self._agreed(k, self._count, self._checked_step, "the step")
+        k = self._checked_together(k, self._count, self._checked_step, "the step")
         self._fill(k)
         note_step(self._own.cofunction, k)
 
     def _fill(self, k: int) -> None:
         self._own.step = k
         self.generator.choose_step(k)
-        revisit = None if self._index is None else partial(self._revisit_step, k, self._walk, *self._selected)
-        self._run(self._walk, self._index, revisit)
+        redraw = None if self._index is None else partial(self._redraw_step, k, self._walk, *self._selected)
+        self._run(self._walk, self._index, redraw)
 
-    def _revisit_step(self, k: int, steps: list[Step], stream: Stream, index: int) -> AbstractContextManager:
-        return self._revisit([partial(self.generator.choose_step, k), *steps], stream, index)
+    def _redraw_step(self, k: int, steps: list[Step], stream: Stream, index: int) -> AbstractContextManager:
+        return self._redraw([partial(self.generator.choose_step, k), *steps], stream, index)
 
-    def _checked_step(self, k: Any) -> int:
+    def _checked_step(self, k: int) -> int:
         try:
             k = operator.index(k)
         except TypeError:
@@ -149,8 +149,8 @@ class Walker(Coupling):
         return k
 
 
-def joint(realisations: Sequence[Realisation]) -> Coupling | Paths:
-    """Return what draws these noises together. Collective."""
+def pipeline_for(realisations: Sequence[Realisation]) -> Coupling | Paths:
+    """Return the pipeline that draws these noises together. Collective."""
     timed = {each.times is not None for each in realisations}
     if len(timed) > 1:
         raise ValueError(

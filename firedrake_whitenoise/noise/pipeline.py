@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from .._backend.vectors import preserving
 from ..collective import together
 from ..random.activity import note_draw
 from ..random.normals import Generator, Stream, checked_index
 from ..random.sobol import COORDINATES, Points
-from .modes import Tree
-from .realisation import Realisation, Revisit, Step
+from .modes import HaarTree
+from .realisation import Realisation, Redraw, Step
 
 #: Normals are made and used this many at a time, so that they are still in the processor's cache.
 BATCH = 2**15
@@ -37,7 +37,7 @@ class Pipeline:
     """
 
     #: Sobol' points steer at most this many modes in space.
-    most_modes = COORDINATES
+    max_modes = COORDINATES
 
     def __init__(self, realisations: Sequence[Realisation], generator: Generator | None = None) -> None:
         self.realisations = realisations
@@ -91,15 +91,15 @@ class Pipeline:
         steps = list(self._steps)
         if points is not None:
             self._points = points
-            trees, emphasis = {}, weights(self._draws[0][2])
+            trees, cell_weights = {}, weights(self._draws[0][2])
             for start, stop, realisation, component in reversed(self._draws):
                 cells = realisation.space.components[component].basis.cells
                 own = points.part(component, len(self._draws))
                 if not own.width:
                     continue
                 if cells not in trees:
-                    per_part = None if emphasis is None else emphasis.repeat(len(cells.splits))
-                    trees[cells] = Tree(cells, per_part, min(own.width, self.most_modes))
+                    per_part = None if cell_weights is None else cell_weights.repeat(len(cells.splits))
+                    trees[cells] = HaarTree(cells, per_part, min(own.width, self.max_modes))
                     cells.trim()
                 modes = self._modes(len(trees[cells]), component, own)
                 steering = trees[cells].steering(self.normals_of(realisation, component), modes)
@@ -118,19 +118,19 @@ class Pipeline:
         """Put realisation ``index`` of the stream in place."""
         index, odd = self._select(stream, index)
         steps = self._pairs[odd] if self._pairs else self._steps
-        self._run(steps, index, partial(self._revisit, steps, stream, index))
+        self._run(steps, index, partial(self._redraw, steps, stream, index))
         for each in self.realisations:
             each.origin = stream, index - odd, odd
             note_draw(each.cofunction)
 
-    def _select(self, stream: Stream, index: Any) -> tuple[int, int]:
-        """Point the generator at a realisation. Return its index, and 1 if it is the opposite of a pair."""
-        index = self._agreed(index, 2**63, checked_index, "index")
+    def _select(self, stream: Stream, index: int) -> tuple[int, int]:
+        """Select a realisation. Return its index, and 1 if it is the opposite of a pair."""
+        index = self._checked_together(index, 2**63, checked_index, "index")
         if self._points:
             self._points.check_index(index)
-        return index, self._point(stream, index)
+        return index, self._set_generator(stream, index)
 
-    def _point(self, stream: Stream, index: int) -> int:
+    def _set_generator(self, stream: Stream, index: int) -> int:
         self._selected, odd = (stream, index), 0
         if self._pairs:
             self._pair, odd = divmod(index, 2)
@@ -138,22 +138,22 @@ class Pipeline:
         return odd
 
     @contextmanager
-    def _revisit(self, steps: list[Step], stream: Stream, index: int) -> Iterator[None]:
-        """Hold the numbers of an earlier draw within this context, and leave no trace of it."""
+    def _redraw(self, steps: list[Step], stream: Stream, index: int) -> Iterator[None]:
+        """Hold the values of an earlier draw within this context, and restore the present ones afterwards."""
         with ExitStack() as stack:
-            stack.callback(self._point, *self._selected)
+            stack.callback(self._set_generator, *self._selected)
             for each in self.realisations:
                 stack.enter_context(preserving(each.z))
                 stack.enter_context(each.vector.preserved())
                 each.vector.begin()
-            self._point(stream, index)
+            self._set_generator(stream, index)
             for step in steps:
                 step()
             for each in self.realisations:
                 each.vector.end()
             yield
 
-    def set_normals(self, z: Any) -> None:
+    def set_normals(self, z: ArrayLike) -> None:
         """Put the noise with these normals in place."""
         z = checked_normals(z, self.num_normals, self.comm)
         for each in self.realisations:
@@ -166,7 +166,7 @@ class Pipeline:
         for each in self.realisations:
             note_draw(each.cofunction)
 
-    def _agreed(self, number: Any, limit: int, checked: Callable[[Any], int], name: str) -> int:
+    def _checked_together(self, number: int, limit: int, checked: Callable[[int], int], name: str) -> int:
         """Return a number below ``limit``, or raise unless all ranks have it and their meshes are unmoved."""
         if self.comm.size > 1:  # If all is well, a single reduction shows it.
             valid = isinstance(number, int | np.integer) and 0 <= number < limit
@@ -186,18 +186,18 @@ class Pipeline:
             raise ValueError(f"{name} must be the same on every rank, but the ranks have {numbers}")
         return number
 
-    def _run(self, steps: list[Step], index: int | None, revisit: Revisit | None) -> None:
+    def _run(self, steps: list[Step], index: int | None, redraw: Redraw | None) -> None:
         self._event.begin()
         for each in self.realisations:
             each.vector.begin()
         for step in steps:
             step()
         for each in self.realisations:
-            each.finish(index, revisit)
+            each.finish(index, redraw)
         self._event.end()
 
 
-def checked_normals(z: Any, count: int, comm: Any) -> np.ndarray:
+def checked_normals(z: ArrayLike, count: int, comm: MPI.Comm) -> np.ndarray:
     """Return the caller's ``count`` normals as an array, or raise on every rank."""
     with together(comm):
         if np.iscomplexobj(z):

@@ -29,7 +29,7 @@ void restrict_pieces(int64_t n, const int32_t (*cells)[SIDES], const double (*fa
         for (int i = 0; i < FIRST; i++) miss[i] = z[cells[start][0]][i];
         for (; end < n && cells[end][0] == cells[start][0]; end++) {
             const double *F = factors[end];
-            // The factors stream from main memory, faster than the processor foresees.
+            // The factors stream from main memory, faster than the hardware prefetches them.
             for (int i = 0; i < STRIDE && i < 64; i += 8) __builtin_prefetch(F + 512 + i);
 #pragma GCC unroll 6
             for (int r = 0; r < FIRST; r++)

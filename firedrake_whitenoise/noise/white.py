@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import petsctools
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
@@ -21,7 +23,7 @@ from ..random.seeds import Seed
 from ..random.sobol import Points
 from ..random.times import checked_times
 from .coupling import Coupling
-from .paths import Paths, joint
+from .paths import Paths, pipeline_for
 from .realisation import Realisation
 
 # The tag that sets the normals of `auxiliary_normals` apart from those of cells, pieces and modes.
@@ -75,7 +77,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
 
     def __init__(
         self,
-        V: Any,
+        V: WithGeometry,
         *,
         times: ArrayLike | None = None,
         seed: Seed = None,
@@ -90,7 +92,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         super().__init__(V, name)
         with PETSc.Log.Event("WhiteNoiseSetUp"):
             self._realisation = Realisation(Space(V), self, grid)
-            pipeline = joint([self._realisation])
+            pipeline = pipeline_for([self._realisation])
         self._cursor = Cursor(pipeline, stream, sampling)
 
     @property
@@ -130,7 +132,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         return self._cursor.pipeline.num_normals
 
     @property
-    def field(self) -> Any:
+    def field(self) -> Function:
         """The noise as a cell-wise discontinuous Function, for use inside integrals.
 
         It follows each new sample, and ``assemble(inner(W.field, v)*dx)`` equals ``W``.
@@ -139,16 +141,17 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         self._realisation.follow_assignment()
         return self._realisation.field
 
-    def existing_field(self) -> list[Any]:
-        """For a MaternField: return :attr:`field` in a list, which is empty if no one has asked for it."""
+    def existing_field(self) -> list[Function]:
+        """For a field: return :attr:`field` in a list, which is empty if no one has asked for it."""
         return [self.field] if self._realisation.has_field else []
 
     def auxiliary_normals(self, count: int, component: int) -> np.ndarray:
-        """For a MaternField: return normals that go with this realisation, but are independent of it.
+        """For a field: return normals with the seed and index of this realisation, but independent of it.
 
         They are the same on all ranks and for all coupled noises, and opposite in an antithetic pair.
         """
         (stream, index, odd), generator = self._realisation.origin, Generator(self.comm)
+        assert stream is not None  # A noise starts as realisation 0.
         generator.select(stream, index)
         keys, out = np.arange(2 * count, dtype=np.uint64).reshape(-1, 2), np.empty(count)
         generator.binder(1, component, _AUXILIARY)(keys, out)()
@@ -219,7 +222,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
         """For the estimator: return a function that draws this noise and ``coarse`` together."""
         pair = [self] if coarse is None else [self, coarse]
-        return partial(joint([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
+        return partial(pipeline_for([noise._realisation for noise in pair]).draw, Stream(seed, self.comm))
 
     def couple_in_pairs(
         self, coarse: Self | None, seed: SeedSequence, points: Points | None, fields: Sequence[Driven]
@@ -230,7 +233,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
             each = [field.influence() for field in fields if field.noise is lead.cofunction]
             return np.max(each, axis=0) if each else None
 
-        coupling = joint([noise._realisation for noise in (self, coarse) if noise is not None])
+        coupling = pipeline_for([noise._realisation for noise in (self, coarse) if noise is not None])
         coupling.use_pairs(points, weights)
         return partial(coupling.draw, Stream(seed, self.comm))
 
@@ -248,7 +251,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
 
 
 class Cursor:
-    """A pipeline, the stream that it draws from and how, and the last index drawn."""
+    """A pipeline's position in its stream. The members of a coupled noise share one."""
 
     def __init__(self, pipeline: Coupling | Paths, stream: Stream, sampling: str) -> None:
         self.pipeline, self.stream, self.sampling = pipeline, stream, sampling

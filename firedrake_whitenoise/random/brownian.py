@@ -27,8 +27,8 @@ _MODES = 2**15
 _WHICH_STEP, _OPPOSITE = 5, 6
 
 
-class Motion:
-    """The grids on which a motion is made.
+class MotionGrids:
+    """The time grids on which a Brownian motion is constructed.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class Motion:
 class Increments(Generator):
     """Fills arrays with the increments over one step of ``times``, in place of normals.
 
-    ``motions`` has one `Motion` for the cells' own normals, and one for the normals of every other purpose.
+    ``motions`` has the grids for the cells' own normals, and those for the normals of every other purpose.
 
     Attributes
     ----------
@@ -64,10 +64,10 @@ class Increments(Generator):
         The component and the purpose of each such step, in order.
     """
 
-    def __init__(self, comm: MPI.Comm, times: np.ndarray, motions: tuple[Motion, Motion]) -> None:
+    def __init__(self, comm: MPI.Comm, times: np.ndarray, motions: tuple[MotionGrids, MotionGrids]) -> None:
         super().__init__(comm)
         self._state, self._times, self._motions = np.zeros(7, np.uint64), times, motions
-        self._terms: dict[tuple[Motion, bool], np.ndarray] = {}
+        self._terms: dict[tuple[MotionGrids, bool], np.ndarray] = {}
         self.planning: list[Callable[[], None]] = []
         self.bound: list[tuple[int, int]] = []
         self.choose_step = partial(self._state.__setitem__, _WHICH_STEP)
@@ -109,7 +109,7 @@ class Increments(Generator):
     def _library(self, count: int) -> ctypes.CDLL:
         return load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count})
 
-    def _terms_of(self, motion: Motion, tree: bool = False) -> np.ndarray:
+    def _terms_of(self, motion: MotionGrids, tree: bool = False) -> np.ndarray:
         if (motion, tree) not in self._terms:
             steps, cuts = motion.steps, motion.cuts
             spanned = 1 if steps is self._times else np.diff(np.searchsorted(steps, self._times)).max() + 1

@@ -1,7 +1,5 @@
 """The mixed mass matrix of two spaces, and the Galerkin projection between them."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import scipy.sparse
@@ -80,7 +78,7 @@ class SupermeshProjector:
         # and G the products of two such bases, the matrices are sums of Cᵀ G C over the components.
         source_numbers, target_numbers = global_numbers(V_source), global_numbers(V_target)
         products: dict[tuple[Basis, Basis], PETSc.Mat] = {}
-        mixed: Any = None
+        mixed: PETSc.Mat = None
         mass: PETSc.Mat = None
         for row, column in zip(target.components, source.components):
             if (row.basis, column.basis) not in products:

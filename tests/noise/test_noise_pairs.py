@@ -10,7 +10,7 @@ from spaces import LAGRANGE, OTHERS
 
 from firedrake_whitenoise import CoupledWhiteNoise, WhiteNoise, pad
 from firedrake_whitenoise.cells.geometry import Cells
-from firedrake_whitenoise.noise.modes import Tree
+from firedrake_whitenoise.noise.modes import HaarTree
 from firedrake_whitenoise.random.sobol import Points
 
 SPACES = LAGRANGE | OTHERS
@@ -68,7 +68,7 @@ def test_steering_keeps_the_normals_exactly_standard(most, weighted):
     """The new normals are A z + B y, and A Aᵀ + B Bᵀ must be the identity."""
     cells = Cells(moved(UnitSquareMesh(15, 14), lambda x: x**3))
     weights = 10 ** np.random.default_rng(1).uniform(-6, 0, len(cells)) if weighted else None
-    tree = Tree(cells, weights, most)
+    tree = HaarTree(cells, weights, most)
     z, y = np.zeros((len(cells), 2)), np.zeros(len(tree))
     steer, columns = tree.steering(z, lambda _: y), []
     for unit in np.eye(z.size + len(y)):

@@ -1,5 +1,5 @@
-// PyOP2's loop over a form's cells or facets, with other ends to it than PETSc's MatSetValues, which searches for
-// each entry every time. loop.py fills in the names after dollar signs.
+// PyOP2's loop over a form's cells or facets, which writes to precomputed offsets. PETSc's MatSetValues would search
+// for each entry every time. loop.py fills in the names after dollar signs.
 #include <complex.h>  // PyOP2's first line, for which gcc may have a precompiled header.
 #if $in_lanes
 #include "../vectorise.h"
@@ -16,7 +16,7 @@ enum { LANES = 4 };
 typedef double Lanes __attribute__((vector_size(8 * LANES), may_alias));
 #define EACH_LANE _Pragma("omp simd") for (int lane = 0; lane < LANES; lane++)
 
-// This stands where the loop expects its Mat.
+// The loop gets this in place of its Mat.
 typedef struct {
     int64_t cells, height, width;
     PetscInt *rows, *columns;
@@ -54,7 +54,7 @@ static inline __attribute__((always_inline)) void add_lanes(double *restrict val
         for (int i = 0; i < $entries; i++) values[places[i]] += ((const double *)$output)[i * LANES + lane];
 }
 
-// The inputs wait in several vectors, so that those are written well before they are read.
+// The inputs are buffered in several SIMD vectors, so that each is written well before it is read.
 enum { WAITING = 4 * LANES };
 
 static __attribute__((noinline)) const int32_t *flush(double *values, const int32_t *places, const Inputs *inputs,
