@@ -22,8 +22,8 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 from ufl.utils.sorting import sorted_by_count
 
+from .compilation import bare_call
 from .halos import Carrier, distinct_parts, exchange, has_halo, refresh_halos
-from .loops import bare_call
 from .vectors import Accumulator
 from .versions.shortcuts import attempt, internal
 

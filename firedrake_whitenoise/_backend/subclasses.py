@@ -21,8 +21,7 @@ from ufl.utils.stacks import StackDict
 
 from .taping.blocks import OwnConstructor, correct_firedrakes_blocks, mark_as_noise
 from .taping.constants import ChangeWatch
-from .taping.schedules import checkpoint_of
-from .taping.variables import note_data
+from .taping.variables import checkpoint_of, note_data
 
 Operand = ufl.BaseForm | Expr | float
 

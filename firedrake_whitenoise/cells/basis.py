@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from .._backend.loops import Argument, CellLoop
+from .._backend.compilation import Argument, CellLoop
 from ..collective import require
 from .geometry import Cells, chunks
 

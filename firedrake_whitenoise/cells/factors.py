@@ -12,7 +12,7 @@ from finat.ufl import FiniteElementBase
 from mpi4py import MPI
 
 from .._backend import elements
-from .._backend.loops import Argument, CellLoop
+from .._backend.compilation import Argument, CellLoop
 from ..collective import require
 from .basis import Basis
 from .geometry import Cells

@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 
 from .._backend import elements
 from .._backend.cells import cell_nodes
-from .._backend.loops import as_map
+from .._backend.compilation import as_map
 from .basis import Basis
 from .factors import Factors, degree_and_power, local_factors, riesz_factors
 from .geometry import Cells

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 from ..arguments import flag
-from ..random.sampling import checked_sampling
+from ..random.normals import checked_sampling
 from ..sampling.checkpoint.changes import ModelWatch
 from ..sampling.checkpoint.resuming import resume
 from ..sampling.checkpoint.storage import Storage

@@ -17,8 +17,7 @@ from .._backend.subclasses import DerivedConstant
 from ..random import activity, seeds
 from ..random.distributions import Marginal
 from ..random.inputs import Draw, Driven, RandomInput
-from ..random.normals import Stream, checked_index
-from ..random.sampling import checked_sampling
+from ..random.normals import Stream, checked_index, checked_sampling
 from ..random.seeds import Seed
 from ..random.sobol import Points
 

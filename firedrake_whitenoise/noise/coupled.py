@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..cells.space import check_space
 from ..collective import unanimous
-from ..random.sampling import checked_sampling
+from ..random.normals import checked_sampling
 from ..random.seeds import Seed
 from ..random.times import aligned, checked_times
 from ..supermesh.intersection import check_compatible

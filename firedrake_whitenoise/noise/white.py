@@ -17,8 +17,7 @@ from .._backend.numbering import owned_cells
 from .._backend.subclasses import NoiseCofunction
 from ..cells.space import Space, check_space
 from ..random.inputs import Draw, Driven, RandomInput, Resolution
-from ..random.normals import Generator, Stream
-from ..random.sampling import checked_sampling
+from ..random.normals import Generator, Stream, checked_sampling
 from ..random.seeds import Seed
 from ..random.sobol import Points
 from ..random.times import checked_times

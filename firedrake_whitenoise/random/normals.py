@@ -12,6 +12,9 @@ from .._backend.compilation import c_arguments, load_library
 from ..collective import together, unanimous
 from .seeds import Seed, seed_sequence
 
+#: The ways in which the realisations of a stream may depend on each other.
+SAMPLINGS = ("random", "antithetic", "sobol")
+
 
 class Stream:
     """A seed that all ranks agree on, as the generator's 256-bit key."""
@@ -61,3 +64,12 @@ class Generator:
         normals = load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count}).normals
         tag = tag_of(component, purpose)
         return lambda keys, out: partial(normals, *c_arguments(len(keys), keys, self._state, tag, out))
+
+
+def checked_sampling(sampling: object, comm: MPI.Comm | None = None) -> str:
+    """Return the name of a sampling, or raise. With ``comm`` it is collective, and all ranks must agree."""
+    if comm is not None and not unanimous(comm, repr(sampling)):
+        raise ValueError(f"sampling must be the same on every rank, but rank {comm.rank} has {sampling!r}.")
+    if not isinstance(sampling, str) or sampling not in SAMPLINGS:
+        raise ValueError(f"sampling must be one of {', '.join(map(repr, SAMPLINGS))}, not {sampling!r}.")
+    return sampling

@@ -7,7 +7,7 @@ from firedrake import *
 from helpers import run_python
 
 from firedrake_whitenoise import MaternField, RepeatedFunctional, RepeatedSolver, WhiteNoise
-from firedrake_whitenoise._backend import assembly, loops
+from firedrake_whitenoise._backend import assembly, compilation
 from firedrake_whitenoise._backend.matrices import loop
 from firedrake_whitenoise._backend.matrices.matrix import Matrix
 from firedrake_whitenoise._backend.versions import shortcuts, support
@@ -72,7 +72,7 @@ def test_another_missing_package_is_not_blamed_on_firedrake():
 
 
 def test_an_internal_of_noise_with_other_arguments_names_the_supported_versions(monkeypatch):
-    monkeypatch.setattr(loops, "compile_global_kernel", lambda kernel: None)
+    monkeypatch.setattr(compilation, "compile_global_kernel", lambda kernel: None)
     with pytest.raises(ImportError, match="positional argument.*supports Firedrake 2026.10"):
         WhiteNoise(FunctionSpace(UnitIntervalMesh(3), "CG", 1))
 
