@@ -1,7 +1,5 @@
 """Bases for subclasses of Firedrake's Cofunction, Function and Constant with their own constructors."""
 
-from __future__ import annotations
-
 import numbers
 from functools import cached_property
 from typing import Any, NoReturn

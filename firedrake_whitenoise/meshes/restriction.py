@@ -100,12 +100,10 @@ def _check_in_place(parent: MeshGeometry, mesh: MeshGeometry) -> None:
     here = Function(centres).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
     there = Function(centres).interpolate(parent.coordinates).dat.data_ro
     # A curved parent has a straight submesh, so the two may differ by a fraction of a cell.
-    size = (
-        Function(FunctionSpace(mesh, discontinuous(mesh), 0)).interpolate(ufl.CellDiameter(mesh)).dat.data_ro
-    )
+    diameter = Function(FunctionSpace(mesh, discontinuous(mesh), 0)).interpolate(ufl.CellDiameter(mesh))
     require(
         mesh.comm,
-        bool(np.all(np.abs(here - there).T <= size / 4)),
+        bool(np.all(np.abs(here - there).T <= diameter.dat.data_ro / 4)),
         ValueError(
             "V's Submesh does not lie where its parent does: the coordinates of one have been changed. "
             "Change both alike."

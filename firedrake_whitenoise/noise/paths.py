@@ -3,8 +3,6 @@
 So a member's step is the usual pipeline, run once on the motions' increments over that step.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
