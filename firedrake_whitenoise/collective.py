@@ -1,12 +1,12 @@
 """What all ranks must do together: raise errors, so that none is left waiting, warn, and free memory."""
 
-import inspect
 import os
 import pickle
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import takewhile
+from itertools import count
 from pathlib import Path
 
 from firedrake.petsc import PETSc
@@ -41,8 +41,15 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def warn(text: str) -> None:
     """Issue a warning that points to the line that called this package."""
     package = str(Path(__file__).parent) + os.sep
-    ours = takewhile(lambda frame: frame.filename.startswith(package), inspect.stack(context=0))
-    warnings.warn(text, stacklevel=1 + len(list(ours)))
+    if sys.version_info >= (3, 12):
+        warnings.warn(text, stacklevel=2, skip_file_prefixes=(package,))
+        return
+    for level in count(2):  # Python 3.11 cannot skip files, so trial warnings find the first one outside.
+        with warnings.catch_warnings(record=True, action="always") as trial:
+            warnings.warn(text, stacklevel=level)
+        if not trial[-1].filename.startswith(package):
+            break
+    warnings.warn(text, stacklevel=level)
 
 
 def free_garbage(comm: MPI.Comm) -> None:

@@ -71,6 +71,42 @@ def test_the_estimator_reads_no_private_name_of_a_noise_or_a_field():
     assert private and not private & foreign
 
 
+def names_in(path):
+    """Every identifier that a module uses, outside strings and comments."""
+    fields = ("id", "attr", "name", "arg")
+    return {getattr(node, field, None) for node in ast.walk(TREES[path]) for field in fields}
+
+
+def test_the_estimator_knows_fields_by_their_protocol_alone():
+    for path in TREES:
+        if path.parts[0] in ("mlmc", "sampling"):
+            assert not [name for name in imports(path) if re.match(r"\w+\.(gaussian|spde)\b", name)], path
+            assert not names_in(path) & {"MaternField", "GaussianField", "SPDEField"}, path
+
+
+def test_nothing_reads_bytecode_or_frames():
+    names = {"co_code", "co_names", "co_consts", "_getframe", "currentframe", "f_back", "f_locals"}
+    for path in TREES:
+        assert not names_in(path) & (names | {"extract_stack", "walk_stack", "getouterframes"}), path
+        assert not [name for name in imports(path) if re.match(r"(dis|opcode)\b", name)], path
+        assert "inspect.stack" not in ast.unparse(TREES[path]), path
+
+
+def test_lower_layers_cannot_ask_whether_an_estimator_is_running():
+    """They write to the log of activity and never read it. One module looks at the warning filters."""
+    for path in TREES:
+        if path.parts[0] not in ("mlmc", "sampling"):
+            source = ast.unparse(TREES[path])
+            assert not re.search(r"activity\.(now|since|_)|seeds\.defaulting_to", source), path
+            assert not {name.split(".")[-1] for name in imports(path)} & {"now", "since", "defaulting_to"}
+            assert "warnings.filters" not in source or path == Path("random/faults.py"), path
+
+
+def test_the_noise_of_a_sample_rests_on_no_search_of_the_model():
+    for name in "coupling", "recording":
+        assert not names_in(Path(f"sampling/models/{name}.py")) & {"contents", "attributes", "variables"}
+
+
 def test_no_two_classes_share_a_name():
     classes = (node for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
     assert [

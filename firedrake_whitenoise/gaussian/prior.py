@@ -12,10 +12,10 @@ from ufl.domain import extract_unique_domain
 
 from .._backend.cells import CoordinateWatch
 from .._backend.elements import is_nodal
-from ..collective import free_garbage, require, warn
+from ..collective import free_garbage, require
 from ..linear.inversion.inverse import NoRoom
 from ..meshes.restriction import restriction
-from ..random.activity import is_recorded
+from ..random.faults import Faults
 from ..spde.matern.check import variance_fault
 from ..spde.matern.equation import SPDE, work_vector
 from ..spde.matern.lengths import check_length, continue_length, resolution_fault
@@ -38,8 +38,8 @@ class Prior:
     ----------
     stamp : object
         Replaced whenever the SPDE changes.
-    faults : dict
-        What is amiss with the latest length and mean, for the estimator to report.
+    faults : Faults
+        What is wrong with the field.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Prior:
         self._inner, self._inner_values = work_vector(space)
         self._outer, self._outer_values = work_vector(spde.space)
         self.nodes = len(self._inner_values)
-        self.faults, self._warned, self.stamp = dict[str, str](), set[str](), object()
+        self.faults, self.stamp = Faults(space.dim() * math.prod(shape)), object()
         self._jumps: Jumps | None = None
         self._jump_checks = 0.0
         if not self.mean.is_uniform and may_jump(self.mean.value):
@@ -76,7 +76,7 @@ class Prior:
         for watch in self._watches:
             watch.check()
         if self.std.refresh(self.scaling.set_std) | self.mean.refresh(self._use_mean) and self._jumps:
-            self.report("jumps", self._jumps.fault(self.scaling.stds))
+            self.faults.report({"jumps": self._jumps.fault(self.scaling.stds)})
         if not self.spde.prefer(top):
             self.length.forget()
         self.length.refresh(self._use_length)
@@ -101,23 +101,10 @@ class Prior:
         """Return the covariance times an array, for a component with this factor of the scaling."""
         return factor * self.read(*self.spde.covary(self.spread(factor * dual)))
 
-    def report(self, kind: str, text: str) -> None:
-        """Warn once of each kind of fault. In a model, the estimator does if this level is its finest."""
-        if is_recorded():
-            self.faults[kind] = "" if kind in self._warned else text
-        elif text and kind not in self._warned:
-            self._warned.add(kind)
-            self.faults.pop(kind, None)
-            warn(text)
-
-    def has_reported(self, kind: str) -> bool:
-        """Whether this kind of fault has been found."""
-        return kind in self._warned or bool(self.faults.get(kind))
-
     def _use_mean(self, mean: Any) -> None:
         self.scaling.set_mean(mean)
         self._jumps = None
-        if self._jump_checks > 0 and "jumps" not in self._warned:
+        if self._jump_checks > 0 and not self.faults.has_warned("jumps"):
             self._jump_checks -= 1
             self._jumps = Jumps(mean, self.scaling, self.comm)
 
@@ -131,14 +118,9 @@ class Prior:
         self.spde.set_length(length)
         if self.exact:
             self._rescale()
-        elif self._check and "variance" not in self._warned:
+        elif self._check and not self.faults.has_warned("variance"):
             faults["variance"] = self._variance_fault()
-        new = {kind: text for kind, text in faults.items() if text and kind not in self._warned}
-        text = " ".join(new.values())
-        self.faults["length"] = text if is_recorded() else ""
-        if new and not is_recorded():
-            self._warned.update(new)
-            warn(text)
+        self.faults.report(faults)
 
     def unit_variance(self) -> np.ndarray:
         """Return the diagonal of the covariance of R F b."""

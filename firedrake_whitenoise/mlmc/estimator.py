@@ -100,7 +100,7 @@ class MLMC:
         seed: Any = None,
         sampling: str = "random",
         ensemble: Any = None,
-        comm: Any = None,
+        comm: MPI.Comm | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         cost: Callable[[int], float] | Sequence[float] | None = None,
         progress: bool | None = None,
@@ -129,7 +129,8 @@ class MLMC:
         self._hierarchy, self._samples = Hierarchy(source, max_level, self._keep_bytes), Samples()
         self._watch, self._leaks = ModelWatch(), Leaks()
         self._storage = None if checkpoint is None else Storage(checkpoint)
-        self._ensemble, self._comm, self._cost, self._progress = ensemble, comm, cost, progress
+        self._ensemble, self._cost, self._progress = ensemble, cost, progress
+        self._comm: MPI.Comm | None = comm
 
     @classmethod
     def from_sampler(cls, sampler: Callable[[int, Any], Any], **options: Any) -> MLMC:

@@ -70,7 +70,7 @@ class RandomConstant(DerivedConstant, RandomInput):
         *,
         seed: Seed = None,
         sampling: str = "random",
-        comm: Any = None,
+        comm: MPI.Comm | None = None,
         name: str | None = None,
     ) -> None:
         if comm is not None and not isinstance(comm, MPI.Intracomm):
@@ -141,7 +141,7 @@ class RandomConstant(DerivedConstant, RandomInput):
         """Return a function that draws from these normals into this constant."""
         most = max(BLOCK // self.num_normals, 1) if self._marginal.takes_rows else 1
         held, z, values = range(0), np.empty(0), np.empty(0)
-        finite: Any = []
+        finite = np.empty(0, bool)
 
         def draw(index: int) -> None:
             nonlocal held, z, values, finite
@@ -191,7 +191,7 @@ class RandomConstant(DerivedConstant, RandomInput):
         return f"a random constant of shape {self.ufl_shape}"
 
 
-def _normals(seed: Any, size: int, paired: bool, points: Points | None) -> Callable[[int, int], np.ndarray]:
+def _normals(seed: Seed, size: int, paired: bool, points: Points | None) -> Callable[[int, int], np.ndarray]:
     """Return a function from a first index and a count to the normals of those realisations, one a row."""
     key, counters = seeds.child(seed, _TAG).generate_state(2, np.uint64), -(-size // 4)
     steered = min(size, points.width) if points else 0
@@ -213,7 +213,7 @@ def _normals(seed: Any, size: int, paired: bool, points: Points | None) -> Calla
     return pairs if paired else rows
 
 
-def _checked_shape(shape: Any) -> tuple[int, ...]:
+def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     message = f"shape must be a tuple of positive integers, such as () or (2,), not {shape!r}."
     try:
         axes = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))
@@ -224,14 +224,8 @@ def _checked_shape(shape: Any) -> tuple[int, ...]:
     return axes
 
 
-def _agreed_seed(seed: Seed, comm: Any) -> Seed:
+def _agreed_seed(seed: Seed, comm: MPI.Comm | None) -> Seed:
     """Return a seed that is equal on the ranks, without waiting for any that may never make this constant."""
     if comm is None and seed is None:
-        seed = activity.spare_seed()
-        if seed is None and activity.is_recorded() and MPI.COMM_WORLD.size > 1:
-            raise ValueError(
-                "A RandomConstant that is made during a sample needs seed= or comm=, to be equal on all "
-                "ranks. Better, make it once and list it in the level's `noise`."
-            )
-        comm = MPI.COMM_WORLD if seed is None else None
+        seed = seeds.default_seed()
     return Stream(seed, MPI.COMM_SELF if comm is None else comm).seed

@@ -9,6 +9,7 @@ import petsctools
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 
@@ -73,6 +74,8 @@ class WhiteNoise(NoiseCofunction, RandomInput):
     >>> [(t, dt) for t, dt in dW.sample(3).steps()]
     [(0.25, 0.25), (1.0, 0.75)]
     """
+
+    comm: MPI.Comm
 
     def __init__(
         self,

@@ -1,76 +1,84 @@
-"""A record of the noises that some code draws and the fields that it updates.
+"""When each noise was last drawn or stepped, and each field last updated.
 
-The estimator keeps one for each level of a model, to find randomness that escapes its coupling.
+Noises and fields only write here, and always in the same way. An estimator reads what has happened since it
+called a level, to find randomness that escapes its coupling. Time is the number of events so far.
 """
 
-from collections import defaultdict
-from collections.abc import Callable
-from itertools import count
-from typing import Any, TypeVar
-from weakref import WeakValueDictionary
+from __future__ import annotations
 
-T = TypeVar("T")
+import weakref
+from dataclasses import dataclass
 
+from .faults import Faults
+from .inputs import Driven, RandomInput
 
-class Activity:
-    """The fields updated and the noises drawn, by ``id``, as long as they live."""
-
-    def __init__(self, *, building: bool = False) -> None:
-        #: While a level is built, this numbers the inputs that have no seed and no ranks to agree on one.
-        self.seeds = count() if building else None
-        self.updated: WeakValueDictionary[int, Any] = WeakValueDictionary()
-        self.drawn: WeakValueDictionary[int, Any] = WeakValueDictionary()
-        #: Whether any noise was drawn, even one that has since been deleted.
-        self.drew = False
-        #: Up to two steps that a noise with times went to, or at which a field was updated.
-        self.steps: defaultdict[int, set[int]] = defaultdict(set)
-        #: The first fault of a field that is to be reported on any level, and not only on the finest.
-        self.doubt = ""
-        #: By a field's number of dofs, the latest fault that such a field found in itself, or "".
-        self.faults: dict[int, str] = {}
+#: Each time that the log grows by this many entries, older ones of deleted objects are dropped.
+PRUNE_EVERY = 1024
 
 
-_current: Activity | None = None
+@dataclass(slots=True)
+class Usage:
+    """The latest events of one noise or field. It outlives its owner for a while."""
+
+    owner: weakref.ref[RandomInput | Driven]
+    time: int = 0  #: Of the latest event of any kind.
+    drawn: int = 0
+    updated: int = 0
+    #: The last two different steps that a noise went to or a field was updated at, each with its time.
+    steps: tuple[tuple[int, int], ...] = ()
+    faults: Faults | None = None
 
 
-def recording(activity: Activity | None, function: Callable[[], T]) -> T:
-    """Call ``function``, and note what it does in ``activity``; nowhere, if that is None."""
-    global _current
-    outer, _current = _current, activity
-    try:
-        return function()
-    finally:
-        _current = outer
+_log: dict[int, Usage] = {}  # By the id of the weak reference, with the latest event last.
+_time = 0
 
 
-def is_recorded() -> bool:
-    """Whether the estimator is building or calling a level."""
-    return _current is not None
+def now() -> int:
+    """Return the time of the latest event."""
+    return _time
 
 
-def spare_seed() -> list[int] | None:
-    """Return another seed at each call while a level is built, in the same order on all ranks and levels."""
-    return [next(_current.seeds), 2**32 - 1] if _current and _current.seeds else None
+def since(time: int) -> list[Usage]:
+    """Return the entries that have an event after ``time``, the latest last."""
+    found = []
+    for usage in reversed(_log.values()):
+        if usage.time <= time:
+            break
+        found.append(usage)
+    return found[::-1]
 
 
-def note_update(field: Any, size: int, fault: str) -> None:
-    if _current is not None:
-        if fault or size not in _current.faults:
-            _current.faults[size] = fault
-        if id(field) not in _current.updated:
-            _current.updated[id(field)] = field
+def note_draw(noise: RandomInput) -> None:
+    """Record that an input has taken a new realisation."""
+    _touch(noise).drawn = _time
 
 
-def note_doubt(text: str) -> None:
-    if _current is not None:
-        _current.doubt = _current.doubt or text
+def note_update(field: Driven) -> None:
+    """Record that a field has been computed from its noise."""
+    usage = _touch(field)
+    usage.updated, usage.faults = _time, field.faults
 
 
-def note_step(owner: Any, step: int) -> None:
-    if _current is not None and len(steps := _current.steps[id(owner)]) < 2:
-        steps.add(step)
+def note_step(owner: RandomInput | Driven, step: int) -> None:
+    """Record that a noise with times has gone to this step, or that a field has been updated at it."""
+    usage = _touch(owner)
+    earlier = usage.steps[1:] if usage.steps and usage.steps[0][0] == step else usage.steps[:1]
+    usage.steps = ((step, _time), *earlier)
 
 
-def note_draw(noise: Any) -> None:
-    if _current is not None:
-        _current.drawn[id(noise)], _current.drew = noise, True
+def forget(noise: RandomInput) -> None:
+    """Drop the events so far of a noise that the package has made for its own use."""
+    _log.pop(id(weakref.ref(noise)), None)
+
+
+def _touch(owner: RandomInput | Driven) -> Usage:
+    global _time
+    reference = weakref.ref(owner)  # Python returns the same object for as long as the log holds it.
+    if (usage := _log.pop(id(reference), None)) is None:
+        usage = Usage(reference)
+        if len(_log) % PRUNE_EVERY == 0:
+            for key in [key for key in list(_log)[: -PRUNE_EVERY // 2] if _log[key].owner() is None]:
+                del _log[key]
+    usage.time = _time = _time + 1
+    _log[id(reference)] = usage
+    return usage

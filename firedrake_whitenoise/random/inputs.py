@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeGuard
+from weakref import WeakValueDictionary
 
 import numpy as np
+from mpi4py import MPI
 from numpy.random import SeedSequence
 
+from .faults import Faults
 from .sobol import Points
+
+if TYPE_CHECKING:
+    from firedrake import Constant, Function
+    from firedrake.functionspaceimpl import WithGeometry
 
 #: Puts the realisation with this index into both inputs of a pair. Collective.
 Draw = Callable[[int], None]
@@ -25,13 +32,27 @@ class Resolution(NamedTuple):
 
 
 class Driven(Protocol):
-    """A field that a noise drives."""
+    """A field that a noise drives: all that an estimator knows of it.
+
+    When it has been made, it calls ``noise.register(self)``. At each update it calls
+    ``activity.note_update(self)`` and, if its noise has times, ``activity.note_step``.
+    """
+
+    faults: Faults
+    #: What its parameters are written in.
+    parameter_functions: list[Function]
+    parameter_constants: list[Constant]
 
     @property
-    def noise(self) -> Any: ...
+    def noise(self) -> RandomInput: ...
+
+    def function_space(self) -> WithGeometry: ...
 
     def influence(self) -> np.ndarray:
         """Return how much the noise in each owned cell of its mesh matters, in (0, 1]. Collective."""
+
+    def fault_over_samples(self, count: int) -> str:
+        """Return what is wrong if its latest updates, up to ``count``, were samples of one model; or ""."""
 
 
 class RandomInput:
@@ -46,7 +67,22 @@ class RandomInput:
         The ranks that hold it together; None if each has all of it.
     """
 
-    comm: Any
+    comm: MPI.Comm | None
+
+    # A subclass need not call a constructor, so these are set when the first field registers.
+    _driven: WeakValueDictionary[int, Driven] | None = None
+    _registered = 0
+
+    def register(self, field: Driven) -> None:
+        """For a field: note that this input drives it. That does not keep the field alive."""
+        if self._driven is None:
+            self._driven = WeakValueDictionary()
+        self._driven[self._registered] = field
+        self._registered += 1
+
+    def driven_fields(self) -> dict[int, Driven]:
+        """For the estimator: return the fields that Python has not deleted, by their order of creation."""
+        return dict(self._driven or {})
 
     @property
     def index(self) -> int | None:
@@ -88,3 +124,8 @@ class RandomInput:
     def resolution(self) -> Resolution:
         """Return the size of the input's mesh, by which levels are compared; all zeros without a mesh."""
         return Resolution()
+
+
+def is_driven(value: object) -> TypeGuard[Driven]:
+    """Whether ``value`` is a field. Unlike ``isinstance`` with a protocol, this runs none of its code."""
+    return all(hasattr(type(value), name) for name in ("influence", "fault_over_samples"))

@@ -2,13 +2,41 @@
 
 import json
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.random import SeedSequence
 
 Seed = int | Sequence[int] | SeedSequence | None
+
+
+def _shared_entropy() -> Seed:
+    return MPI.COMM_WORLD.bcast(SeedSequence().entropy)
+
+
+_default: ContextVar[Callable[[], Seed]] = ContextVar("default seed", default=_shared_entropy)
+
+
+def default_seed() -> Seed:
+    """Return a seed for an input that has neither a seed nor a communicator, the same on all its ranks.
+
+    That is fresh entropy, collective on ``COMM_WORLD``, unless :func:`defaulting_to` has another source.
+    """
+    return _default.get()()
+
+
+@contextmanager
+def defaulting_to(source: Callable[[], Seed]) -> Iterator[None]:
+    """Take default seeds from ``source``, for code that only some ranks run."""
+    token = _default.set(source)
+    try:
+        yield
+    finally:
+        _default.reset(token)
 
 
 def seed_sequence(seed: Any) -> SeedSequence:

@@ -15,8 +15,7 @@ from ..._backend.tape import note_result, record
 from ..._backend.taping.variables import note_data
 from ...linear.scales import largest
 from ...noise.white import WhiteNoise
-from ...random import seeds
-from ...random.activity import recording
+from ...random import activity, seeds
 from ...spde.matern.precision import Precision
 from ..data.posterior import Posterior
 from .state import WithParameters
@@ -152,7 +151,8 @@ class NoiseGenerator(WhiteNoiseGenerator):
     """Firedrake's interface to a `WhiteNoise`, whose samples do not depend on the number of ranks."""
 
     def __init__(self, V: Any, seed: Any) -> None:
-        self.function_space, self.noise = V, recording(None, lambda: WhiteNoise(V, seed=seed))
+        self.function_space, self.noise = V, WhiteNoise(V, seed=seed)
+        activity.forget(self.noise)  # Until it is sampled, it is no part of a user's model.
 
     def sample(self, *, rng: Any = None, tensor: Any = None, apply_riesz: bool = False) -> Any:
         """Return the next realisation as a Cofunction or, with ``apply_riesz``, as a Function."""

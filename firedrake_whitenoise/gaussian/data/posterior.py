@@ -9,9 +9,8 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ...collective import together, warn
+from ...collective import together
 from ...noise.white import WhiteNoise
-from ...random.activity import is_recorded
 from ...spde.matern.subgrid import Subgrid
 from ..prior import Prior
 from .closeness import Harm, harm_of_close_points
@@ -53,20 +52,14 @@ class Posterior:
     """The posterior, or the prior if there are no data. Call ``prior.refresh()`` before any method.
 
     Every call is collective.
-
-    Attributes
-    ----------
-    doubts : dict
-        The warnings that the estimator gives for any level, and not only for its finest. One is that the mesh
-        cannot meet the exact data, which outside a model raises instead.
     """
 
     def __init__(self, prior: Prior, observations: Observations | None) -> None:
         if observations is not None:
             with together(prior.comm):
                 observations = observations.checked_copy()
-        self.prior, self.observations, self.doubts = prior, observations, dict[str, str]()
-        self._is_perturbed, self._in_model = False, is_recorded()
+        self.prior, self.observations = prior, observations
+        self._is_perturbed = False
         self._given: dict[int, tuple[Any, Any, Conditioned | Perturbed]] = {}
         self._shared: tuple[Any, Columns] | None = None
         self._kriging: dict[int, _Kriging] = {}
@@ -80,10 +73,8 @@ class Posterior:
             self._use(observations)
             with stop_annotating():
                 self._probe, self._places = probe_of(observations, prior.space, prior.shape)
-            if prior.mean.random and self._in_model:
-                self.doubts["mean"] = RANDOM_MEAN
-            elif prior.mean.random:
-                warn(RANDOM_MEAN)
+            if prior.mean.random:
+                prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
 
     def _use(self, observations: Observations) -> None:
         check_same_on_all_ranks(observations, self.prior.comm)
@@ -159,11 +150,10 @@ class Posterior:
 
     def _check_closeness(self, component: int, residual: np.ndarray, *, of_likelihood: bool) -> None:
         """Check each new conditioning once, until points are found that the mesh does not resolve."""
-        prior, has_warned = (
-            self.prior,
-            self.prior.has_reported("close") or self.doubts.keys() & {"close", "unmet"},
-        )
-        if has_warned or self._counts_subgrid or not len(self._probe.crowded):
+        prior = self.prior
+        if "close" in prior.faults or "unmet" in prior.faults:
+            return
+        if self._counts_subgrid or not len(self._probe.crowded):
             return
         given = self.given(component)
         if (harm := self._harms.get(component)) is None:
@@ -171,17 +161,18 @@ class Posterior:
                 given, self._remainders(), self._stds(component), residual, prior.comm
             )
             self._harms[component] = harm
-        if harm.is_severe and is_recorded():  # Finer levels remove its bias, but not its variance.
-            self.doubts["close"] = harm.text
-        elif harm.moves_mean or of_likelihood:
-            prior.report("close", harm.text)
+        if harm.moves_mean or of_likelihood:
+            # Finer levels remove the bias of a severe harm, but not its variance.
+            prior.faults.report({"close": harm.text}, on_any_mesh=harm.is_severe)
 
     def watch_mean(self) -> None:
-        """Notice a plain Function or Constant in the mean that a model fills at random."""
+        """Count the updates in a row that have had a new mean."""
         means = self.prior.scaling.means
         self._changes, self._last_means = 0 if means is self._last_means else self._changes + 1, means
-        if self._changes > CHANGES:
-            self.doubts["mean"] = RANDOM_MEAN
+
+    def fault_over_samples(self, count: int) -> str:
+        """Notice a plain Function or Constant in the mean that a model has filled at random."""
+        return RANDOM_MEAN if min(self._changes, count) > CHANGES else ""
 
     def perturbations(self, noise: WhiteNoise) -> list[np.ndarray] | None:
         """Return the normals for the data's errors that go with this realisation, if any are needed."""
@@ -257,9 +248,9 @@ class Posterior:
         )
         if not self._counts_subgrid:
             text += " If they are close, give Observations(..., subgrid=True)."
-        if not self._in_model:
-            raise ValueError(text)
-        self.doubts["unmet"] = f"{text} This level fits them by least squares, which finer ones correct."
+        self.prior.faults.report_unmet_data(
+            text, "This level fits them by least squares, which finer ones correct."
+        )
 
     def log_likelihood(self) -> float:
         """Return the logarithm of the data's density."""

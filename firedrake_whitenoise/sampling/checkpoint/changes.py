@@ -159,7 +159,7 @@ def _follow(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, se
 
 def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team) -> bool:
     """Whether the model would now build levels that do not give the samples."""
-    spare = hierarchy.renewed(keep_levels=False)
+    spare = hierarchy.rebuilt()
     spare.source.choose_scheme(team, hierarchy.source.scheme)
     again = Recomputation(samples, spare, leaks, team)
     for level, tallies in enumerate(samples.tallies):

@@ -60,7 +60,7 @@ class Comparison:
         self._seconds, self._extremes_from = seconds / max(len(tallies), 1), extremes_from
         self._excused = excused
         self._tied: list[Name] = []
-        self._evidence: list[dict[Name, _Evidence]] = []
+        self._evidence: dict[int, dict[Name, _Evidence]] = {}
 
     def check(self, level: int) -> tuple[str, Tallies]:
         """Return how the level differs, if it does; and its tallies, with the new witnesses."""
@@ -68,7 +68,7 @@ class Comparison:
         found = {
             name: _Evidence(each, source.quantities[level][name]) for name, each in stored.by_name.items()
         }
-        self._evidence.append(found)
+        self._evidence[level] = found
         self._gather(level, found)
         single: dict[int, Rows] = {}
         for name, evidence in found.items():
@@ -91,6 +91,7 @@ class Comparison:
         team, taken = self._team, self._tallies[level].count
         count = 1 if level else min(max(taken // 20, FEWEST_SAMPLES), MOST_SAMPLES, taken)
         if level == 0 and count > 1:
+            self._tied = []
             indices, parts = zip(*self._recompute(level, 1, count))
             for name, rows in joined(parts).items():
                 found[name].add(np.concatenate(indices), rows)

@@ -6,6 +6,7 @@ from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
 from ..models.source import listed
 from ..parallel.team import Team
+from ..records.tally import Tallies
 from .comparison import Comparison, seconds_to_compare
 from .layout import Stored
 from .storage import Storage
@@ -31,26 +32,34 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
                     f"is from other levels: level {level} gave shape {was}{suffix}, and gives {shape}"
                 )
     tallies, kept = storage.restore(stored, hierarchy, team)
-
-    def another_model(difference: str) -> ValueError:
-        return refusal(
-            f"is from other levels or another seed: {difference}. The model must be unchanged, with "
-            "samples that depend on level and index alone. If its solvers have loose tolerances, use "
-            "as many ranks for each sample as before"
-        )
-
-    for level, (tally, first) in enumerate(zip(tallies, first_samples, strict=True)):
-        # A model's coarse value comes from the level below, which has been compared. Its noise may
-        # depend on how this machine rounds, which does not change its distribution.
-        for name in stored.names:
-            pair = tally.by_name[name], first.by_name[name]
-            if not hierarchy.agree(level, name, *pair, team, coarse=source.is_sampler):
-                suffix = "" if name is None else f" of {name!r}"
-                raise another_model(f"sample 0 of level {level} now has another value{suffix}")
     comparison = Comparison(hierarchy.evaluator, tallies, team, seconds_to_compare(tallies, team))
-    for level in range(len(tallies)):
-        difference, tallies[level] = comparison.check(level)
-        if difference:
-            raise another_model(difference)
+    for level, first in enumerate(first_samples):
+        differences = []
+        for is_new in source.variants(level, team):
+            if is_new:
+                hierarchy.build(level, team)
+                first = hierarchy.first_sample(level, team)
+            difference = _first_difference(level, tallies[level], first, hierarchy, team)
+            if not difference:
+                difference, tallies[level] = comparison.check(level)
+            if not difference:
+                break
+            differences.append(difference)
+        else:
+            raise refusal(
+                f"is from other levels or another seed: {differences[0]}. The model must be unchanged, with "
+                "samples that depend on level and index alone. If its solvers have loose tolerances, use "
+                "as many ranks for each sample as before"
+            )
     storage.file.accept()
     return Samples(tallies, kept, stored.goal, stored.targets)
+
+
+def _first_difference(level: int, stored: Tallies, first: Tallies, hierarchy: Hierarchy, team: Team) -> str:
+    # A model's coarse value comes from the level below, which has been compared. Its noise may
+    # depend on how this machine rounds, which does not change its distribution.
+    coarse = hierarchy.source.is_sampler
+    for name, tally in stored.by_name.items():
+        if not hierarchy.agree(level, name, tally, first.by_name[name], team, coarse=coarse):
+            return f"sample 0 of level {level} now has another value{'' if name is None else f' of {name!r}'}"
+    return ""

@@ -165,7 +165,7 @@ class Evaluator:
         except BaseException as interrupt:
             failure = interrupt
         if failure is None:
-            self.source.tidy(team)
+            self.source.free_garbage(team)
         if blocks:
             yield tuple(map(joined, zip(*blocks, strict=True)))
         if failure is not None:

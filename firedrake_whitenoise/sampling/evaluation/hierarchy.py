@@ -31,6 +31,10 @@ class Hierarchy:
         new.seconds = dict(self.seconds) if keep_levels else {}
         return new
 
+    def rebuilt(self) -> Hierarchy:
+        """Return a hierarchy that builds its levels anew, to compare their samples with these."""
+        return Hierarchy(self.source.rebuilt(), self.max_level, self._keep_bytes)
+
     def quantities(self, name: Name, count: int) -> list[Quantity]:
         """Return the kind of one quantity on the first ``count`` levels."""
         return [self.source.quantities[level][name] for level in range(count)]

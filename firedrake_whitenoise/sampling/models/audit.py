@@ -1,14 +1,13 @@
-"""Randomness in a level that the estimator's samples do not reach."""
+"""Warnings about a model: randomness that the estimator's samples do not reach, and faults of its fields."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from ...random.activity import Activity
-from ...random.inputs import RandomInput
-from ...spde import MaternField
+from ...random.inputs import RandomInput, is_driven
 from .contents import Item
+from .levels import BuiltLevel, Levels
+from .recording import Recording
 
 ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
 
@@ -16,56 +15,84 @@ ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
 UNNAMED = "A noise that the level does not hold"
 
 
-def escapes(level: Any, noises: Collection[Any], found: Sequence[Item], activity: Activity) -> Iterator[str]:
-    """Describe each field or noise of ``level`` that does not follow the estimator's samples.
+class Audit:
+    """Compares what the levels hold with what their calls have done. It is not collective."""
 
-    ``noises`` are those that the estimator draws, ``found`` is what the level holds, and ``activity`` is
-    what its calls have done.
-    """
-    coupled = set(map(id, noises))
-    frozen = _frozen(level)
-    items = {id(item.value): item for item in found if isinstance(item.value, MaternField | RandomInput)}
-    for each in [*activity.updated.values(), *activity.drawn.values()]:
+    def __init__(self, levels: Levels) -> None:
+        self._levels, self._built = levels, 0
+        self._contents: dict[int, list[Item]] = {}
+
+    def warnings(self, count: int) -> list[str]:
+        """Return what the first ``count`` levels do that biases the estimate."""
+        if self._built != (built := len(list(self._levels))):
+            self._built, self._contents = built, {}  # What was found for one level may belong to a new one.
+        levels: dict[str, list[str]] = {}
+        for number in range(count):
+            if number not in self._contents:
+                self._contents[number] = self._levels.contents(number)
+            for text in dict.fromkeys(_escapes(self._levels[number], self._contents[number])):
+                levels.setdefault(text, []).append(str(number))
+        found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
+        calls = [self._levels[number].calls for number in range(count)]
+        return found + field_faults(calls, calls[-1].mesh_faults.values())
+
+
+def field_faults(levels: Sequence[Recording], of_finest: Iterable[str]) -> list[str]:
+    """Return the faults that matter on any level, and those of the finest one, which no other corrects."""
+    found = [f"On level {number}: {level.fault}" for number, level in enumerate(levels) if level.fault]
+    return found + [f"On level {len(levels) - 1}, the finest: {text}" for text in of_finest if text]
+
+
+def _escapes(level: BuiltLevel, found: Sequence[Item]) -> Iterator[str]:
+    """Describe each field or noise that does not follow the samples. ``found`` is what the level holds."""
+    noises, calls = level.noises.values(), level.calls
+    coupled, frozen = set(map(id, noises)), _frozen(level.compute)
+    items = {id(item.value): item for item in found if _is_random(item.value)}
+    for each in [*calls.updated.values(), *calls.drawn.values()]:
         items.setdefault(id(each), Item(each, ""))
     # A noise that drives a field is reported under the name of the field.
-    driving = {id(item.value.noise) for item in items.values() if isinstance(item.value, MaternField)}
-    driving |= {id(each.noise) for each in frozen if isinstance(each, MaternField)}
+    driving = {id(item.value.noise) for item in items.values() if is_driven(item.value)}
+    driving |= {id(each.noise) for each in frozen if is_driven(each)}
     for key, item in items.items():
-        is_field = isinstance(item.value, MaternField)
+        is_field = is_driven(item.value)
         noise = item.value.noise if is_field else item.value
         if key in driving or any(each is item.value or each is noise for each in frozen):
             continue
         name, its_noise = _name(item), "its noise" if is_field else "it"
-        if id(noise) in activity.drawn and not (item.path or _given_name(item.value)):
+        if id(noise) in calls.drawn and not (item.path or _given_name(item.value)):
             yield _uncoupled(UNNAMED)
-        elif id(noise) in activity.drawn:
+        elif id(noise) in calls.drawn:
             yield _uncoupled(name) + (" " + ON_PURPOSE if id(noise) not in coupled else "")
         elif id(noise) not in coupled:
             yield (
                 f"{name} is the same in every sample, because {its_noise} is not in the level's `noise`. "
                 f"Add it there, as in `self.noise = [first, second]`. {ON_PURPOSE}"
             )
-        elif is_field and key not in activity.updated:
+        elif is_field and key not in calls.updated:
             yield (
                 f"{name} keeps the same value in every sample, because calling the level never calls "
                 f"its update(). {ON_PURPOSE}"
             )
     for key, item in ({id(noise): Item(noise, "noise") for noise in noises} | items).items():
-        noise = item.value.noise if isinstance(item.value, MaternField) else item.value
-        if id(noise) in coupled and has_steps(noise) and not any(each is item.value for each in frozen):
-            visited = activity.steps[id(noise)]
+        noise = item.value.noise if is_driven(item.value) else item.value
+        if id(noise) in coupled and _has_steps(noise) and not any(each is item.value for each in frozen):
+            visited = calls.steps[id(noise)]
             if noise is item.value and not visited:
                 yield _unstepped(_name(item))
-            elif len(visited) > len(activity.steps[key]) == 1:
+            elif len(visited) > len(calls.steps[key]) == 1:
                 yield (
                     f"{_name(item)} keeps one increment for the whole path, because it is updated at one "
                     f"step only. Call its update() inside the loop over steps(). {ON_PURPOSE}"
                 )
-    if activity.drew and not activity.drawn:
+    if calls.drew and not calls.drawn:
         yield _uncoupled(UNNAMED)
 
 
-def has_steps(noise: RandomInput) -> bool:
+def _is_random(value: object) -> bool:
+    return isinstance(value, RandomInput) or is_driven(value)
+
+
+def _has_steps(noise: RandomInput) -> bool:
     """Whether a level must step this noise to see all of it."""
     return noise.times is not None and len(noise.times) > 2
 
@@ -85,7 +112,7 @@ def _uncoupled(name: str) -> str:
     )
 
 
-def _frozen(level: Any) -> list[Any]:
+def _frozen(level: object) -> list[object]:
     """Return what the level declares frozen. A model may use that name for something else."""
     declared = getattr(level, "frozen", ())
     if isinstance(declared, Mapping):
@@ -93,7 +120,7 @@ def _frozen(level: Any) -> list[Any]:
     return list(declared) if isinstance(declared, Sequence | set) else [declared]
 
 
-def _given_name(value: Any) -> str:
+def _given_name(value: object) -> str:
     """Return the name that the user gave a field or noise, and not one that Firedrake made up."""
     name = getattr(value, "name", "")
     name = name() if callable(name) else name

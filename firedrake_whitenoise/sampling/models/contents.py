@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dis
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -17,8 +16,8 @@ from firedrake.functionspaceimpl import WithGeometryBase
 from firedrake.mesh import AbstractMeshTopology
 from ufl.algorithms import extract_coefficients, extract_type
 
-from ...random.inputs import RandomInput
-from ...spde import MaternField
+from ...random.inputs import RandomInput, is_driven
+from .variables import variables
 
 #: The search ends after this many objects. It goes breadth first, so the level's own come first.
 MOST_OBJECTS = 20_000
@@ -58,7 +57,7 @@ class Item(NamedTuple):
 
 
 def contents(
-    level: Any, foreign: Collection[int] = (), kinds: UnionType = Function | RandomInput
+    level: object, foreign: Collection[int] = (), kinds: UnionType = Function | RandomInput
 ) -> list[Item]:
     """Return the level's noises and Functions, or its objects of other ``kinds``.
 
@@ -82,7 +81,7 @@ def contents(
     return found
 
 
-def _is_peer_or_owner(value: Any, level: Any) -> bool:
+def _is_peer_or_owner(value: object, level: object) -> bool:
     """Whether ``value`` is another level, or an object with a list or dict of levels."""
     if isinstance(value, Function | RandomInput):
         return False
@@ -93,7 +92,7 @@ def _is_peer_or_owner(value: Any, level: Any) -> bool:
     )
 
 
-def _members(container: Any) -> list[tuple[Any, Any]]:
+def _members(container: dict | list | tuple) -> list[tuple[object, object]]:
     return list(
         islice(container.items() if isinstance(container, dict) else enumerate(container), MOST_MEMBERS)
     )
@@ -102,16 +101,16 @@ def _members(container: Any) -> list[tuple[Any, Any]]:
 def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
     value = item.value
 
-    def named(pattern: str, pairs: Any, shared: bool = False) -> Iterator[Item]:
+    def named(pattern: str, pairs: Iterable[tuple[object, object]], shared: bool = False) -> Iterator[Item]:
         for key, part in pairs:
             path = item.path if item.inside else pattern.format(item.path, key).lstrip(".")
             yield Item(part, path, item.inside, item.shared or shared)
 
-    def held(parts: Any) -> Iterator[Item]:
+    def held(parts: Iterable[object]) -> Iterator[Item]:
         return (Item(part, item.path, inside=True) for part in parts)
 
-    package, _, module = str(type(value).__module__).partition(".")
-    if isinstance(value, MaternField):
+    package = str(type(value).__module__).partition(".")[0]
+    if is_driven(value):
         yield from held([*value.parameter_functions, *value.parameter_constants])
     elif isinstance(value, Function | RandomInput):
         return
@@ -124,20 +123,20 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
             yield from named("{}[{!r}]", members)
     elif isinstance(value, FunctionType):
         if not item.inside:
-            yield from named("{1}", variables(value), shared=True)
+            yield from named("{1}", variables(value, if_no_source=False), shared=True)
             yield from named("{}.{}", vars(value).items())
     elif isinstance(value, MethodType):
         yield item._replace(value=value.__self__)
     elif isinstance(value, partial):
         yield from held([value.func, *value.args, *value.keywords.values()])
     elif package in FORM_HOLDERS:
-        if not module.startswith("mlmc"):
+        if not is_estimator(value):
             yield from held(attributes(value).values())
     elif package not in OPAQUE:
         yield from named("{}.{}", attributes(value).items())
 
 
-def attributes(value: Any) -> Mapping[str, Any]:
+def attributes(value: object) -> Mapping[str, object]:
     """Return what an object stores, without running any of its code."""
     stored = {}
     with suppress(AttributeError):
@@ -150,11 +149,7 @@ def attributes(value: Any) -> Mapping[str, Any]:
     return stored
 
 
-def variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
-    """Yield the variables that a function takes from its closure and its module."""
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # The variable has no value yet.
-            yield name, cell.cell_contents
-    for instruction in dis.get_instructions(function):
-        if instruction.opname == "LOAD_GLOBAL" and instruction.argval in function.__globals__:
-            yield instruction.argval, function.__globals__[instruction.argval]
+def is_estimator(value: object) -> bool:
+    """Whether an object is an estimator, a part of one or a result. No sample reads those."""
+    package, _, module = str(type(value).__module__).partition(".")
+    return package == "firedrake_whitenoise" and module.startswith(("mlmc", "sampling"))

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Cofunction, Constant, Function, MeshGeometry
 
-from .contents import FORM_HOLDERS, MOST_MEMBERS, MOST_OBJECTS, OPAQUE, attributes, contents, variables
+from .contents import FORM_HOLDERS, MOST_MEMBERS, MOST_OBJECTS, OPAQUE, attributes, contents, is_estimator
+from .variables import variables
 
 #: Of a longer array, only this many evenly spaced entries are looked at.
 MOST_ENTRIES = 2**24
@@ -37,9 +38,8 @@ class Fingerprint(NamedTuple):
 class Parameters(NamedTuple):
     """What a model holds at one moment, by the way to it."""
 
-    of_levels: dict[
-        tuple[int, str], Fingerprint
-    ]  #: What each built level, or a sampler, can read when called.
+    #: What each built level, or a sampler, can read when called.
+    of_levels: dict[tuple[int, str], Fingerprint]
     of_builder: dict[str, Fingerprint]  #: What ``model(level)`` can read when it builds a level.
     registered: bool  #: Whether ``model`` keeps the levels, so that the user may reach into them.
 
@@ -116,7 +116,7 @@ def _parts(value: object, path: str) -> Iterator[tuple[str, object]]:
         yield from members({"func": value.func, "args": value.args, "keywords": value.keywords})
     elif isinstance(value, FunctionType):
         if _is_the_users(value.__module__):
-            yield from variables(value)
+            yield from variables(value, if_no_source=True)
             yield from members({"__defaults__": value.__defaults__, "__kwdefaults__": value.__kwdefaults__})
         yield from members(vars(value))
     elif isinstance(value, type):
@@ -129,7 +129,7 @@ def _parts(value: object, path: str) -> Iterator[tuple[str, object]]:
     elif isinstance(value, property | staticmethod | classmethod):
         yield path, value.fget if isinstance(value, property) else value.__func__
     elif package in (*FORM_HOLDERS, "ufl"):
-        if not type(value).__module__.startswith(__name__.rpartition(".models")[0]):
+        if not is_estimator(value):
             yield from _inside(value, path)
     elif package not in OPAQUE:
         yield from members(attributes(value))

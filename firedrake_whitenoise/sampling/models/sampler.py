@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Self
 
 import numpy as np
 from mpi4py import MPI
 
-from ...random.activity import Activity, recording
+from ...random.seeds import Seed
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..records.quantity import real_array
+from .audit import field_faults
 from .parameters import Parameters, parameters
-from .source import Block, Rows, Source, faults_of_finest, name_of
+from .recording import Recording
+from .source import Block, Rows, Source, name_of
+
+#: The user's function from a level and some indices to the pair (fine, coarse).
+Sampler = Callable[[int, np.ndarray], Sequence[object] | np.ndarray]
 
 
 class SamplerSource(Source):
@@ -24,20 +30,20 @@ class SamplerSource(Source):
     batch_seconds = 5.0
     is_sampler = True
 
-    def __init__(self, sampler: Callable[[int, Any], Any]) -> None:
+    def __init__(self, sampler: Sampler) -> None:
         super().__init__()
         self._sampler = sampler
-        self._activities: dict[int, Activity] = defaultdict(Activity)
+        self._recordings: dict[int, Recording] = defaultdict(Recording)
 
-    def default_comm(self) -> Any:
+    def default_comm(self) -> MPI.Comm:
         return MPI.COMM_WORLD
 
-    def set_seed(self, seed: Any, team: Team) -> None:
+    def set_seed(self, seed: Seed, team: Team) -> None:
         self.seed = seed
 
     def renewed(self, *, keep_levels: bool) -> Self:
         new = super().renewed(keep_levels=keep_levels)
-        new._activities = defaultdict(Activity)
+        new._recordings = defaultdict(Recording)
         return new
 
     def parameters(self) -> Parameters:
@@ -81,15 +87,16 @@ class SamplerSource(Source):
 
     def _block(self, level: int, start: int, stop: int) -> Block:
         origin = f"sampler({level}, indices)"
-        pair = recording(self._activities[level], lambda: self._sampler(level, np.arange(start, stop)))
-        if not (isinstance(pair, tuple | list) or np.ndim(pair) > 1) or len(pair) != 2:
+        indices = np.arange(start, stop)
+        pair = self._recordings[level].sample(partial(self._sampler, level, indices), len(indices))
+        if not (isinstance(pair, tuple | list) or getattr(pair, "ndim", 0) > 1) or len(pair) != 2:
             raise ContractError(
                 f"{origin} returned {pair!r:.200}. Return a pair (fine, coarse); "
                 "on level 0, coarse may be None."
             )
         return tuple(self._rows(level, side, stop - start, origin) for side in pair[: 2 if level else 1])
 
-    def _rows(self, level: int, side: Any, count: int, origin: str) -> Rows:
+    def _rows(self, level: int, side: object, count: int, origin: str) -> Rows:
         rows = {}
         for name, values in self.outputs.by_name(level, side).items():
             array = real_array(values, where := origin if name is None else f"For {name!r}, {origin}")
@@ -104,12 +111,11 @@ class SamplerSource(Source):
 
     def doubts(self, count: int) -> list[str]:
         # A call updates two levels' fields. The coarse ones are smaller, and the level below has them too.
-        pair, below = self._activities[count - 1].faults, self._activities[count - 2].faults
+        pair, below = (self._recordings[count - k].mesh_faults for k in (1, 2))
         fine = (text for size, text in pair.items() if size == max(pair) or size not in below)
-        always = [f"On level {k}: {text}" for k in range(count) if (text := self._activities[k].doubt)]
-        return always + faults_of_finest(count - 1, fine)
+        return field_faults([self._recordings[level] for level in range(count)], fine)
 
-    def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
+    def replay(self, level: int, index: int, team: Team) -> tuple[object, object]:
         block = team.call(self._block, level, index, index + 1)
         quantities = self.quantities[level]
         values = ({name: quantities[name].mean_value(side[name][0]) for name in side} for side in block)

@@ -7,7 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self
 
+from mpi4py import MPI
+
 from ...collective import free_garbage
+from ...random.seeds import Seed
 from ..errors import ContractError
 from ..parallel.team import Team
 from ..records.change import Change
@@ -21,14 +24,6 @@ Rows = dict[Name, Array]
 
 #: The fine values and, above level 0, the coarse ones.
 Block = tuple[Rows, ...]
-
-
-def faults_of_finest(level: int, faults: Iterable[str]) -> list[str]:
-    """Return warnings for the finest level's fields that failed their own checks.
-
-    Coarser levels are not reported, since the finer ones correct their error.
-    """
-    return [f"On level {level}, the finest: {text}" for text in faults if text]
 
 
 def called(name: Name) -> str:
@@ -96,17 +91,17 @@ class Source(ABC):
     if_constant = ""
 
     def __init__(self, sampling: str = "random") -> None:
-        self.seed: Any = None
+        self.seed: Seed = None
         #: ``scheme.group`` is known once :meth:`choose_scheme` has been called.
         self.scheme = Scheme(sampling)
         self.outputs = Outputs()
 
     @abstractmethod
-    def default_comm(self) -> Any:
+    def default_comm(self) -> MPI.Comm:
         """Return the ranks that compute each sample, if neither an ensemble nor a ``comm`` is given."""
 
     @abstractmethod
-    def set_seed(self, seed: Any, team: Team) -> None:
+    def set_seed(self, seed: Seed, team: Team) -> None:
         """Adopt ``seed``, on all ranks of the job."""
 
     @abstractmethod
@@ -118,7 +113,7 @@ class Source(ABC):
         """Yield the samples in order. At the first that fails, raise on all ranks of the member."""
 
     @abstractmethod
-    def replay(self, level: int, index: int, team: Team) -> tuple[Any, Any]:
+    def replay(self, level: int, index: int, team: Team) -> tuple[object, object]:
         """Return one sample's fine and coarse values, unchecked."""
 
     @abstractmethod
@@ -134,6 +129,17 @@ class Source(ABC):
         new = copy.copy(self)
         new.scheme, new.outputs = Scheme(self.scheme.sampling), type(self.outputs)()
         return new
+
+    def rebuilt(self) -> Self:
+        """Return a source that builds its levels anew, and has the same samples if they are the same."""
+        return self.renewed(keep_levels=False)
+
+    def variants(self, level: int, team: Team) -> Iterator[bool]:
+        """Take up in turn each way in which a checkpoint's samples of a built level may have been drawn.
+
+        Yield whether the level must be built again for it. Stop at the one that fits. Collective on the job.
+        """
+        yield False
 
     def parameters(self) -> Parameters:
         """Return the values that the user's code can read, as far as they can be found."""
@@ -155,7 +161,7 @@ class Source(ABC):
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
         return []
 
-    def tidy(self, team: Team) -> None:
+    def free_garbage(self, team: Team) -> None:
         """Free what the samples so far have left behind. Collective on the member."""
         free_garbage(team.origin)
 
@@ -165,7 +171,7 @@ class Source(ABC):
         return self.outputs.quantities
 
 
-def name_of(function: Any, default: str) -> str:
+def name_of(function: object, default: str) -> str:
     """Return the name by which the user's script probably knows ``function``."""
     name = getattr(function, "__name__", "")
     return name if name.isidentifier() else default

@@ -23,7 +23,7 @@ from ...cells.boundary import boundary_nodes, whole_boundary
 from ...linear.solver import Solver
 from ...linear.spectrum import upper_bound
 from ...noise.white import WhiteNoise
-from ...random.activity import recording
+from ...random import activity
 from .rational import Power, approximate_power
 
 WALLS = ("robin", "neumann", "dirichlet")
@@ -133,7 +133,8 @@ class SPDE:
 
     def largest_eigenvalue(self) -> float:
         """Return a bound on the spectrum of M⁻¹L, which is the same on any number of ranks."""
-        noise = recording(None, lambda: WhiteNoise(self.space, seed=0))  # It is no part of a user's model.
+        noise = WhiteNoise(self.space, seed=0)
+        activity.forget(noise)  # It is no part of a user's model.
         with noise.dat.vec_ro as start:
             return upper_bound(self.operator, self.mass, start)
 

@@ -19,7 +19,6 @@ from ..._backend.subclasses import DerivedFunction
 from ..._backend.tape import note_number, note_result
 from ..._backend.taping.variables import note_data
 from ...arguments import flag, positive_number
-from ...collective import warn
 from ...gaussian.adjoint.sample import record_sample
 from ...gaussian.data.observations import Observations
 from ...gaussian.data.posterior import Posterior
@@ -28,7 +27,7 @@ from ...gaussian.parameters import Parameter
 from ...gaussian.prior import Prior
 from ...meshes.restriction import contains, element_on, same_element
 from ...noise.white import WhiteNoise
-from ...random.activity import is_recorded, note_doubt, note_step, note_update
+from ...random.activity import note_step, note_update
 from .equation import SPDE, WALLS
 
 MAX_NU = 100
@@ -137,7 +136,7 @@ class MaternField(DerivedFunction):
         self.parameter_constants = [each for each in read if not isinstance(each, Function)]
 
         super().__init__(V, name=name)
-        scalar, self._size = FunctionSpace(mesh, element), V.dim()
+        scalar = FunctionSpace(mesh, element)
         self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
         spde = SPDE(
             same_element(scalar, outer),
@@ -151,7 +150,9 @@ class MaternField(DerivedFunction):
         fine = exact or observations is not None
         self._prior = Prior(scalar, V.value_shape, spde, parameters, exact=exact, check=check, fine=fine)
         self._observations, self._posterior = observations, Posterior(self._prior, observations)
+        self.faults = self._prior.faults
         self.update()
+        self._noise.register(self)
 
     @property
     def observations(self) -> Observations | None:
@@ -179,11 +180,9 @@ class MaternField(DerivedFunction):
             record_sample(self, self, posterior, self._noise, extra)
         else:
             note_data(self)
-        note_update(self, self._size, " ".join(filter(None, prior.faults.values())))
-        if posterior.observations is not None and is_recorded():
+        note_update(self)
+        if posterior.observations is not None:
             posterior.watch_mean()
-        if posterior.doubts:
-            (note_doubt if is_recorded() else warn)(" ".join(posterior.doubts.values()))
         if (step := self._noise.step_index) is not None:
             note_step(self, step)
         return self
@@ -306,6 +305,10 @@ class MaternField(DerivedFunction):
         prior = self._prior
         with stop_annotating():
             return cell_influence(prior.spde, prior.space, prior.restriction, prior.length.is_fixed)
+
+    def fault_over_samples(self, count: int) -> str:
+        """For the estimator: return what is wrong if the latest updates were samples of one model."""
+        return self._posterior.fault_over_samples(count)
 
 
 def _check_observations(observations: Any, noise: WhiteNoise | None) -> None:
