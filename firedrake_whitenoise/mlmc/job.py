@@ -16,15 +16,15 @@ from ..sampling.evaluation.samples import Samples
 from ..sampling.parallel.team import Team
 from ..sampling.records.tally import Name
 from .arguments import cost_of
-from .report import shortfall
-from .report.findings import Findings, has_converged, label_of
+from .report import convergence as shortfall
 from .report.named import NamedResult
 from .report.progress import Progress
 from .report.result import MLMCResult
+from .report.sampled import Findings, has_converged, label_of
 from .report.target import Part, TargetRow, parts_of
 from .statistics import diagnostics
-from .statistics.assessment import Assessment
 from .statistics.goal import Goal, Request
+from .statistics.mean import Assessment
 from .statistics.planner import Setting, next_stage
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...sampling.records.tally import Array
-from .answer import Answer, Ground, answers
 from .counting import Counting
 from .pairs import Pairs, Term, normal_pdf, significant
+from .statistic import Answer, Ground, answers
 from .transport import best_method
 
 #: A quantile needs this many samples of level 0 beyond it. With 3, one is there with a chance of 95%.

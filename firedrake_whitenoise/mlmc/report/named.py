@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from ...sampling.errors import MLMCWarning
-from . import findings as questions
 from . import plotting, text
+from . import sampled as questions
 from .result import MLMCResult
 
 #: The fields that a named result has as a dict.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..statistics.diagnostics import LevelStatistics
-from .findings import Findings, ask
+from .sampled import Findings, ask
 
 #: A distribution is drawn at this many points, between these probabilities.
 POINTS, TAIL = 200, 0.002

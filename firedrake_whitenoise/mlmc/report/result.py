@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from ...random import seeds
 from ...sampling.errors import MLMCWarning
 from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
-from . import findings as questions
 from . import plotting, text
+from . import sampled as questions
 from .estimate import Estimate, joined_estimates
-from .findings import Findings
+from .sampled import Findings
 
 #: The quantiles that a description lists.
 QUANTILES = 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..statistics.assessment import Aim
+from ..statistics.mean import Aim
 from .estimate import Estimate
 from .named import NamedResult
 from .result import MLMCResult

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Array
-from ..statistics.assessment import Assessment
 from ..statistics.bias import Bias
 from ..statistics.goal import Goal
+from ..statistics.mean import Assessment
 from ..statistics.planner import Planner
 from ..statistics.refinement import root_mean_square
 from ..statistics.sampling_error import (

@@ -12,14 +12,14 @@ import numpy as np
 from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.tally import Name, Ranges, Tally, without
-from ..distributions.answer import Answer, Ground
 from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
 from ..distributions.pairs import Pairs
+from ..distributions.statistic import Answer, Ground
 from ..statistics import diagnostics
-from ..statistics.assessment import Aim, Assessment
 from ..statistics.bias import last_corrections
 from ..statistics.goal import Goal
+from ..statistics.mean import Aim, Assessment
 from .estimate import Estimate, estimate_of
 
 RECOMPUTE = "Call the estimator's recompute_samples(), which computes the same samples again and keeps them"

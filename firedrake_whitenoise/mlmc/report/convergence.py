@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..distributions.answer import Answer
-from ..statistics.assessment import Aim
+from ..distributions.statistic import Answer
 from ..statistics.bias import Bias
 from ..statistics.goal import Goal
+from ..statistics.mean import Aim
 from ..statistics.planner import LAST_RESORT
-from .findings import meets
+from .sampled import meets
 
 
 def of(aim: Aim, goal: Goal | None, counts: list[int], unfinished: Sequence[int] | None) -> str:
