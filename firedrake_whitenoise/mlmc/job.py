@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
+
+import numpy as np
 
 from ..sampling.checkpoint.storage import Storage
 from ..sampling.errors import MLMCWarning
@@ -16,23 +18,32 @@ from ..sampling.evaluation.samples import Samples
 from ..sampling.parallel.team import Team
 from ..sampling.records.tally import Name
 from .arguments import cost_of
-from .report import convergence as shortfall
+from .report.convergence import convergence_warning, merged, with_labels
 from .report.named import NamedResult
 from .report.progress import Progress
-from .report.result import MLMCResult
-from .report.sampled import Findings, has_converged, label_of
-from .report.target import Part, TargetRow, parts_of
+from .report.result import LazyResult, MLMCResult
+from .report.sampled import SampledQuantity, label_of
+from .report.target import NamedStatistic, TargetRow, statistics_of
 from .statistics import diagnostics
 from .statistics.goal import Goal, Request
-from .statistics.mean import Assessment
+from .statistics.mean import MeanStatistic
 from .statistics.planner import Setting, next_stage
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
-BUILDING = 100
+BUILD_COST = 100
+
+
+class _Assessment(NamedTuple):
+    """What the samples so far say."""
+
+    means: dict[Name, MeanStatistic]
+    statistics: list[NamedStatistic]  #: What the tolerances are for: the means, or those of the target.
+    target: object = None  #: What the target returned.
+    views: dict[Name, LazyResult] | None = None  #: What the target was given.
 
 
 class Job:
-    """Takes samples until a request is met.
+    """Takes samples until a request is met. It plans each stage from statistics, and reports at the end.
 
     Every decision rests on numbers that the first rank has broadcast, so all ranks decide alike.
     """
@@ -43,7 +54,7 @@ class Job:
         samples: Samples,
         storage: Storage | None,
         team: Team,
-        cost: Any,
+        cost: Callable[[int], float] | Sequence[float] | None,
         progress: Progress,
         deadline: float,
     ) -> None:
@@ -51,10 +62,10 @@ class Job:
         self._team, self._cost, self._scheme = team, cost, hierarchy.source.scheme
         self._progress, self._deadline = progress, deadline
         self._shows_progress = team.broadcast(progress.active)
-        self._rounds = Rounds(samples, hierarchy, team, deadline, self._save_if_due, self._report)
+        self._rounds = Rounds(samples, hierarchy, team, deadline, self._save_if_due, self._show_progress)
         self._request: Request | None = None
         self._plan: list[int] = []
-        self._parts: list[Part] = []  # What the tolerances are for, as last assessed.
+        self._target_statistics: list[NamedStatistic] = []  # As last evaluated.
 
     def run(self, counts: list[int]) -> MLMCResult:
         """Take ``counts`` samples."""
@@ -62,14 +73,15 @@ class Job:
         # Under a time budget, the levels grow in proportion, so that whenever it ends there is an estimate.
         halvings = range(0 if math.isinf(self._deadline) else max(counts).bit_length(), -1, -1)
         finished = all(self._sample_up_to([max(count >> times, 1) for count in counts]) for times in halvings)
-        return self._result(min(len(counts), len(self._samples.tallies)), finished)
+        return self._report(self._assess(min(len(counts), len(self._samples.tallies))), finished)
 
     def recompute(self, _: None) -> MLMCResult:
         """Take the samples again whose values were not kept."""
         if not self._samples.tallies:
             raise ValueError("There are no samples to compute again. Give MLMC the checkpoint that has them.")
         self._plan = [tally.count for tally in self._samples.tallies]
-        return self._result(len(self._plan), self._rounds.recompute())
+        finished = self._rounds.recompute()
+        return self._report(self._assess(len(self._plan)), finished)
 
     def estimate(self, request: Request) -> MLMCResult:
         """Take samples and add levels until the request is met, or nothing more can be done."""
@@ -84,16 +96,15 @@ class Job:
         # Under a time budget, stages are shorter, so that the counts are near their optimum when it ends.
         # With Sobol' points too, since the variance falls faster than the plan assumes.
         growth = 1.5 if math.isfinite(self._deadline) else 2 if self._scheme.replicates else 4
-        while finished := self._sample_up_to(stage):
-            found = self._assess(len(stage))
-            self._parts = self._target(self._means(found, True))[1] if request.target else _parts(found)
-            first = next(iter(found.values()))
+        while self._sample_up_to(stage):
+            assessment = self._assess(len(stage))
+            first = next(iter(assessment.means.values()))
             counts = [level.samples for level in first.levels]
-            self._plan = self._next_plan(counts, self._budget(first.setting))
+            self._plan = self._next_plan(assessment.statistics, counts, self._budget(first.setting))
             if self._plan == counts:
-                break
+                return self._report(assessment, finished=True)
             stage = next_stage(counts, self._plan, first.setting, growth)
-        return self._result(len(samples.tallies), finished)
+        return self._report(self._assess(len(samples.tallies), finished=False), finished=False)
 
     def _budget(self, setting: Setting) -> float:
         """Return the time that is left on all ranks together, in the unit of the costs."""
@@ -102,27 +113,27 @@ class Job:
         left = max(self._deadline - self._team.clock(), 0) * self._team.everyone.size
         return self._team.broadcast(left * sum(tally.count * cost for tally, cost in pairs) / seconds)
 
-    def _next_plan(self, counts: list[int], budget: float) -> list[int]:
+    def _next_plan(self, statistics: list[NamedStatistic], counts: list[int], budget: float) -> list[int]:
         """Return counts that serve every tolerance. If any needs a new level, that is added first."""
-        parts = [
-            (part, goal) for part in self._parts if (goal := self._goal(part.name)) and goal.rmse < math.inf
+        goals = [
+            (each, goal) for each in statistics if (goal := self._goal(each.name)) and goal.rmse < math.inf
         ]
-        if all(part.aim.unseen for part, _ in parts) and self._doubts(len(counts)):
-            return counts  # A field misses the samples, so the unseen event may never happen.
+        if all(each.statistic.unseen for each, _ in goals) and self._model_warnings(len(counts)):
+            return counts  # The model does not follow its noise, so the unseen event may never happen.
         plans = []
-        for part, goal in parts:
+        for each, goal in goals:
             try:
-                plans.append(part.aim.plan(goal, budget))
+                plans.append(each.statistic.plan(goal, budget))
             except ValueError as error:
-                raise ValueError(shortfall.about([part.label], str(error))) from None
+                raise ValueError(with_labels([each.label], str(error))) from None
         longest = max(plans, key=len)
         return longest if len(longest) > len(counts) else [max(column) for column in zip(*plans, strict=True)]
 
-    def _goal(self, name: Any) -> Goal | None:
+    def _goal(self, name: Hashable) -> Goal | None:
         return self._request.goal_of(name) if self._request else None
 
-    def _tolerance(self, part: Part) -> float:
-        return goal.tolerance(part.aim.size) if (goal := self._goal(part.name)) else math.inf
+    def _tolerance(self, named: NamedStatistic) -> float:
+        return goal.tolerance(named.statistic.size) if (goal := self._goal(named.name)) else math.inf
 
     def _sample_up_to(self, targets: Sequence[int]) -> bool:
         if self._cost is not None:  # A mistake in cost= should show before any sample is taken.
@@ -139,15 +150,15 @@ class Job:
         with self._team.together():
             return [cost_of(self._cost, level) for level in range(count)]
 
-    def _assess(self, count: int) -> dict[Name, Assessment]:
-        """Return the errors of each quantity's mean on the first ``count`` levels."""
+    def _assess(self, count: int, finished: bool = True) -> _Assessment:
+        """Return the statistics of the first ``count`` levels."""
         hierarchy, costs = self._hierarchy, self._team.broadcast(self._costs(count))
         # With cost= the plan must be reproducible, so it uses no measured time.
-        building = hierarchy.seconds[count - 1] if self._cost is None else BUILDING * costs[-1]
+        building = hierarchy.seconds[count - 1] if self._cost is None else BUILD_COST * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
         setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level)
-        return {
-            name: Assessment(
+        means = {
+            name: MeanStatistic(
                 self._samples.of(name, count),
                 hierarchy.quantities(name, count),
                 setting,
@@ -156,97 +167,86 @@ class Job:
             )
             for name in hierarchy.source.outputs.names
         }
+        if not (self._request and self._request.target):
+            return _Assessment(means, [NamedStatistic(name, label_of(name), means[name]) for name in means])
 
-    def _means(
-        self, found: dict[Name, Assessment], finished: bool, doubts: Sequence[tuple[str, str]] = ()
-    ) -> MLMCResult:
-        """Return the result without a target. Each doubt has the label of what it is about, or none."""
-        results: dict[Any, MLMCResult] = {}
-        for name, assessment in found.items():
-            count, label = len(assessment.levels), label_of(name)
-            tallies, quantities = self._samples.of(name, count), self._hierarchy.quantities(name, count)
-            goal = self._goal(name)
-            if self._request and self._request.target:
-                goal = replace(self._request.goal, rmse=math.inf)
-            findings = Findings(assessment, goal, finished, label)
-            if not quantities[0].distributed:
-                kept = [level[name] for level in self._samples.kept[:count]]
-                findings = replace(findings, shape=quantities[0].shape, tallies=tallies, kept=kept)
-            own = [text for about, text in doubts if about in ("", label)]
-            fields = findings.summary(tallies, quantities)
-            results[name] = MLMCResult(**fields, warnings=own, seed=self._hierarchy.source.seed)
-        whole = results[None] if None in results else NamedResult.of(results, [])
-        return replace(whole, warnings=shortfall.worded(doubts))
-
-    def _target(self, result: MLMCResult) -> tuple[Any, list[Part]]:
-        """Return what the target gives for this result, and its parts."""
-        assert self._request and self._request.target
+        views = {name: self._view(name, mean, finished) for name, mean in means.items()}
         self._team.task = lambda: "The target failed."
         with self._team.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
-            value = self._request.target(result)
-            parts = parts_of(value)
-            self._request.check_names(dict.fromkeys(part.name for part in parts))
-        return value, self._team.broadcast(parts)
+            target = self._request.target(views[None] if None in views else NamedResult(views))
+            statistics = statistics_of(target)
+            self._request.check_names(dict.fromkeys(each.name for each in statistics))
+        self._target_statistics = self._team.broadcast(statistics)
+        return _Assessment(means, self._target_statistics, target, views)
 
-    def _doubts(self, count: int) -> list[str]:
-        """Return what the source sees amiss on the first rank, which has sampled every level."""
+    def _view(self, name: Name, mean: MeanStatistic, finished: bool) -> LazyResult:
+        count, goal = len(mean.levels), self._goal(name)
+        tallies, quantities = self._samples.of(name, count), self._hierarchy.quantities(name, count)
+        if self._request and self._request.target:  # The tolerances are not for this mean.
+            goal = replace(self._request.goal, rmse=math.inf)
+        sampled = SampledQuantity(mean, goal, finished, label_of(name))
+        if not quantities[0].distributed:
+            kept = [level[name] for level in self._samples.kept[:count]]
+            sampled = replace(sampled, shape=quantities[0].shape, tallies=tallies, kept=kept)
+        view = LazyResult(sampled, tallies, quantities, self._hierarchy.source.seed)
+        if quantities[0].distributed and self._team.space.size > 1:
+            _ = view.moments  # This is collective, and a target may read them on one rank only.
+        return view
+
+    def _model_warnings(self, count: int) -> list[str]:
+        """Return the source's warnings on the first rank, which has sampled every level."""
         with self._team.together():
-            doubts = self._hierarchy.source.doubts(count) if self._team.everyone.rank == 0 else []
-        return self._team.broadcast(doubts)
+            texts = self._hierarchy.source.doubts(count) if self._team.everyone.rank == 0 else []
+        return self._team.broadcast(texts)
 
-    def _report(self, level: int) -> None:
+    def _show_progress(self, level: int) -> None:
         if not self._shows_progress:
             return
         error, tolerance, left = math.nan, 0.0, 0.0
         if tallies := self._samples.tallies[: len(self._plan)]:
             # A target is too slow to evaluate after every round, so its last errors are shown.
-            parts = (
-                self._parts if self._request and self._request.target else _parts(self._assess(len(tallies)))
-            )
-            states = [
-                (
-                    math.hypot(part.aim.error, 0 if math.isnan(part.aim.bias) else part.aim.bias),
-                    self._tolerance(part),
-                )
-                for part in parts
+            has_target = self._request and self._request.target
+            statistics = self._target_statistics if has_target else self._assess(len(tallies)).statistics
+            errors = [
+                (math.hypot(each.statistic.error, np.nan_to_num(each.statistic.bias)), self._tolerance(each))
+                for each in statistics
             ]
-            error, tolerance = max(
-                states, key=lambda pair: pair[0] / (pair[1] or math.inf), default=(error, 0.0)
-            )
+            error, tolerance = max(errors, key=lambda x: x[0] / (x[1] or math.inf), default=(error, 0.0))
             pairs = zip(tallies, self._plan, strict=False)
             work = sum(max(target - tally.count, 0) * tally.seconds_per_sample for tally, target in pairs)
             left = work / self._team.everyone.size
         self._progress.show(level, error, tolerance, min(left, max(self._deadline - self._team.clock(), 0)))
 
-    def _result(self, count: int, finished: bool) -> MLMCResult:
-        found, target = self._assess(count), None
-        self._parts = _parts(found)
-        if self._request and self._request.target:
-            target, self._parts = self._target(self._means(found, finished))
-        self._report(count - 1)
-        counts, doubts, rows = [tally.count for tally in self._samples.tallies[:count]], [], []
-        for part in self._parts:
-            goal = self._goal(part.name)
-            met = has_converged(part.aim, goal, finished)
-            rows.append(TargetRow.of(part, self._tolerance(part), met))
-            if text := shortfall.of(part.aim, goal, counts, None if finished or met else self._plan):
-                doubts.append((part.label, text))
-        constant = self._hierarchy.source.if_constant
-        for name, assessment in found.items():
-            others = [each.levels for other, each in found.items() if other != name]
-            texts = diagnostics.doubts(assessment.levels, constant, others, allowed_for=bool(self._request))
-            doubts += [(label_of(name), text) for text in texts]
-        result = self._means(found, finished, doubts + [("", text) for text in self._doubts(count)])
-        if target is None:
-            return result
-        return replace(
-            result,
-            converged=all(row.converged for row in rows),
-            tolerance=rows[0].tolerance if len(rows) == 1 else None,
-            target=target,
-            _target_rows=rows,
-        )
+    def _report(self, assessment: _Assessment, finished: bool) -> MLMCResult:
+        """Build the result of the call, with its warnings."""
+        means = assessment.means
+        counts = [level.samples for level in next(iter(means.values())).levels]
+        self._show_progress(len(counts) - 1)
+        rows, labelled = [], []  # Each warning has the label of what it is about, or "".
+        for named in assessment.statistics:
+            statistic, goal, tolerance = named.statistic, self._goal(named.name), self._tolerance(named)
+            met, errors = statistic.has_converged(goal, finished), statistic.reported_errors
+            given = tolerance if tolerance < math.inf else None
+            rows.append(TargetRow(named.label, statistic.value, *errors, math.hypot(*errors), given, met))
+            if text := convergence_warning(statistic, goal, counts, None if finished or met else self._plan):
+                labelled.append((named.label, text))
+        advice = self._hierarchy.source.if_constant
+        for name, mean in means.items():
+            others = [each.levels for each in means.values() if each is not mean]
+            texts = diagnostics.reasons_to_warn(mean.levels, advice, others, adaptive=bool(self._request))
+            labelled += [(label_of(name), text) for text in texts]
+        labelled += [("", text) for text in self._model_warnings(len(counts))]
 
-
-def _parts(found: dict[Name, Assessment]) -> list[Part]:
-    return [Part(name, label_of(name), assessment) for name, assessment in found.items()]
+        overall: dict[str, object] = {"warnings": merged(labelled)}
+        if assessment.target is not None:
+            overall["converged"] = all(row.converged for row in rows)
+            overall["tolerance"] = rows[0].tolerance if len(rows) == 1 else None
+            overall |= {"target": assessment.target, "_target_rows": rows}
+        views = assessment.views or {name: self._view(name, mean, finished) for name, mean in means.items()}
+        if None in views:
+            return views[None].completed(**overall)
+        parts = {
+            name: view.completed(warnings=[text for label, text in labelled if label in ("", label_of(name))])
+            for name, view in views.items()
+        }
+        return NamedResult(parts, **overall)

@@ -15,20 +15,20 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from ...sampling.records.tally import Array
-from .pairs import Pairs, Term, normal_pdf
+from .pairs import LevelTerm, Pairs, normal_pdf
 
 #: Errors are found for this many points at a time, which bounds their memory.
 POINTS = 512
 
-#: A quantile may lie beyond a gap that is within this many errors of the CDF. A run looks many times.
+#: A quantile may lie wherever the CDF is within this many errors of p. It is large, as each stage tests it.
 REACH = 4
 
-#: That reach is divided into this many intervals on each side.
+#: That range is divided into this many intervals on each side.
 INTERVALS = 16
 
 
-class Counting:
-    """A CDF that steps up to ``cumulative`` at the sorted ``points``, and the levels' parts in it."""
+class CountedCDF:
+    """A CDF that steps up to ``cumulative`` at the sorted ``points``, and the levels' terms in it."""
 
     def __init__(self, levels: Sequence[Pairs]) -> None:
         self.levels = levels
@@ -61,15 +61,15 @@ class Counting:
         return ndtri(np.clip(self.cdf(x), least, 1 - least))
 
     @cached_property
-    def _travels(self) -> list[float]:
+    def _total_shifts(self) -> list[float]:
         """For each level above 0, how far all its pairs together move, in normal scores."""
         return [abs(np.subtract(*map(self.score, level.sides))).sum() for level in self.levels[1:]]
 
-    def cdf_terms(self, x: Array) -> list[Term]:
-        """Return the levels' parts in `cdf`."""
+    def cdf_terms(self, x: Array) -> list[LevelTerm]:
+        """Return the levels' terms in `cdf`."""
         first, p = self.levels[0], self.cdf(x)
         terms = [first.term(first.counts_up_to(0, x), 1 / first.count)]
-        for level, travel in zip(self.levels[1:], self._travels, strict=True):
+        for level, travel in zip(self.levels[1:], self._total_shifts, strict=True):
             # A pair that straddles x may have been missed: one at most, and less if few pairs move far.
             missed = np.minimum(normal_pdf(ndtri(p)) * travel + p * (1 - p), 1)
             sums = level.counts_up_to(0, x) - level.counts_up_to(1, x)
@@ -77,9 +77,9 @@ class Counting:
         return terms
 
     @cached_property
-    def _coarser(self) -> list[Counting]:
+    def _coarser(self) -> list[CountedCDF]:
         """The distribution of each level below the finest."""
-        return [Counting(self.levels[:count]) for count in range(1, len(self.levels))]
+        return [CountedCDF(self.levels[:count]) for count in range(1, len(self.levels))]
 
     def _cdf_errors(self, x: Array) -> Array:
         """Return the error of `cdf`, with the last correction for its bias."""
@@ -91,8 +91,8 @@ class Counting:
             found.append(np.linalg.norm(np.nan_to_num(parts), axis=0) + 1 / self.levels[0].count)
         return np.concatenate(found)[places].reshape(x.shape)
 
-    def quantile_terms(self, p: Array) -> tuple[list[Term], Array]:
-        """Return the levels' parts in `quantile`, and the ends of the widest gap that it may lie beyond.
+    def quantile_terms(self, p: Array) -> tuple[list[LevelTerm], Array]:
+        """Return the levels' terms in `quantile`, and the ends of the widest gap that it may lie beyond.
 
         The quantile lies beyond a nearby interval if the CDF in it is really on the other side of p, and the
         CDF's error there gives the chance of that. Beside an atom, each interval has a different error.
@@ -112,19 +112,19 @@ class Counting:
         gaps = np.transpose(list(map(self._gap, ends[widest, columns], ends[widest + 1, columns], reaches)))
         # Three errors must reach across a gap, however unlikely it is that the quantile lies beyond.
         gap = gaps[1] - gaps[0]
-        chief = np.where(gap / 3 > move, widest, squares.argmax(axis=0)), columns
+        dominant = np.where(gap / 3 > move, widest, squares.argmax(axis=0)), columns
         move = np.maximum(move, gap / 3)
         # The error is shared out between the levels as in the interval that adds most to it.
-        first, *others = (term * -(move / errors[chief]) for term in self.cdf_terms(middles[chief]))
+        first, *others = (term * -(move / errors[dominant]) for term in self.cdf_terms(middles[dominant]))
         others = [replace(term, mean=np.clip(term.mean, -move, move)) for term in others]
-        # A quantile that changes from one atom to another has moved neither of them.
-        quantiles = self.by_level(Counting.quantile, p)
+        # If the quantile only changes from one atom to another, no atom has moved.
+        quantiles = self.by_level(CountedCDF.quantile, p)
         moved = [
             ~(np.isin(old, level.sides[0]) | np.isin(new, level.sides[1]))
             for level, old, new in zip(self.levels[1:], quantiles, quantiles[1:])
         ]
         shifts = np.diff(quantiles, axis=0) * np.reshape(moved, (-1, len(p)))
-        return [first, *map(Term.at_least, others, shifts)], gaps
+        return [first, *map(LevelTerm.with_larger_mean, others, shifts)], gaps
 
     def _gap(self, low: float, high: float, reach: float) -> tuple[float, float]:
         """Return the widest interval without values between two points, unless chance may explain it.
@@ -144,7 +144,7 @@ class Counting:
         excess = np.r_[np.cumsum((np.diff(self.points) * (1 - self.cumulative[:-1]))[::-1])[::-1], 0]
         return self.points[place] + excess[place] / (1 - p)
 
-    def by_level(self, statistic: Callable[[Counting, Array], Array], p: Array) -> Array:
+    def by_level(self, statistic: Callable[[CountedCDF, Array], Array], p: Array) -> Array:
         """Return a statistic of each level. Its changes show atoms that move, which the terms do not."""
         return np.array([statistic(each, p) for each in (*self._coarser, self)])
 
@@ -152,7 +152,7 @@ class Counting:
         """Return a value near the p-quantile of each level."""
         return [self.quantile(p)] * len(self.levels)
 
-    def least_tail_errors(self, p: Array) -> list[Array]:
+    def minimum_tail_errors(self, p: Array) -> list[Array]:
         """Return an error of the CVaR for each level above 0, in case it has few samples in the tail."""
         squares = (np.mean(np.subtract(*level.sides) ** 2) / level.count for level in self.levels[1:])
         return [np.sqrt(square / (1 - p)) for square in squares]

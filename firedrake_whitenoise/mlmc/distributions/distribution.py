@@ -1,4 +1,4 @@
-"""The questions that can be asked of one number's distribution."""
+"""The statistics of one number's distribution: probabilities, quantiles, the CVaR and the density."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...sampling.records.tally import Array
-from .counting import Counting
-from .pairs import Pairs, Term, normal_pdf, significant
-from .statistic import Answer, Ground, answers
+from .counting import CountedCDF
+from .pairs import LevelTerm, Pairs, normal_pdf, significant
+from .statistic import DistributionStatistic, SampleSummary, statistics_from
 from .transport import best_method
 
 #: A quantile needs this many samples of level 0 beyond it. With 3, one is there with a chance of 95%.
 FEWEST_BEYOND = 3
-#: With fewer samples than this in the tail, a level's error of the CVaR is raised to `least_tail_errors`.
+#: With fewer samples than this in the tail, a level's error of the CVaR is raised to `minimum_tail_errors`.
 FEW_BEYOND = 10
 #: The density is a difference over WIDTH / (N φ(z))^(1/5) normal scores.
 WIDTH = 1.6
@@ -27,13 +27,13 @@ SPREAD_TAIL = 0.01
 
 
 class Distribution:
-    """Each method takes a flat array of points, and gives an answer for each."""
+    """Each method takes a flat array of points, and gives the statistic at each."""
 
-    def __init__(self, levels: Sequence[Pairs], ground: Ground) -> None:
-        self._levels, self._ground = levels, ground
+    def __init__(self, levels: Sequence[Pairs], summary: SampleSummary) -> None:
+        self._levels, self._summary = levels, summary
 
     @cached_property
-    def method(self) -> Counting:
+    def method(self) -> CountedCDF:
         """The CDF and its inverse, without their errors."""
         return best_method(self._levels)
 
@@ -47,18 +47,16 @@ class Distribution:
         """Whether nearly all samples are at atoms."""
         return bool(np.isin(self._levels[0].sides[0], self.atoms).mean() > 0.9)
 
-    def cdf(self, x: Array) -> list[Answer]:
+    def cdf(self, x: Array) -> list[DistributionStatistic]:
         """P(Q ≤ x)."""
         return self._probabilities(x, self.method.cdf(x), self.method.cdf_terms(x))
 
-    def sf(self, x: Array) -> list[Answer]:
+    def sf(self, x: Array) -> list[DistributionStatistic]:
         """P(Q > x)."""
-        return self._probabilities(
-            x, 1 - self.method.cdf(x), [term * -1 for term in self.method.cdf_terms(x)]
-        )
+        return self._probabilities(x, 1 - self.method.cdf(x), [t * -1 for t in self.method.cdf_terms(x)])
 
-    def _probabilities(self, x: Array, p: Array, terms: list[Term]) -> list[Answer]:
-        found = list(answers(self._ground, p, terms, _tail(p), is_probability=True))
+    def _probabilities(self, x: Array, p: Array, terms: list[LevelTerm]) -> list[DistributionStatistic]:
+        statistics = statistics_from(self._summary, p, terms, _tail(p), is_probability=True)
         if len(self.atoms) and len(self._levels) > 1:
             # An atom that moves from level to level shows in no correction until it has crossed x. If it
             # converges at first order or faster, it goes no further than the last level moved it.
@@ -66,25 +64,25 @@ class Distribution:
             moving = ~np.isin(coarse, fine) & ~np.isin(fine, self._levels[-2].sides[0])
             ends = np.sort([fine[moving], 2 * fine[moving] - coarse[moving]], axis=0)
             low, high = (np.searchsorted(np.sort(end), x, "right") for end in ends)
-            for answer, share in zip(found, (low - high) / len(fine), strict=True):
-                answer.allow_for_bias(float(share))
-        return found
+            for statistic, share in zip(statistics, (low - high) / len(fine), strict=True):
+                statistic.allow_for_bias(float(share))
+        return statistics
 
-    def quantile(self, p: Array) -> list[Answer]:
+    def quantile(self, p: Array) -> list[DistributionStatistic]:
         """The least x with P(Q ≤ x) ≥ p."""
         terms, gaps = self.method.quantile_terms(p)
-        found = self._within_reach(self.method.quantile(p), terms, _tail(p))
-        for answer, gap in zip(found, gaps.T.tolist(), strict=True):
-            answer.gap = tuple(gap)
-        return found
+        statistics = self._tail_statistics(self.method.quantile(p), terms, _tail(p))
+        for statistic, gap in zip(statistics, gaps.T.tolist(), strict=True):
+            statistic.gap = tuple(gap)
+        return statistics
 
-    def cvar(self, p: Array) -> list[Answer]:
+    def cvar(self, p: Array) -> list[DistributionStatistic]:
         """The least value of θ + E(Q − θ)⁺/(1 − p), which the p-quantile takes.
 
         Each level has its own θ. The sum over the levels telescopes whatever they are.
         """
         first, *others = self._levels
-        thresholds, floors = self.method.thresholds(p), self.method.least_tail_errors(p)
+        thresholds, floors = self.method.thresholds(p), self.method.minimum_tail_errors(p)
         terms = [first.mean_of(first.excess(0, x) / tail for x, tail in zip(thresholds[0], 1 - p))]
         for level, coarse, fine, floor in zip(others, thresholds, thresholds[1:], floors):
             columns = (
@@ -94,17 +92,24 @@ class Distribution:
             terms.append(replace(term, mean=term.mean + fine - coarse))
         values = np.maximum(thresholds[0] + sum(term.mean for term in terms), thresholds[-1])
         if len(self.atoms):
-            terms[1:] = map(Term.at_least, terms[1:], np.diff(self.method.by_level(Counting.cvar, p), axis=0))
-        return self._within_reach(values, terms, 1 - p)
+            terms[1:] = map(
+                LevelTerm.with_larger_mean,
+                terms[1:],
+                np.diff(self.method.by_level(CountedCDF.cvar, p), axis=0),
+            )
+        return self._tail_statistics(values, terms, 1 - p)
 
-    def _within_reach(self, values: Array, terms: list[Term], tails: Array) -> list[Answer]:
-        found = list(answers(self._ground, values, terms, tails))
-        for answer in found:
-            if answer.tail * self._levels[0].count < FEWEST_BEYOND * (1 - 1e-9):
-                answer.give_up()
-        return found
+    def _tail_statistics(
+        self, values: Array, terms: list[LevelTerm], tails: Array
+    ) -> list[DistributionStatistic]:
+        """Return the statistics, with an infinite error where too few samples lie in the tail."""
+        statistics = statistics_from(self._summary, values, terms, tails)
+        for statistic in statistics:
+            if statistic.tail * self._levels[0].count < FEWEST_BEYOND * (1 - 1e-9):
+                statistic.mark_unresolved()
+        return statistics
 
-    def std(self) -> list[Answer]:
+    def std(self) -> list[DistributionStatistic]:
         """The root of Σ (s²[fine] − s²[coarse])."""
         terms = []
         for level in self._levels:
@@ -115,26 +120,26 @@ class Distribution:
         slope = 1 / (math.sqrt(variance) + math.sqrt(variance + error)) if variance + error else 0.0
         value = math.sqrt(variance) if len(self._levels[0].sizes) > 1 else math.nan
         scaled = [term * slope for term in terms]
-        return list(answers(self._ground, np.array([value]), scaled, np.array([SPREAD_TAIL])))
+        return statistics_from(self._summary, np.array([value]), scaled, np.array([SPREAD_TAIL]))
 
-    def pdf(self, x: Array) -> list[Answer]:
+    def pdf(self, x: Array) -> list[DistributionStatistic]:
         """φ(z) z′(x), with a central difference of the normal score z = Φ⁻¹(F(x)).
 
         The difference stays within the samples' range and clear of atoms, and follows their density.
         """
         method, n, p = self.method, self._levels[0].count, self.method.cdf(x)
         z, errors = method.score(x), np.nan_to_num([term.error for term in method.cdf_terms(x)])
-        worth = np.clip(p * (1 - p) / (np.square(errors).sum(axis=0) + n**-2.0), 1, n)  # In samples.
-        width = WIDTH * (worth * normal_pdf(z)) ** -0.2
+        effective_n = np.clip(p * (1 - p) / (np.square(errors).sum(axis=0) + n**-2.0), 1, n)
+        width = WIDTH * (effective_n * normal_pdf(z)) ** -0.2
         low, high = method.quantile(ndtr(z - width)), method.quantile(ndtr(z + width))
-        walls = np.r_[-np.inf, self.atoms, np.inf]
+        bounds = np.r_[-np.inf, self.atoms, np.inf]
         place, finite = np.searchsorted(self.atoms, x), np.where(np.isfinite(x), x, low)
-        clear = 0.999 * np.minimum(finite - walls[place], walls[place + 1] - finite)
-        reach = np.minimum(np.minimum(x - low, high - x), clear)
+        to_atom = 0.999 * np.minimum(finite - bounds[place], bounds[place + 1] - finite)
+        reach = np.minimum(np.minimum(x - low, high - x), to_atom)
         inside = reach > 0
         reach = np.where(inside, reach, np.inf)
 
-        def difference(step: Array) -> tuple[Array, list[Term]]:
+        def difference(step: Array) -> tuple[Array, list[LevelTerm]]:
             ends = [finite + sign * np.where(inside, step, 0) for sign in (-1, 1)]
             scores = list(map(method.score, ends))
             value = normal_pdf(z) * (scores[1] - scores[0]) / (2 * step)
@@ -146,13 +151,14 @@ class Distribution:
         noise = np.linalg.norm(
             [np.linalg.norm(a.spread - b.spread, axis=0) for a, b in zip(terms, others)], axis=0
         )
-        # Beyond the samples, as much probability as the CDF is unsure of may lie between them and x.
-        unsure = np.maximum(np.linalg.norm(errors, axis=0), 1 / n)
-        span = np.maximum(*(abs(x - method.quantile(p + step)) for step in (-unsure, unsure)))
+        # Beyond the samples, a probability as large as the CDF's error may lie between them and x.
+        cdf_error = np.maximum(np.linalg.norm(errors, axis=0), 1 / n)
+        span = np.maximum(*(abs(x - method.quantile(p + step)) for step in (-cdf_error, cdf_error)))
         beyond = errors / np.where(span > 0, span, np.inf)
-        terms = [replace(term, least=np.where(inside, term.least, each)) for term, each in zip(terms, beyond)]
+        floors = (np.where(inside, term.minimum_error, each) for term, each in zip(terms, beyond))
+        terms = [replace(term, minimum_error=floor) for term, floor in zip(terms, floors)]
         terms[0] = replace(terms[0], smoothing=significant(value - wider, noise, 1) / 3)
-        return list(answers(self._ground, value, terms, np.maximum(_tail(p), 1 / n) ** inside))
+        return statistics_from(self._summary, value, terms, np.maximum(_tail(p), 1 / n) ** inside)
 
 
 def _tail(p: Array) -> Array:

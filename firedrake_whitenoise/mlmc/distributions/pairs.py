@@ -1,11 +1,10 @@
-"""The kept samples of one number on one level, and that level's part in a statistic."""
+"""The kept samples of one number on one level, and that level's term in a statistic."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,43 +18,39 @@ BLOCKS = 1024
 
 
 @dataclass(frozen=True)
-class Term:
-    """One level's part in a statistic, at several points."""
+class LevelTerm:
+    """One level's term in the telescoping sum for a statistic, at several points."""
 
     mean: Array  #: The level's correction; on level 0, its estimate.
     spread: Array  #: One row for each block of samples. A column's squares add up to the variance.
-    least: Any = 0.0  #: The least standard error, for what the samples may have missed.
-    smoothing: Any = 0.0  #: The size of the error from smoothing over neighbouring samples.
-    #: If the term is the mean of a function without a bound: these three as in `LevelError`.
-    independent: Any = 0.0
-    kurtosis: Any = np.nan
-    gap: Any = 0.0
+    minimum_error: Array | float = (
+        0.0  #: A floor on the standard error, for what the samples may have missed.
+    )
+    smoothing: Array | float = 0.0  #: The size of the error from smoothing over neighbouring samples.
+    #: These three are as in `LevelError`. They are set only for the mean of an unbounded function.
+    independent: Array | float = 0.0
+    kurtosis: Array | float = np.nan
+    gap: Array | float = 0.0
 
     @property
     def error(self) -> Array:
         """The standard error. NaN for a single block."""
-        return np.maximum(np.linalg.norm(self.spread, axis=0), self.least)
+        return np.maximum(np.linalg.norm(self.spread, axis=0), self.minimum_error)
 
-    def at_least(self, correction: Array) -> Term:
+    def with_larger_mean(self, correction: Array) -> LevelTerm:
         """Return this term with another estimate of its correction, where that is the larger."""
         return replace(self, mean=np.where(abs(correction) > abs(self.mean), correction, self.mean))
 
-    def __mul__(self, factor: Any) -> Term:
-        size = abs(factor)
-        errors = (
-            self.least * size,
-            self.smoothing * size,
-            self.independent * size**2,
-            self.kurtosis,
-            self.gap * size,
-        )
-        return Term(self.mean * factor, self.spread * factor, *errors)
+    def __mul__(self, factor: Array | float) -> LevelTerm:
+        size = np.abs(factor)
+        errors = self.minimum_error * size, self.smoothing * size, self.independent * size**2
+        return LevelTerm(self.mean * factor, self.spread * factor, *errors, self.kurtosis, self.gap * size)
 
-    def __add__(self, other: Term) -> Term:
-        return Term(
+    def __add__(self, other: LevelTerm) -> LevelTerm:
+        return LevelTerm(
             self.mean + other.mean,
             self.spread + other.spread,
-            np.maximum(self.least, other.least),
+            np.maximum(self.minimum_error, other.minimum_error),
             np.maximum(self.smoothing, other.smoothing),
         )
 
@@ -81,11 +76,11 @@ class Pairs:
         x, most = self.ordered, max(int(0.1 * self.count**0.5), 2)
         return np.unique(x[most:][x[most:] == x[:-most]])
 
-    def term(self, sums: Array, least: Any = 0.0) -> Term:
+    def term(self, sums: Array, minimum_error: Array | float = 0.0) -> LevelTerm:
         """Return the mean of some functions of a sample, given their sums over each block."""
-        return Term(sums.sum(axis=0) / self.count, deviations(sums, self.sizes), least)
+        return LevelTerm(sums.sum(axis=0) / self.count, deviations(sums, self.sizes), minimum_error)
 
-    def mean_of(self, columns: Iterable[Array], least: Any = 0.0) -> Term:
+    def mean_of(self, columns: Iterable[Array], minimum_error: Array | float = 0.0) -> LevelTerm:
         """Return the means of some functions, given the value of each for every sample."""
         sums, variances, kurtoses, gaps = [], [], [], []
         for values in columns:
@@ -95,7 +90,7 @@ class Pairs:
             variances.append(self.group * np.mean(groups**2))
             kurtoses.append(np.mean(squares**2) / np.mean(squares) ** 2 if squares.any() else np.nan)
             gaps.append(widest_gap(values[:FIRST_WITNESSES]) if len(self.sides) == 1 else 0)
-        term = self.term(np.transpose(sums), least)
+        term = self.term(np.transpose(sums), minimum_error)
         return replace(term, independent=np.array(variances), kurtosis=np.array(kurtoses), gap=np.array(gaps))
 
     def counts_up_to(self, side: int, x: Array) -> Array:
@@ -117,6 +112,6 @@ def significant(difference: Array, error: Array, errors: float = 1.5) -> Array:
     return np.sqrt(np.maximum(difference**2 - (errors * np.nan_to_num(error)) ** 2, 0))
 
 
-def normal_pdf(z: Any) -> Array:
+def normal_pdf(z: Array | float) -> Array:
     """Return the standard normal density."""
     return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,40 +11,39 @@ import numpy as np
 
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Array
-from ..statistics.bias import Bias
+from ..statistics.bias import BiasModel
+from ..statistics.diagnostics import variances_of_means
 from ..statistics.goal import Goal
-from ..statistics.mean import Assessment
+from ..statistics.mean import MeanStatistic, Statistic
 from ..statistics.planner import Planner
 from ..statistics.refinement import root_mean_square
 from ..statistics.sampling_error import (
-    FASTEST_RATIO,
     LevelError,
     allowing_for_missed_events,
-    freedom,
+    clipped_ratio,
+    degrees_of_freedom,
     total_error,
 )
-from .pairs import Term
+from .pairs import LevelTerm
 
 #: For a tolerance, levels 0 and 1 must expect this many samples in the tail that is asked for.
 TAIL_SAMPLES = 30, 3
 
 
-class Ground(NamedTuple):
-    """What all statistics of one number share: the assessment of its mean, and its kept counts."""
+class SampleSummary(NamedTuple):
+    """What all statistics of one number share: its mean with the levels' moments, and its kept counts."""
 
-    mean: Assessment
+    mean: MeanStatistic
     kept: Sequence[int]  #: How many samples each level has kept.
     limits: Sequence[int]  #: How many samples each level may keep.
     goal: Goal | None = None  #: None if the counts were fixed beforehand.
 
 
-class Answer:
-    """The `Aim` of a statistic. Each level's part in it is treated as the mean of a correction.
+class DistributionStatistic(Statistic):
+    """A quantile, a probability or the like. Each level's term in it is treated as a mean correction.
 
     Attributes
     ----------
-    std_error, smoothing : float
-        The two parts of ``error``. The second is a bias, but one that more samples reduce.
     tail : float
         The probability of the tail whose samples decide the statistic.
     gap : tuple of float
@@ -55,68 +54,63 @@ class Answer:
 
     def __init__(
         self,
-        ground: Ground,
+        summary: SampleSummary,
         value: float,
         levels: list[LevelError],
         smoothing: float,
         tail: float,
-        *,
         is_probability: bool,
     ) -> None:
-        self._ground, self._is_probability, goal = ground, is_probability, ground.goal
+        self._summary, self._is_probability, goal = summary, is_probability, summary.goal
         self.size, self.value, self.tail, self.smoothing = value, value, tail, smoothing
-        self.unseen = 0.0
         if is_probability and tail == 0:
-            if (error := _plain_error(levels)) > 2 / levels[0].samples:
-                self.tail = min(error, 0.5)  # The samples may fall short of x by their own errors.
+            if (error := _observed_error(levels)) > 2 / levels[0].samples:
+                self.tail = min(error, 0.5)  # Within their errors, the samples may reach x.
             else:
                 self.unseen = 1 / levels[0].samples
         if goal:
-            levels = _allowing_for_empty_tails(levels, tail, ground.mean, is_probability)
+            levels = _allowing_for_empty_tails(levels, tail, summary.mean, is_probability)
             if self.unseen and len(levels) > 1:
-                levels[1] = levels[1]._replace(missed=((_first_move(ground.mean), math.inf),))
+                levels[1] = levels[1]._replace(missed=((_first_shift(summary.mean), math.inf),))
             levels = allowing_for_missed_events(levels)
-        self._levels, self.error = levels, total_error(levels) if goal else _plain_error(levels)
-        self.std_error = math.sqrt(max(self.error**2 - smoothing**2, 0)) if smoothing else self.error
-        self.bias_model = Bias(ground.mean.refinement, levels, goal.alpha if goal else None)
-        self.bias = self.bias_model.size() if ground.mean.setting.max_level else 0.0
+        self._levels, self.error = levels, total_error(levels) if goal else _observed_error(levels)
+        self.bias_model = BiasModel(summary.mean.refinement, levels, goal.alpha if goal else None)
+        self.bias = self.bias_model.size() if summary.mean.setting.max_level else 0.0
 
-    def give_up(self) -> None:
-        """Note that the samples cannot tell this statistic."""
-        self.error = self.std_error = math.inf
+    def mark_unresolved(self) -> None:
+        """Note that there are too few samples to estimate this statistic."""
+        self.error = math.inf
 
-    def allow_for_bias(self, least: float) -> None:
+    def allow_for_bias(self, minimum: float) -> None:
         """Note a bias that the corrections do not show."""
-        if self._ground.mean.setting.max_level:
-            self.bias_model.least = least
+        if self._summary.mean.setting.max_level:
+            self.bias_model.minimum = minimum
             self.bias = self.bias_model.size()
 
     def is_on_a_step(self, goal: Goal) -> bool:
         """Whether the tolerance can be met only by telling on which side of a gap the quantile is."""
         return self.gap[1] - self.gap[0] > 3 * goal.tolerance(self.size)
 
-    def is_believed(self, goal: Goal) -> bool:
-        """Whether there are enough samples for the errors to be trusted."""
-        return all(kept >= least for kept, least in zip(self._ground.kept, self._least(goal), strict=True))
-
-    def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
-        """Return the counts to work towards, or the present ones if no more would help."""
-        wanted, ground = self._wanted(goal, budget), self._ground
-        rows = zip(ground.mean.levels, ground.kept, ground.limits, wanted, strict=False)
-        counts = [min(own.samples + n - kept, max(limit, own.samples)) for own, kept, limit, n in rows]
-        return counts + wanted[len(counts) :]
-
-    def is_out_of_room(self, goal: Goal) -> bool:
-        """Whether the goal needs more samples on some level than it may keep."""
-        ground = self._ground
-        return any(
-            n > max(kept, limit) for n, kept, limit in zip(self._wanted(goal), ground.kept, ground.limits)
+    def has_enough_samples(self, goal: Goal) -> bool:
+        return all(
+            n >= least for n, least in zip(self._summary.kept, self._minimum_counts(goal), strict=True)
         )
 
-    def _wanted(self, goal: Goal, budget: float = math.inf) -> list[int]:
+    def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
+        needed, summary = self._needed_counts(goal, budget), self._summary
+        rows = zip(summary.mean.levels, summary.kept, summary.limits, needed, strict=False)
+        counts = [min(own.samples + n - kept, max(limit, own.samples)) for own, kept, limit, n in rows]
+        return counts + needed[len(counts) :]
+
+    def exceeds_keep_limit(self, goal: Goal) -> bool:
+        """Whether the goal needs more samples on some level than it may keep."""
+        rows = zip(self._needed_counts(goal), self._summary.kept, self._summary.limits)
+        return any(needed > max(kept, limit) for needed, kept, limit in rows)
+
+    def _needed_counts(self, goal: Goal, budget: float = math.inf) -> list[int]:
         """Return the numbers of kept samples that the goal seems to need."""
-        counts = list(self._ground.kept)
-        if (least := list(map(max, counts, self._least(goal)))) != counts:
+        counts = list(self._summary.kept)
+        if (least := list(map(max, counts, self._minimum_counts(goal)))) != counts:
             if sum(least) > goal.max_samples:
                 raise ValueError(
                     f"A tail of probability {self.tail:.3g} needs about {sum(least):.1e} samples, more than "
@@ -132,27 +126,25 @@ class Answer:
                 return counts
             # The error stays that of the gap until the side is known, so each stage aims at half of it.
             goal = replace(goal, rmse=math.hypot(self.error, np.nan_to_num(self.bias)) / 2, rtol=0.0)
-        setting = self._ground.mean.setting
+        setting = self._summary.mean.setting
         wanted = Planner(self._levels, self.bias_model, None, self.size, least, goal, setting).plan(budget)
         return [2 * count for count in counts] if on_a_step and wanted == counts else wanted
 
-    def _least(self, goal: Goal) -> list[int]:
-        """Return the counts from which the errors can be believed."""
+    def _minimum_counts(self, goal: Goal) -> list[int]:
+        """Return the counts from which the errors can be trusted."""
         first = TAIL_SAMPLES[0] / self.tail if self.tail else math.inf
         if self._is_probability:
-            # With no event in N samples the probability is below 3/N, with a confidence of 95%.
-            tolerance = goal.tolerance(self.size)
-            first = min(first, 3 / tolerance if tolerance else math.inf)
+            first = min(first, goal.count_to_rule_out(self.size))
             if self.unseen:
                 first = min(first, goal.longest_search)
         share = TAIL_SAMPLES[1] / TAIL_SAMPLES[0]
-        second = first * (max(share, _first_move(self._ground.mean)) if self.unseen else share)
-        first = max(first, goal.believed(self._ground.kept))
+        second = first * (max(share, _first_shift(self._summary.mean)) if self.unseen else share)
+        first = max(first, goal.minimum_count(self._summary.kept))
         least = [math.ceil(min(n, 2.0**62)) for n in (first, second)]
         return [*least, *[0] * len(self._levels)][: len(self._levels)]
 
 
-def _first_move(mean: Assessment) -> float:
+def _first_shift(mean: MeanStatistic) -> float:
     """Return how far level 1 moves a sample, in standard deviations of level 0 and at most 1.
 
     That is about the chance that it carries an extreme sample to where level 0 has none.
@@ -161,38 +153,34 @@ def _first_move(mean: Assessment) -> float:
     return min(root_mean_square(others[0]) / math.sqrt(first.variance), 1) if others and first.variance else 0
 
 
-def _plain_error(levels: Sequence[LevelError]) -> float:
-    """Return the standard error that the samples show. One sample borrows the variance of the level below."""
-    square, variance = 0.0, math.nan
-    for level in levels:
-        variance = variance if math.isnan(level.observed) else level.observed
-        square += variance / level.samples
-    return math.sqrt(square)
+def _observed_error(levels: Sequence[LevelError]) -> float:
+    """Return the standard error that the samples show."""
+    return math.sqrt(np.sum(variances_of_means((level.observed, level.samples) for level in levels)))
 
 
 def _allowing_for_empty_tails(
-    levels: list[LevelError], tail: float, mean: Assessment, is_probability: bool
+    levels: list[LevelError], tail: float, mean: MeanStatistic, is_probability: bool
 ) -> list[LevelError]:
     """Return the levels with what those from 2 on may miss for want of samples in the tail.
 
     Such a level infers its correction from the bulk of its samples. The correction of the level below, scaled
-    as the bulk scales, is a second opinion. Their difference counts by the chance that the tail is empty.
+    as the bulk scales, is a second estimate. Their difference is weighted by the chance of an empty tail.
     """
-    found, sizes = levels[:2], list(map(root_mean_square, mean.levels))
+    errors, sizes = levels[:2], list(map(root_mean_square, mean.levels))
     for number, level in list(enumerate(levels))[2:]:
-        ratio = min(max(sizes[number] / sizes[number - 1], FASTEST_RATIO), 1) if sizes[number - 1] else 1
-        doubt = abs(ratio * levels[number - 1].mean - level.mean)
-        doubt *= math.exp(-level.samples * max(tail, doubt * is_probability) / 2)
-        found.append(level._replace(missed=((doubt * level.samples, math.inf),)))
-    return found
+        ratio = clipped_ratio(sizes[number] / sizes[number - 1]) if sizes[number - 1] else 1
+        difference = abs(ratio * levels[number - 1].mean - level.mean)
+        difference *= math.exp(-level.samples * max(tail, difference * is_probability) / 2)
+        errors.append(level._replace(missed=((difference * level.samples, math.inf),)))
+    return errors
 
 
-def _level_errors(count: int, term: Term, variances: Array, scheme: Scheme) -> list[LevelError]:
+def _level_errors(count: int, term: LevelTerm, variances: Array, scheme: Scheme) -> list[LevelError]:
     """Return one level's error at each point."""
     blocks = len(term.spread)
     with np.errstate(all="ignore"):
         kurtoses = blocks * ((term.spread / np.linalg.norm(term.spread, axis=0)) ** 4).sum(axis=0)
-    freedoms = [blocks - 1 if scheme.replicates else freedom(blocks, each) for each in kurtoses]
+    freedoms = [blocks - 1 if scheme.replicates else degrees_of_freedom(blocks, each) for each in kurtoses]
     columns = np.broadcast_arrays(term.mean, variances, freedoms, term.independent, term.kurtosis, term.gap)
     return [
         LevelError(count, mean, observed, degrees, independent, kurtosis, scheme.group, gap)
@@ -200,14 +188,17 @@ def _level_errors(count: int, term: Term, variances: Array, scheme: Scheme) -> l
     ]
 
 
-def answers(
-    ground: Ground, values: Array, terms: Sequence[Term], tails: Array, *, is_probability: bool = False
-) -> Iterator[Answer]:
-    """Yield the answer at each point. ``is_probability`` says that the values are probabilities."""
-    scheme, errors = ground.mean.setting.scheme, np.array([term.error for term in terms])
+def statistics_from(
+    summary: SampleSummary, values: Array, terms: list[LevelTerm], tails: Array, is_probability: bool = False
+) -> list[DistributionStatistic]:
+    """Return the statistic at each point. ``is_probability`` says that the values are probabilities."""
+    scheme, errors = summary.mean.setting.scheme, np.array([term.error for term in terms])
     # Smoothing errs in the same way on every level, so those errors add up in full.
     smoothing = np.array([np.broadcast_to(term.smoothing, values.shape) for term in terms])
-    variances = np.array(ground.kept)[:, None] * (errors**2 + smoothing * smoothing.sum(axis=0))
-    columns = [_level_errors(*each, scheme) for each in zip(ground.kept, terms, variances, strict=True)]
-    for value, tail, total, *levels in zip(values.tolist(), tails.tolist(), smoothing.sum(axis=0), *columns):
-        yield Answer(ground, value, levels, float(total), tail, is_probability=is_probability)
+    totals = smoothing.sum(axis=0)
+    variances = np.array(summary.kept)[:, None] * (errors**2 + smoothing * totals)
+    columns = [_level_errors(*each, scheme) for each in zip(summary.kept, terms, variances, strict=True)]
+    return [
+        DistributionStatistic(summary, value, levels, total, tail, is_probability)
+        for value, tail, total, *levels in zip(values.tolist(), tails.tolist(), totals.tolist(), *columns)
+    ]

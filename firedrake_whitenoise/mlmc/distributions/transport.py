@@ -8,14 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...sampling.records.tally import Array
-from .counting import Counting
-from .pairs import Pairs, Term, normal_pdf, significant
+from .counting import CountedCDF
+from .pairs import LevelTerm, Pairs, normal_pdf, significant
 
 #: The search for gaps and peaks takes bins of at least this many samples, and this width in normal scores.
 BIN_SAMPLES, BIN_WIDTH = 25, 0.2
@@ -25,9 +24,17 @@ ROUGH, CHANCE = 0.2, 4.5
 JUMP, RARE = 1.5, 10
 #: Equally likely values of a normal error.
 ERRORS = ndtri((np.arange(100) + 0.5) / 100)
+#: The fit's half-width in z is WIDTH / (N φ(z))^(1/3), within these bounds.
+WIDTH, NARROWEST, WIDEST = 2.0, 0.06, 2.0
+#: The smoothing error as a multiple of the change on halving the width. It is 1 if smooth and 2 at a kink.
+HALVING = 1.5
+#: The jackknife leaves out one of at most this many blocks.
+JACKKNIFE = 64
+#: With fewer blocks than this, the spread of the corrections sets a floor on the error.
+FEW_BLOCKS = 8
 
 
-class Transport(Counting):
+class TransportedCDF(CountedCDF):
     """The maps are piecewise linear between some of level 0's samples, evenly spaced in normal scores.
 
     Attributes
@@ -42,24 +49,24 @@ class Transport(Counting):
         scores = np.arange(-6, 6, 0.1 if n <= 10_000 else 0.05)
         ranks = np.unique(np.r_[0, np.minimum(n * ndtr(scores), n - 1), n - 1].astype(int))
         self._z, values = ndtri((ranks + 0.5) / n), self._scale.forward(first.ordered)
-        knots, self._terms, self.jumps = [values[ranks]], list[Term](), False
+        knots, self._terms, self.jumps = [values[ranks]], list[LevelTerm](), False
         for level in others:
             sides = list(map(self._scale.forward, level.sides))
-            move = moved(sides, level.blocks, self._z, knots[-1])
-            knots.append(_rising(move.quantiles))
+            quantiles, slopes, own = _fit_map(sides, level.blocks, self._z, knots[-1])
+            knots.append(_monotone(quantiles))
             self.jumps |= _jumps(sides[0], sides[1], knots[-2], knots[-1], self._z)
             # A later level scales the errors of earlier ones, but their corrections are their own.
-            scaled = (term * move.slopes for term in self._terms)
+            scaled = (term * slopes for term in self._terms)
             self._terms = [replace(new, mean=old.mean) for old, new in zip(self._terms, scaled)]
-            self._terms.append(move.term)
+            self._terms.append(own)
         self._knots = [self._scale.backward(each) for each in knots]
         self._terms = [term * self._scale.slope(self._knots[-1]) for term in self._terms]
         points = self._scale.backward(np.interp(values, knots[0], knots[-1])) if others else first.ordered
         return np.maximum.accumulate(points), np.arange(1, n + 1) / n
 
-    def cdf_terms(self, x: Array) -> list[Term]:
+    def cdf_terms(self, x: Array) -> list[LevelTerm]:
         p = self.cdf(x)
-        stretch, shifts, inside = self._stretch(p), self._shifts(p), (0 < p) & (p < 1)
+        stretch, shifts, inside = self._quantile_slope(p), self._shifts(p), (0 < p) & (p < 1)
         density = np.divide(1, stretch, out=np.zeros_like(p), where=inside & (stretch > 0))
         if shifts:  # The errors of the maps may carry x to where the density is higher, or into the samples.
             error = np.linalg.norm(np.nan_to_num([term.error for term in shifts]), axis=0)
@@ -70,25 +77,25 @@ class Transport(Counting):
             )
         return [self._first(p), *(term * -density for term in shifts)]
 
-    def quantile_terms(self, p: Array) -> tuple[list[Term], Array]:
-        return [self._first(p) * -self._stretch(p), *self._shifts(p)], np.zeros((2, len(p)))
+    def quantile_terms(self, p: Array) -> tuple[list[LevelTerm], Array]:
+        return [self._first(p) * -self._quantile_slope(p), *self._shifts(p)], np.zeros((2, len(p)))
 
     def thresholds(self, p: Array) -> list[Array]:
         first, last = self.levels[0].ordered[np.searchsorted(self.points, self.quantile(p))], self.quantile(p)
         between = [np.interp(first, self._knots[0], each) for each in self._knots[1:-1]]
         return [first, *between, last][: len(self.levels)]
 
-    def least_tail_errors(self, p: Array) -> list[Array]:
+    def minimum_tail_errors(self, p: Array) -> list[Array]:
         return [np.hypot(term.error, term.smoothing) for term in self._shifts(1 - (1 - p) / np.e)]
 
-    def _first(self, p: Array) -> Term:
-        """Return level 0's part in the CDF at the p-quantile."""
+    def _first(self, p: Array) -> LevelTerm:
+        """Return level 0's term in the CDF at the p-quantile."""
         first = self.levels[0]
         x = np.where(p > 0, first.ordered[np.searchsorted(self.points, self.quantile(p))], -np.inf)
         return first.term(first.counts_up_to(0, x), 1 / first.count)
 
-    def _shifts(self, p: Array) -> list[Term]:
-        """Return the other levels' parts in the p-quantile."""
+    def _shifts(self, p: Array) -> list[LevelTerm]:
+        """Return the other levels' terms in the p-quantile."""
         place = np.interp(ndtri(p), self._z, np.arange(len(self._z)))
         left = np.minimum(place.astype(int), len(self._z) - 2)
         share = place - left
@@ -96,9 +103,10 @@ class Transport(Counting):
         def at(values: Array) -> Array:
             return (1 - share) * values[..., left] + share * values[..., left + 1]
 
-        return [Term(*map(at, (term.mean, term.spread, term.least, term.smoothing))) for term in self._terms]
+        parts = ((term.mean, term.spread, term.minimum_error, term.smoothing) for term in self._terms)
+        return [LevelTerm(*map(at, map(np.asarray, each))) for each in parts]
 
-    def _stretch(self, p: Array) -> Array:
+    def _quantile_slope(self, p: Array) -> Array:
         """Return the slope of the quantile function, from a secant against the normal score."""
         z = np.clip(ndtri(p), self._z[0], self._z[-1])
         width = 0.8 * (len(self.points) * normal_pdf(z)) ** -0.2
@@ -128,16 +136,16 @@ class _Scale:
         return abs(x) if self._sign else 1.0
 
 
-def best_method(levels: Sequence[Pairs]) -> Counting:
+def best_method(levels: Sequence[Pairs]) -> CountedCDF:
     """Return transport if the samples allow it, and otherwise counting."""
     smooth = not any(len(level.atoms) or _is_rough(level.ordered) for level in levels)
-    if smooth and levels[0].count >= 8 and not (transport := Transport(levels)).jumps:
+    if smooth and levels[0].count >= 8 and not (transport := TransportedCDF(levels)).jumps:
         return transport
-    return Counting(levels)
+    return CountedCDF(levels)
 
 
-def _rising(values: Array) -> Array:
-    """Remove any fall, from the middle outwards, since the tails are least certain."""
+def _monotone(values: Array) -> Array:
+    """Make values nondecreasing, from the middle outwards, since the tails are least certain."""
     middle = len(values) // 2
     return np.r_[np.minimum.accumulate(values[middle::-1])[:0:-1], np.maximum.accumulate(values[middle:])]
 
@@ -174,26 +182,15 @@ def _jumps(fine: Array, coarse: Array, below: Array, above: Array, z: Array) -> 
     return bool(moves.max() > max(JUMP, RARE * np.quantile(moves, 0.75)))
 
 
-#: The fit's half-width in z is WIDTH / (N φ(z))^(1/3), within these bounds.
-WIDTH, NARROWEST, WIDEST = 2.0, 0.06, 2.0
-#: The smoothing error as a multiple of the change on halving the width. It is 1 if smooth and 2 at a kink.
-HALVING = 1.5
-#: The jackknife leaves out one of at most this many blocks.
-JACKKNIFE = 64
-#: With fewer blocks than this, the error is held up by the spread of the corrections.
-FEW_BLOCKS = 8
+def _fit_map(
+    sides: list[Array], blocks: np.ndarray, z: Array, below: Array
+) -> tuple[Array, Array, LevelTerm]:
+    """Return a level's quantiles at the scores z, their slopes against those ``below``, and its term.
 
-
-class Move(NamedTuple):
-    """A level's quantiles, their slope against those below, and the errors that the level adds."""
-
-    quantiles: Array
-    slopes: Array
-    term: Term
-
-
-def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Move:
-    """Carry the quantiles ``below``, at the scores ``z``, up to the level with these pairs."""
+    Let f(z) and c(z) be the fine and coarse sample quantiles. Near each z both are fitted by quadratics, and
+    the quantile q of the level below becomes f + (f′/c′)(q − c). That is exact if the level shifts and scales
+    the values. Every pair near z informs it, where counting needs a pair that straddles q.
+    """
     n = len(blocks)
     # Sorted values are averaged over bins of this width in z.
     step = max(WIDTH / float(np.cbrt(n * normal_pdf(0))) / 4, NARROWEST / 2)
@@ -209,8 +206,8 @@ def moved(sides: list[Array], blocks: np.ndarray, z: Array, below: Array) -> Mov
         estimates.append((origin + fine @ value.T + ratio * (below - origin - coarse @ value.T), ratio[0]))
     (wide, slopes), (narrow, _) = estimates
     smoothing = HALVING * significant((wide - narrow)[0], np.linalg.norm(_jackknife(wide - narrow), axis=0))
-    least = np.std(np.subtract(*sides)) * np.sqrt((1 + z**2) / n) * (blocks.max() + 1 < FEW_BLOCKS)
-    return Move(wide[0], slopes, Term(wide[0] - below, _jackknife(wide), least, smoothing))
+    floor = np.std(np.subtract(*sides)) * np.sqrt((1 + z**2) / n) * (blocks.max() + 1 < FEW_BLOCKS)
+    return wide[0], slopes, LevelTerm(wide[0] - below, _jackknife(wide), floor, smoothing)
 
 
 def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:

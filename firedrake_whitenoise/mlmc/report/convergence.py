@@ -1,119 +1,83 @@
-"""The warnings of a result that has not converged: what it lacks, and what to do about it."""
+"""The warning for a statistic that has not converged: what it lacks, and what to do about it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from ..distributions.statistic import Answer
-from ..statistics.bias import Bias
+from ..distributions.statistic import DistributionStatistic
 from ..statistics.goal import Goal
-from ..statistics.mean import Aim
-from ..statistics.planner import LAST_RESORT
-from .sampled import meets
+from ..statistics.mean import Statistic
+from ..statistics.planner import MAX_FINAL_BIAS
 
 
-def of(aim: Aim, goal: Goal | None, counts: list[int], unfinished: Sequence[int] | None) -> str:
-    """Return the warning for one aim, if any. ``unfinished`` is the plan that the time budget cut short."""
-    tolerance = goal.tolerance(aim.size) if goal else math.inf
-    state = Shortfall(aim.error, aim.bias, tolerance if tolerance < math.inf else None, counts)
+def convergence_warning(
+    statistic: Statistic, goal: Goal | None, counts: list[int], unfinished: Sequence[int] | None
+) -> str:
+    """Return the warning, or "" for none. ``unfinished`` is the plan that the time budget cut short."""
+    tolerance = goal.tolerance(statistic.size) if goal else math.inf
+    bias = "is not known" if math.isnan(statistic.bias) else f"about {statistic.bias:.2e}"
+    asked = f", for a tolerance of {tolerance:.2e}" if tolerance < math.inf else ""
+    errors = f"The standard error is {statistic.error:.2e} and the bias {bias}{asked}."
+    refinement, n = statistic.bias_model.refinement, counts[0]
+    search = "Give a looser rmse, or search for longer with more initial_samples or with run()."
+
     if unfinished is not None:
-        return state.of_time(unfinished)
-    if goal is None or meets(aim, tolerance):
-        refinement = aim.bias_model.refinement
-        stalled = tolerance == math.inf and refinement.stalls and not aim.bias <= aim.error
+        missing = [
+            max(wanted - count, 0) for wanted, count in zip(unfinished, counts + [0] * len(unfinished))
+        ]
+        return (
+            f"The time budget (max_seconds) ran out with {missing} samples of the present plan missing, "
+            f"by level. {errors} Call again to go on."
+        )
+    if goal is None or statistic.meets(tolerance):
+        stalled = tolerance == math.inf and refinement.stalls and not statistic.bias <= statistic.error
         return refinement.advice() if stalled else ""
-    if isinstance(aim, Answer) and aim.is_on_a_step(goal):
-        return state.of_step(aim.gap)
-    if isinstance(aim, Answer) and aim.is_out_of_room(goal):
-        return state.of_room()
-    if isinstance(aim, Answer) and aim.unseen:
-        return state.of_tail()
-    return state.of_events() if aim.unseen else state.of_levels(aim.bias_model)
-
-
-def about(labels: Sequence[str], text: str) -> str:
-    """Say which quantities or targets a text is about, if they have labels."""
+    if isinstance(statistic, DistributionStatistic):
+        if statistic.is_on_a_step(goal):
+            return (
+                f"This quantile is on a step of the distribution: the quantity takes no values between "
+                f"{statistic.gap[0]:.6g} and {statistic.gap[1]:.6g}, and {n} samples cannot tell the "
+                "probability below that gap from the one that was asked for. So the quantile may be at "
+                "either end, and if the two probabilities are equal, no number of samples decides it. "
+                "Ask for cdf() in the gap, or for another probability."
+            )
+        if statistic.exceeds_keep_limit(goal):
+            return (
+                f"No more samples can be kept, and the target needs them. {errors} "
+                "Give MLMC a larger keep_bytes, or ask for a looser tolerance."
+            )
+        if statistic.unseen:
+            return (
+                f"None of {n} samples lies beyond this value, which bounds the probability there by "
+                f"{3 / n:.1e} (with 95% confidence) and does not meet the tolerance. {search}"
+            )
+    if statistic.unseen:
+        unmet = f"the tolerance of {tolerance:.2e}" if tolerance else "a relative tolerance"
+        return (
+            f"The quantity never changed in {n} samples. If it is the indicator of an event, that bounds the "
+            f"probability of another value by {3 / n:.1e} (with 95% confidence), which does not meet "
+            f"{unmet}. {search}"
+        )
+    if not tolerance:
+        return f"The mean is zero, so rtol gives no tolerance. {errors} Give rmse as well."
+    if refinement.stalls:
+        return f"{refinement.advice()} {errors}"
+    more = statistic.bias_model.levels_needed(MAX_FINAL_BIAS * tolerance)
     return (
-        f"For {', '.join(f'result{each}' if each[0] == '[' else each for each in labels)}: {text}"
-        if all(labels)
-        else text
-    )
+        f"The levels ran out at max_level={len(counts) - 1}. {errors} Raise max_level by about {more}, or "
+        f"ask for a looser tolerance. {refinement.advice()}"
+    ).strip()
 
 
-def worded(doubts: Sequence[tuple[str, str]]) -> list[str]:
-    """Return each text once, with the labels that it came with."""
-    texts = dict.fromkeys(text for _, text in doubts)
-    return [about([label for label, other in doubts if other == text], text) for text in texts]
+def with_labels(labels: Sequence[str], text: str) -> str:
+    """Say which quantities or targets a text is about, if they have labels."""
+    if not all(labels):
+        return text
+    return f"For {', '.join(f'result{each}' if each[0] == '[' else each for each in labels)}: {text}"
 
 
-class Shortfall(NamedTuple):
-    """The errors that a job ended with, and its counts. ``tolerance`` is None for fixed counts."""
-
-    error: float
-    bias: float
-    tolerance: float | None
-    counts: Sequence[int]
-
-    def of_time(self, plan: Sequence[int]) -> str:
-        """For a job that was stopped by its time budget."""
-        counts = [*self.counts, *[0] * len(plan)]
-        lacking = [max(target - count, 0) for target, count in zip(plan, counts, strict=False)]
-        return (
-            f"The time budget (max_seconds) ran out with {lacking} samples of the present plan missing, "
-            f"by level. {self._state()} Call again to go on."
-        )
-
-    def of_events(self) -> str:
-        """For an indicator whose event was never seen."""
-        goal = f"the tolerance of {self.tolerance:.2e}" if self.tolerance else "a relative tolerance"
-        return (
-            f"The quantity never changed in {self.counts[0]} samples. If it is the indicator of an event, "
-            f"that bounds the probability of another value by {3 / self.counts[0]:.1e} (with 95% "
-            f"confidence), which does not meet {goal}. Give a looser rmse, or search for longer with more "
-            "initial_samples or with run()."
-        )
-
-    def of_tail(self) -> str:
-        """For a probability beyond all samples."""
-        return (
-            f"None of {self.counts[0]} samples lies beyond this value, which bounds the probability there by "
-            f"{3 / self.counts[0]:.1e} (with 95% confidence) and does not meet the tolerance. Give a looser "
-            "rmse, or search for longer with more initial_samples or with run()."
-        )
-
-    def of_room(self) -> str:
-        """For a target that needs more samples than may be kept."""
-        return (
-            f"No more samples can be kept, and the target needs them. {self._state()} "
-            "Give MLMC a larger keep_bytes, or ask for a looser tolerance."
-        )
-
-    def of_step(self, gap: tuple[float, float]) -> str:
-        """For a quantile whose probability is that of a step of the CDF."""
-        return (
-            f"This quantile is on a step of the distribution: the quantity takes no values between "
-            f"{gap[0]:.6g} and {gap[1]:.6g}, and {self.counts[0]} samples cannot tell the probability below "
-            "that gap from the one that was asked for. So the quantile may be at either end, and if the two "
-            "probabilities are equal, no number of samples decides it. Ask for cdf() in the gap, or for "
-            "another probability."
-        )
-
-    def of_levels(self, bias: Bias) -> str:
-        """For a job that no further level could help."""
-        if not self.tolerance:
-            return f"The mean is zero, so rtol gives no tolerance. {self._state()} Give rmse as well."
-        advice = bias.refinement.advice()
-        if bias.refinement.stalls:
-            return f"{advice} {self._state()}"
-        more = bias.levels_needed(LAST_RESORT * self.tolerance)
-        return (
-            f"The levels ran out at max_level={len(self.counts) - 1}. {self._state()} Raise max_level by "
-            f"about {more}, or ask for a looser tolerance. {advice}"
-        ).strip()
-
-    def _state(self) -> str:
-        bias = "is not known" if math.isnan(self.bias) else f"about {self.bias:.2e}"
-        goal = "" if self.tolerance is None else f", for a tolerance of {self.tolerance:.2e}"
-        return f"The standard error is {self.error:.2e} and the bias {bias}{goal}."
+def merged(warnings: Sequence[tuple[str, str]]) -> list[str]:
+    """Return each text of some pairs (label, text) once, with all its labels."""
+    texts = dict.fromkeys(text for _, text in warnings)
+    return [with_labels([label for label, other in warnings if other == text], text) for text in texts]

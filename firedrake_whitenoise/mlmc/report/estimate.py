@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from . import text
+
+#: What NumPy takes as an index.
+Index = int | slice | EllipsisType | Sequence[int] | np.ndarray | tuple | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +29,7 @@ class Estimate:
     value : float or numpy.ndarray
         The estimate.
     std_error : float or numpy.ndarray
-        Its sampling error. Infinite if the samples cannot tell the statistic.
+        Its sampling error. Infinite if there are too few samples for the statistic.
     bias : float or numpy.ndarray
         The estimated size of the errors from stopping at the finest level, and from smoothing.
     label : str or numpy.ndarray
@@ -49,27 +53,29 @@ class Estimate:
     bias: Any
     label: Any
     warnings: list[str] = field(default_factory=list)
-    _answers: Any = None  # An array of the same shape, from which the estimator plans.
+    _statistics: np.ndarray | None = None  # A `Statistic` for each entry, from which the estimator plans.
 
     @property
     def rmse(self) -> Any:
         """The estimated root-mean-square error, ``√(std_error² + bias²)``."""
-        return _unboxed(np.hypot(self.std_error, self.bias))
+        return _scalar_or_array(np.hypot(self.std_error, self.bias))
 
     def __float__(self) -> float:
         if np.ndim(self.value):
             raise TypeError(f"This estimate has the shape {np.shape(self.value)}. Index it, or take .value.")
         return self.value
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype=dtype)
 
-    def __getitem__(self, key: Any) -> Estimate:
+    def __getitem__(self, key: Index) -> Estimate:
         if not np.ndim(self.value):
             raise TypeError("This estimate is a single number, so it has no entries.")
         parts = self.value, self.std_error, self.bias, self.label
-        value, error, bias, label = (_unboxed(part[key]) for part in parts)
-        return Estimate(value, error, bias, label, self.warnings, np.asarray(self._answers[key]))
+        value, error, bias, label = (_scalar_or_array(part[key]) for part in parts)
+        return Estimate(
+            value, error, bias, label, self.warnings, np.asarray(np.asarray(self._statistics)[key])
+        )
 
     def __format__(self, style: str) -> str:
         return format(float(self), style) if style else repr(self)
@@ -89,7 +95,7 @@ class Estimate:
                 (label, text.value(value, errors[0]), *(text.number(x, ".2e") for x in errors))
                 for label, value, *errors in zip(*map(np.ravel, self.to_dict().values()), strict=True)
             ]
-            return [text.Table(("statistic", "value", "standard error", "bias", "RMS error"), rows), notes]
+            return [text.Table(("statistic", "value", *text.ERRORS), rows), notes]
         value = text.value(self.value, self.std_error)
         return [[f"{self.label} = {value}", text.errors(self.std_error, self.bias), *notes]]
 
@@ -100,19 +106,19 @@ class Estimate:
         return text.as_html(self._page())
 
 
-def estimate_of(answers: np.ndarray, labels: np.ndarray, warnings: list[str]) -> Estimate:
-    """Return the estimate of an array of `Answer` objects."""
-    numbers = [(each.value, each.std_error, math.hypot(each.bias, each.smoothing)) for each in answers.flat]
-    value, error, bias = (_unboxed(row.reshape(answers.shape)) for row in np.reshape(numbers, (-1, 3)).T)
-    return Estimate(value, error, bias, _unboxed(labels), warnings, answers)
+def estimate_of(statistics: np.ndarray, labels: np.ndarray, warnings: Iterable[str]) -> Estimate:
+    """Return the estimate of an array of `Statistic` objects, with each warning once."""
+    numbers = np.reshape([(each.value, *each.reported_errors) for each in statistics.flat], (-1, 3))
+    value, error, bias = (_scalar_or_array(column.reshape(statistics.shape)) for column in numbers.T)
+    return Estimate(value, error, bias, _scalar_or_array(labels), list(dict.fromkeys(warnings)), statistics)
 
 
 def joined_estimates(estimates: Sequence[Estimate]) -> Estimate:
     """Return one flat estimate with the numbers of all."""
-    answers = np.concatenate([each._answers.ravel() for each in estimates])
+    statistics = np.concatenate([np.asarray(each._statistics).ravel() for each in estimates])
     labels = np.concatenate([np.array(each.label, object).ravel() for each in estimates])
-    return estimate_of(answers, labels, list(dict.fromkeys(w for each in estimates for w in each.warnings)))
+    return estimate_of(statistics, labels, (warning for each in estimates for warning in each.warnings))
 
 
-def _unboxed(value: Any) -> Any:
+def _scalar_or_array(value: np.ndarray) -> np.ndarray | float | str:
     return value if np.ndim(value) else np.asarray(value).item()

@@ -2,48 +2,45 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import ItemsView, Iterator, KeysView, ValuesView
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from ...sampling.errors import MLMCWarning
+import numpy as np
+from numpy.typing import ArrayLike
+
 from . import plotting, text
-from . import sampled as questions
+from .estimate import Estimate, Index
 from .result import MLMCResult
+from .sampled import columns
 
-#: The fields that a named result has as a dict.
-BY_NAME = "mean", "variance", "pointwise_std_error", "bias", "tolerance", "levels", "extrapolated"
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
 
 
 def _by_name(attribute: str) -> Any:
-    return property(lambda self: {name: getattr(part, attribute) for name, part in self.items()})
+    return cached_property(lambda self: {name: getattr(part, attribute) for name, part in self.items()})
 
 
 def _shared(attribute: str) -> Any:
     return property(lambda self: getattr(next(iter(self.values())), attribute))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class NamedResult(MLMCResult):
     """A whole result for each name. What differs between the names is a dict here."""
 
-    _parts: dict[str, MLMCResult] = field(default_factory=dict)
+    _parts: dict[str, MLMCResult]
 
+    mean, variance, pointwise_std_error = map(_by_name, ("mean", "variance", "pointwise_std_error"))
+    bias, tolerance, levels, extrapolated = map(_by_name, ("bias", "tolerance", "levels", "extrapolated"))
     std_error, rmse, alpha, beta, saving = map(_by_name, ("std_error", "rmse", "alpha", "beta", "saving"))
-    samples, gamma, cost = map(_shared, ("samples", "gamma", "cost"))
+    samples, gamma, cost, seed, sampling = map(_shared, ("samples", "gamma", "cost", "seed", "sampling"))
 
-    @classmethod
-    def of(cls, parts: dict[str, MLMCResult], warnings: list[str]) -> NamedResult:
-        """Return the result with these parts."""
-        first = next(iter(parts.values()))
-        fields: dict[str, Any] = {key: {name: getattr(parts[name], key) for name in parts} for key in BY_NAME}
-        met = all(part.converged for part in parts.values())
-        return cls(
-            **fields, converged=met, warnings=warnings, seed=first.seed, sampling=first.sampling, _parts=parts
-        )
+    def __init__(self, parts: Mapping[Any, MLMCResult], **fields: object) -> None:
+        converged = all(part.converged for part in parts.values())
+        vars(self).update({"_parts": dict(parts), "converged": converged, "warnings": []} | fields)
 
-    def __getitem__(self, key: Any) -> MLMCResult:
+    def __getitem__(self, key: str | Index) -> MLMCResult:
         if not isinstance(key, str) or key not in self._parts:
             raise KeyError(f"{key!r} is not among the names {list(self._parts)}.")
         return self._parts[key]
@@ -63,46 +60,35 @@ class NamedResult(MLMCResult):
     def items(self) -> ItemsView[str, MLMCResult]:
         return self._parts.items()
 
-    def _ask(self, question: str, argument: Any = None) -> NoReturn:
+    def _ask(self, question: str, argument: ArrayLike | None = None) -> NoReturn:
         raise TypeError(
             f"This result has the names {list(self)}. Ask one of them, as in "
             f"result[{next(iter(self))!r}].{question}({'' if argument is None else '...'})."
         )
 
-    def _numbers(self) -> dict[Any, Any]:
-        """Return the findings of the names that are not Functions."""
-        found = {
-            name: part._findings
-            for name, part in self.items()
-            if part._findings and part._findings.shape is not None
+    def _numbers(self) -> dict[str, MLMCResult]:
+        """Return the parts that are not Functions. If all are, return those, which then raise the error."""
+        numbers = {
+            name: part for name, part in self.items() if part._sampled and part._sampled.shape is not None
         }
-        return found or {name: part._findings for name, part in self.items()}
+        return numbers or self._parts
 
-    def _described(self) -> list[Any]:
-        return [each for name in self._numbers() for each in self[name]._described()]
+    def _described(self) -> list[Estimate]:
+        return [each for part in self._numbers().values() for each in part._described()]
 
-    def to_arrays(self) -> dict[str, Any]:
-        found = {name: questions.answerable(each) for name, each in self._numbers().items()}
-        for caveat in {each.caveat for each in found.values()} - {""}:
-            warnings.warn(caveat, MLMCWarning, stacklevel=2)
-        return questions.columns(found)
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return columns({name: part._sampled for name, part in self._numbers().items()})
 
-    def plot(self, figure: Any = None) -> Any:
-        figure, parts = plotting.stacked(figure, list(self), (8, 6))
-        for name, part in zip(self, parts, strict=True):
-            self[name].plot(part)
-        return figure
+    def plot(self, figure: FigureBase | None = None) -> FigureBase:
+        return plotting.stacked(figure, {name: part.plot for name, part in self.items()}, 6)
 
-    def plot_distribution(self, figure: Any = None) -> Any:
-        names = list(self._numbers())
-        figure, parts = plotting.stacked(figure, names, (8, 3.5))
-        for name, part in zip(names, parts, strict=True):
-            self[name].plot_distribution(part)
-        return figure
+    def plot_distribution(self, figure: FigureBase | None = None) -> FigureBase:
+        plots = {name: part.plot_distribution for name, part in self._numbers().items()}
+        return plotting.stacked(figure, plots, 3.5)
 
-    def _entries(self) -> dict[str, Any]:
-        shared = self._general() | {"names": list(self)}
-        return shared | {"quantities": {name: part._entries() for name, part in self.items()}}
+    def _json(self) -> dict[str, object]:
+        quantities = {name: part._json() for name, part in self.items()}
+        return self._json_summary() | {"names": list(self), "quantities": quantities}
 
     def _page(self) -> text.Page:
         return text.named_page(self)

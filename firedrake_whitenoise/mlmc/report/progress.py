@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 import time
-from typing import Any
 
 from tqdm import tqdm
 
@@ -21,14 +20,14 @@ class Progress:
         self.active = first_rank and (terminal if wanted is None else wanted)
         self._start = self._logged = time.perf_counter()
         self._line = ""
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         if self.active and terminal:
             self._bar = tqdm(
                 total=1.0, leave=False, dynamic_ncols=True, bar_format="MLMC {percentage:3.0f}%|{bar}| {desc}"
             )
 
     def show(self, level: int, error: float, tolerance: float, seconds_left: float) -> None:
-        """Show the level in hand, the error so far, and the time that the present plan still needs."""
+        """Show the level being sampled, the error so far, and the time that the present plan still needs."""
         if not self.active:
             return
         now = time.perf_counter()

@@ -7,21 +7,29 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...random import seeds
 from ...sampling.errors import MLMCWarning
-from ..statistics.diagnostics import LevelStatistics, correction_sizes, decay_rate, std_error
+from ...sampling.records.quantity import Quantity
+from ...sampling.records.tally import Tally
+from ..distributions.distribution import FEWEST_BEYOND
+from ..statistics.diagnostics import LevelStatistics, decay_rate, std_error
 from . import plotting, text
-from . import sampled as questions
-from .estimate import Estimate, joined_estimates
-from .sampled import Findings
+from .estimate import Estimate, Index, joined_estimates
+from .sampled import SampledQuantity, ask, columns, require_samples
 
-#: The quantiles that a description lists.
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
+    from .target import TargetRow
+
+#: The quantiles that `describe` lists.
 QUANTILES = 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99
 
 
@@ -82,31 +90,33 @@ class MLMCResult:
     tolerance: float | None
     levels: list[LevelStatistics]
     warnings: list[str]
-    seed: Any
-    _least_error: float = 0.0  # The standard error with what the samples may have missed.
+    seed: seeds.Seed
+    _minimum_error: float = 0.0  # The standard error with what the samples may have missed.
     sampling: str = "random"
     extrapolated: Any = None
     pointwise_std_error: Any = None
     target: Any = None
-    _target_rows: Sequence[Any] = ()
-    _findings: Findings | None = None
+    _target_rows: Sequence[TargetRow] = ()
+    _sampled: SampledQuantity | None = None
 
-    def __getitem__(self, key: Any) -> MLMCResult:
+    def __getitem__(self, key: str | Index) -> MLMCResult:
         if isinstance(key, str):
             raise KeyError(
                 f"This result has no names, so no {key!r}. For names, let the levels return a dict."
             )
-        if not (self._findings and self._findings.shape):
+        if not (self._sampled and self._sampled.shape):
             raise TypeError(
                 f"result[{key!r}] needs a quantity that is an array, and this one is a number or a Function. "
                 "Use result.mean, or let the levels return an array."
             )
-        return MLMCResult(**self._findings.selected(key), warnings=self.warnings, seed=self.seed)
+        part = self._sampled.selected(key)
+        quantities = [Quantity(part.shape or ())] * len(part.tallies)
+        return LazyResult(part, part.tallies, quantities, self.seed).completed(warnings=self.warnings)
 
     @property
     def std_error(self) -> float:
         """The standard error of ``mean``. A level with one sample borrows the variance of the one below."""
-        return max(std_error(self.levels), self._least_error)
+        return max(std_error(self.levels), self._minimum_error)
 
     @property
     def rmse(self) -> float:
@@ -121,7 +131,7 @@ class MLMCResult:
     @property
     def alpha(self) -> float:
         """The rate in ``|E Y| ∝ 2^(-α l)``, fitted to the levels above 0. NaN without two of them."""
-        return decay_rate(correction_sizes(self.levels, 0))
+        return decay_rate([abs(level.mean) for level in self.levels[1:]])
 
     @property
     def beta(self) -> float:
@@ -260,17 +270,17 @@ class MLMCResult:
         """Estimate the standard deviation of Q itself. The error of ``mean`` is ``std_error``."""
         return self._ask("std")
 
-    def _ask(self, question: str, argument: Any = None) -> Estimate:
-        return _warned(questions.ask(self._findings, question, argument), 4)
+    def _ask(self, question: str, argument: ArrayLike | None = None) -> Estimate:
+        return _warned(ask(self._sampled, question, argument), 4)
 
     def describe(self) -> Estimate:
-        """Return a table of the standard deviation, and of the usual quantiles that the samples can tell."""
+        """Return a table of the standard deviation, and of the usual quantiles that have enough samples."""
         return _warned(joined_estimates(self._described()), 3)
 
     def _described(self) -> list[Estimate]:
-        reach = questions.FEWEST_BEYOND / questions.answerable(self._findings).kept[0].count
+        reach = FEWEST_BEYOND / require_samples(self._sampled).kept[0].count
         within = [p for p in QUANTILES if min(p, 1 - p) >= reach]
-        return [questions.ask(self._findings, "std"), questions.ask(self._findings, "quantile", within)]
+        return [ask(self._sampled, "std"), ask(self._sampled, "quantile", within)]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the kept samples as columns for ``pandas.DataFrame``: level, index, fine and coarse.
@@ -287,35 +297,32 @@ class MLMCResult:
         >>> columns["level"].tolist(), columns["fine"].tolist()
         ([0, 0, 0, 1, 1], [1.0, 2.0, 3.0, 0.25, 1.25])
         """
-        findings = questions.answerable(self._findings)
-        if findings.caveat:
-            warnings.warn(findings.caveat, MLMCWarning, stacklevel=2)
-        return questions.columns({None: findings})
+        return columns({None: self._sampled})
 
-    def plot(self, figure: Any = None) -> Any:
+    def plot(self, figure: FigureBase | None = None) -> FigureBase:
         """Draw the means, variances, sample counts and costs against the level, and return the figure.
 
         ``figure`` is a Matplotlib figure or subfigure to draw into. This needs the extra ``plot``.
         """
-        return plotting.convergence_figure(self.levels, self.alpha, self.beta, self.gamma, figure)
+        return plotting.convergence_figure(self, figure)
 
-    def plot_distribution(self, figure: Any = None) -> Any:
+    def plot_distribution(self, figure: FigureBase | None = None) -> FigureBase:
         """Draw the density and the CDF with bands of two RMS errors, and return the figure.
 
         Ties are drawn as bars of their probability. ``figure`` is as for :meth:`plot`.
         """
-        shape = questions.answerable(self._findings).shape
+        shape = require_samples(self._sampled).shape
         parts = [self[index] for index in np.ndindex(shape)] if shape else [self]
-        return plotting.distribution_figure([questions.answerable(part._findings) for part in parts], figure)
+        return plotting.distribution_figure([require_samples(part._sampled) for part in parts], figure)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the result as JSON, and write it to ``path`` if given; call that on one rank only.
 
         Numbers that are not finite become null. So do Functions: save those with ``CheckpointFile``.
         """
-        return text.to_json(self._entries(), path)
+        return text.to_json(self._json(), path)
 
-    def _general(self) -> dict[str, Any]:
+    def _json_summary(self) -> dict[str, object]:
         names = "mean variance std_error bias rmse tolerance converged samples alpha beta gamma cost saving"
         more = "sampling", "extrapolated", "pointwise_std_error"
         return {name: getattr(self, name) for name in [*names.split(), *more]} | {
@@ -324,11 +331,9 @@ class MLMCResult:
             "target": [row._asdict() for row in self._target_rows] or None,
         }
 
-    def _entries(self) -> dict[str, Any]:
-        described = (
-            self._findings and not self._findings.refusal and np.size(self.mean) <= text.MOST_ENTRIES
-        )
-        return self._general() | {
+    def _json(self) -> dict[str, object]:
+        described = self._sampled and not self._sampled.unavailable and np.size(self.mean) <= text.MAX_ENTRIES
+        return self._json_summary() | {
             "levels": [asdict(level) | {"gain": level.gain} for level in self.levels],
             "distribution": joined_estimates(self._described()).to_dict() if described else None,
         }
@@ -341,6 +346,51 @@ class MLMCResult:
 
     def _repr_html_(self) -> str:
         return text.as_html(self._page())
+
+
+class LazyResult(MLMCResult):
+    """A view of the statistics so far, which is what a target is given after each stage.
+
+    Most targets read no mean or variance, so those are computed only on demand.
+    """
+
+    def __init__(
+        self,
+        sampled: SampledQuantity,
+        tallies: Sequence[Tally],
+        quantities: Sequence[Quantity],
+        seed: seeds.Seed,
+    ) -> None:
+        mean, goal = sampled.mean, sampled.goal
+        tolerance = goal.tolerance(mean.size) if goal else math.inf
+        self._mean, self._inputs = mean, (tallies, quantities)
+        vars(self).update(
+            bias=mean.bias,
+            converged=mean.has_converged(goal, sampled.finished),
+            tolerance=tolerance if tolerance < math.inf else None,
+            levels=mean.levels,
+            warnings=[],
+            seed=seed,
+            sampling=mean.setting.scheme.sampling,
+            _minimum_error=mean.error,
+            _sampled=sampled,
+        )
+
+    mean = property(lambda self: self.moments["mean"])
+    variance = property(lambda self: self.moments["variance"])
+    pointwise_std_error = property(lambda self: self.moments["pointwise_std_error"])
+    extrapolated = property(lambda self: self.moments["extrapolated"])
+
+    @cached_property
+    def moments(self) -> dict[str, object]:
+        """The fields that have the shape of the quantity. For a Function, the first use is collective."""
+        moments = self._mean.moments(*self._inputs)
+        del self._inputs  # A result must not keep the coarser levels' spaces alive.
+        return moments
+
+    def completed(self, **changes: Any) -> MLMCResult:
+        """Return an ordinary result, with these fields changed."""
+        return MLMCResult(**{each.name: getattr(self, each.name) for each in fields(self)} | changes)
 
 
 def _warned(estimate: Estimate, depth: int) -> Estimate:

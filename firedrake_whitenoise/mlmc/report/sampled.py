@@ -1,90 +1,62 @@
-"""What a result knows of its samples, so that it can answer further questions."""
+"""The samples that a result keeps, and the further questions that it answers from them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from warnings import warn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...sampling.errors import MLMCWarning
 from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.tally import Name, Ranges, Tally, without
 from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
 from ..distributions.pairs import Pairs
-from ..distributions.statistic import Answer, Ground
-from ..statistics import diagnostics
-from ..statistics.bias import last_corrections
+from ..distributions.statistic import DistributionStatistic, SampleSummary
 from ..statistics.goal import Goal
-from ..statistics.mean import Aim, Assessment
-from .estimate import Estimate, estimate_of
+from ..statistics.mean import MeanStatistic
+from .estimate import Estimate, Index, estimate_of
 
 RECOMPUTE = "Call the estimator's recompute_samples(), which computes the same samples again and keeps them"
 LIMIT = "give MLMC a larger keep_bytes"
 
 
 @dataclass(frozen=True)
-class Findings:
-    """One quantity, or some entries of one. A Function has no ``shape``, tallies or values here."""
+class SampledQuantity:
+    """The samples of one quantity, or of some entries of one. Those of a Function are not kept."""
 
-    assessment: Assessment
+    mean: MeanStatistic
     goal: Goal | None
     finished: bool  #: Whether the job was not cut short by its time budget.
     label: str  #: How it is reached from the whole result, such as ``["wells"][2]``.
-    shape: tuple[int, ...] | None = None
+    shape: tuple[int, ...] | None = None  #: None for a Function.
     tallies: Sequence[Tally] = ()
     kept: Sequence[Kept] = ()
     _distributions: dict[int, Distribution] = field(default_factory=dict, init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_distributions": {}}
 
-    def summary(self, tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> dict[str, Any]:
-        """Return the fields of a result. Collective, for a Function."""
-        assessment, scheme, finest = self.assessment, self.assessment.setting.scheme, quantities[-1]
-        mean, extrapolated = diagnostics.mean_vector(tallies, quantities), None
-        if assessment.remainder:
-            added = assessment.remainder.factor * last_corrections(tallies, quantities)[-1]
-            mean, extrapolated = mean + added, finest.mean_value(added)
-        errors = diagnostics.error_vector(tallies, quantities, scheme) * assessment.inflation
-        errors = np.maximum(errors, assessment.unseen)
-        tolerance = self.goal.tolerance(assessment.size) if self.goal else math.inf
-        return {
-            "mean": finest.mean_value(mean),
-            "variance": finest.nodal_value(diagnostics.variance_vector(tallies, quantities, scheme.group)),
-            "pointwise_std_error": finest.nodal_value(errors, "std_error"),
-            "bias": assessment.bias,
-            "converged": has_converged(assessment, self.goal, self.finished),
-            "tolerance": tolerance if tolerance < math.inf else None,
-            "levels": assessment.levels,
-            "_least_error": assessment.error,
-            "sampling": scheme.sampling,
-            "extrapolated": extrapolated,
-            "_findings": self,
-        }
-
-    def selected(self, key: Any) -> dict[str, Any]:
-        """Return the fields of the result for some entries of an array."""
+    def selected(self, key: Index) -> SampledQuantity:
+        """Return the samples of some entries of an array."""
         entries = np.arange(math.prod(self.shape or ())).reshape(self.shape or ())[key]
         if not np.size(entries):
             raise IndexError(f"The index {key!r} selects no entry of an array of shape {self.shape}.")
-        shape, entries, whole = np.shape(entries), np.ravel(entries), self.assessment
+        shape, entries = np.shape(entries), np.ravel(entries)
         tallies = [tally.selected(entries) for tally in self.tallies]
-        quantities = [Quantity(shape)] * len(tallies)
-        own = Assessment(tallies, quantities, whole.setting, self.goal)
-        own.adopt(whole.remainder)
-        index = ", ".join(map(str, key if isinstance(key, tuple) else [key]))
+        mean = MeanStatistic(tallies, [Quantity(shape)] * len(tallies), self.mean.setting, self.goal)
+        mean.extrapolate_like(self.mean.remainder)
+        label = f"{self.label}[{', '.join(map(str, key if isinstance(key, tuple) else [key]))}]"
         kept = [each.selected(entries) for each in self.kept]
-        part = replace(
-            self, assessment=own, label=f"{self.label}[{index}]", shape=shape, tallies=tallies, kept=kept
-        )
-        return part.summary(tallies, quantities)
+        return SampledQuantity(mean, self.goal, self.finished, label, shape, tallies, kept)
 
     @property
-    def refusal(self) -> str:
+    def unavailable(self) -> str:
         """Why no distribution can be given, if none can."""
         if self.shape is None:
             return (
@@ -105,7 +77,7 @@ class Findings:
         return ""
 
     @property
-    def caveat(self) -> str:
+    def subset_warning(self) -> str:
         """The warning that only some of the samples were kept, if so."""
         kept, taken = ([each.count for each in levels] for levels in (self.kept, self.tallies))
         if kept == taken:
@@ -119,28 +91,15 @@ class Findings:
     def distribution(self, entry: int) -> Distribution:
         """Return the distribution of one entry, in C order. To save memory, only the last is cached."""
         if entry not in self._distributions:
-            scheme, mean = self.assessment.setting.scheme, self.assessment
+            scheme, mean = self.mean.setting.scheme, self.mean
             if self.shape:
                 tallies = [tally.selected(np.array([entry])) for tally in self.tallies]
-                mean = Assessment(tallies, [Quantity(())] * len(tallies), mean.setting, self.goal)
+                mean = MeanStatistic(tallies, [Quantity(())] * len(tallies), mean.setting, self.goal)
             levels = [Pairs(kept.indices(), kept.rows(entries=entry), scheme) for kept in self.kept]
             counts, limits = [kept.count for kept in self.kept], [kept.limit for kept in self.kept]
-            ground = Ground(mean, counts, limits, self.goal)
             self._distributions.clear()
-            self._distributions[entry] = Distribution(levels, ground)
+            self._distributions[entry] = Distribution(levels, SampleSummary(mean, counts, limits, self.goal))
         return self._distributions[entry]
-
-
-def has_converged(aim: Aim, goal: Goal | None, finished: bool) -> bool:
-    """Whether a goal is met. If the job was cut short, that may have been for the sake of another goal."""
-    if goal is None or goal.rmse == math.inf:
-        return finished
-    return meets(aim, goal.tolerance(aim.size)) and (finished or aim.is_believed(goal))
-
-
-def meets(aim: Aim, tolerance: float) -> bool:
-    """Whether the errors of an `Aim` are within a tolerance. An infinite one stands for none."""
-    return tolerance == math.inf or math.hypot(aim.error, aim.bias) <= tolerance * (1 + 1e-9)
 
 
 def label_of(name: Name) -> str:
@@ -148,55 +107,51 @@ def label_of(name: Name) -> str:
     return "" if name is None else f"[{name!r}]"
 
 
-Columns = dict[str, np.ndarray]
-
-
-def answerable(findings: Findings | None) -> Findings:
-    """Return the findings, or raise unless they hold samples."""
-    if findings is None:
+def require_samples(sampled: SampledQuantity | None) -> SampledQuantity:
+    """Return the argument, or raise if it holds no samples."""
+    if sampled is None:
         raise ValueError("The samples of this result were not kept: it is from an older version. Run again.")
-    if refusal := findings.refusal:
-        raise (TypeError if findings.shape is None else ValueError)(refusal)
-    return findings
+    if reason := sampled.unavailable:
+        raise (TypeError if sampled.shape is None else ValueError)(reason)
+    return sampled
 
 
-def ask(findings: Findings | None, question: str, argument: Any = None) -> Estimate:
-    """Answer with the shape of the argument, followed by that of the quantity. Nothing is warned of here."""
+def ask(sampled: SampledQuantity | None, question: str, argument: ArrayLike | None = None) -> Estimate:
+    """Answer with the shape of the argument, followed by that of the quantity. This issues no warning."""
     points = np.zeros(()) if question == "std" else _checked(question, argument)
-    findings = answerable(findings)
-    shape = findings.shape or ()
+    sampled = require_samples(sampled)
+    shape = sampled.shape or ()
     found, labels = (np.empty((points.size, math.prod(shape)), object) for _ in range(2))
-    doubts = [findings.caveat]
+    warnings = [sampled.subset_warning]
     for entry, index in enumerate(np.ndindex(shape)):
-        distribution, own = findings.distribution(entry), findings.label + (str(list(index)) if shape else "")
-        found[:, entry] = _answers(distribution, question, points.ravel())
+        distribution, own = sampled.distribution(entry), sampled.label + (str(list(index)) if shape else "")
+        found[:, entry] = _statistics(distribution, question, points.ravel())
         texts = ("" if question == "std" else f"{x:.12g}" for x in points.ravel())
         labels[:, entry] = [f"{own}{'.' * bool(own)}{question}({text})" for text in texts]
         if question == "pdf" and (distribution.is_discrete or np.isin(points, distribution.atoms).any()):
-            doubts.append(
+            warnings.append(
                 "The quantity has ties, and no density at those values: pdf() leaves out their probability. "
                 "Take differences of cdf() for it."
             )
-    flat: list[Answer] = found.ravel().tolist()
-    if beyond := [(answer.tail, k) for k, answer in enumerate(flat) if math.isinf(answer.error)]:
+    if beyond := [(each.tail, k) for k, each in enumerate(found.flat) if math.isinf(each.error)]:
         tail, worst = min(beyond)
-        doubts.append(
-            f"{labels.flat[worst]} is beyond what {findings.kept[0].count} samples can tell, so its error "
+        warnings.append(
+            f"{labels.flat[worst]} is beyond what {sampled.kept[0].count} samples can tell, so its error "
             f"is infinite. It needs at least {FEWEST_BEYOND / tail:,.0f} on level 0: take more samples with "
             "run(), or make it the target of estimate()."
         )
     whole = (*points.shape, *shape)
-    return estimate_of(found.reshape(whole), labels.reshape(whole), [*filter(None, dict.fromkeys(doubts))])
+    return estimate_of(found.reshape(whole), labels.reshape(whole), filter(None, warnings))
 
 
-def _answers(distribution: Distribution, question: str, points: np.ndarray) -> list[Answer]:
+def _statistics(distribution: Distribution, question: str, points: np.ndarray) -> list[DistributionStatistic]:
     if question == "std":
         return distribution.std()
     batches = (points[start : start + POINTS] for start in range(0, len(points), POINTS))
-    return [answer for batch in batches for answer in getattr(distribution, question)(batch)]
+    return [each for batch in batches for each in getattr(distribution, question)(batch)]
 
 
-def _checked(question: str, argument: Any) -> np.ndarray:
+def _checked(question: str, argument: ArrayLike | None) -> np.ndarray:
     is_probability = question in ("quantile", "cvar")
     wanted = "probabilities strictly between 0 and 1, such as 0.95" if is_probability else "real numbers"
     message = f"{question}({argument!r:.200}) is not valid. Give one or more {wanted}."
@@ -208,10 +163,13 @@ def _checked(question: str, argument: Any) -> np.ndarray:
     return points.astype(float)
 
 
-def columns(by_name: Mapping[Name, Findings]) -> Columns:
-    """Return a row for each sample that all these quantities have kept."""
+def columns(quantities: Mapping[Name, SampledQuantity | None]) -> dict[str, np.ndarray]:
+    """Return a row for each sample that all these quantities have kept. This serves ``to_arrays``."""
+    by_name = {name: require_samples(each) for name, each in quantities.items()}
+    for warning in {each.subset_warning for each in by_name.values()} - {""}:
+        warn(warning, MLMCWarning, stacklevel=3)
     common: list[Ranges] = []
-    for kept in zip(*(findings.kept for findings in by_name.values()), strict=True):
+    for kept in zip(*(sampled.kept for sampled in by_name.values()), strict=True):
         common.append(kept[0].done)
         for other in kept[1:]:
             common[-1] = without(common[-1], without(common[-1], other.done))
@@ -220,10 +178,10 @@ def columns(by_name: Mapping[Name, Findings]) -> Columns:
         "level": np.arange(len(indices)).repeat(list(map(len, indices))),
         "index": np.concatenate(indices),
     }
-    for name, findings in by_name.items():
-        first, *others = (kept.rows(ranges) for kept, ranges in zip(findings.kept, common, strict=True))
+    for name, sampled in by_name.items():
+        first, *others = (kept.rows(ranges) for kept, ranges in zip(sampled.kept, common, strict=True))
         rows = np.concatenate([np.concatenate([first, first * np.nan], axis=1), *others])
-        for entry, index in enumerate(np.ndindex(findings.shape or ())):
+        for entry, index in enumerate(np.ndindex(sampled.shape or ())):
             for side, word in enumerate(("fine", "coarse")):
                 prefix, suffix = "" if name is None else f"{name}.", list(index) if index else ""
                 table[f"{prefix}{word}{suffix}"] = rows[:, side, entry]

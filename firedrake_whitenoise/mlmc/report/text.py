@@ -1,4 +1,4 @@
-"""Numbers, lines and tables as text, as HTML and as JSON."""
+"""How results are printed: their lines and tables, as text or HTML, and their JSON."""
 
 from __future__ import annotations
 
@@ -6,14 +6,26 @@ import html
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from .named import NamedResult
+    from .result import MLMCResult
+    from .target import TargetRow
+
 #: A longer table shows only its first and last rows.
-MOST_ROWS = 40
+MAX_ROWS = 40
+
+#: At most this many entries of an array are shown.
+MAX_ENTRIES = 8
+
+COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
+ERRORS = ("standard error", "bias", "RMS error")
+ONE_LEVEL = "With one level, the discretisation error is not estimated."
 
 
 class Table(NamedTuple):
@@ -24,14 +36,10 @@ class Table(NamedTuple):
 
     def shown(self) -> list[Sequence[str]]:
         """Return the head and the rows to print."""
-        if len(self.rows) <= MOST_ROWS:
+        if len(self.rows) <= MAX_ROWS:
             return [self.head, *self.rows]
-        return [
-            self.head,
-            *self.rows[: MOST_ROWS // 2],
-            ["..."] * len(self.head),
-            *self.rows[-MOST_ROWS // 2 :],
-        ]
+        half = MAX_ROWS // 2
+        return [self.head, *self.rows[:half], ["..."] * len(self.head), *self.rows[-half:]]
 
 
 #: Paragraphs, as lists of lines, and tables.
@@ -83,12 +91,12 @@ def value(x: float, error: float) -> str:
 
 
 def errors(std_error: float, bias: float) -> str:
-    """Word the errors of an estimate."""
+    """Format the errors of an estimate."""
     rmse, first, second = (number(x, ".2e") for x in (math.hypot(std_error, bias), std_error, bias))
     return f"RMS error: {rmse} (standard error {first}, bias {second})"
 
 
-def to_json(entries: dict[str, Any], path: str | os.PathLike[str] | None) -> str:
+def to_json(entries: dict[str, object], path: str | os.PathLike[str] | None) -> str:
     """Return JSON with null for what has no form in it, and write it to ``path`` if given."""
     text = json.dumps(_plain(entries), indent=2, allow_nan=False)
     if path is not None:
@@ -96,7 +104,7 @@ def to_json(entries: dict[str, Any], path: str | os.PathLike[str] | None) -> str
     return text
 
 
-def _plain(x: Any) -> Any:
+def _plain(x: object) -> object:
     if isinstance(x, np.ndarray | np.generic):
         x = x.tolist()
     if isinstance(x, dict):
@@ -106,20 +114,13 @@ def _plain(x: Any) -> Any:
     return x if isinstance(x, int | str) or isinstance(x, float) and math.isfinite(x) else None
 
 
-COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
-ERRORS = ("standard error", "bias", "RMS error")
-
-#: At most this many entries of an array are shown.
-MOST_ENTRIES = 8
-
-
-def page(result: Any) -> Page:
+def page(result: MLMCResult) -> Page:
     """Return the page of one quantity's result."""
     footer = [*_rates(result), *_warnings(result)]
     return [*_targets(result), _headline(result), *_entries(result), _levels(result), footer]
 
 
-def named_page(result: Any) -> Page:
+def named_page(result: NamedResult) -> Page:
     """Return the page of a result with names: a row for each."""
     rows, notes = [], []
     for name, part in result.items():
@@ -131,10 +132,8 @@ def named_page(result: Any) -> Page:
         notes += _entries(part, f" of {name!r}")
     head = ("name", "mean", *ERRORS, "tolerance")
     width = len(head) - all(part.tolerance is None for part in result.values())
-    levels = zip(result.samples, next(iter(result.values())).levels, strict=True)
-    counts = [
-        (str(level), str(count), number(each.cost, ".2e")) for level, (count, each) in enumerate(levels)
-    ]
+    levels = next(iter(result.values())).levels
+    counts = [(str(k), str(level.samples), number(level.cost, ".2e")) for k, level in enumerate(levels)]
     footer = [f"For the diagnostics of one name, print result[{next(iter(result))!r}]."]
     if len(counts) == 1:
         footer.append(ONE_LEVEL)
@@ -148,14 +147,11 @@ def named_page(result: Any) -> Page:
     ]
 
 
-ONE_LEVEL = "With one level, the discretisation error is not estimated."
-
-
-def _warnings(result: Any) -> list[str]:
+def _warnings(result: MLMCResult) -> list[str]:
     return [f"Warning: {warning}" for warning in result.warnings]
 
 
-def _errors(estimate: Any) -> list[str]:
+def _errors(estimate: MLMCResult | TargetRow) -> list[str]:
     return [number(x, ".2e") for x in (estimate.std_error, estimate.bias, estimate.rmse)]
 
 
@@ -163,20 +159,15 @@ def _verdict(tolerance: float | None, met: bool) -> str:
     return "-" if tolerance is None else f"{tolerance:.2e}{'' if met else ' NOT MET'}"
 
 
-def _targets(result: Any) -> Page:
+def _targets(result: MLMCResult) -> Page:
     rows = [
-        (
-            row.label,
-            value(row.value, row.std_error),
-            *_errors(row),
-            _verdict(row.tolerance, row.converged),
-        )
+        (row.label, value(row.value, row.std_error), *_errors(row), _verdict(row.tolerance, row.converged))
         for row in result._target_rows
     ]
     return [Table(("target", "value", *ERRORS, "tolerance"), rows)] if rows else []
 
 
-def _headline(result: Any) -> list[str]:
+def _headline(result: MLMCResult) -> list[str]:
     if isinstance(result.mean, float):
         mean = value(result.mean, result.std_error)
     elif isinstance(result.mean, np.ndarray):
@@ -195,8 +186,8 @@ def _headline(result: Any) -> list[str]:
     if result.extrapolated is not None:
         amount = "a Function"
         if isinstance(result.extrapolated, float | np.ndarray):
-            signed: Any = {"float": "{:+.2e}".format}
-            amount = np.array2string(np.asarray(result.extrapolated), threshold=12, formatter=signed)
+            added = np.asarray(result.extrapolated)
+            amount = np.array2string(added, threshold=12, formatter={"float": "{:+.2e}".format})
         lines.append(f"It includes {amount}, extrapolated past the finest level. The bias is its error.")
     if len(result.levels) == 1:
         lines.append(ONE_LEVEL)
@@ -205,16 +196,16 @@ def _headline(result: Any) -> list[str]:
     return lines
 
 
-def _entries(result: Any, owner: str = "") -> Page:
+def _entries(result: MLMCResult, owner: str = "") -> Page:
     """Return each entry's own error, which a norm hides if the entries are in different units."""
-    if not (result._findings and result._findings.shape):
+    if not (result._sampled and result._sampled.shape):
         return []
-    last = result._findings.tallies[-1]
+    last = result._sampled.tallies[-1]
     correction = last.sums["difference"].mean(last.count) * (len(result.levels) > 1)
     errors = np.hypot(np.nan_to_num(result.pointwise_std_error.ravel()), correction / 3)
     with np.errstate(all="ignore"):
-        worst = np.argsort(-np.nan_to_num(errors / abs(result.mean.ravel())), kind="stable")[:MOST_ENTRIES]
-    many, rows = result.mean.size > MOST_ENTRIES, []
+        worst = np.argsort(-np.nan_to_num(errors / abs(result.mean.ravel())), kind="stable")[:MAX_ENTRIES]
+    many, rows = result.mean.size > MAX_ENTRIES, []
     for entry in worst if many else sorted(worst):
         index = tuple(map(int, np.unravel_index(entry, result.mean.shape)))
         part = result[index]
@@ -222,7 +213,7 @@ def _entries(result: Any, owner: str = "") -> Page:
         relative = f"{100 * error / abs(part.mean):.2g}%" if part.mean and not math.isnan(error) else "-"
         rows.append((str(list(index)), value(part.mean, part.std_error), *_errors(part), relative))
     which = (
-        f"The {MOST_ENTRIES} of the {result.mean.size} entries with the largest relative errors are shown. "
+        f"The {MAX_ENTRIES} of the {result.mean.size} entries with the largest relative errors are shown. "
     )
     note = [
         f"{which * many}The errors{owner} above are Euclidean norms, in which small entries hardly count.",
@@ -231,7 +222,7 @@ def _entries(result: Any, owner: str = "") -> Page:
     return [Table((f"entry{owner}", "mean", *ERRORS, "relative"), rows), note]
 
 
-def _levels(result: Any) -> Table:
+def _levels(result: MLMCResult) -> Table:
     """Return the table of the levels. With independent samples it has no column for the gain."""
     rows = [
         (
@@ -249,9 +240,9 @@ def _levels(result: Any) -> Table:
     return Table(COLUMNS[:width], [row[:width] for row in rows])
 
 
-def _rates(result: Any) -> list[str]:
-    rates: Mapping[str, float] = {name: getattr(result, name) for name in ("alpha", "beta", "gamma")}
-    lines = ["Rates: " + ", ".join(f"{name} = {number(rate, '.2f')}" for name, rate in rates.items())]
+def _rates(result: MLMCResult) -> list[str]:
+    rates = (f"{name} = {number(getattr(result, name), '.2f')}" for name in ("alpha", "beta", "gamma"))
+    lines = ["Rates: " + ", ".join(rates)]
     if len(result.levels) > 1 and math.isfinite(saving := result.saving) and not result._target_rows:
         factor = f"{saving:.0f}" if saving >= 10 else f"{saving:.2g}"
         lines.append(f"Saving: plain Monte Carlo would cost about {factor} times as much (extrapolated)")

@@ -1,4 +1,6 @@
-"""The bias of the finest level: the sum of all the corrections beyond it.
+"""The bias of the finest level, which is the sum of all the corrections beyond it.
+
+`BiasModel` estimates its size. `Remainder` gives it with its sign, for extrapolation, where that is safe.
 
 The error of a level is modelled as two terms that fall geometrically, with either sign. The leading one is
 fitted to the sizes of the last corrections, cautiously. A slower one may hide beneath it, and then shows in
@@ -16,12 +18,28 @@ import numpy as np
 
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.tally import Array, Tally
-from .diagnostics import SLOWEST_RATE, LevelStatistics, decay_rate, mean_errors
-from .refinement import MOST_STALLS, Refinement
+from .diagnostics import (
+    SLOWEST_RATE,
+    LevelStatistics,
+    decay_rate,
+    mean_errors,
+    sizes_with_errors,
+    variances_of_means,
+)
+from .refinement import MAX_STALLS, Refinement
 from .sampling_error import LevelError
 
+#: Extrapolation needs relative standard errors up to PRECISE. Up to NOISY, more samples are worth taking.
+PRECISE, NOISY = 0.1, 0.5
+#: The largest ratio of two corrections, and the largest change of its logarithm beyond two standard errors.
+SLOWEST_RATIO, MAX_RATIO_CHANGE = 0.6, 0.25
+#: The error as a multiple of the drift, if the ratio falls and if it rises. A rise shows a slower term.
+FALLING, RISING = 1.5, 2.5
+#: The least error as a fraction of T. Unrelated meshes scatter the corrections, and three may agree by luck.
+MIN_ERROR = 0.25
 
-class Bias:
+
+class BiasModel:
     """The bias that the corrections of a mean, or of another statistic, point to.
 
     Parameters
@@ -33,11 +51,11 @@ class Bias:
 
     Attributes
     ----------
-    least : float
-        A bias that is known in another way.
+    minimum : float
+        A lower bound on the bias, from other evidence than the corrections.
     """
 
-    least = 0.0
+    minimum = 0.0
 
     def __init__(
         self,
@@ -47,12 +65,17 @@ class Bias:
         gram: Array | None = None,
     ) -> None:
         self.refinement, self._alpha = refinement, alpha
-        refining, errors = refinement.refining, _errors(levels)
+        # Missed events would only blur the rate, so they count from level 2 on, in corrections that vary.
+        variances = variances_of_means(
+            (level.variance() if k > 1 and level.independent else level.observed, level.samples)
+            for k, level in enumerate(levels)
+        )
+        refining, errors = refinement.refining, np.nan_to_num(np.sqrt(variances)).tolist()
         self._means, self._std_errors = [levels[k].mean for k in refining], [errors[k] for k in refining]
         self._step_sizes, self._by_mesh = refinement.steps, refinement.by_mesh
         self._spreads = [math.sqrt(levels[k].independent) for k in refining]
         # A level that is coarser than the one below adds its correction to the error.
-        self._setback = sum(abs(level.mean) for level in levels[max(refining, default=0) + 1 :])
+        self._coarsening_error = sum(abs(level.mean) for level in levels[max(refining, default=0) + 1 :])
         self._gram = gram
         self._fit()
 
@@ -70,17 +93,17 @@ class Bias:
         """Return the bias, with the standard errors of the corrections added. NaN if no level refines."""
         leading = self._leading_term(1)
         both, noise = self._with_slower_term()
-        return max(leading + math.sqrt(max(max(both - leading, 0) ** 2 - noise**2, 0)), self.least)
+        return max(leading + math.sqrt(max(max(both - leading, 0) ** 2 - noise**2, 0)), self.minimum)
 
-    def sharpened(self, factor: float) -> float:
-        """Return what ``factor`` times the samples may bring `size` down to, if the noise has inflated it."""
+    def with_more_samples(self, factor: float) -> float:
+        """Predict `size` after ``factor`` times the samples, if it is sampling noise that inflates it."""
         left = 1 / math.sqrt(factor)
         other = copy.copy(self)
         other._means = list(map(math.copysign, self._sizes(-2 * (1 - left)), self._means))
         other._std_errors = [left * error for error in self._std_errors]
         other._fit()
         both, noise = self._with_slower_term()
-        return min(max(other._leading_term(1), both - (2 - left) * noise, self.least), self.size())
+        return min(max(other._leading_term(1), both - (2 - left) * noise, self.minimum), self.size())
 
     @property
     def ratio(self) -> float:
@@ -122,13 +145,13 @@ class Bias:
             ratio = 2.0 ** (-rate * step)
             bias = max(bias, self._tail * size * 2.0 ** (-rate * depth) * ratio / (1 - ratio))
             depth += step
-        if self.refinement.stalls >= MOST_STALLS and not self._by_mesh[-1]:
+        if self.refinement.stalls >= MAX_STALLS and not self._by_mesh[-1]:
             # A solver that has converged also repeats itself. Its last correction is then tiny.
             bias = min(bias, sizes[-1] / (2**SLOWEST_RATE - 1))
-        return bias + self._setback
+        return bias + self._coarsening_error
 
     def _with_slower_term(self) -> tuple[float, float]:
-        """Return the bias if a second term has half the order, but at most first; and its standard error.
+        """Return the bias and its standard error, given a second term of half the order (at most 1).
 
         If that term has the ratio s, it cancels in the differences b − s a and c − s b of the last three
         corrections. Their ratio q is that of the other term, and the sum of both series follows.
@@ -145,18 +168,10 @@ class Bias:
         return math.sqrt(max(weights @ gram @ weights, 0)), math.hypot(*slopes * self._std_errors[-3:])
 
     def _sizes(self, errors: float) -> list[float]:
-        """Return the sizes of the corrections, with this many standard errors.
-
-        They are added in quadrature, so that a mean which is zero by chance does not pass for convergence.
-        A negative number of them is subtracted instead, for a lower bound.
-        """
-        pairs = zip(self._means, self._std_errors, strict=True)
-        if errors < 0:
-            return [max(abs(mean) + errors * error, 0) for mean, error in pairs]
-        return [math.hypot(mean, errors * error) for mean, error in pairs]
+        return sizes_with_errors(self._means, self._std_errors, errors)
 
     def _slopes(self, errors: float) -> list[tuple[float, float]]:
-        """Return the depth at the middle of each step, and its correction for a unit of depth."""
+        """Return the depth (the refinement so far) at the middle of each step, and correction/length."""
         rows = zip(accumulate(self._step_sizes), self._step_sizes, self._sizes(errors), strict=True)
         return [(depth - step / 2, size / step) for depth, step, size in rows]
 
@@ -169,7 +184,7 @@ class Bias:
         ]
         if math.isnan(fits[0]):
             return SLOWEST_RATE
-        # Two corrections cannot tell fast decay from a change of sign, so they vouch for first order only.
+        # Two corrections cannot tell fast decay from a change of sign, so they count as first order at most.
         return max(min(1 / self._step_sizes[-1] if math.isnan(fit) else fit for fit in fits), SLOWEST_RATE)
 
     def _rate_bounds(self, first: int, second: int) -> tuple[float, float]:
@@ -184,16 +199,16 @@ class Bias:
         return slowest, rate(highs[first][1], lows[second][1], math.inf)
 
     def _rate_of_short_steps(self, alpha: float | None) -> float:
-        """Return first order, unless the corrections rule that out. They are too alike for a plain fit."""
+        """Return first order, unless the corrections rule it out. Short steps leave a fit too noisy."""
         bounds = [self._rate_bounds(first, -1) for first in range(len(self._step_sizes) - 1)]
         proven = min(max((slowest for slowest, _ in bounds), default=1), self._fitted_rate())
         if alpha is not None:
-            # The user's rate is for a level, but one that was meant for a halving must not pass.
+            # The user's rate is per level. In case it was meant per halving, the order is capped.
             return min(alpha / self._step_sizes[-1], max(alpha, proven, 2))
         return max(min([max(proven, 1), *(fastest for _, fastest in bounds[-2:])]), SLOWEST_RATE)
 
     def _slow_rate(self) -> float | None:
-        """Return the rate of levels that refine something unseen, if it is surely below SLOWEST_RATE."""
+        """Return the rate of levels that keep the cell size, if it is surely below SLOWEST_RATE."""
         last, means = list(range(len(self._means)))[-3:], self._means[-3:]
         if len(last) < 2 or any(self._by_mesh[-3:]):
             return None
@@ -202,30 +217,6 @@ class Bias:
         if not steady or any(self._rate_bounds(*pair)[1] >= SLOWEST_RATE for pair in pairwise(last)):
             return None
         return max(decay_rate([abs(mean) for mean in means]), 0.1)
-
-
-def _errors(levels: Sequence[LevelError]) -> list[float]:
-    """Return the standard error of each correction. One sample borrows the variance of the level below.
-
-    An event that level 0 suggests, or that a correction without any variance may hide, counts in the sampling
-    error alone. It would only blur the rate.
-    """
-    errors, variance = [], 0.0
-    for number, level in enumerate(levels):
-        if not math.isnan(level.observed):
-            variance = level.variance() if number > 1 and level.independent else level.observed
-        errors.append(math.sqrt(variance / level.samples))
-    return errors
-
-
-#: A correction is used up to the relative standard error PRECISE, and is worth more samples up to VAGUE.
-PRECISE, VAGUE = 0.1, 0.5
-#: The largest ratio of two corrections, and the largest change of its logarithm beyond two standard errors.
-SLOWEST_RATIO, MOST_CHANGE = 0.6, 0.25
-#: The error as a multiple of the drift, if the ratio falls and if it rises. A rise shows a slower term.
-FALLING, RISING = 1.5, 2.5
-#: The least error as a part of T. Unrelated meshes scatter the corrections, and three may agree by luck.
-LEAST_ERROR = 0.25
 
 
 def last_corrections(tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> Array:
@@ -243,12 +234,17 @@ def inner_products(rows: Array, quantity: Quantity) -> Array:
 
 
 class Remainder:
-    """T as a ``factor`` of the last correction. For an array or a Function, ratios are by least squares.
+    """The sum T of the corrections beyond the finest level, as a ``factor`` of the last correction.
+
+    With the corrections a, b, c and the ratio r = c/b, it is T = c r/(1 − r). The same rule one level earlier
+    gave another limit, and the drift between the two measures the error. A slower term that hides in the
+    corrections shows in that drift, and is missed by about as much if it is of first order.
+    For an array or a Function, the ratios are fitted by least squares.
 
     Attributes
     ----------
     precise : bool
-        Whether the corrections are known well enough for T to be used. If not, they need ``least_samples``.
+        Whether the corrections are known well enough for T to be used. If not, they need ``minimum_counts``.
     systematic, weights
         T's squared error is ``systematic**2``, plus ``weights`` times the variances of the last three means.
     at_best : float
@@ -265,7 +261,7 @@ class Remainder:
         drift = np.array([0, -before / (1 - before), 1 / (1 - r)])
         slopes = np.array([r**2, 2 * r, 1]) / (1 - r) ** 2  # The drift's derivatives in a, b and c.
         seen, noise = drift @ gram @ drift, slopes**2 @ self._variances
-        multiple, least = RISING if r > before else FALLING, LEAST_ERROR * self.factor * np.sqrt(gram[2, 2])
+        multiple, least = RISING if r > before else FALLING, MIN_ERROR * self.factor * np.sqrt(gram[2, 2])
         self.systematic = math.hypot(multiple * np.sqrt(max(seen - noise, 0)), least)
         self.at_best = math.hypot(multiple * max(np.sqrt(abs(seen)) - 2 * np.sqrt(noise), 0), least)
         # The sampling error of c also counts 1/(1 − r)² times in c + T.
@@ -277,17 +273,17 @@ class Remainder:
         with np.errstate(all="ignore"):
             found = cls(levels, gram)
             ratios, relative = np.array(found._ratios), found._relative
-            if not (relative.max() <= VAGUE and ratios.min() > 0 and ratios.max() <= SLOWEST_RATIO):
+            if not (relative.max() <= NOISY and ratios.min() > 0 and ratios.max() <= SLOWEST_RATIO):
                 return None
         cosines = ratios * np.sqrt(gram.diagonal()[:2] / gram.diagonal()[1:])
         change = abs(math.log(ratios[1] / ratios[0])) - 2 * math.hypot(*(relative * [1, 2, 1]))
-        return found if change <= MOST_CHANGE and cosines.min() > 0.8 else None
+        return found if change <= MAX_RATIO_CHANGE and cosines.min() > 0.8 else None
 
     @property
     def error(self) -> float:
         """The root-mean-square error that adding T leaves, beyond the standard error of the levels."""
         return math.sqrt(self.systematic**2 + self.weights @ self._variances)
 
-    def least_samples(self) -> list[int]:
+    def minimum_counts(self) -> list[int]:
         """Return the counts that would make the last three corrections precise."""
         return np.ceil(self._counts * (self._relative / PRECISE) ** 2).astype(int).tolist()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
 #: Above this kurtosis, a level's variance rests on a few rare samples.
 KURTOSIS_LIMIT = 100.0
 
-#: A variance is unsettled if its standard error is more than this part of it.
-UNSETTLED = 0.15
+#: A variance counts as uncertain if its standard error is more than this fraction of it.
+UNCERTAIN_VARIANCE = 0.15
 
 #: Fewer independent values than this tell little of their variance.
 FEW_GROUPS = 10
@@ -76,23 +76,23 @@ def summarise(
 ) -> list[LevelStatistics]:
     """Return the statistics of each level."""
     levels: list[LevelStatistics] = []
-    before = _Spread(math.nan, math.nan)
+    before = _Variances(math.nan, math.nan)
     for level, (tally, quantity, cost) in enumerate(zip(tallies, quantities, costs, strict=True)):
         n, sums = tally.count, tally.sums
-        difference, fine = (_spread(tally, name, quantity, scheme) for name in ("difference", "fine"))
+        difference, fine = (_variances(tally, name, quantity, scheme) for name in ("difference", "fine"))
         fine_mean = magnitude(sums["fine"].mean(n), quantity)
         rounding = 4 * sys.float_info.epsilon * (abs(fine_mean) + math.sqrt(fine.variance))
-        coarse, telescoping, consistent = _Spread(math.nan, math.nan), math.nan, True
+        coarse, telescoping, consistent = _Variances(math.nan, math.nan), math.nan, True
         if level:
-            m, coarse = tallies[level - 1].count, _spread(tally, "coarse", quantities[level - 1], scheme)
+            m, coarse = tallies[level - 1].count, _variances(tally, "coarse", quantities[level - 1], scheme)
             # The paper's a - b + c is the difference of two estimates of E P_(l-1).
             gap = norm(
                 tallies[level - 1].sums["fine"].mean(m) - sums["coarse"].mean(n), quantities[level - 1]
             )
             errors = sum(map(math.sqrt, (difference.grouped / n, fine.grouped / n, before.grouped / m)))
-            # Pairs may cancel down to the solvers' tolerances.
-            least = 100 * rounding + (1e-6 * math.sqrt(fine.variance) if scheme.group > 1 else 0)
-            telescoping = gap / max(3 * errors, least, sys.float_info.min)
+            # Antithetic pairs may cancel all the variance, and leave only the solvers' tolerances.
+            floor = 100 * rounding + (1e-6 * math.sqrt(fine.variance) if scheme.group > 1 else 0)
+            telescoping = gap / max(3 * errors, floor, sys.float_info.min)
             # A few samples may have a small variance by chance, so the larger of two estimates is used.
             variance = max(before.grouped, coarse.grouped)
             if max(n, m) < FEW_GROUPS * scheme.group:  # Both may be small, so level 0's counts too.
@@ -132,20 +132,20 @@ def summarise(
     return levels
 
 
-class _Spread(NamedTuple):
+class _Variances(NamedTuple):
     """The variance of a sample, and that of a group's mean times the size of a group."""
 
     variance: float
     grouped: float
 
 
-def _spread(tally: Tally, name: str, quantity: Quantity, scheme: Scheme) -> _Spread:
+def _variances(tally: Tally, name: str, quantity: Quantity, scheme: Scheme) -> _Variances:
     n, variance = tally.count, _variance(tally.sums[name], tally.count, quantity)
     if scheme.group == 1:
-        return _Spread(variance, variance)
+        return _Variances(variance, variance)
     grouped = scheme.group * _variance(tally.sums[GROUPS[name]], n // scheme.group, quantity)
     # The mean square about the samples' own mean falls short by the variance of that mean.
-    return _Spread((variance * (n - 1) + grouped) / n, grouped)
+    return _Variances((variance * (n - 1) + grouped) / n, grouped)
 
 
 def _kurtosis(sums: Sums, n: int, quantity: Quantity, varies: bool) -> float:
@@ -209,9 +209,9 @@ def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], gr
 
 
 def error_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], scheme: Scheme) -> Array:
-    """Return the standard error of each entry of the mean. One sample borrows as in `mean_errors`.
+    """Return the standard error of each entry of the mean. See `variances_of_means` for a single sample.
 
-    Each level's errors are lifted as its values are. Between its nodes that bounds the error of its values.
+    A level's errors are interpolated to the finest like its values, which overstates them between its nodes.
     """
     errors: list[Array] = []
     for level, (tally, quantity) in enumerate(zip(tallies, quantities, strict=True)):
@@ -229,14 +229,21 @@ def error_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], schem
     return np.linalg.norm(errors, axis=0)
 
 
+def variances_of_means(levels: Iterable[tuple[float, int]]) -> list[float]:
+    """Return V/N for each level's variance V and count N.
+
+    A level with one sample has no V of its own, and borrows that of the level below.
+    """
+    quotients, variance = [], math.nan
+    for own, count in levels:
+        variance = variance if math.isnan(own) else own
+        quotients.append(variance / count)
+    return quotients
+
+
 def mean_errors(levels: Sequence[LevelStatistics]) -> list[float]:
-    """Return the standard error of each level's mean. One sample borrows the variance of the level below."""
-    errors, variance = [], math.nan
-    for level in levels:
-        if not math.isnan(level.error_variance):
-            variance = level.error_variance
-        errors.append(math.sqrt(variance / level.samples))
-    return errors
+    """Return the standard error of each level's mean."""
+    return np.sqrt(variances_of_means((level.error_variance, level.samples) for level in levels)).tolist()
 
 
 def std_error(levels: Sequence[LevelStatistics]) -> float:
@@ -268,39 +275,40 @@ def decay_rate(values: Sequence[float], depths: Sequence[float] | None = None) -
     return float(-(x @ y) / (x @ x))
 
 
-def correction_sizes(levels: Sequence[LevelStatistics], errors: float = 1) -> list[float]:
-    """Return ``|E Y|`` on the levels above 0.
+def sizes_with_errors(means: Iterable[float], std_errors: Iterable[float], multiple: float) -> list[float]:
+    """Return the size of each mean, with a multiple of its standard error.
 
-    The standard error is added in quadrature, so that a mean which is zero by chance does not pass
-    for convergence. A negative multiple of the error is subtracted instead, for a lower bound.
+    That is added in quadrature, so that a mean which is zero by chance does not pass for convergence.
+    A negative multiple is subtracted instead, for a lower bound.
     """
-    pairs = zip(levels[1:], np.nan_to_num(mean_errors(levels)[1:]), strict=True)
-    if errors < 0:
-        return [max(abs(level.mean) + errors * error, 0) for level, error in pairs]
-    return [math.hypot(level.mean, errors * error) for level, error in pairs]
+    pairs = zip(means, std_errors, strict=True)
+    if multiple < 0:
+        return [max(abs(mean) + multiple * error, 0) for mean, error in pairs]
+    return [math.hypot(mean, multiple * error) for mean, error in pairs]
 
 
 def _is_constant(level: LevelStatistics) -> bool:
     return level.samples >= 10 and math.sqrt(level.fine_variance) <= 1e-14 * abs(level.fine_mean)
 
 
-def _unsettles_the_error(levels: Sequence[LevelStatistics], number: int, kurtosis: float) -> bool:
+def _makes_error_uncertain(levels: Sequence[LevelStatistics], number: int, kurtosis: float) -> bool:
     """Whether this kurtosis on one level leaves the variance of the whole estimate uncertain."""
     share = (mean_errors(levels)[number] / (std_error(levels) or math.inf)) ** 2
-    return share * math.sqrt(kurtosis / levels[number].samples) > UNSETTLED
+    return share * math.sqrt(kurtosis / levels[number].samples) > UNCERTAIN_VARIANCE
 
 
-def doubts(
+def reasons_to_warn(
     levels: Sequence[LevelStatistics],
     if_constant: str,
     others: Sequence[Sequence[LevelStatistics]],
     *,
-    allowed_for: bool,
+    adaptive: bool,
 ) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
-    ``allowed_for`` says that the error includes the rare events which the samples may have missed.
+    ``if_constant`` is the advice for that case. ``adaptive`` says that the counts were chosen for a
+    tolerance, so that the error includes the rare events which the samples may have missed.
     """
     reasons = []
     for number, level in enumerate(levels):
@@ -315,7 +323,7 @@ def doubts(
                 f"All {level.samples} samples of level {number} have the same value. {if_constant}"
             )
         kurtosis = np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)
-        if kurtosis > KURTOSIS_LIMIT and (not allowed_for or _unsettles_the_error(levels, number, kurtosis)):
+        if kurtosis > KURTOSIS_LIMIT and (not adaptive or _makes_error_uncertain(levels, number, kurtosis)):
             reasons.append(
                 f"The kurtosis on level {number} is {kurtosis:.0f}, above {KURTOSIS_LIMIT:.0f}: rare "
                 "samples dominate its variance, so the error may be underestimated. "

@@ -1,25 +1,27 @@
-"""What ``estimate`` was asked for, and the sample counts that follow from that alone."""
+"""What ``estimate`` was asked for: the tolerances, the options, and the counts that follow from them."""
 
 from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 from .. import arguments
 
 #: Level 0 is cheap and sets the scale, so it starts with this many times the initial samples.
 COARSEST_FACTOR = 5
 
-#: An error is believed once level 0 has this many times the initial samples. By default that is 500, which
+#: An error is trusted once level 0 has this many times the initial samples. By default that is 500, which
 #: miss an event of probability 1% in fewer than 1% of runs. A quantity that has never varied gets twice that.
-BELIEVED_FACTOR = 25
+MINIMUM_FACTOR = 25
 
 #: Some errors need not fall with more samples: that of an event which never happens, or of a quantile on a
 #: step of the CDF. The search ends when level 0 has this many times the initial samples.
 SEARCH_FACTOR = 5000
+
+#: One number for all quantities, or one for each of some names. Zero stands for none.
+Tolerance = float | dict[Hashable, float]
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,6 @@ class Goal:
     short_pilot: bool = False  #: Whether the levels from 3 on start with a fifth of the initial samples.
     extrapolate: bool = False
 
-    def name(self) -> str:
-        """Return the text by which a checkpoint knows this request. Options that are off are left out."""
-        return json.dumps({key: value for key, value in asdict(self).items() if value is not False})
-
     def tolerance(self, size: float) -> float:
         """Return the root-mean-square error allowed for an estimate of this size."""
         return max(self.rmse, self.rtol * abs(size))
@@ -49,20 +47,22 @@ class Goal:
         later = min(max(first // COARSEST_FACTOR, 4), first) if self.short_pilot else first
         return [COARSEST_FACTOR * first, first, first, *[later] * count][:count]
 
-    def believed(self, counts: Sequence[int], factor: float = 1) -> int:
-        """Return the count on level 0 from which an error is believed, as far as ``max_samples`` allows."""
-        return math.ceil(
-            min(factor * BELIEVED_FACTOR * self.initial_samples, self.max_samples - sum(counts[1:]))
-        )
+    def minimum_count(self, counts: Sequence[int], factor: float = 1) -> int:
+        """Return the count on level 0 from which an error is trusted, as far as ``max_samples`` allows."""
+        wanted = factor * MINIMUM_FACTOR * self.initial_samples
+        return math.ceil(min(wanted, self.max_samples - sum(counts[1:])))
+
+    def count_to_rule_out(self, size: float) -> float:
+        """Return how many samples without an event bound its probability by the tolerance.
+
+        After N of them the probability is below 3/N, with a confidence of 95%.
+        """
+        return 3 / allowed if (allowed := self.tolerance(size)) else math.inf
 
     @property
     def longest_search(self) -> int:
         """The count on level 0 at which an error that does not fall is given up."""
         return SEARCH_FACTOR * self.initial_samples
-
-
-#: One number for all quantities, or one for each of some names. Zero stands for none.
-Tolerance = float | dict[Any, float]
 
 
 @dataclass(frozen=True)
@@ -72,23 +72,23 @@ class Request:
     goal: Goal
     rmse: Tolerance
     rtol: Tolerance
-    target: Callable[[Any], Any] | None = field(repr=False)
+    target: Callable[..., object] | None = field(repr=False)
     has_target: bool  #: Ranks compare requests by their ``repr``, which a function would spoil.
 
     def name(self) -> str:
-        """Return the text by which a checkpoint knows this request."""
-        given = {key: getattr(self, key) for key in ("rmse", "rtol")}
-        extra = {key: repr(value) if isinstance(value, dict) else value for key, value in given.items()}
-        return json.dumps(json.loads(self.goal.name()) | extra | ({"target": True} if self.target else {}))
+        """Return the text by which a checkpoint knows this request. Options that are off are left out."""
+        entries = asdict(self.goal) | {"rmse": self.rmse, "rtol": self.rtol, "target": self.has_target}
+        given = {key: repr(x) if isinstance(x, dict) else x for key, x in entries.items() if x is not False}
+        return json.dumps(given)
 
-    def goal_of(self, name: Any) -> Goal:
+    def goal_of(self, name: Hashable) -> Goal:
         """Return the goal of one name. A name without a tolerance has one that is always met."""
         rmse, rtol = (
             each.get(name, 0.0) if isinstance(each, dict) else each for each in (self.rmse, self.rtol)
         )
         return replace(self.goal, rmse=rmse if rmse or rtol else math.inf, rtol=rtol)
 
-    def check_names(self, names: Collection[Any]) -> None:
+    def check_names(self, names: Collection[Hashable]) -> None:
         """Raise if a tolerance is for a name that is not among these."""
         for option, given in ("rmse", self.rmse), ("rtol", self.rtol):
             if isinstance(given, dict) and (unknown := [name for name in given if name not in names]):
@@ -100,7 +100,7 @@ class Request:
                 )
 
 
-def tolerance(option: str, value: Any, limit: float = math.inf) -> Tolerance:
+def tolerance(option: str, value: object, limit: float = math.inf) -> Tolerance:
     """Return a checked ``rmse`` or ``rtol``."""
     if isinstance(value, Mapping):
         if not value:
@@ -109,7 +109,7 @@ def tolerance(option: str, value: Any, limit: float = math.inf) -> Tolerance:
     return 0.0 if value is None else _below(option, value, limit)
 
 
-def _below(option: str, value: Any, limit: float) -> float:
+def _below(option: str, value: object, limit: float) -> float:
     if (number := arguments.positive(option, value)) >= limit:
         raise ValueError(f"{option}={value!r} is not valid. Give a fraction below 1, such as 0.01.")
     return number

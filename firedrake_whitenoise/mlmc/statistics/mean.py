@@ -1,8 +1,9 @@
-"""The errors of one quantity's mean, and the samples that would reduce them."""
+"""What a tolerance needs of any statistic, and the first of those: a quantity's mean."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,29 +15,54 @@ from ...sampling.records.quantity import Quantity
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Tally
 from . import diagnostics
-from .bias import Bias, Remainder, inner_products, last_corrections
+from .bias import BiasModel, Remainder, inner_products, last_corrections
 from .diagnostics import LevelStatistics
 from .goal import Goal
 from .planner import Planner, Setting
 from .refinement import ROUNDING, Refinement
-from .sampling_error import LevelError, allowing_for_missed_events, freedom, widening, widest_gap
+from .sampling_error import (
+    LevelError,
+    allowing_for_missed_events,
+    degrees_of_freedom,
+    widening_factor,
+    widest_gap,
+)
 
 T = TypeVar("T")
 
 
-class Aim(Protocol):
-    """Something that a tolerance can be set for: a mean, or a statistic of a distribution."""
+class Statistic(ABC):
+    """An estimate that a tolerance can be set for: a mean, or a statistic of a distribution."""
 
     size: float  #: What a relative tolerance refers to.
     value: float  #: The estimate, or its norm.
     error: float  #: The error that more samples reduce.
+    smoothing = 0.0  #: The part of ``error`` that is a bias from smoothing, and not a standard error.
     bias: float  #: The error that more levels reduce.
-    unseen: float  #: The error of an event that was never seen, and otherwise zero.
-    bias_model: Bias
+    unseen = 0.0  #: The error from an event that no sample has shown, if the estimate rests on that.
+    bias_model: BiasModel
 
-    def is_believed(self, goal: Goal) -> bool:
+    @property
+    def reported_errors(self) -> tuple[float, float]:
+        """The standard error and the bias as the user sees them, with the smoothing as part of the bias."""
+        std_error = math.sqrt(max(self.error**2 - self.smoothing**2, 0)) if self.smoothing else self.error
+        return std_error, math.hypot(self.bias, self.smoothing)
+
+    def meets(self, tolerance: float) -> bool:
+        """Whether the errors are within a tolerance. An infinite one stands for none."""
+        return tolerance == math.inf or math.hypot(self.error, self.bias) <= tolerance * (1 + 1e-9)
+
+    def has_converged(self, goal: Goal | None, finished: bool) -> bool:
+        """Whether a goal is met. A job that ran out of time may have met it, and been at work on another."""
+        if goal is None or goal.rmse == math.inf:
+            return finished
+        return self.meets(goal.tolerance(self.size)) and (finished or self.has_enough_samples(goal))
+
+    @abstractmethod
+    def has_enough_samples(self, goal: Goal) -> bool:
         """Whether there are enough samples for the errors to be trusted."""
 
+    @abstractmethod
     def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
         """Return the counts to work towards, or the present ones if no more would help."""
 
@@ -57,8 +83,8 @@ class _Alone:
         return condition
 
 
-class Assessment:
-    """The `Aim` of a mean. Making one is collective on ``ranks``, and it is then equal on all of them.
+class MeanStatistic(Statistic):
+    """The mean of a quantity. Making one is collective on ``ranks``, and it is then equal on all of them.
 
     With a ``goal``, the errors allow for what the samples may have missed. Without one the counts were fixed
     beforehand, and the errors are those that the samples show.
@@ -92,7 +118,7 @@ class Assessment:
         ]
         # N samples miss an event of probability p with a mean square error of p² exp(-pN) < 1/N².
         self.unseen = 1 / tallies[0].count if ranks.everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
-        error = diagnostics.std_error(self.levels) * (widening(self._errors) if goal else 1)
+        error = diagnostics.std_error(self.levels) * (widening_factor(self._errors) if goal else 1)
         observed = diagnostics.std_error(levels)
         self.error, self.inflation = max(error, self.unseen), error / observed if observed > 0 else 1.0
 
@@ -100,7 +126,7 @@ class Assessment:
         if self.refinement.even_steps:
             gram = ranks.broadcast(inner_products(last_corrections(tallies, quantities), quantities[-1]))
             self._candidate = Remainder.of(self.levels, gram) if goal and goal.extrapolate else None
-        self.bias_model = Bias(self.refinement, self._errors, goal.alpha if goal else None, gram)
+        self.bias_model = BiasModel(self.refinement, self._errors, goal.alpha if goal else None, gram)
         self.bias, self.remainder = self.bias_model.size(), None
         if setting.max_level == 0 or len(levels) > 1 and self.unseen:  # A single level is the whole model.
             self.bias = 0.0
@@ -115,7 +141,22 @@ class Assessment:
         """Which levels improve on the one below."""
         return Refinement(self.levels, self.setting.changes)
 
-    def adopt(self, remainder: Remainder | None) -> None:
+    def moments(self, tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> dict[str, object]:
+        """Return the mean, its errors and the variance, entry by entry. Collective, for a Function."""
+        scheme, finest = self.setting.scheme, quantities[-1]
+        mean, extrapolated = diagnostics.mean_vector(tallies, quantities), None
+        if self.remainder:
+            added = self.remainder.factor * last_corrections(tallies, quantities)[-1]
+            mean, extrapolated = mean + added, finest.mean_value(added)
+        errors = diagnostics.error_vector(tallies, quantities, scheme) * self.inflation
+        return {
+            "mean": finest.mean_value(mean),
+            "variance": finest.nodal_value(diagnostics.variance_vector(tallies, quantities, scheme.group)),
+            "pointwise_std_error": finest.nodal_value(np.maximum(errors, self.unseen), "std_error"),
+            "extrapolated": extrapolated,
+        }
+
+    def extrapolate_like(self, remainder: Remainder | None) -> None:
         """For some entries of an array: extrapolate as the whole does, so that their means agree."""
         own, factor = self.remainder, remainder.factor if remainder else 0.0
         if remainder or own:
@@ -125,14 +166,12 @@ class Assessment:
             self.remainder, self.value = remainder, self.size + factor * last
         self._candidate = None
 
-    def is_believed(self, goal: Goal) -> bool:
-        """Whether there are enough samples for the errors to be trusted."""
-        needs = map(max, self._least(goal), self.refinement.least_samples())
+    def has_enough_samples(self, goal: Goal) -> bool:
+        needs = map(max, self._minimum_counts(goal), self.refinement.minimum_counts())
         return all(level.samples >= need for level, need in zip(self.levels, needs, strict=True))
 
     def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
-        """Return the counts to work towards, or the present ones if no more would help."""
-        least = self._least(goal)
+        least = self._minimum_counts(goal)
         if self.unseen:
             return [max(level.samples, n) for level, n in zip(self.levels, least, strict=True)]
         planner = Planner(
@@ -140,15 +179,13 @@ class Assessment:
         )
         return planner.plan(budget)
 
-    def _least(self, goal: Goal) -> list[int]:
-        """Return the counts from which the errors can be believed."""
+    def _minimum_counts(self, goal: Goal) -> list[int]:
+        """Return the counts from which the errors can be trusted."""
         counts = [level.samples for level in self.levels]
-        first = goal.believed(counts, 1 if self.levels[0].variance else 2)
+        first = goal.minimum_count(counts, 1 if self.levels[0].variance else 2)
         if self.unseen:
-            # With no event in N samples the probability is below 3/N, with a confidence of 95%.
-            tolerance = goal.tolerance(self.size)
             most = min(goal.longest_search, goal.max_samples - sum(counts[1:]))
-            first = max(first, math.ceil(min(3 / tolerance if tolerance else math.inf, most)))
+            first = max(first, math.ceil(min(goal.count_to_rule_out(self.size), most)))
         return [first, *counts[1:]]
 
 
@@ -159,32 +196,34 @@ def _level_errors(
     goal: Goal | None,
     size: float,
 ) -> list[LevelError]:
-    found = []
+    errors = []
     for number, (level, tally) in enumerate(zip(levels, tallies, strict=True)):
         units, kurtosis = level.units or level.samples, level.unit_kurtosis or level.kurtosis
-        # Pairs or replicates may cancel all the variance so far, and yet fail to in one sample of N.
+        # Pairs or replicates may have cancelled all the variance so far, and yet not do so in rare samples.
         jump = 0.0
-        if level.units and level.variance > 0 and (goal and number == 0 or _ties(level, tally)):
+        if level.units and level.variance > 0 and (goal and number == 0 or _agree_exactly(level, tally)):
             jump = math.sqrt(level.variance) * math.sqrt(max(3, level.kurtosis))
         gap = widest_gap(tally.witnesses.distances) if goal and number == 0 else 0.0
-        longest = goal.tolerance(size) * goal.longest_search if goal else math.inf
-        found.append(
+        # No event is assumed so large that ruling it out would take more than the longest search.
+        largest = goal.tolerance(size) * goal.longest_search if goal else math.inf
+        has_replicates = units < level.samples // scheme.group
+        errors.append(
             LevelError(
                 level.samples,
                 level.mean,
                 level.error_variance,
-                units - 1 if units < level.samples // scheme.group else freedom(units, kurtosis),
+                units - 1 if has_replicates else degrees_of_freedom(units, kurtosis),
                 level.variance_of_groups,
                 level.group_kurtosis or kurtosis,
                 scheme.group,
-                min(gap, longest),
-                ((min(jump, longest), math.inf),),
+                min(gap, largest),
+                ((min(jump, largest), math.inf),),
             )
         )
-    return found
+    return errors
 
 
-def _ties(level: LevelStatistics, tally: Tally) -> bool:
+def _agree_exactly(level: LevelStatistics, tally: Tally) -> bool:
     """Whether the pairs or replicates agree exactly, and not because pairs cancel a continuous quantity."""
     if not level.error_variance <= ROUNDING**2 * level.variance:
         return False

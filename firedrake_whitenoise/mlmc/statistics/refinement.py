@@ -1,4 +1,4 @@
-"""Which levels improve on the one below, and by how much. Only their corrections tell of the bias."""
+"""Which levels improve on the one below, and by how much. The bias is estimated from those alone."""
 
 from __future__ import annotations
 
@@ -6,13 +6,15 @@ import math
 import sys
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...sampling.records.change import ROUNDING, SAME_SIZE, SCATTER, SHORT_STEP, Change
-from .diagnostics import LevelStatistics, correction_sizes
+from .diagnostics import LevelStatistics, mean_errors, sizes_with_errors
 
 #: After this many levels in a row that refine nothing, no finer one is tried.
-MOST_STALLS = 2
+MAX_STALLS = 2
 
-#: A correction of zero is believed from this many samples for each unit of the last one's kurtosis.
+#: A correction counts as exactly zero after this many samples times the kurtosis of the last nonzero one.
 SAMPLES_PER_KURTOSIS = 20
 
 
@@ -35,14 +37,14 @@ class Refinement:
     by_mesh : list of bool
         Whether each of them changes the cell size, and not something else such as a solver's tolerance.
     stalls : int
-        How many levels follow the last of them.
+        How many levels at the top refine nothing.
     """
 
     def __init__(self, levels: Sequence[LevelStatistics], changes: Sequence[Change | None]) -> None:
         self._levels, self._changes = levels, [None, *changes]
         self.refining = [number for number in range(1, len(levels)) if self._refines(number)]
         self.stalls = len(levels) - 1 - max(self.refining, default=0)
-        self.by_mesh = [self._halvings_seen(number) is not None for number in self.refining]
+        self.by_mesh = [self._mesh_halvings(number) is not None for number in self.refining]
         halvings = [self._halvings(number) for number in self.refining]
         self.short = bool(halvings) and halvings[-1] < SHORT_STEP
         # Meshers miss the size that they are asked for, so a step that is nearly as long counts in full.
@@ -58,10 +60,10 @@ class Refinement:
         halvings = [self._halvings(number) for number in self.refining[-3:]]
         return max(halvings) <= 1.25 * min(halvings)
 
-    def least_samples(self) -> list[int]:
-        """Return the counts that tell a level which repeats the one below from one that seldom differs."""
+    def minimum_counts(self) -> list[int]:
+        """Return the counts that show whether a level equals the one below, or only seldom differs."""
         # A higher kurtosis belongs to rare corrections, which are expected to be missed.
-        needs = map(self._samples_to_believe, range(len(self._levels)))
+        needs = map(self._samples_to_confirm_zero, range(len(self._levels)))
         return [need if need <= 10 * SAMPLES_PER_KURTOSIS else 0 for need in needs]
 
     def advice(self) -> str:
@@ -92,32 +94,32 @@ class Refinement:
             f"{last} is no finer: {cause}. Make each level finer than the last, or give max_level={base}."
         )
 
-    def _halvings_seen(self, number: int) -> float | None:
+    def _mesh_halvings(self, number: int) -> float | None:
         """Return how far a level changes the cell size; None if it changes something else, or nothing."""
         change = self._changes[number]
         return None if change is None or abs(change.halvings) < SAME_SIZE else change.halvings
 
     def _halvings(self, number: int) -> float:
-        return self._halvings_seen(number) or 1.0
+        return self._mesh_halvings(number) or 1.0
 
     def _refines(self, number: int) -> bool:
         level, change = self._levels[number], self._changes[number]
-        if (halvings := self._halvings_seen(number)) is not None:
+        if (halvings := self._mesh_halvings(number)) is not None:
             return halvings > 0  # Even with no correction: the coarse mesh may get the quantity exactly.
         if change is not None and abs(change.in_time) >= SAME_SIZE:
             return change.in_time > 0
-        if level.samples < self._samples_to_believe(number):
+        if level.samples < self._samples_to_confirm_zero(number):
             return True
         if change is None:
-            # A sampler that has had no correction at all may be exact, and nothing else can be seen of it.
-            return not self._samples_to_believe(number)
+            # A sampler stalls if its corrections become zero. If they were zero all along, it may be exact.
+            return not self._samples_to_confirm_zero(number)
         if change.same_mesh:  # It may differ in time step, solver or the like.
             return change.difference > ROUNDING or not _vanishes(level, SCATTER)
         # Another mesh of the same size scatters the values too, but that scatter does not fall.
         pairs = (first for first in (number - 1, number) if 0 < first < len(self._levels) - 1)
         return not _vanishes(level, ROUNDING) and any(map(self._falls_after, pairs))
 
-    def _samples_to_believe(self, number: int) -> int:
+    def _samples_to_confirm_zero(self, number: int) -> int:
         """Return the count from which a correction that is always zero is no accident; 0 for any other.
 
         A correction of kurtosis k is nonzero in about one sample in k, or more often.
@@ -125,22 +127,23 @@ class Refinement:
         if not number or root_mean_square(self._levels[number]) > 0:
             return 0
         earlier = [k for k in range(1, number) if root_mean_square(self._levels[k]) > 0]
-        if not earlier or any(self._halvings_seen(k) is not None for k in (earlier[-1], number)):
+        if not earlier or any(self._mesh_halvings(k) is not None for k in (earlier[-1], number)):
             return 0
         kurtosis = self._levels[earlier[-1]].kurtosis
         return math.ceil(SAMPLES_PER_KURTOSIS * (kurtosis if kurtosis > 1 else 1))
 
     def _falls_after(self, number: int) -> bool:
         """Whether this level and the next keep the cell size, and the correction clearly falls."""
-        if any(self._halvings_seen(k) is not None for k in (number, number + 1)):
+        if any(self._mesh_halvings(k) is not None for k in (number, number + 1)):
             return False
         first, second = self._levels[number : number + 2]
-        least = correction_sizes(self._levels, -3)[number - 1]
-        most = correction_sizes(self._levels, 3)[number]
-        return root_mean_square(first) > 2 * root_mean_square(second) or least > most
+        means, errors = (first.mean, second.mean), np.nan_to_num(mean_errors(self._levels)[number:][:2])
+        (lower, _), (_, upper) = (sizes_with_errors(means, errors, multiple) for multiple in (-3, 3))
+        return root_mean_square(first) > 2 * root_mean_square(second) or lower > upper
 
 
 def root_mean_square(level: LevelStatistics) -> float:
+    """Return the root mean square of a level's correction."""
     return math.hypot(level.mean, math.sqrt(level.variance) if level.variance > 0 else 0)
 
 

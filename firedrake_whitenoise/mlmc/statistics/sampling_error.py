@@ -24,13 +24,13 @@ from ...sampling.records.tally import Array
 from .diagnostics import decay_rate
 
 #: The error is widened until Student's t exceeds three errors on one side with no more than this chance.
-MISS = 0.002
+MISS_PROBABILITY = 0.002
 
-#: A level's corrections are predicted to be at least this part of those of the level below: second order.
+#: A level's corrections are predicted to be at least this fraction of those of the level below: second order.
 FASTEST_RATIO = 0.25
 
-#: A level's variance is held up by the levels below, so it has at least this many degrees of freedom.
-LEAST_FREEDOM = 4
+#: The levels below bound a level's variance from below, which is worth this many degrees of freedom.
+MIN_FREEDOM = 4
 
 
 class LevelError(NamedTuple):
@@ -60,7 +60,7 @@ class LevelError(NamedTuple):
     def variance(self, error: float = math.inf) -> float:
         """Return the variance with what the samples may have missed.
 
-        With an ``error`` to plan for, an event of size J counts as it will at J/error samples or more.
+        A missed event of size J adds J²/N. A plan for an ``error`` needs N ≥ J/error, so N is taken as that.
         """
         shares = (min(jump * min(jump / self.samples, error), most) for jump, most in self.missed)
         return max([self.observed, *shares])
@@ -71,7 +71,7 @@ class LevelError(NamedTuple):
         return math.sqrt(self.variance() / self.samples)
 
 
-def freedom(count: int, kurtosis: float) -> float:
+def degrees_of_freedom(count: int, kurtosis: float) -> float:
     """Return the degrees of freedom of the variance of ``count`` independent values."""
     return min(count - 1, 2 * count / (kurtosis - 1)) if kurtosis > 3 else count - 1
 
@@ -95,7 +95,7 @@ def allowing_for_missed_events(levels: Sequence[LevelError]) -> list[LevelError]
         elif number:
             # Jumps keep their size and become rarer, while smooth corrections shrink.
             ratio = jumps[-1] / jumps[-2] if jumps[-2] and variance else 1
-            missed.append((jumps[-1] * _limited(ratio), variances[-1] * variance_ratio(variances)))
+            missed.append((jumps[-1] * clipped_ratio(ratio), variances[-1] * variance_ratio(variances)))
         found.append(level._replace(missed=tuple(missed)))
         if number > 1 and variance:  # So that two levels whose few samples agree do not mislead the next.
             variance = max(variance, found[-1].variance())
@@ -104,28 +104,29 @@ def allowing_for_missed_events(levels: Sequence[LevelError]) -> list[LevelError]
     return found
 
 
-def _limited(ratio: float) -> float:
+def clipped_ratio(ratio: float) -> float:
+    """Limit a predicted ratio of two successive corrections to between second order and no decay."""
     return min(ratio, 1) if ratio > FASTEST_RATIO else FASTEST_RATIO
 
 
 def variance_ratio(variances: Sequence[float]) -> float:
     """Predict the factor by which the next level's variance is less than the last of these, from level 0."""
     rate = decay_rate(variances[1:][-3:])
-    return _limited(2 ** (-rate / 2)) ** 2 if math.isfinite(rate) else 0.5
+    return clipped_ratio(2 ** (-rate / 2)) ** 2 if math.isfinite(rate) else 0.5
 
 
-def widening(levels: Sequence[LevelError]) -> float:
+def widening_factor(levels: Sequence[LevelError]) -> float:
     """Return the factor on the standard error for the uncertainty of the variances, or 1."""
     errors = np.array([level.error for level in levels])
     if not 0 < errors.max() < math.inf:
         return 1.0
     total = math.hypot(*errors)
-    shares, freedoms = (errors / total) ** 2, np.fmax([level.freedom for level in levels], LEAST_FREEDOM)
-    t = float(stdtrit(1 / (shares**2 / freedoms).sum(), 1 - MISS))
+    shares, freedoms = (errors / total) ** 2, np.fmax([level.freedom for level in levels], MIN_FREEDOM)
+    t = float(stdtrit(1 / (shares**2 / freedoms).sum(), 1 - MISS_PROBABILITY))
     skewness = math.hypot(*(level.long_tail / level.samples for level in levels)) / total
     return max((t + skewness * (1 + 2 * 3**2) / 6) / 3, 1)
 
 
 def total_error(levels: Sequence[LevelError]) -> float:
     """Return the standard error of the sum, widened."""
-    return math.hypot(*(level.error for level in levels)) * widening(levels)
+    return math.hypot(*(level.error for level in levels)) * widening_factor(levels)

@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 import termios
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,9 @@ from mlmc_problems import (
     toy,
 )
 
-from firedrake_whitenoise import MLMC
+from firedrake_whitenoise import MLMC, MLMCResult
+from firedrake_whitenoise.mlmc import job
+from firedrake_whitenoise.mlmc.statistics import diagnostics
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -66,6 +69,33 @@ def test_progress_on_a_terminal(monkeypatch):
             shown += os.read(reader, 10_000).decode(errors="ignore")
     os.close(reader)
     assert all(word in shown for word in ("\r", "%|", "level", f"error {result.rmse:.2e}", "left"))
+
+
+@pytest.mark.parametrize("target", [None, lambda result: [result, result.quantile(0.9)]])
+def test_a_call_builds_one_report_however_many_stages_it_has(target, monkeypatch):
+    calls = Counter()
+
+    def count(owner, name):
+        function = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.update([name]) or function(*a, **k))
+
+    count(MLMCResult, "__init__")
+    count(diagnostics, "variance_vector")
+    count(job, "next_stage")
+    result = estimator(toy(0), progress=True).estimate(0.03, target=target)
+    assert result.converged and calls["next_stage"] >= 2
+    assert calls["__init__"] == calls["variance_vector"] == 1
+
+
+def test_a_target_is_given_a_whole_result_of_each_stage_which_later_samples_do_not_change():
+    seen = []
+    result = estimator(toy(0)).estimate(0.03, target=lambda each: seen.append(each) or each)
+    assert len(seen) > 2 and seen[-1].samples == result.samples
+    for each in seen:
+        again = estimator(toy(0)).run(each.samples)
+        assert isinstance(each, MLMCResult)
+        assert (each.mean, each.variance) == pytest.approx((again.mean, again.variance), rel=1e-12)
+    assert str(pickle.loads(pickle.dumps(result)).target) == str(result.target)
 
 
 def test_pickled_results_open_also_from_the_first_release():
