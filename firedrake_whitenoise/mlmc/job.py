@@ -13,8 +13,7 @@ import numpy as np
 from ..sampling.checkpoint.storage import Storage
 from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.hierarchy import Hierarchy
-from ..sampling.evaluation.rounds import Rounds
-from ..sampling.evaluation.samples import Samples
+from ..sampling.evaluation.samples import Rounds, Samples
 from ..sampling.parallel.team import Team
 from ..sampling.records.tally import Name
 from .arguments import cost_of

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..evaluation.agreement import AGREEMENT, allowance, entry_allowances
 from ..evaluation.batches import Evaluator, joined
+from ..evaluation.repeats import AGREEMENT, allowance, entry_allowances
 from ..models.source import Rows
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SampleError
-from ..evaluation.agreement import AGREEMENT, EXACT, same_first_sample
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.leaks import SMALL, Leaks
-from ..evaluation.repeats import StoredSamples
+from ..evaluation.repeats import AGREEMENT, EXACT, StoredSamples, same_first_sample
 from ..evaluation.samples import Samples
 from ..parallel.schedule import slice_of
 from ..parallel.team import Team

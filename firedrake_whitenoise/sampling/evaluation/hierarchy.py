@@ -8,8 +8,8 @@ from ..parallel.team import Team
 from ..records.change import Change
 from ..records.quantity import Quantity
 from ..records.tally import Name, Tallies, Tally
-from .agreement import same_first_sample
 from .batches import Evaluator
+from .repeats import same_first_sample
 
 
 class Hierarchy:

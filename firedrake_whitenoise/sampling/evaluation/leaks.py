@@ -18,9 +18,8 @@ import numpy as np
 from ..errors import SampleError
 from ..parallel.team import Team
 from ..records.tally import Array, Name
-from .agreement import EXACT
 from .hierarchy import Hierarchy
-from .repeats import StoredSamples
+from .repeats import EXACT, StoredSamples
 from .samples import Samples
 
 #: A gap above LARGE is a fault. One above SMALL may be a loose solver's, and counts if it moves the answer.
