@@ -15,7 +15,7 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sort
 PLACES = [
     *("mlmc.pickles", "mlmc.estimator", "mlmc.job", "mlmc.report"),
     *("mlmc.distributions", "mlmc.statistics", "mlmc.arguments"),
-    *("sampling.seeding", "sampling.checkpoint", "sampling.evaluation", "sampling.models"),
+    *("sampling.session", "sampling.checkpoint", "sampling.evaluation", "sampling.models"),
     *("sampling.parallel", "sampling.records", "sampling.errors"),
     *("spde", "gaussian", "meshes", "repeated", "noise", "supermesh", "cells", "random"),
     *("linear", "collective", "arguments", "_backend"),

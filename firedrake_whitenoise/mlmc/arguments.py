@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+
+#: The cost of one sample, by level.
+Cost = Callable[[int], float] | Sequence[float]
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: float, least: int) -> int:
     """Return ``value`` as an int. A float that is whole, such as ``1e6``, will do."""
     message = f"{name}={value!r} is not valid. Give a whole number from {least} to 2**63 - 1."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(message)
-    number: Any = value
-    if not (least <= number < 2**63 and (isinstance(value, Integral) or float(value).is_integer())):
+    if not (least <= value < 2**63 and (isinstance(value, Integral) or float(value).is_integer())):
         raise ValueError(message)
-    return int(number)
+    return int(value)
 
 
-def positive(name: str, value: Any, *, finite: bool = True) -> float:
+def positive(name: str, value: float, *, finite: bool = True) -> float:
     """Return ``value`` as a positive float."""
     message = f"{name}={value!r} is not valid. Give a positive{', finite' if finite else ''} number."
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -29,7 +31,7 @@ def positive(name: str, value: Any, *, finite: bool = True) -> float:
     return number
 
 
-def size_in_bytes(name: str, value: Any) -> float:
+def size_in_bytes(name: str, value: float) -> float:
     """Return ``value`` as a float, which may be zero or infinite."""
     try:
         return 0.0 if isinstance(value, Real) and value == 0 else positive(name, value, finite=False)
@@ -39,7 +41,7 @@ def size_in_bytes(name: str, value: Any) -> float:
         ) from None
 
 
-def counts(samples: Any, max_level: int) -> list[int]:
+def counts(samples: Iterable[int], max_level: int) -> list[int]:
     """Return the numbers of samples for ``run``."""
     if isinstance(samples, str | dict | set) or not hasattr(samples, "__iter__"):
         raise TypeError(f"samples={samples!r} is not valid. Give one count for each level, as in [100, 10].")
@@ -52,14 +54,14 @@ def counts(samples: Any, max_level: int) -> list[int]:
     return numbers
 
 
-def cost_of(cost: Any, level: int) -> float:
+def cost_of(cost: Cost, level: int) -> float:
     """Return what the user's ``cost`` says for ``level``."""
     if callable(cost):
         return positive(f"cost({level})", cost(level))
     return positive(f"cost[{level}]", cost[level])
 
 
-def check_cost(cost: Any, max_level: int) -> None:
+def check_cost(cost: Cost | None, max_level: int) -> None:
     """Refuse a ``cost`` that would fail later, as far as that can be known without calling it."""
     if cost is None or callable(cost):
         return

@@ -6,27 +6,24 @@ import math
 import os
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from firedrake import Ensemble
 from mpi4py import MPI
 
 from ..arguments import flag
+from ..random import seeds
 from ..random.normals import checked_sampling
-from ..sampling.checkpoint.changes import ModelWatch
-from ..sampling.checkpoint.resuming import resume
 from ..sampling.checkpoint.storage import Storage
-from ..sampling.errors import MLMCWarning, SampleError
+from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.hierarchy import Hierarchy
-from ..sampling.evaluation.leaks import Leaks
-from ..sampling.evaluation.samples import Samples
+from ..sampling.models.levels import Model
 from ..sampling.models.model import ModelSource
-from ..sampling.models.sampler import SamplerSource
+from ..sampling.models.sampler import Sampler, SamplerSource
 from ..sampling.models.source import Source
-from ..sampling.parallel.team import Team, assemble_team
-from ..sampling.seeding import Seeding
+from ..sampling.session import Session
 from . import arguments
 from .job import Job
 from .report.progress import Progress
@@ -94,21 +91,21 @@ class MLMC:
 
     def __init__(
         self,
-        model: Callable[[int], Any] | Source,
+        model: Model | Source,
         *,
         max_level: int = 10,
-        seed: Any = None,
+        seed: seeds.Seed = None,
         sampling: str = "random",
-        ensemble: Any = None,
+        ensemble: Ensemble | None = None,
         comm: MPI.Comm | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
-        cost: Callable[[int], float] | Sequence[float] | None = None,
+        cost: arguments.Cost | None = None,
         progress: bool | None = None,
         keep_bytes: float = 5e8,
     ) -> None:
         max_level = arguments.whole("max_level", max_level, 0)
         arguments.check_cost(cost, max_level)
-        self._seeding = Seeding(seed)
+        seeds.to_text(seed)  # It refuses what is no seed.
         if ensemble is not None and not hasattr(ensemble, "ensemble_comm"):
             raise TypeError(
                 f"ensemble={ensemble!r} is not valid. Give a firedrake.Ensemble(comm, ranks_each)."
@@ -125,15 +122,13 @@ class MLMC:
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
         source = model if isinstance(model, Source) else ModelSource(model, sampling)
-        self._keep_bytes = arguments.size_in_bytes("keep_bytes", keep_bytes)
-        self._hierarchy, self._samples = Hierarchy(source, max_level, self._keep_bytes), Samples()
-        self._watch, self._leaks = ModelWatch(), Leaks()
-        self._storage = None if checkpoint is None else Storage(checkpoint)
-        self._ensemble, self._cost, self._progress = ensemble, cost, progress
-        self._comm: MPI.Comm | None = comm
+        hierarchy = Hierarchy(source, max_level, arguments.size_in_bytes("keep_bytes", keep_bytes))
+        storage = None if checkpoint is None else Storage(checkpoint)
+        self._session = Session(hierarchy, seed, storage, ensemble, comm)
+        self._max_level, self._sampling, self._cost, self._progress = max_level, sampling, cost, progress
 
     @classmethod
-    def from_sampler(cls, sampler: Callable[[int, Any], Any], **options: Any) -> MLMC:
+    def from_sampler(cls, sampler: Sampler, **options: Any) -> MLMC:
         """Make an estimator for any simulator.
 
         Parameters
@@ -151,16 +146,16 @@ class MLMC:
         return cls(SamplerSource(sampler), **options)
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> seeds.Seed:
         """The seed. If None was given, the first call of a method settles it."""
-        return self._seeding.seed
+        return self._session.seed
 
     def estimate(
         self,
         rmse: float | Mapping[str, float] | None = None,
         *,
         rtol: float | Mapping[str, float] | None = None,
-        target: Callable[[MLMCResult], Any] | None = None,
+        target: Callable[[MLMCResult], object] | None = None,
         max_seconds: float | None = None,
         max_samples: float = 1e10,
         initial_samples: int = 20,
@@ -218,7 +213,7 @@ class MLMC:
         """
         if rmse is None and rtol is None:
             raise ValueError("estimate() needs a tolerance. Give rmse=, rtol= or both.")
-        paired = self._hierarchy.source.scheme.sampling != "random"
+        paired = self._sampling != "random"
         extrapolate = paired if extrapolate is None else flag("extrapolate", extrapolate)
         goal = Goal(
             rmse=0.0,
@@ -226,7 +221,7 @@ class MLMC:
             alpha=None if alpha is None else arguments.positive("alpha", alpha),
             initial_samples=arguments.whole("initial_samples", initial_samples, 2),
             max_samples=arguments.positive("max_samples", max_samples, finite=False),
-            max_level=self._hierarchy.max_level,
+            max_level=self._max_level,
             short_pilot=paired or extrapolate,
             extrapolate=extrapolate,
         )
@@ -243,7 +238,7 @@ class MLMC:
         Counts are rounded up to whole pairs, and to equal replicates of Sobol' points.
         A level that already has more samples keeps them. ``max_seconds`` is as for :meth:`estimate`.
         """
-        counts = arguments.counts(samples, self._hierarchy.max_level)
+        counts = arguments.counts(samples, self._max_level)
         return self._work(Job.run, counts, max_seconds)
 
     def recompute_samples(self, *, max_seconds: float | None = None) -> MLMCResult:
@@ -290,13 +285,7 @@ class MLMC:
         >>> first.mean, mlmc.run([60]).mean
         (3.5, 2.5)
         """
-        path = None
-        if self._storage:
-            with self._team() as team:
-                path = self._storage.set_aside(team)
-        self._watch.forget(self._samples)
-        self._samples = Samples()
-        return path
+        return self._session.reset()
 
     def replay(self, level: int, index: int) -> tuple[Any, Any]:
         """Compute one sample again and return ``(fine, coarse)``; on level 0, ``coarse`` is None.
@@ -304,62 +293,9 @@ class MLMC:
         Nothing is recorded, NaN is returned as it is, and exceptions pass through for a debugger to see.
         """
         level, index = arguments.whole("level", level, 0), arguments.whole("index", index, 0)
-        if level > self._hierarchy.max_level:
-            raise ValueError(
-                f"level={level} is beyond max_level={self._hierarchy.max_level}. Raise max_level."
-            )
-        if self._watch.is_reset:
-            self._watch.begin(self._hierarchy.source)
-        with self._team() as team:
-            self._start(team, resuming=False)
-            with team.together():
-                self._hierarchy.source.build(level, team)
-                return self._hierarchy.source.replay(level, index, team)
-
-    @contextmanager
-    def _team(self) -> Iterator[Team]:
-        if self._ensemble is None and self._comm is None:
-            self._comm = self._hierarchy.source.default_comm()
-        with assemble_team(self._ensemble, self._comm) as team:
-            yield team
-
-    def _start(self, team: Team, *, resuming: bool, seconds: float = math.inf) -> None:
-        """Settle the seed and the scheme. If ``resuming``, check the samples and take up the checkpoint's.
-
-        ``seconds`` is the time budget of the call.
-        """
-        storage, source = self._storage, self._hierarchy.source
-        self._seeding.check_ranks(team)
-        sampling = checked_sampling(source.scheme.sampling, team.everyone)
-        stored = storage.load(team) if storage else None
-        if storage and stored:
-            if (other := stored.scheme.sampling) != sampling:
-                raise storage.file.refusal(
-                    f"was made with sampling={other!r}, not {sampling!r}, and the two cannot be mixed"
-                )
-            self._seeding.adopt(stored, storage.file)
-        self._seeding.settle(source, team)
-        source.discard_trials()
-        if self._watch.is_reset:
-            self._hierarchy = self._watch.renew(self._hierarchy, self._leaks, team, seconds)
-            self._leaks = Leaks()
-        elif resuming and self._samples.tallies:
-            self._watch.check(self._samples, self._hierarchy, self._leaks, team, seconds)
-        self._hierarchy.source.choose_scheme(team, stored.scheme if stored else None)
-        if storage and stored and resuming:
-            self._samples = resume(stored, storage, self._hierarchy, team)
-
-    def _save(self, team: Team) -> None:
-        if self._storage:
-            self._storage.save(self._samples, self._hierarchy, team)
-
-    def _add_doubts(self, result: MLMCResult) -> None:
-        """Add the warnings that the samples may not all be of one function of the noise."""
-        for name in self._hierarchy.source.outputs.names:
-            part = result if name is None else result[name]
-            for text in [*self._watch.doubts, *self._leaks.doubts(name, part.std_error)]:
-                for each in part, result:
-                    each.warnings.extend({text} - set(each.warnings))
+        if level > self._max_level:
+            raise ValueError(f"level={level} is beyond max_level={self._max_level}. Raise max_level.")
+        return self._session.replay(level, index)
 
     def _work(
         self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
@@ -367,32 +303,24 @@ class MLMC:
         budget = (
             math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
         )
-        self._watch.begin(self._hierarchy.source)
-        with self._team() as team:
-            if not team.unanimous((repr(request), budget, self._keep_bytes)):
-                raise ValueError(
-                    f"This rank asked for {request}, and others did not. Give all the same arguments."
+        session, progress = self._session, None
+        try:
+            with session.sampling(request, budget) as (team, deadline):
+                progress = Progress(self._progress, team.everyone.rank == 0)
+                job = Job(
+                    session.hierarchy, session.samples, session.storage, team, self._cost, progress, deadline
                 )
-            deadline = team.clock() + budget
-            self._start(team, resuming=True, seconds=budget)
-            progress = Progress(self._progress, team.everyone.rank == 0)
-            try:
-                job = Job(self._hierarchy, self._samples, self._storage, team, self._cost, progress, deadline)
                 result = task(job, request)
-                self._leaks.probe(self._samples, self._hierarchy, team, deadline)
-                self._watch.remember(self._hierarchy.source)
-            except BaseException as error:
-                self._watch.remember(self._hierarchy.source, failed=isinstance(error, SampleError))
-                if team.intact:
-                    with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
-                        self._save(team)
-                raise
-            finally:
+        finally:
+            if progress:
                 progress.close()
-            self._save(team)
-            self._add_doubts(result)
-        if self._ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
-            weakref.finalize(result, id, self._ensemble)
+        for name in session.hierarchy.source.outputs.names:
+            part = result if name is None else result[name]
+            for text in session.warnings(name, part.std_error):
+                for each in part, result:
+                    each.warnings.extend({text} - set(each.warnings))
+        if session.ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
+            weakref.finalize(result, id, session.ensemble)
         for text in result.warnings:
             warnings.warn(text, MLMCWarning, stacklevel=3)
         return result

@@ -44,7 +44,7 @@ class ModelWatch:
         self._forgotten: Samples | None = None
         self._edited_by_hand = self._failed = False
         #: Warnings of changes that could be neither shown nor ruled out. They hold until a reset.
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
 
     def begin(self, source: Source) -> None:
         """Note the values at the start of a call, before any level is built."""
@@ -77,7 +77,7 @@ class ModelWatch:
         again = Recomputation(samples, hierarchy, leaks, team, seconds)
         try:
             levels = None if any(edits) else 0 if source.is_sampler else 1
-            if not (difference := again.few(levels)) and any(edits):
+            if not (difference := again.few(slice(levels))) and any(edits):
                 edits = self._edits(team, source)
                 difference = again.all() if edits.in_levels else ""
         except (SampleError, ContractError) as error:
@@ -99,7 +99,7 @@ class ModelWatch:
         elif edits.in_builder and _builds_other_levels(samples, hierarchy, leaks, team):
             raise _refusal("levels that are built now differ from those that gave the samples", edits)
         if edits.in_levels and again.unverified:
-            self.doubts.append(
+            self.warnings.append(
                 f"Since the samples were taken, {_listed(edits.in_levels)} changed. No sample was seen to "
                 f"change, but {again.unverified} of them could not be compared closely. If the change "
                 "affects the quantity, the estimate mixes two models: call reset()."
@@ -112,7 +112,7 @@ class ModelWatch:
         stale = bool(edits.in_builder) and not self._edited_by_hand
         if stale and not edits.only_in_builder:
             stale = bool(forgotten.tallies) and not _follow(forgotten, hierarchy, leaks, team, seconds)
-        self._before, self._forgotten, self.doubts = self._now, None, []
+        self._before, self._forgotten, self.warnings = self._now, None, []
         if self._edited_by_hand:  # New levels would lack what the user has done to these.
             self._doubt_levels(edits)
         return hierarchy.renewed(keep_levels=not stale)
@@ -136,7 +136,7 @@ class ModelWatch:
 
     def _doubt_levels(self, edits: Edits) -> None:
         if edits.only_in_builder:
-            self.doubts.append(
+            self.warnings.append(
                 f"Since the levels were built, {_listed(edits.only_in_builder)} changed. They keep what they "
                 "read then, and a new level would not. Make a new MLMC, or let the levels share a Constant."
             )
@@ -166,12 +166,11 @@ def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, t
         spare.build(level, team)
         first = spare.first_sample(level, team)
         shapes = [
-            {name: each.sums["fine"].shift.shape for name, each in one.by_name.items()}
-            for one in (first, tallies)
+            {name: each.first[0].shape for name, each in one.by_name.items()} for one in (first, tallies)
         ]
-        if not team.everywhere(shapes[0] == shapes[1]) or again.first(level):
+        if not team.everywhere(shapes[0] == shapes[1]) or again.few(slice(level, level + 1)):
             return True
-    return bool(again.few() or again.all())
+    return bool(again.all())
 
 
 def _listed(paths: Collection[str]) -> str:

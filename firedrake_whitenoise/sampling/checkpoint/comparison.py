@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..evaluation.batches import Evaluator, joined
-from ..evaluation.repeats import AGREEMENT, allowance, entry_allowances
-from ..models.source import Rows
-from ..parallel.schedule import slice_of
+from ..evaluation.repeats import AGREEMENT, StoredSamples, allowance, entry_allowances, same_first_sample
+from ..models.source import Rows, suffix_for
 from ..parallel.team import Team
 from ..records.quantity import Quantity, norm
 from ..records.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses
@@ -33,6 +32,10 @@ def seconds_to_compare(tallies: list[Tallies], team: Team, shortest: float = SHO
     """Return how long stored samples may be computed again, beyond the few that always are."""
     stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
     return min(max(stored / 10, shortest), LONGEST_CHECK)
+
+
+def another_value(level: int, index: int) -> str:
+    return f"sample {index} of level {level} now has another value"
 
 
 class Comparison:
@@ -62,9 +65,19 @@ class Comparison:
         self._tied: list[Name] = []
         self._evidence: dict[int, dict[Name, _Evidence]] = {}
 
-    def check(self, level: int) -> tuple[str, Tallies]:
-        """Return how the level differs, if it does; and its tallies, with the new witnesses."""
+    def check(self, level: int, first: Mapping[Name, Sequence[Array]]) -> tuple[str, Tallies]:
+        """Return how the level differs, if it does; and its tallies, with the new witnesses.
+
+        ``first`` has the present fine and coarse values of its sample 0.
+        """
         stored, team, source = self._tallies[level], self._team, self._evaluator.source
+        for name, tally in stored.by_name.items():
+            # A model's coarse value comes from the level below, which has been compared. Its noise may
+            # depend on how this machine rounds, which does not change its distribution.
+            values = first[name][: 2 if source.is_sampler else 1]
+            same = same_first_sample(self._evaluator, level, name, team, tally, values)
+            if not (same or self._excused(level, name)):
+                return another_value(level, 0) + suffix_for(name, "of"), stored
         found = {
             name: _Evidence(each, source.quantities[level][name]) for name, each in stored.by_name.items()
         }
@@ -72,14 +85,12 @@ class Comparison:
         self._gather(level, found)
         single: dict[int, Rows] = {}
         for name, evidence in found.items():
-            suffix = "" if name is None else f" of {name!r}"
+            suffix = suffix_for(name, "of")
             plausible = team.everywhere(evidence.plausible(source.scheme.group))
             # A sampler with randomness of its own has only this test, so it is never excused from it.
             if not plausible and (source.is_sampler or not self._excused(level, name)):
-                return (
-                    f"the first {evidence.count} samples of level {level} now have another mean{suffix}",
-                    stored,
-                )
+                problem = f"the first {evidence.count} samples of level {level} now have another mean"
+                return problem + suffix, stored
             if (problem := self._contradiction(level, name, single)) and not self._excused(level, name):
                 if source.is_sampler and not all(self._repeats(each, name) for each in {0, level}):
                     return "", stored  # Its samples depend on their batch, so only their statistics compare.
@@ -107,7 +118,7 @@ class Comparison:
 
     def _contradiction(self, level: int, name: Name, single: dict[int, Rows]) -> str:
         """Say which stored fact the new samples contradict, if any. ``single`` caches samples by index."""
-        team, evidence = self._team, self._evidence[level][name]
+        team, evidence, done = self._team, self._evidence[level][name], self._tallies[level].done
         witnesses = self._tallies[level].by_name[name].witnesses
         index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
@@ -115,11 +126,12 @@ class Comparison:
         for extreme in team.broadcast(np.setdiff1d(extremes, evidence.indices).tolist()):
             if index is None:
                 if extreme not in single:
-                    _, single[extreme] = self._rows(level, [(extreme, extreme + 1)])
+                    place = sum(max(min(stop, extreme) - start, 0) for start, stop in done)
+                    _, single[extreme] = self._rows(level, place, 1)
                 distances = evidence.measure(single[extreme][name])
                 index = team.broadcast(evidence.first_unlike(witnesses, np.array([extreme]), distances))
         if index is not None:
-            return f"sample {index} of level {level} now has another value"
+            return another_value(level, index)
         if not team.everywhere(evidence.fits_the_sums()):
             return f"some of the first {evidence.count} samples of level {level} now have another value"
         return ""
@@ -129,8 +141,7 @@ class Comparison:
         evidence = self._evidence[level][name]
         first = Witnesses(evidence.indices, evidence.distances)
         for start in range(3, evidence.count, 100):
-            ranges = slice_of(self._tallies[level].done, start, min(100, evidence.count - start))
-            indices, rows = self._rows(level, ranges)
+            indices, rows = self._rows(level, start, min(100, evidence.count - start))
             unlike = evidence.first_unlike(first, indices, evidence.measure(rows[name]))
             if self._team.broadcast(unlike) is not None:
                 return False
@@ -141,19 +152,13 @@ class Comparison:
         most = self._evaluator.largest_batch(level)
         while start < stop:
             size = min(max(start, self._team.across.size), most, stop - start)
-            yield self._rows(level, slice_of(self._tallies[level].done, start, size))
+            yield self._rows(level, start, size)
             start += size
 
-    def _rows(self, level: int, ranges: list[tuple[int, int]]) -> tuple[np.ndarray, Rows]:
-        """Return the indices in ``ranges`` and their fine values. The members share the work."""
-        team, indices = self._team, np.concatenate([np.arange(*span) for span in ranges])
-        first, last = (len(indices) * (team.across.rank + k) // team.across.size for k in (0, 1))
-        with team.together():
-            own = [
-                self._evaluator.values(level, *span, team)[0]
-                for span in slice_of(ranges, first, last - first)
-            ]
-        return indices, joined([rows for part in team.across.allgather(own) for rows in part])
+    def _rows(self, level: int, skip: int, count: int) -> tuple[np.ndarray, Rows]:
+        stored = StoredSamples(self._evaluator, level, self._tallies[level], self._team)
+        indices, parts = stored.share_out(skip, count, lambda _, block: block[0])
+        return indices, joined(parts)
 
 
 class _Evidence:
@@ -176,8 +181,7 @@ class _Evidence:
 
     def measure(self, rows: Array) -> Array:
         """Return what a witness keeps of each row."""
-        centred = rows - self._stored.shift
-        return self._quantity.distances(centred, self._quantity.squares(centred))
+        return self._quantity.distances(rows - self._stored.shift)
 
     def add(self, indices: np.ndarray, rows: Array) -> None:
         centred = rows - self._stored.shift

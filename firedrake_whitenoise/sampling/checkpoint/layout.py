@@ -7,7 +7,7 @@ import io
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -190,9 +190,9 @@ def load_values(file: h5py.File, names: list[Name]) -> Iterator[StoredValues]:
 
 def digest(file: h5py.File) -> str:
     """Hash the name, type, shape and bytes of every dataset and attribute, in the order of their names."""
-    values: dict[str, Any] = {f"@{key}": value for key, value in file.attrs.items() if key != "sha256"}
+    values: dict[str, object] = {f"@{key}": value for key, value in file.attrs.items() if key != "sha256"}
 
-    def collect(name: str, node: Any) -> None:
+    def collect(name: str, node: h5py.Group | h5py.Dataset) -> None:
         values.update({f"{name}@{key}": value for key, value in node.attrs.items()})
         if isinstance(node, h5py.Dataset):
             values[name] = node

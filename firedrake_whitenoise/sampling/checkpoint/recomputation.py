@@ -11,12 +11,12 @@ import numpy as np
 from ..errors import SampleError
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.leaks import SMALL, Leaks
-from ..evaluation.repeats import AGREEMENT, EXACT, StoredSamples, same_first_sample
+from ..evaluation.repeats import AGREEMENT, EXACT, StoredSamples
 from ..evaluation.samples import Samples
-from ..parallel.schedule import slice_of
+from ..models.source import suffix_for
 from ..parallel.team import Team
 from ..records.tally import Name
-from .comparison import Comparison, seconds_to_compare
+from .comparison import Comparison, another_value, seconds_to_compare
 
 #: Every call pays for the comparison, so the search of a quantity with ties may take only this long, or a
 #: tenth of the stored time. A level with fewer samples than this shows only its sample 0.
@@ -67,32 +67,22 @@ class Recomputation:
         self._seconds = seconds / 4
         self._scatters: dict[tuple[int, Name], Scatter] = {}
         self.unverified, self.is_blind = 0, False
-
-    def first(self, level: int) -> str:
-        """Compare sample 0 of a level, on every member."""
-        team, evaluator, tallies = self._team, self._evaluator, self._samples.tallies[level]
-        with team.together():
-            block = evaluator.values(level, 0, 1, team)
-        for name, tally in tallies.by_name.items():
-            same = [
-                same_first_sample(
-                    tally.sums[key], tally.count, side[name][0], evaluator.quantity(level, name, key)
-                )
-                for key, side in zip(["fine", "coarse"] if evaluator.source.is_sampler else ["fine"], block)
-            ]
-            if not (team.everywhere(all(same)) or self._excused(level, name)):
-                return _another_value(level, 0, name)
-        return ""
-
-    def few(self, levels: int | None = None) -> str:
-        """Compare the samples by which a checkpoint knows its model, on the first ``levels`` or on all."""
-        team, tallies = self._team, self._samples.tallies
-        seconds = min(seconds_to_compare(tallies, team, ROUTINE_SECONDS), self._seconds)
-        comparison = Comparison(
-            self._evaluator, tallies, team, seconds, extremes_from=EXTREMES_FROM, excused=self._excused
+        self._comparison = Comparison(
+            hierarchy.evaluator,
+            samples.tallies,
+            team,
+            min(seconds_to_compare(samples.tallies, team, ROUTINE_SECONDS), self._seconds),
+            extremes_from=EXTREMES_FROM,
+            excused=self._excused,
         )
-        for level in range(len(tallies))[:levels]:
-            if difference := self.first(level) or comparison.check(level)[0]:
+
+    def few(self, levels: slice = slice(None)) -> str:
+        """Compare the samples by which a checkpoint knows its model. Take the levels from 0 upwards."""
+        for level in range(len(self._samples.tallies))[levels]:
+            with self._team.together():
+                block = self._evaluator.values(level, 0, 1, self._team)
+            first = {name: [side[name][0] for side in block] for name in block[0]}
+            if difference := self._comparison.check(level, first)[0]:
                 return difference
         return ""
 
@@ -117,17 +107,14 @@ class Recomputation:
     def _closely(self, level: int, skip: int, size: int) -> str:
         """Compare ``size`` of a level's samples, after the first ``skip``. The members share the work."""
         team, stored, kept = self._team, self._stored(level), self._samples.kept[level]
-        first, last = (size * (team.across.rank + k) // team.across.size for k in (0, 1))
-        own = []
-        with team.together():
-            for start, stop in slice_of(stored.tallies.done, skip + first, last - first):
-                block = self._evaluator.values(level, start, stop, team)
-                gaps = {name: stored.gaps(name, start, block, kept[name]) for name in block[0]}
-                own.append((np.arange(start, stop), gaps))
-        parts = team.broadcast([each for member in team.across.allgather(own) for each in member])
-        indices, verified = np.concatenate([part[0] for part in parts]), np.ones(size, bool)
+        indices, parts = stored.share_out(
+            skip,
+            size,
+            lambda start, block: {name: stored.gaps(name, start, block, kept[name]) for name in kept},
+        )
+        parts, verified = team.broadcast(parts), np.ones(size, bool)
         for name in stored.tallies.by_name:
-            found = np.concatenate([part[1][name] for part in parts])
+            found = np.concatenate([part[name] for part in parts])
             verified &= ~np.isnan(found)
             if (unlike := found > EXACT).any():
                 index = int(indices[np.nanargmax(found)])
@@ -140,7 +127,7 @@ class Recomputation:
                     continue
                 scatter = self._scatter(level, name)
                 if not scatter.explains(EXACT) or np.nanmax(found) > scatter.outlier:
-                    return _another_value(level, index, name)
+                    return another_value(level, index) + suffix_for(name, "of")
                 if MARGIN * scatter.largest > SMALL:
                     verified &= ~unlike
         self.unverified -= int(verified.sum())
@@ -206,7 +193,3 @@ class Recomputation:
             first, second = (evaluator.values(level, *span, team)[0][name][-1] for span in spans)
             same = np.allclose(first, second, rtol=0, atol=EXACT * abs(first).max())
         return not team.everywhere(same)
-
-
-def _another_value(level: int, index: int, name: Name) -> str:
-    return f"sample {index} of level {level} now has another value{'' if name is None else f' of {name!r}'}"

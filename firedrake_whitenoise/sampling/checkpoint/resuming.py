@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
-from ..models.source import listed
+from ..models.source import listed, suffix_for
 from ..parallel.team import Team
-from ..records.tally import Tallies
 from .comparison import Comparison, seconds_to_compare
 from .layout import Stored
 from .storage import Storage
@@ -27,10 +26,8 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
             raise refusal(f"is from other levels: they gave {listed(stored.names)}, and give {listed(names)}")
         for name in names:
             if (was := old.quantities[name].shape) != (shape := source.quantities[level][name].shape):
-                suffix = "" if name is None else f" for {name!r}"
-                raise refusal(
-                    f"is from other levels: level {level} gave shape {was}{suffix}, and gives {shape}"
-                )
+                shapes = f"shape {was}{suffix_for(name)}, and gives {shape}"
+                raise refusal(f"is from other levels: level {level} gave {shapes}")
     tallies, kept = storage.restore(stored, hierarchy, team)
     comparison = Comparison(hierarchy.evaluator, tallies, team, seconds_to_compare(tallies, team))
     for level, first in enumerate(first_samples):
@@ -39,9 +36,8 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
             if is_new:
                 hierarchy.build(level, team)
                 first = hierarchy.first_sample(level, team)
-            difference = _first_difference(level, tallies[level], first, hierarchy, team)
-            if not difference:
-                difference, tallies[level] = comparison.check(level)
+            values = {name: tally.first for name, tally in first.by_name.items()}
+            difference, tallies[level] = comparison.check(level, values)
             if not difference:
                 break
             differences.append(difference)
@@ -53,13 +49,3 @@ def resume(stored: Stored, storage: Storage, hierarchy: Hierarchy, team: Team) -
             )
     storage.file.accept()
     return Samples(tallies, kept, stored.goal, stored.targets)
-
-
-def _first_difference(level: int, stored: Tallies, first: Tallies, hierarchy: Hierarchy, team: Team) -> str:
-    # A model's coarse value comes from the level below, which has been compared. Its noise may
-    # depend on how this machine rounds, which does not change its distribution.
-    coarse = hierarchy.source.is_sampler
-    for name, tally in stored.by_name.items():
-        if not hierarchy.agree(level, name, tally, first.by_name[name], team, coarse=coarse):
-            return f"sample 0 of level {level} now has another value{'' if name is None else f' of {name!r}'}"
-    return ""

@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ...random import seeds
@@ -46,7 +46,9 @@ class Storage:
         with team.together():
             if team.everyone.rank == 0 and self.file.changed():
                 self._loaded = self.file.read()
-                outline = replace(self._loaded, levels=list(map(_outline, self._loaded.levels)), values=[])
+                outline = replace(
+                    self._loaded, levels=list(map(_without_sums, self._loaded.levels)), values=[]
+                )
         return team.broadcast(outline)
 
     def restore(
@@ -78,7 +80,7 @@ class Storage:
         if not quantities[0].distributed:
             return team.broadcast([level.tally for level in loaded])
         first_member = team.across.rank == 0
-        labels = [team.space.gather(quantity.labels()) for quantity in quantities] if first_member else []
+        labels = [team.space.gather(quantity.labels()) or [] for quantity in quantities] if first_member else []
         parts = None
         with team.together():
             if team.everyone.rank == 0:
@@ -86,7 +88,7 @@ class Storage:
                 parts = [_select(loaded, of_rank) for of_rank in zip(*columns, strict=True)]
         return list(team.across.bcast(team.space.scatter(parts) if first_member else None))
 
-    def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[Any]:
+    def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[np.ndarray]:
         """Return, for each rank, the stored columns that have its entries' labels."""
         wanted = np.hstack(labels)
         if stored.labels is not None and stored.labels.shape == wanted.shape:
@@ -133,7 +135,7 @@ class Storage:
         self._due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
 
 
-def _outline(level: StoredLevel) -> StoredLevel:
+def _without_sums(level: StoredLevel) -> StoredLevel:
     bare = {
         name: StoredQuantity(each.shape, replace(each.tally, sums={}))
         for name, each in level.quantities.items()
@@ -141,7 +143,7 @@ def _outline(level: StoredLevel) -> StoredLevel:
     return StoredLevel(level.description, bare)
 
 
-def _gather(tally: Tally, quantity: Quantity, comm: Any) -> StoredQuantity:
+def _gather(tally: Tally, quantity: Quantity, comm: MPI.Comm) -> StoredQuantity:
     """Return the whole quantity, on the first rank."""
     if not quantity.distributed:
         return StoredQuantity(quantity.shape, tally)
@@ -153,7 +155,7 @@ def _gather(tally: Tally, quantity: Quantity, comm: Any) -> StoredQuantity:
     return StoredQuantity(quantity.shape, _map(tally, lambda _, part: join(part)), join(quantity.labels()))
 
 
-def _select(levels: Sequence[StoredQuantity], columns: Sequence[Any]) -> list[Tally]:
+def _select(levels: Sequence[StoredQuantity], columns: Sequence[np.ndarray]) -> list[Tally]:
     """Return the given columns of each level. Coarse values have the entries of the level below."""
 
     def select(number: int) -> Tally:

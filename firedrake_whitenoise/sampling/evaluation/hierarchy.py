@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from ..errors import ContractError
-from ..models.source import Source, listed
+from ..models.source import Source, listed, suffix_for
 from ..parallel.team import Team
 from ..records.change import Change
 from ..records.quantity import Quantity
-from ..records.tally import Name, Tallies, Tally
+from ..records.tally import Name, Tallies
 from .batches import Evaluator
 from .repeats import same_first_sample
 
@@ -16,7 +18,7 @@ class Hierarchy:
     """The levels that have been built. Methods that take a team are collective on the job."""
 
     def __init__(self, source: Source, max_level: int, keep_bytes: float) -> None:
-        self.source, self.max_level, self._keep_bytes = source, max_level, keep_bytes
+        self.source, self.max_level, self.keep_bytes = source, max_level, keep_bytes
         self.evaluator = Evaluator(source, keep_bytes)
         #: Text for each level, which a checkpoint must match.
         self.descriptions: dict[int, str] = {}
@@ -27,13 +29,13 @@ class Hierarchy:
 
     def renewed(self, *, keep_levels: bool) -> Hierarchy:
         """Return a hierarchy that has taken no sample."""
-        new = Hierarchy(self.source.renewed(keep_levels=keep_levels), self.max_level, self._keep_bytes)
+        new = Hierarchy(self.source.renewed(keep_levels=keep_levels), self.max_level, self.keep_bytes)
         new.seconds = dict(self.seconds) if keep_levels else {}
         return new
 
     def rebuilt(self) -> Hierarchy:
         """Return a hierarchy that builds its levels anew, to compare their samples with these."""
-        return Hierarchy(self.source.rebuilt(), self.max_level, self._keep_bytes)
+        return Hierarchy(self.source.rebuilt(), self.max_level, self.keep_bytes)
 
     def quantities(self, name: Name, count: int) -> list[Quantity]:
         """Return the kind of one quantity on the first ``count`` levels."""
@@ -76,14 +78,14 @@ class Hierarchy:
         numbers = {name: tally for name, tally in first.by_name.items() if name not in (functions or ())}
         shared, values = team.space.bcast((numbers, first.values))
         for name, tally in first.by_name.items():
-            suffix = "" if name is None else f" for {name!r}"
-            if name in shared and not self.agree(level, name, shared[name], tally, team):
+            suffix, same = suffix_for(name), partial(same_first_sample, self.evaluator, level, name, team)
+            if name in shared and not same(shared[name], tally.first):
                 raise ContractError(
                     f"The ranks that share a sample returned different values{suffix} on level {level}. "
                     "Return the same on each (as assemble does), or a Function. To share out the samples, "
                     "give ensemble=."
                 )
-            if name not in shared and not self.agree(level, name, tally, (own or first).by_name[name], team):
+            if name not in shared and not same(tally, (own or first).by_name[name].first):
                 raise ContractError(
                     f"Members of the ensemble returned different Functions{suffix} for one sample of level "
                     f"{level}. Build the same mesh, partitioned in the same way, on every member."
@@ -92,17 +94,3 @@ class Hierarchy:
 
     def _functions(self, level: int) -> list[Name]:
         return [name for name, quantity in self.source.quantities[level].items() if quantity.distributed]
-
-    def agree(
-        self, level: int, name: Name, tally: Tally, other: Tally, team: Team, *, coarse: bool = True
-    ) -> bool:
-        """Whether two tallies have the same values for sample 0, on all ranks of the job."""
-        series = ["fine", "coarse"] if level and coarse else ["fine"]
-        shapes = [[each.sums[key].shift.shape for key in series] for each in (tally, other)]
-        if not team.everywhere(shapes[0] == shapes[1]):
-            return False
-        close = True
-        for key in series:
-            quantity = self.evaluator.quantity(level, name, key)
-            close &= same_first_sample(tally.sums[key], tally.count, other.sums[key].shift, quantity)
-        return team.everywhere(close)

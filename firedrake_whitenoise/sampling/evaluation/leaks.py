@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SampleError
+from ..models.source import suffix_for
 from ..parallel.team import Team
 from ..records.tally import Array, Name
 from .hierarchy import Hierarchy
@@ -85,7 +86,7 @@ class Leaks:
         """Whether a quantity is known to depend on earlier samples, by more than a solver's tolerance."""
         return level in self._found and self._found[level][name].gap > LARGE
 
-    def doubts(self, name: Name, std_error: float) -> list[str]:
+    def warnings(self, name: Name, std_error: float) -> list[str]:
         """Return the warning for a quantity whose mean has this error, if it needs one."""
         leaks = {level: self._found[level][name] for level in sorted(self._found)}
         levels = [level for level, leak in leaks.items() if leak.gap > LARGE]
@@ -101,7 +102,7 @@ class Leaks:
             return []
         return [
             f"On level{'s' * (len(levels) > 1)} {', '.join(map(str, levels))}: the same noise gave two values"
-            f"{'' if name is None else f' of {name!r}'} that differ by "
+            f"{suffix_for(name, 'of')} that differ by "
             f"{max(leaks[level].difference for level in levels):.2g}, so a sample depends on the ones before "
             "it, or on random numbers outside the level's `noise`. Reset the state at the start of each "
             "call, as in `self.u.assign(0)`. If a solver starts from its last solution, tighten its "

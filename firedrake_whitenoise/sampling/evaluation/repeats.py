@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from ..models.source import Block
+from ..parallel.schedule import slice_of
 from ..parallel.team import Team
 from ..records.kept import Kept
 from ..records.quantity import Quantity, norm
-from ..records.tally import Array, Name, Ranges, Sums, Tallies, without
+from ..records.tally import Array, Name, Ranges, Sums, Tallies, Tally, without
 from .batches import Evaluator
+
+T = TypeVar("T")
 
 #: Two computations of a sample agree if they differ by no more than this fraction of its size and spread.
 #: It leaves room for an iterative solver on another number of ranks.
@@ -33,12 +37,19 @@ def allowance(size: float | Array, spread: float | Array) -> Array:
     return np.minimum(AGREEMENT * (size + spread), sharp)
 
 
-def same_first_sample(stored: Sums, count: int, value: Array, quantity: Quantity) -> bool:
-    """Whether ``value`` is the shift of sums over ``count`` samples. Collective on the member."""
-    size, gap = norm(stored.shift, quantity), norm(value - stored.shift, quantity)
-    if not gap <= allowance(size, math.sqrt(stored.square / count)):
+def same_first_sample(
+    evaluator: Evaluator, level: int, name: Name, team: Team, tally: Tally, values: Sequence[Array]
+) -> bool:
+    """Whether a fine value, and a coarse one if given, are those of a tally's sample 0 on all ranks."""
+    if not team.everywhere(all(old.shape == new.shape for old, new in zip(tally.first, values))):
         return False
-    return bool((abs(value - stored.shift) <= entry_allowances(stored, count, quantity)).all())
+    same = True
+    for side, value in zip(("fine", "coarse"), values):
+        sums, quantity = tally.sums[side], evaluator.quantity(level, name, side)
+        size, gap = norm(sums.shift, quantity), norm(value - sums.shift, quantity)
+        same &= bool(gap <= allowance(size, math.sqrt(sums.square / tally.count)))
+        same &= bool((abs(value - sums.shift) <= entry_allowances(sums, tally.count, quantity)).all())
+    return team.everywhere(same)
 
 
 def entry_allowances(stored: Sums, count: int, quantity: Quantity) -> Array:
@@ -104,10 +115,22 @@ class StoredSamples:
         found = {name: np.ravel([row[name] for row in rows]) for name in self.tallies.by_name}
         return self._team.space.bcast(found)
 
+    def share_out(self, skip: int, count: int, keep: Callable[[int, Block], T]) -> tuple[np.ndarray, list[T]]:
+        """Compute ``count`` samples again, after the first ``skip``. All members of the job take part.
+
+        Return their indices, and ``keep(first index, values)`` for each batch.
+        """
+        team, done = self._team, self.tallies.done
+        first, last = (count * (team.across.rank + k) // team.across.size for k in (0, 1))
+        with team.together():
+            spans = slice_of(done, skip + first, last - first)
+            own = [keep(span[0], self._evaluator.values(self._level, *span, team)) for span in spans]
+        indices = np.concatenate([np.arange(*span) for span in slice_of(done, skip, count)])
+        return indices, [each for part in team.across.allgather(own) for each in part]
+
     def distances(self, name: Name, block: Block) -> Array:
         """Return the distances of some fine values."""
-        centred = block[0][name] - self.tallies.by_name[name].sums["fine"].shift
-        return self._quantities[name].distances(centred, self._quantities[name].squares(centred))
+        return self._quantities[name].distances(block[0][name] - self.tallies.by_name[name].first[0])
 
     def gaps(self, name: Name, start: int, block: Block, kept: Kept | None) -> Array:
         """Return how far consecutive samples are from their stored values; NaN where those are not known.

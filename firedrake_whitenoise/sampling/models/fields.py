@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import finat.ufl
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 
 from ..._backend.assembly import is_real
@@ -27,22 +26,23 @@ class FieldQuantity(Quantity):
 
     distributed = True
 
-    def __init__(self, space: Any, below: Any) -> None:
+    def __init__(self, space: WithGeometry, below: FieldQuantity | None) -> None:
         blocks = [block.collapse() for block in space]
         if below is not None and space.value_shape != below.space.value_shape:
             raise ContractError(
                 f"A level returned a Function of shape {space.value_shape}, and the level below one of shape "
                 f"{below.space.value_shape}. Return the same kind of field on every level."
             )
-        self.space, self._comm = space, blocks[0].comm
+        self.space: WithGeometry = space
+        self._comm = blocks[0].comm
         coarser = below._blocks if below else [None] * len(blocks)
         self._blocks: list[_Block] = [_Block(*pair) for pair in zip(blocks, coarser, strict=True)]
-        self._below = below
-        self._cuts = np.cumsum([block.work.dat.data_ro.size for block in self._blocks])[:-1]
+        self._cuts_below: np.ndarray = below._cuts if below else np.empty(0, int)
+        self._cuts: np.ndarray = np.cumsum([block.work.dat.data_ro.size for block in self._blocks])[:-1]
         self._labels: Array | None = None
         super().__init__((sum(block.nodal.dim() for block in self._blocks),))
 
-    def flatten(self, function: Any) -> Array:
+    def flatten(self, function: fd.Function) -> Array:
         """Return a copy of this rank's nodal values."""
         if function.function_space() != self.space:
             raise ContractError(
@@ -65,16 +65,16 @@ class FieldQuantity(Quantity):
         return float(self._comm.allreduce(vector.sum()))
 
     def lift(self, rows: Array) -> Array:
-        pairs = zip(self._blocks, self._below._split(rows), strict=True)
-        return np.hstack([block.lift(part) for block, (_, part) in pairs])
+        pairs = zip(self._blocks, np.split(rows, self._cuts_below, axis=-1), strict=True)
+        return np.hstack([block.lift(part) for block, part in pairs])
 
-    def mean_value(self, vector: Array) -> Any:
+    def mean_value(self, vector: Array) -> fd.Function:
         mean = fd.Function(self.space, name="mean")
         for (block, part), out in zip(self._split(vector), mean.subfunctions, strict=True):
             block.restore(part, out)
         return mean
 
-    def nodal_value(self, vector: Array, name: str = "variance") -> Any:
+    def nodal_value(self, vector: Array, name: str = "variance") -> fd.Function:
         spaces = [block.nodal for block in self._blocks]
         values = fd.Function(fd.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0], name=name)
         for (_, part), out in zip(self._split(vector), values.subfunctions, strict=True):
@@ -94,7 +94,7 @@ class _Block:
     and their signs depend on the partition. Such a block is held in the discontinuous space that contains it.
     """
 
-    def __init__(self, space: Any, below: _Block | None) -> None:
+    def __init__(self, space: WithGeometry, below: _Block | None) -> None:
         element = space.ufl_element()
         self.nodal = space
         self._given = None
@@ -111,7 +111,7 @@ class _Block:
         if below is not None and below.nodal != self.nodal:
             self._projector = SupermeshProjector(below.nodal, self.nodal)
 
-    def values(self, function: Any) -> Array:
+    def values(self, function: fd.Function) -> Array:
         """Return the nodal values of a Function in the user's space."""
         if self._given is not None:
             _assign(self._given, function.dat.data_ro)
@@ -119,7 +119,7 @@ class _Block:
             function = self.work
         return np.ravel(function.dat.data_ro)
 
-    def restore(self, values: Array, out: Any) -> None:
+    def restore(self, values: Array, out: fd.Function) -> None:
         """Put nodal values back into the user's space."""
         if is_real(out.function_space()):
             volume = fd.assemble(1 * fd.dx(self.nodal.mesh()))
@@ -168,7 +168,7 @@ class _Block:
         )
 
 
-def _is_nodal(element: Any) -> bool:
+def _is_nodal(element: fd.Function) -> bool:
     """Whether every degree of freedom is the value of one component at a point."""
     if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
         return _is_nodal(element.sub_elements[0])
@@ -177,7 +177,7 @@ def _is_nodal(element: Any) -> bool:
     return element.family() in NODAL_FAMILIES and "integral" not in str(element.variant())
 
 
-def _assign(function: Any, values: Array) -> Any:
+def _assign(function: fd.Function, values: Array) -> fd.Function:
     data = function.dat.data_wo
     data[...] = values.reshape(data.shape)
     return function

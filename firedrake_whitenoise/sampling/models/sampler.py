@@ -17,7 +17,7 @@ from ..records.quantity import real_array
 from .audit import field_faults
 from .parameters import Parameters, parameters
 from .recording import Recording
-from .source import Block, Rows, Source, name_of
+from .source import Block, Rows, Source, name_of, suffix_for
 
 #: The user's function from a level and some indices to the pair (fine, coarse).
 Sampler = Callable[[int, np.ndarray], Sequence[object] | np.ndarray]
@@ -70,8 +70,7 @@ class SamplerSource(Source):
             yield tuple({name: rows[:good] for name, rows in side.items()} for side in block)
         if good < len(finite):
             bad = (name for side in block for name, rows in side.items() if not np.isfinite(rows[good]).all())
-            where = "" if (name := next(bad, None)) is None else f" for {name!r}"
-            raise FloatingPointError(f"the sampler returned NaN or infinity{where}")
+            raise FloatingPointError(f"the sampler returned NaN or infinity{suffix_for(next(bad, None))}")
 
     def _bisect(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
         """Yield the samples before the first that fails, and raise; do neither if both halves work."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self
+from typing import Self
 
 from mpi4py import MPI
 
@@ -31,6 +31,11 @@ def called(name: Name) -> str:
     return "the quantity" if name is None else f"the quantity {name!r}"
 
 
+def suffix_for(name: Name, preposition: str = "for") -> str:
+    """Return the words that tell which quantity a message is about, if there are several."""
+    return "" if name is None else f" {preposition} {name!r}"
+
+
 def listed(names: Iterable[Name]) -> str:
     """Return how an error message refers to the names that a level returns."""
     return "one quantity with no name" if (names := list(names)) == [None] else f"the names {names}"
@@ -43,7 +48,7 @@ class Outputs:
         self.names: list[Name] = []  #: In the user's order. All work goes in sorted order, on every rank.
         self.quantities: dict[int, dict[Name, Quantity]] = {}
 
-    def by_name(self, level: int, value: Any) -> dict[Name, Any]:
+    def by_name(self, level: int, value: object) -> dict[Name, object]:
         """Return the parts of what a level gave, sorted, or raise unless it has the same names as before."""
         if isinstance(value, float) or not isinstance(value, Mapping):
             given = parts = {None: value}
@@ -62,7 +67,7 @@ class Outputs:
             )
         return parts  # type: ignore[return-value]
 
-    def as_given(self, parts: Mapping[Name, Any]) -> Any:
+    def as_given(self, parts: Mapping[Name, object]) -> object:
         """Invert :meth:`by_name`."""
         return parts[None] if None in parts else {name: parts[name] for name in self.names}
 

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, MeshGeometry
 
 from ..._backend.meshes import PointOrder, is_point_cloud, point_order
 from ..errors import ContractError
 from ..records.quantity import real_array
 from ..records.tally import Array, Name
 from .fields import FieldQuantity
-from .source import Outputs, Rows, called
+from .source import Outputs, Rows, called, suffix_for
 
 
 class ModelOutputs(Outputs):
@@ -23,11 +22,11 @@ class ModelOutputs(Outputs):
         super().__init__()
         self._points: dict[Name, PointValues] = {}
 
-    def rows(self, level: int, value: Any) -> Rows:
+    def rows(self, level: int, value: object) -> Rows:
         """Return a copy of ``value``, which the level may overwrite at its next call, as one row a name."""
         return {name: self._row(level, name, part) for name, part in self._parts(level, value).items()}
 
-    def copy(self, level: int, value: Any) -> Any:
+    def copy(self, level: int, value: object) -> object:
         """Return a copy of ``value`` in its own form, without checking that it is finite."""
         copies = {
             name: Function(part.function_space()).assign(part)
@@ -37,28 +36,29 @@ class ModelOutputs(Outputs):
         }
         return self.as_given(copies)
 
-    def _parts(self, level: int, value: Any) -> dict[Name, Any]:
+    def _parts(self, level: int, value: object) -> dict[Name, object]:
         parts = self.by_name(level, value)
         for name, part in parts.items():
             if isinstance(part, Function) and is_point_cloud(part.function_space()):
                 parts[name] = self._points.setdefault(name, PointValues()).in_given_order(part, level)
         return parts
 
-    def _row(self, level: int, name: Name, value: Any) -> Array:
+    def _row(self, level: int, name: Name, value: object) -> Array:
         if isinstance(value, Function):
             row = self._field(level, name, value).flatten(value)
         else:
             row = real_array(value, _origin(level, name))
             self.expect_shape(level, name, row.shape)
         if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(row).all()):
-            where = "" if name is None else f" for {name!r}"
-            raise FloatingPointError(f"the model of level {level} returned NaN or infinity{where}")
+            raise FloatingPointError(f"the model of level {level} returned NaN or infinity{suffix_for(name)}")
         return row.reshape(1, row.size)
 
-    def _field(self, level: int, name: Name, value: Any) -> FieldQuantity:
+    def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:
         known, below = self.quantities.setdefault(level, {}), self.quantities.get(level - 1, {}).get(name)
         if name not in known and (level == 0 or isinstance(below, FieldQuantity)):
-            known[name] = FieldQuantity(value.function_space(), below)
+            known[name] = FieldQuantity(
+                value.function_space(), below if isinstance(below, FieldQuantity) else None
+            )
         quantity = known.get(name)
         if not isinstance(quantity, FieldQuantity):
             raise ContractError(
@@ -77,9 +77,9 @@ class PointValues:
 
     def __init__(self) -> None:
         self._points: Array | None = None
-        self._orders: dict[int, tuple[Any, PointOrder]] = {}
+        self._orders: dict[int, tuple[MeshGeometry, PointOrder]] = {}
 
-    def in_given_order(self, function: Any, level: int) -> Array:
+    def in_given_order(self, function: Function, level: int) -> Array:
         """Return all values on every rank, in the order in which the points were given. Collective."""
         mesh = function.subfunctions[0].function_space().mesh()
         if level not in self._orders or self._orders[level][0] is not mesh:
@@ -97,7 +97,7 @@ class PointValues:
         # A symmetric tensor stores fewer numbers than its shape has.
         return values.reshape(len(points), *shape) if np.prod(shape) == own.shape[1] else values
 
-    def _checked_order(self, mesh: Any, level: int) -> PointOrder:
+    def _checked_order(self, mesh: MeshGeometry, level: int) -> PointOrder:
         order = point_order(mesh)
         missing = np.setdiff1d(
             np.arange(len(order.points)), np.concatenate(mesh.comm.allgather(order.places))

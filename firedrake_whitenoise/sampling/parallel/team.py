@@ -11,7 +11,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -45,14 +45,21 @@ class Team:
         Whether all ranks are known to be at the same point after a failure, and can still communicate.
     """
 
-    def __init__(self, everyone: Any, space: Any, across: Any, watch: Any, origin: Any) -> None:
-        self.everyone, self.space, self.across = everyone, space, across
+    def __init__(self, everyone: MPI.Comm, origin: MPI.Comm, across: MPI.Comm) -> None:
+        self.everyone, self.space, self.across = everyone.Dup(), origin.Dup(), across.Dup()
         self.origin = origin
         self.sample_seconds = 0.0
         self.task: Callable[[], str] = lambda: "The model failed."
         self.intact = everyone.size == 1
-        self._serial = space.size == 1
-        self._watch = watch  # A second duplicate of ``space``, for news of failures alone.
+        self._serial = origin.size == 1
+        self._watch = origin.Dup()  # For news of failures alone.
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for duplicate in self.everyone, self.space, self.across, self._watch:
+            duplicate.Free()
 
     def clock(self) -> float:
         """Return the time on this member's first rank, so that its ranks decide alike."""
@@ -70,7 +77,7 @@ class Team:
         """Whether ``condition`` holds on all ranks of the job."""
         return bool(self.everyone.allreduce(condition, op=MPI.LAND))
 
-    def call(self, function: Callable[..., T], *args: Any) -> T:
+    def call(self, function: Callable[..., T], *args: object) -> T:
         """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
         if self._serial:
             return function(*args)
@@ -113,7 +120,7 @@ class Team:
         if failed[0]:
             _raise_first(self._watch, failure)
 
-    def _wait_or_abort(self, request: Any, patience: float, failure: BaseException) -> None:
+    def _wait_or_abort(self, request: MPI.Request, patience: float, failure: BaseException) -> None:
         deadline = time.perf_counter() + patience
         while not request.Test():
             if time.perf_counter() > deadline:
@@ -128,21 +135,7 @@ class Team:
             time.sleep(0.005)
 
 
-@contextmanager
-def assemble_team(ensemble: Any, comm: Any) -> Iterator[Team]:
-    """Yield the team of ``ensemble`` or, if that is None, a team of one member on ``comm``."""
-    everyone, space, across = comm, comm, MPI.COMM_SELF
-    if ensemble is not None:
-        everyone, space, across = ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm
-    comms = [each.Dup() for each in (everyone, space, across, space)]
-    try:
-        yield Team(comms[0], comms[1], comms[2], comms[3], space)
-    finally:
-        for duplicate in comms:
-            duplicate.Free()
-
-
-def _raise_first(comm: Any, failure: BaseException | None) -> None:
+def _raise_first(comm: MPI.Comm, failure: BaseException | None) -> None:
     """If any rank has a failure, raise it there, and a copy of the first one on the other ranks."""
     if failure is None or isinstance(failure, Exception):
         with together(comm):

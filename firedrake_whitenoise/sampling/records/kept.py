@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class Kept:
         """Return the indices of the samples, in order."""
         return np.concatenate([np.arange(*span) for span in self.done])
 
-    def rows(self, ranges: Ranges | None = None, entries: Any = slice(None)) -> Array:
+    def rows(self, ranges: Ranges | None = None, entries: int | slice | np.ndarray = slice(None)) -> Array:
         """Return a copy of these entries, for all samples or for some that are kept."""
         return np.concatenate([self.buffer[start:stop, :, entries] for start, stop in ranges or self.done])
 
@@ -53,7 +52,7 @@ class Kept:
         """Return the samples of some entries."""
         return replace(self, buffer=self.buffer[: self.done[-1][1], :, entries]) if self.done else self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Kept], tuple[int, Ranges, Array]]:
         return Kept, (self.limit, self.done, self.buffer[: self.done[-1][1] if self.done else 0])
 
 

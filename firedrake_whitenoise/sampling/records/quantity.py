@@ -33,9 +33,11 @@ class Quantity:
         """Return the sum of the squared norms of ``rows``."""
         return float(self.squares(rows).sum())
 
-    def distances(self, rows: Array, squares: Array) -> Array:
-        """Return the norm of each row, given its square; for a number, the number with its sign."""
-        return np.sqrt(np.maximum(squares, 0)) if self.shape else rows[:, 0]
+    def distances(self, rows: Array, squares: Array | None = None) -> Array:
+        """Return the norm of each row, whose square may be known; for a number, the number with its sign."""
+        if not self.shape:
+            return rows[:, 0]
+        return np.sqrt(np.maximum(self.squares(rows) if squares is None else squares, 0))
 
     def largest(self, vector: Array) -> float:
         """Return the largest entry of ``vector``."""
@@ -67,7 +69,7 @@ def norm(vector: Array, quantity: Quantity) -> float:
     return math.sqrt(max(quantity.square(vector[None]), 0))
 
 
-def real_array(value: Any, origin: str) -> Array:
+def real_array(value: object, origin: str) -> Array:
     """Return a copy of ``value`` as an array of floats. ``origin`` names what returned it."""
     if isinstance(value, float):  # The usual case, for which the checks would be a few percent of a sample.
         return np.array(value)

@@ -106,6 +106,11 @@ class Tally:
         return sum(stop - start for start, stop in self.done)
 
     @property
+    def first(self) -> list[Array]:
+        """The fine value of sample 0 and, above level 0, its coarse one."""
+        return [self.sums[side].shift for side in ("fine", "coarse") if side in self.sums]
+
+    @property
     def seconds_per_sample(self) -> float:
         """The time of one sample, summed over the ranks that share it."""
         return max(self.seconds / max(self.timed, 1), 1e-12)
@@ -145,23 +150,23 @@ class Tallies:
     values: tuple[Values, ...] = ()  #: The values that have yet to be added to the kept samples.
 
     @property
-    def _any(self) -> Tally:
+    def _one(self) -> Tally:
         return next(iter(self.by_name.values()))
 
     @property
     def done(self) -> Ranges:
         """The indices of the samples."""
-        return self._any.done
+        return self._one.done
 
     @property
     def count(self) -> int:
         """The number of samples."""
-        return self._any.count
+        return self._one.count
 
     @property
     def seconds_per_sample(self) -> float:
         """The time of one sample, summed over the ranks that share it."""
-        return self._any.seconds_per_sample
+        return self._one.seconds_per_sample
 
     def __add__(self, other: Tallies) -> Tallies:
         sums = {name: tally + other.by_name[name] for name, tally in self.by_name.items()}
