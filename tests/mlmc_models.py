@@ -127,9 +127,9 @@ def until_killed(path, most_inline=None):
 
 def one_rank_fails():
     """Fail on one rank, while the other waits for it inside the solver."""
-    from firedrake_whitenoise.sampling.parallel import team
+    from firedrake_whitenoise.sampling.parallel import ranks
 
-    team.GRACE = 0.5
+    ranks.GRACE = 0.5
 
     class Broken(Smoothed):
         def __call__(self):

@@ -20,7 +20,7 @@ def whole(name: str, value: float, least: int) -> int:
     return int(value)
 
 
-def positive(name: str, value: float, *, finite: bool = True) -> float:
+def positive(name: str, value: object, *, finite: bool = True) -> float:
     """Return ``value`` as a positive float."""
     message = f"{name}={value!r} is not valid. Give a positive{', finite' if finite else ''} number."
     if isinstance(value, bool) or not isinstance(value, Real):

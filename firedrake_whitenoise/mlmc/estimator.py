@@ -305,10 +305,10 @@ class MLMC:
         )
         session, progress = self._session, None
         try:
-            with session.sampling(request, budget) as (team, deadline):
-                progress = Progress(self._progress, team.everyone.rank == 0)
+            with session.sampling(request, budget) as (ranks, deadline):
+                progress = Progress(self._progress, ranks.global_comm.rank == 0)
                 job = Job(
-                    session.hierarchy, session.samples, session.storage, team, self._cost, progress, deadline
+                    session.hierarchy, session.samples, session.storage, ranks, self._cost, progress, deadline
                 )
                 result = task(job, request)
         finally:

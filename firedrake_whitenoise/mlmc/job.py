@@ -14,7 +14,7 @@ from ..sampling.checkpoint.storage import Storage
 from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.hierarchy import Hierarchy
 from ..sampling.evaluation.samples import Rounds, Samples
-from ..sampling.parallel.team import Team
+from ..sampling.parallel.ranks import JobRanks
 from ..sampling.records.tally import Name
 from .arguments import cost_of
 from .report.convergence import convergence_warning, merged, with_labels
@@ -52,16 +52,16 @@ class Job:
         hierarchy: Hierarchy,
         samples: Samples,
         storage: Storage | None,
-        team: Team,
+        ranks: JobRanks,
         cost: Callable[[int], float] | Sequence[float] | None,
         progress: Progress,
         deadline: float,
     ) -> None:
         self._hierarchy, self._samples, self._storage = hierarchy, samples, storage
-        self._team, self._cost, self._scheme = team, cost, hierarchy.source.scheme
+        self._ranks, self._cost, self._scheme = ranks, cost, hierarchy.source.scheme
         self._progress, self._deadline = progress, deadline
-        self._shows_progress = team.broadcast(progress.active)
-        self._rounds = Rounds(samples, hierarchy, team, deadline, self._save_if_due, self._show_progress)
+        self._shows_progress = ranks.broadcast(progress.active)
+        self._rounds = Rounds(samples, hierarchy, ranks, deadline, self._save_if_due, self._show_progress)
         self._request: Request | None = None
         self._plan: list[int] = []
         self._target_statistics: list[NamedStatistic] = []  # As last evaluated.
@@ -109,8 +109,8 @@ class Job:
         """Return the time that is left on all ranks together, in the unit of the costs."""
         pairs = list(zip(self._samples.tallies, setting.costs, strict=True))
         seconds = sum(tally.count * tally.seconds_per_sample for tally, _ in pairs)
-        left = max(self._deadline - self._team.clock(), 0) * self._team.everyone.size
-        return self._team.broadcast(left * sum(tally.count * cost for tally, cost in pairs) / seconds)
+        left = max(self._deadline - self._ranks.clock(), 0) * self._ranks.global_comm.size
+        return self._ranks.broadcast(left * sum(tally.count * cost for tally, cost in pairs) / seconds)
 
     def _next_plan(self, statistics: list[NamedStatistic], counts: list[int], budget: float) -> list[int]:
         """Return counts that serve every tolerance. If any needs a new level, that is added first."""
@@ -141,17 +141,17 @@ class Job:
 
     def _save_if_due(self) -> None:
         if self._storage:
-            self._storage.save_if_due(self._samples, self._hierarchy, self._team)
+            self._storage.save_if_due(self._samples, self._hierarchy, self._ranks)
 
     def _costs(self, count: int) -> list[float]:
         if self._cost is None:
             return [tally.seconds_per_sample for tally in self._samples.tallies[:count]]
-        with self._team.together():
+        with self._ranks.together():
             return [cost_of(self._cost, level) for level in range(count)]
 
     def _assess(self, count: int, finished: bool = True) -> _Assessment:
         """Return the statistics of the first ``count`` levels."""
-        hierarchy, costs = self._hierarchy, self._team.broadcast(self._costs(count))
+        hierarchy, costs = self._hierarchy, self._ranks.broadcast(self._costs(count))
         # With cost= the plan must be reproducible, so it uses no measured time.
         building = hierarchy.seconds[count - 1] if self._cost is None else BUILD_COST * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
@@ -162,7 +162,7 @@ class Job:
                 hierarchy.quantities(name, count),
                 setting,
                 self._goal(name),
-                self._team,
+                self._ranks,
             )
             for name in hierarchy.source.outputs.names
         }
@@ -170,12 +170,12 @@ class Job:
             return _Assessment(means, [NamedStatistic(name, label_of(name), means[name]) for name in means])
 
         views = {name: self._view(name, mean, finished) for name, mean in means.items()}
-        self._team.task = lambda: "The target failed."
-        with self._team.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
+        self._ranks.failure_message = lambda: "The target failed."
+        with self._ranks.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
             target = self._request.target(views[None] if None in views else NamedResult(views))
             statistics = statistics_of(target)
             self._request.check_names(dict.fromkeys(each.name for each in statistics))
-        self._target_statistics = self._team.broadcast(statistics)
+        self._target_statistics = self._ranks.broadcast(statistics)
         return _Assessment(means, self._target_statistics, target, views)
 
     def _view(self, name: Name, mean: MeanStatistic, finished: bool) -> LazyResult:
@@ -188,15 +188,15 @@ class Job:
             kept = [level[name] for level in self._samples.kept[:count]]
             sampled = replace(sampled, shape=quantities[0].shape, tallies=tallies, kept=kept)
         view = LazyResult(sampled, tallies, quantities, self._hierarchy.source.seed)
-        if quantities[0].distributed and self._team.space.size > 1:
+        if quantities[0].distributed and self._ranks.comm.size > 1:
             _ = view.moments  # This is collective, and a target may read them on one rank only.
         return view
 
     def _model_warnings(self, count: int) -> list[str]:
         """Return the source's warnings on the first rank, which has sampled every level."""
-        with self._team.together():
-            texts = self._hierarchy.source.doubts(count) if self._team.everyone.rank == 0 else []
-        return self._team.broadcast(texts)
+        with self._ranks.together():
+            texts = self._hierarchy.source.warnings(count) if self._ranks.global_comm.rank == 0 else []
+        return self._ranks.broadcast(texts)
 
     def _show_progress(self, level: int) -> None:
         if not self._shows_progress:
@@ -213,8 +213,8 @@ class Job:
             error, tolerance = max(errors, key=lambda x: x[0] / (x[1] or math.inf), default=(error, 0.0))
             pairs = zip(tallies, self._plan, strict=False)
             work = sum(max(target - tally.count, 0) * tally.seconds_per_sample for tally, target in pairs)
-            left = work / self._team.everyone.size
-        self._progress.show(level, error, tolerance, min(left, max(self._deadline - self._team.clock(), 0)))
+            left = work / self._ranks.global_comm.size
+        self._progress.show(level, error, tolerance, min(left, max(self._deadline - self._ranks.clock(), 0)))
 
     def _report(self, assessment: _Assessment, finished: bool) -> MLMCResult:
         """Build the result of the call, with its warnings."""
@@ -229,7 +229,7 @@ class Job:
             rows.append(TargetRow(named.label, statistic.value, *errors, math.hypot(*errors), given, met))
             if text := convergence_warning(statistic, goal, counts, None if finished or met else self._plan):
                 labelled.append((named.label, text))
-        advice = self._hierarchy.source.if_constant
+        advice = self._hierarchy.source.advice_if_constant
         for name, mean in means.items():
             others = [each.levels for each in means.values() if each is not mean]
             texts = diagnostics.reasons_to_warn(mean.levels, advice, others, adaptive=bool(self._request))

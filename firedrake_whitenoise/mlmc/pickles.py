@@ -8,7 +8,7 @@ from ..sampling.records.change import Change
 from ..sampling.records.kept import Kept
 from ..sampling.records.quantity import Quantity
 from ..sampling.records.scheme import Scheme
-from ..sampling.records.tally import Sums, Tally, Witnesses
+from ..sampling.records.tally import CheckValues, Sums, Tally
 from .distributions.statistic import SampleSummary
 from .report.estimate import Estimate
 from .report.result import MLMCResult
@@ -39,6 +39,7 @@ def _rename_attributes(cls: type, **new_names: str) -> None:
 _rename_attributes(MLMCResult, _findings="_sampled", _least_error="_minimum_error")
 _rename_attributes(SampledQuantity, assessment="mean")
 _rename_attributes(Estimate, _answers="_statistics")
+_rename_attributes(Tally, witnesses="check_values")
 
 _keep_names("result", MLMCResult=MLMCResult)
 _keep_names("diagnostics", Level=LevelStatistics)
@@ -52,4 +53,4 @@ _keep_names("errors", ContractError=ContractError, MLMCWarning=MLMCWarning, Samp
 _keep_names("statistics.kept", Kept=Kept)
 _keep_names("statistics.quantity", Quantity=Quantity)
 _keep_names("statistics.scheme", Scheme=Scheme)
-_keep_names("statistics.tally", Sums=Sums, Tally=Tally, Witnesses=Witnesses)
+_keep_names("statistics.tally", Sums=Sums, Tally=Tally, Witnesses=CheckValues)

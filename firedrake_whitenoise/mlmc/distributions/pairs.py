@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...sampling.records.scheme import Scheme
-from ...sampling.records.tally import FIRST_WITNESSES, Array
+from ...sampling.records.tally import FIRST_CHECK_VALUES, Array
 from ..statistics.diagnostics import deviations
 from ..statistics.sampling_error import widest_gap
 
@@ -89,7 +89,7 @@ class Pairs:
             sums.append(np.bincount(self.blocks, values, len(self.sizes)))
             variances.append(self.group * np.mean(groups**2))
             kurtoses.append(np.mean(squares**2) / np.mean(squares) ** 2 if squares.any() else np.nan)
-            gaps.append(widest_gap(values[:FIRST_WITNESSES]) if len(self.sides) == 1 else 0)
+            gaps.append(widest_gap(values[:FIRST_CHECK_VALUES]) if len(self.sides) == 1 else 0)
         term = self.term(np.transpose(sums), minimum_error)
         return replace(term, independent=np.array(variances), kurtosis=np.array(kurtoses), gap=np.array(gaps))
 

@@ -299,7 +299,7 @@ def _makes_error_uncertain(levels: Sequence[LevelStatistics], number: int, kurto
 
 def reasons_to_warn(
     levels: Sequence[LevelStatistics],
-    if_constant: str,
+    advice_if_constant: str,
     others: Sequence[Sequence[LevelStatistics]],
     *,
     adaptive: bool,
@@ -307,7 +307,7 @@ def reasons_to_warn(
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
-    ``if_constant`` is the advice for that case. ``adaptive`` says that the counts were chosen for a
+    ``advice_if_constant`` is the advice for that case. ``adaptive`` says that the counts were chosen for a
     tolerance, so that the error includes the rare events which the samples may have missed.
     """
     reasons = []
@@ -318,9 +318,9 @@ def reasons_to_warn(
                 f"values should have the same distribution as the fine values of level {number - 1}; "
                 "if they do not, the estimate is biased."
             )
-        if if_constant and all(_is_constant(each[number]) for each in (levels, *others)):
+        if advice_if_constant and all(_is_constant(each[number]) for each in (levels, *others)):
             reasons.append(
-                f"All {level.samples} samples of level {number} have the same value. {if_constant}"
+                f"All {level.samples} samples of level {number} have the same value. {advice_if_constant}"
             )
         kurtosis = np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)
         if kurtosis > KURTOSIS_LIMIT and (not adaptive or _makes_error_uncertain(levels, number, kurtosis)):

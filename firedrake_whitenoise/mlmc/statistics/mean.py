@@ -203,7 +203,7 @@ def _level_errors(
         jump = 0.0
         if level.units and level.variance > 0 and (goal and number == 0 or _agree_exactly(level, tally)):
             jump = math.sqrt(level.variance) * math.sqrt(max(3, level.kurtosis))
-        gap = widest_gap(tally.witnesses.distances) if goal and number == 0 else 0.0
+        gap = widest_gap(tally.check_values.distances) if goal and number == 0 else 0.0
         # No event is assumed so large that ruling it out would take more than the longest search.
         largest = goal.tolerance(size) * goal.longest_search if goal else math.inf
         has_replicates = units < level.samples // scheme.group
@@ -227,5 +227,5 @@ def _agree_exactly(level: LevelStatistics, tally: Tally) -> bool:
     """Whether the pairs or replicates agree exactly, and not because pairs cancel a continuous quantity."""
     if not level.error_variance <= ROUNDING**2 * level.variance:
         return False
-    values = tally.witnesses.distances
+    values = tally.check_values.distances
     return level.variance_of_groups > ROUNDING * level.variance or 2 * len(np.unique(values)) < len(values)

@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeVar
 
 from ..errors import ContractError, SampleError
 from ..evaluation.hierarchy import Hierarchy
-from ..evaluation.leaks import Leaks
+from ..evaluation.leaks import StateLeaks
 from ..evaluation.samples import Samples
-from ..models.parameters import Fingerprint, Parameters, shown
+from ..models.parameters import Parameters, Snapshot, shown
 from ..models.source import Source
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from .recomputation import Recomputation
 
 Key = TypeVar("Key")
@@ -33,8 +33,8 @@ class Edits(NamedTuple):
     only_in_levels: set[str]  #: Those that the user has changed by reaching into a built level.
 
 
-class ModelWatch:
-    """The model as the last call left it. Methods that take a team are collective on the job."""
+class ChangeDetector:
+    """The model as the last call left it. Methods that take ``ranks`` are collective on the job."""
 
     def __init__(self) -> None:
         self._before: Parameters | None = None
@@ -71,15 +71,17 @@ class ModelWatch:
         if samples.tallies or self._forgotten is None:
             self._forgotten = samples
 
-    def check(self, samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> None:
+    def check(
+        self, samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float
+    ) -> None:
         """Raise ValueError if the model no longer gives these samples."""
-        source, edits = hierarchy.source, self._edits(team)
-        again = Recomputation(samples, hierarchy, leaks, team, seconds)
+        source, edits = hierarchy.source, self._edits(ranks)
+        recomputation = Recomputation(samples, hierarchy, leaks, ranks, seconds)
         try:
             levels = None if any(edits) else 0 if source.is_sampler else 1
-            if not (difference := again.few(slice(levels))) and any(edits):
-                edits = self._edits(team, source)
-                difference = again.all() if edits.in_levels else ""
+            if not (difference := recomputation.compare_few(slice(levels))) and any(edits):
+                edits = self._edits(ranks, source)
+                difference = recomputation.compare_all() if edits.in_levels else ""
         except (SampleError, ContractError) as error:
             if isinstance(error, SampleError) and not any(edits):
                 if self._failed:  # That sample has spoilt the level. The finished ones still give a result.
@@ -87,37 +89,41 @@ class ModelWatch:
                 raise
             cause = str(error).partition("\n")[0]
             raise _refusal(
-                f"a stored sample can no longer be computed ({cause})", self._edits(team, source)
+                f"a stored sample can no longer be computed ({cause})", self._edits(ranks, source)
             ) from error
-        edits = self._edits(team, source) if difference or any(edits) else edits
+        edits = self._edits(ranks, source) if difference or any(edits) else edits
         if difference:
             raise _refusal(difference, edits)
         self._failed = False
         self._edited_by_hand |= bool(edits.only_in_levels)
-        if not team.everywhere(not self._now.registered) or self._edited_by_hand:
-            self._doubt_levels(edits)  # Spare levels would take the place of those that the user holds.
-        elif edits.in_builder and _builds_other_levels(samples, hierarchy, leaks, team):
+        if not ranks.everywhere(not self._now.registered) or self._edited_by_hand:
+            self._warn_of_stale_levels(
+                edits
+            )  # Spare levels would take the place of those that the user holds.
+        elif edits.in_builder and _builds_other_levels(samples, hierarchy, leaks, ranks):
             raise _refusal("levels that are built now differ from those that gave the samples", edits)
-        if edits.in_levels and again.unverified:
+        if edits.in_levels and recomputation.unverified:
             self.warnings.append(
                 f"Since the samples were taken, {_listed(edits.in_levels)} changed. No sample was seen to "
-                f"change, but {again.unverified} of them could not be compared closely. If the change "
-                "affects the quantity, the estimate mixes two models: call reset()."
+                f"change, but {recomputation.unverified} of them could not be compared closely. If the "
+                "change affects the quantity, the estimate mixes two models: call reset()."
             )
 
-    def renew(self, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> Hierarchy:
+    def renew(self, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float) -> Hierarchy:
         """Complete a reset: return a hierarchy without samples, with the same levels if they are current."""
-        forgotten, edits = self._forgotten or Samples(), self._edits(team)
+        forgotten, edits = self._forgotten or Samples(), self._edits(ranks)
         self._edited_by_hand |= bool(edits.only_in_levels)
         stale = bool(edits.in_builder) and not self._edited_by_hand
         if stale and not edits.only_in_builder:
-            stale = bool(forgotten.tallies) and not _follow(forgotten, hierarchy, leaks, team, seconds)
+            stale = bool(forgotten.tallies) and not _levels_follow_change(
+                forgotten, hierarchy, leaks, ranks, seconds
+            )
         self._before, self._forgotten, self.warnings = self._now, None, []
         if self._edited_by_hand:  # New levels would lack what the user has done to these.
-            self._doubt_levels(edits)
+            self._warn_of_stale_levels(edits)
         return hierarchy.renewed(keep_levels=not stale)
 
-    def _edits(self, team: Team, probed: Source | None = None) -> Edits:
+    def _edits(self, ranks: JobRanks, probed: Source | None = None) -> Edits:
         """Return what has changed since the last call. A ``probed`` source shows what it writes by itself."""
         if probed:
             self._note_written(probed.parameters())
@@ -132,9 +138,11 @@ class ModelWatch:
             {path for path in in_builder if now.of_builder[path].identity not in held},
             {key[1] for key in in_levels if now.registered and now.of_levels[key].identity not in given},
         )
-        return Edits(*(set().union(*column) for column in zip(*team.everyone.allgather(own), strict=True)))
+        return Edits(
+            *(set().union(*column) for column in zip(*ranks.global_comm.allgather(own), strict=True))
+        )
 
-    def _doubt_levels(self, edits: Edits) -> None:
+    def _warn_of_stale_levels(self, edits: Edits) -> None:
         if edits.only_in_builder:
             self.warnings.append(
                 f"Since the levels were built, {_listed(edits.only_in_builder)} changed. They keep what they "
@@ -142,35 +150,37 @@ class ModelWatch:
             )
 
 
-def _differing(old: Mapping[Key, Fingerprint], new: Mapping[Key, Fingerprint]) -> set[Key]:
+def _differing(old: Mapping[Key, Snapshot], new: Mapping[Key, Snapshot]) -> set[Key]:
     return {key for key in old.keys() & new.keys() if old[key].digest != new[key].digest}
 
 
-def _follow(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float) -> bool:
+def _levels_follow_change(
+    samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float
+) -> bool:
     """Whether the built levels have followed a change, so that they work and give other samples."""
-    again = Recomputation(samples, hierarchy, leaks, team, seconds)
+    recomputation = Recomputation(samples, hierarchy, leaks, ranks, seconds)
     try:
-        return bool(again.few() or again.all() or again.is_blind)
+        return bool(recomputation.compare_few() or recomputation.compare_all() or recomputation.too_noisy)
     except ContractError:  # They return other names or shapes.
         return True
     except SampleError:  # For example, the mesh of a noise has moved.
         return False
 
 
-def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team) -> bool:
+def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks) -> bool:
     """Whether the model would now build levels that do not give the samples."""
     spare = hierarchy.rebuilt()
-    spare.source.choose_scheme(team, hierarchy.source.scheme)
-    again = Recomputation(samples, spare, leaks, team)
+    spare.source.choose_scheme(ranks, hierarchy.source.scheme)
+    recomputation = Recomputation(samples, spare, leaks, ranks)
     for level, tallies in enumerate(samples.tallies):
-        spare.build(level, team)
-        first = spare.first_sample(level, team)
+        spare.build(level, ranks)
+        first = spare.first_sample(level, ranks)
         shapes = [
             {name: each.first[0].shape for name, each in one.by_name.items()} for one in (first, tallies)
         ]
-        if not team.everywhere(shapes[0] == shapes[1]) or again.few(slice(level, level + 1)):
+        if not ranks.everywhere(shapes[0] == shapes[1]) or recomputation.compare_few(slice(level, level + 1)):
             return True
-    return bool(again.all())
+    return bool(recomputation.compare_all())
 
 
 def _listed(paths: Collection[str]) -> str:

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..evaluation.batches import Evaluator, joined
-from ..evaluation.repeats import AGREEMENT, StoredSamples, allowance, entry_allowances, same_first_sample
+from ..evaluation.stored import AGREEMENT, StoredSamples, allowance, entry_allowances, same_first_sample
 from ..models.source import Rows, suffix_for
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.quantity import Quantity, norm
-from ..records.tally import FIRST_WITNESSES, Array, Name, Tallies, Tally, Witnesses
+from ..records.tally import FIRST_CHECK_VALUES, Array, CheckValues, Name, Tallies, Tally
 
 #: Level 0 is searched for ties in a twentieth of its samples, but within these bounds.
 FEWEST_SAMPLES, MOST_SAMPLES = 8, 32
@@ -21,16 +21,16 @@ FEWEST_SAMPLES, MOST_SAMPLES = 8, 32
 #: A quantity with ties is compared for a tenth of the stored time, but within these bounds, in seconds.
 SHORTEST_CHECK, LONGEST_CHECK = 30.0, 600.0
 
-#: Without witnesses only statistics can tell models apart, which takes at least this many samples.
-UNWITNESSED_SAMPLES = 20_000
+#: Without check values only statistics can tell models apart, which takes at least this many samples.
+SAMPLES_WITHOUT_CHECK_VALUES = 20_000
 
 #: The chance that those statistics refuse the right model.
 FALSE_ALARM = 1e-7
 
 
-def seconds_to_compare(tallies: list[Tallies], team: Team, shortest: float = SHORTEST_CHECK) -> float:
+def seconds_to_compare(tallies: list[Tallies], ranks: JobRanks, shortest: float = SHORTEST_CHECK) -> float:
     """Return how long stored samples may be computed again, beyond the few that always are."""
-    stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / team.everyone.size
+    stored = sum(tally.count * tally.seconds_per_sample for tally in tallies) / ranks.global_comm.size
     return min(max(stored / 10, shortest), LONGEST_CHECK)
 
 
@@ -46,104 +46,106 @@ class Comparison:
     enough to show a change of the mean as large as its standard error.
 
     That search takes at most ``seconds``. Only levels with at least ``extremes_from`` samples have their
-    extremes compared. A difference does not count if ``excused(level, name)``.
+    extremes compared. A difference does not count if ``is_scatter(level, name)``.
     """
 
     def __init__(
         self,
         evaluator: Evaluator,
         tallies: list[Tallies],
-        team: Team,
+        ranks: JobRanks,
         seconds: float,
         *,
         extremes_from: int = 0,
-        excused: Callable[[int, Name], bool] = lambda level, name: False,
+        is_scatter: Callable[[int, Name], bool] = lambda level, name: False,
     ) -> None:
-        self._evaluator, self._tallies, self._team = evaluator, tallies, team
+        self._evaluator, self._tallies, self._ranks = evaluator, tallies, ranks
         self._seconds, self._extremes_from = seconds / max(len(tallies), 1), extremes_from
-        self._excused = excused
+        self._is_scatter = is_scatter
         self._tied: list[Name] = []
-        self._evidence: dict[int, dict[Name, _Evidence]] = {}
+        self._first_samples: dict[int, dict[Name, _FirstSamples]] = {}
 
     def check(self, level: int, first: Mapping[Name, Sequence[Array]]) -> tuple[str, Tallies]:
-        """Return how the level differs, if it does; and its tallies, with the new witnesses.
+        """Return how the level differs, if it does; and its tallies, with the new check values.
 
         ``first`` has the present fine and coarse values of its sample 0.
         """
-        stored, team, source = self._tallies[level], self._team, self._evaluator.source
+        stored, ranks, source = self._tallies[level], self._ranks, self._evaluator.source
         for name, tally in stored.by_name.items():
             # A model's coarse value comes from the level below, which has been compared. Its noise may
             # depend on how this machine rounds, which does not change its distribution.
             values = first[name][: 2 if source.is_sampler else 1]
-            same = same_first_sample(self._evaluator, level, name, team, tally, values)
-            if not (same or self._excused(level, name)):
+            same = same_first_sample(self._evaluator, level, name, ranks, tally, values)
+            if not (same or self._is_scatter(level, name)):
                 return another_value(level, 0) + suffix_for(name, "of"), stored
         found = {
-            name: _Evidence(each, source.quantities[level][name]) for name, each in stored.by_name.items()
+            name: _FirstSamples(each, source.quantities[level][name]) for name, each in stored.by_name.items()
         }
-        self._evidence[level] = found
+        self._first_samples[level] = found
         self._gather(level, found)
         single: dict[int, Rows] = {}
-        for name, evidence in found.items():
+        for name, new in found.items():
             suffix = suffix_for(name, "of")
-            plausible = team.everywhere(evidence.plausible(source.scheme.group))
-            # A sampler with randomness of its own has only this test, so it is never excused from it.
-            if not plausible and (source.is_sampler or not self._excused(level, name)):
-                problem = f"the first {evidence.count} samples of level {level} now have another mean"
+            plausible = ranks.everywhere(new.plausible(source.scheme.group))
+            # A sampler with randomness of its own has only this test, so it is never is_scatter from it.
+            if not plausible and (source.is_sampler or not self._is_scatter(level, name)):
+                problem = f"the first {new.count} samples of level {level} now have another mean"
                 return problem + suffix, stored
-            if (problem := self._contradiction(level, name, single)) and not self._excused(level, name):
-                if source.is_sampler and not all(self._repeats(each, name) for each in {0, level}):
+            if (problem := self._contradiction(level, name, single)) and not self._is_scatter(level, name):
+                if source.is_sampler and not all(
+                    self._is_independent_of_batch(each, name) for each in {0, level}
+                ):
                     return "", stored  # Its samples depend on their batch, so only their statistics compare.
                 return problem + suffix, stored
-        return "", Tallies({name: evidence.witnessed() for name, evidence in found.items()})
+        return "", Tallies({name: new.with_check_values() for name, new in found.items()})
 
-    def _gather(self, level: int, found: dict[Name, _Evidence]) -> None:
+    def _gather(self, level: int, found: dict[Name, _FirstSamples]) -> None:
         """Compute as many of the first samples again as the quantities need."""
-        team, taken = self._team, self._tallies[level].count
+        ranks, taken = self._ranks, self._tallies[level].count
         count = 1 if level else min(max(taken // 20, FEWEST_SAMPLES), MOST_SAMPLES, taken)
         if level == 0 and count > 1:
             self._tied = []
             indices, parts = zip(*self._recompute(level, 1, count))
             for name, rows in joined(parts).items():
                 found[name].add(np.concatenate(indices), rows)
-                self._tied += [] if team.everywhere(not found[name].has_ties(rows)) else [name]
+                self._tied += [] if ranks.everywhere(not found[name].has_ties(rows)) else [name]
         if self._tied:
-            deadline = team.clock() + self._seconds
-            wanted = team.broadcast(max([found[name].wanted() for name in self._tied]))
+            deadline = ranks.clock() + self._seconds
+            wanted = ranks.broadcast(max([found[name].samples_needed() for name in self._tied]))
             for places, part in self._recompute(level, count, wanted):
                 for name, rows in part.items():
                     found[name].add(places, rows)
-                if team.broadcast(team.clock() > deadline):
+                if ranks.broadcast(ranks.clock() > deadline):
                     break
 
     def _contradiction(self, level: int, name: Name, single: dict[int, Rows]) -> str:
         """Say which stored fact the new samples contradict, if any. ``single`` caches samples by index."""
-        team, evidence, done = self._team, self._evidence[level][name], self._tallies[level].done
-        witnesses = self._tallies[level].by_name[name].witnesses
-        index = team.broadcast(evidence.first_unlike(witnesses, evidence.indices, evidence.distances))
+        ranks, new, done = self._ranks, self._first_samples[level][name], self._tallies[level].done
+        check_values = self._tallies[level].by_name[name].check_values
+        index = ranks.broadcast(new.first_mismatch(check_values, new.indices, new.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
-        extremes = witnesses.extremes()[: 2 if self._tallies[level].count >= self._extremes_from else 0]
-        for extreme in team.broadcast(np.setdiff1d(extremes, evidence.indices).tolist()):
+        extremes = check_values.extremes()[: 2 if self._tallies[level].count >= self._extremes_from else 0]
+        for extreme in ranks.broadcast(np.setdiff1d(extremes, new.indices).tolist()):
             if index is None:
                 if extreme not in single:
                     place = sum(max(min(stop, extreme) - start, 0) for start, stop in done)
                     _, single[extreme] = self._rows(level, place, 1)
-                distances = evidence.measure(single[extreme][name])
-                index = team.broadcast(evidence.first_unlike(witnesses, np.array([extreme]), distances))
+                distances = new.measure(single[extreme][name])
+                index = ranks.broadcast(new.first_mismatch(check_values, np.array([extreme]), distances))
         if index is not None:
             return another_value(level, index)
-        if not team.everywhere(evidence.fits_the_sums()):
-            return f"some of the first {evidence.count} samples of level {level} now have another value"
+        if not ranks.everywhere(new.fits_the_sums()):
+            return f"some of the first {new.count} samples of level {level} now have another value"
         return ""
 
-    def _repeats(self, level: int, name: Name) -> bool:
+    def _is_independent_of_batch(self, level: int, name: Name) -> bool:
         """Whether a sampler gives the same values once more, in batches that start elsewhere."""
-        evidence = self._evidence[level][name]
-        first = Witnesses(evidence.indices, evidence.distances)
-        for start in range(3, evidence.count, 100):
-            indices, rows = self._rows(level, start, min(100, evidence.count - start))
-            unlike = evidence.first_unlike(first, indices, evidence.measure(rows[name]))
-            if self._team.broadcast(unlike) is not None:
+        new = self._first_samples[level][name]
+        first = CheckValues(new.indices, new.distances)
+        for start in range(3, new.count, 100):
+            indices, rows = self._rows(level, start, min(100, new.count - start))
+            differs = new.first_mismatch(first, indices, new.measure(rows[name]))
+            if self._ranks.broadcast(differs) is not None:
                 return False
         return True
 
@@ -151,17 +153,17 @@ class Comparison:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
         most = self._evaluator.largest_batch(level)
         while start < stop:
-            size = min(max(start, self._team.across.size), most, stop - start)
+            size = min(max(start, self._ranks.ensemble_comm.size), most, stop - start)
             yield self._rows(level, start, size)
             start += size
 
     def _rows(self, level: int, skip: int, count: int) -> tuple[np.ndarray, Rows]:
-        stored = StoredSamples(self._evaluator, level, self._tallies[level], self._team)
+        stored = StoredSamples(self._evaluator, level, self._tallies[level], self._ranks)
         indices, parts = stored.share_out(skip, count, lambda _, block: block[0])
         return indices, joined(parts)
 
 
-class _Evidence:
+class _FirstSamples:
     """The first samples of one quantity on one level, computed again. Sample 0 is known to agree."""
 
     def __init__(self, tally: Tally, quantity: Quantity) -> None:
@@ -180,7 +182,7 @@ class _Evidence:
         return len(self.indices)
 
     def measure(self, rows: Array) -> Array:
-        """Return what a witness keeps of each row."""
+        """Return the check value of each row."""
         return self._quantity.distances(rows - self._stored.shift)
 
     def add(self, indices: np.ndarray, rows: Array) -> None:
@@ -190,9 +192,11 @@ class _Evidence:
         self._powers += [centred.sum(axis=0), np.square(centred).sum(axis=0)]
         self._largest = np.maximum(self._largest, abs(centred).max(axis=0))
 
-    def witnessed(self) -> Tally:
-        """Return the stored tally, with these samples among its witnesses."""
-        return replace(self._tally, witnesses=self._tally.witnesses + Witnesses(self.indices, self.distances))
+    def with_check_values(self) -> Tally:
+        """Return the stored tally, with the check values of these samples too."""
+        return replace(
+            self._tally, check_values=self._tally.check_values + CheckValues(self.indices, self.distances)
+        )
 
     def has_ties(self, rows: Array) -> bool:
         """Whether one of this rank's entries has the same value in two of the first samples."""
@@ -202,25 +206,25 @@ class _Evidence:
         event = np.isin(self._stored.shift, (0, 1)) & (not self._quantity.distributed)
         return bool((tied & (varies | event | (self._stored.square == 0))).any())
 
-    def wanted(self) -> int:
+    def samples_needed(self) -> int:
         """Return how many samples show a change of the mean by one standard error, with a chance of 98%.
 
         For an event of probability p the kurtosis is about 1/p, and such a change touches one
         sample in √(N/p).
         """
-        n, witnesses = self._tally.count, self._tally.witnesses
+        n, check_values = self._tally.count, self._tally.check_values
         fourth, second = map(self._quantity.total, self._tally.sums["difference"].kurtosis_parts(n))
         wanted = 4 * math.sqrt(n * (fourth / second if 0 < fourth < n * second else n))
-        if len(witnesses.indices) < min(n, FIRST_WITNESSES):
-            wanted = max(wanted, UNWITNESSED_SAMPLES)
+        if len(check_values.indices) < min(n, FIRST_CHECK_VALUES):
+            wanted = max(wanted, SAMPLES_WITHOUT_CHECK_VALUES)
         return n if wanted > n / 2 else math.ceil(wanted)
 
-    def first_unlike(self, witnesses: Witnesses, indices: np.ndarray, distances: Array) -> int | None:
-        """Return the first of ``indices`` whose distance is not that of its witness."""
-        common, theirs, ours = np.intersect1d(witnesses.indices, indices, return_indices=True)
-        expected = witnesses.distances[theirs]
-        unlike = abs(distances[ours] - expected) > 2 * allowance(self._size + abs(expected), self._spread)
-        return int(common[unlike.argmax()]) if unlike.any() else None
+    def first_mismatch(self, check_values: CheckValues, indices: np.ndarray, distances: Array) -> int | None:
+        """Return the first of ``indices`` whose distance is not its stored check value."""
+        common, theirs, ours = np.intersect1d(check_values.indices, indices, return_indices=True)
+        expected = check_values.distances[theirs]
+        differs = abs(distances[ours] - expected) > 2 * allowance(self._size + abs(expected), self._spread)
+        return int(common[differs.argmax()]) if differs.any() else None
 
     def fits_the_sums(self) -> bool:
         """Whether these samples and any others together could give the stored sums, in every entry."""

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from ..records.scheme import Scheme
-from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, Name, Ranges, Sums, Tally, Witnesses
+from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Ranges, Sums, Tally
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
 VERSION = 2
@@ -116,8 +116,8 @@ def _dump(file: h5py.File, stored: Stored) -> None:
 
 def _dump_quantity(group: h5py.Group, quantity: StoredQuantity) -> None:
     group["shape"] = np.array(quantity.shape, dtype=np.int64)
-    group["witnesses/indices"] = quantity.tally.witnesses.indices
-    group["witnesses/distances"] = quantity.tally.witnesses.distances
+    group["witnesses/indices"] = quantity.tally.check_values.indices
+    group["witnesses/distances"] = quantity.tally.check_values.distances
     if quantity.labels is not None:
         group["labels"] = quantity.labels
     for series, sums in quantity.tally.sums.items():
@@ -172,10 +172,12 @@ def _load_quantity(group: h5py.Group, level: h5py.Group) -> StoredQuantity:
         for name in (*POWERS, *GROUPS.values(), BY_REPLICATE)
         if name in group
     }
-    witnesses = Witnesses()
+    check_values = CheckValues()
     if "witnesses" in group:
-        witnesses = Witnesses(group["witnesses/indices"][:], group["witnesses/distances"][:])
-    tally = Tally(_ranges(level), sums, float(level.attrs["seconds"]), int(level.attrs["timed"]), witnesses)
+        check_values = CheckValues(group["witnesses/indices"][:], group["witnesses/distances"][:])
+    tally = Tally(
+        _ranges(level), sums, float(level.attrs["seconds"]), int(level.attrs["timed"]), check_values
+    )
     labels = group["labels"][:] if "labels" in group else None
     return StoredQuantity(tuple(group["shape"][:].tolist()), tally, labels)
 

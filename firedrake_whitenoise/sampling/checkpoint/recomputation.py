@@ -10,11 +10,11 @@ import numpy as np
 
 from ..errors import SampleError
 from ..evaluation.hierarchy import Hierarchy
-from ..evaluation.leaks import SMALL, Leaks
-from ..evaluation.repeats import AGREEMENT, EXACT, StoredSamples
+from ..evaluation.leaks import SMALL, StateLeaks
 from ..evaluation.samples import Samples
+from ..evaluation.stored import AGREEMENT, EXACT, StoredSamples
 from ..models.source import suffix_for
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.tally import Name
 from .comparison import Comparison, another_value, seconds_to_compare
 
@@ -55,88 +55,93 @@ class Recomputation:
     Attributes
     ----------
     unverified : int
-        After :meth:`all`, how many samples may have changed unseen.
-    is_blind : bool
+        After :meth:`compare_all`, how many samples may have changed unseen.
+    too_noisy : bool
         Whether some samples vary so much by themselves that no change would show.
     """
 
     def __init__(
-        self, samples: Samples, hierarchy: Hierarchy, leaks: Leaks, team: Team, seconds: float = math.inf
+        self,
+        samples: Samples,
+        hierarchy: Hierarchy,
+        leaks: StateLeaks,
+        ranks: JobRanks,
+        seconds: float = math.inf,
     ) -> None:
-        self._samples, self._evaluator, self._leaks, self._team = samples, hierarchy.evaluator, leaks, team
+        self._samples, self._evaluator, self._leaks, self._ranks = samples, hierarchy.evaluator, leaks, ranks
         self._seconds = seconds / 4
         self._scatters: dict[tuple[int, Name], Scatter] = {}
-        self.unverified, self.is_blind = 0, False
+        self.unverified, self.too_noisy = 0, False
         self._comparison = Comparison(
             hierarchy.evaluator,
             samples.tallies,
-            team,
-            min(seconds_to_compare(samples.tallies, team, ROUTINE_SECONDS), self._seconds),
+            ranks,
+            min(seconds_to_compare(samples.tallies, ranks, ROUTINE_SECONDS), self._seconds),
             extremes_from=EXTREMES_FROM,
-            excused=self._excused,
+            is_scatter=self._is_scatter,
         )
 
-    def few(self, levels: slice = slice(None)) -> str:
+    def compare_few(self, levels: slice = slice(None)) -> str:
         """Compare the samples by which a checkpoint knows its model. Take the levels from 0 upwards."""
         for level in range(len(self._samples.tallies))[levels]:
-            with self._team.together():
-                block = self._evaluator.values(level, 0, 1, self._team)
+            with self._ranks.together():
+                block = self._evaluator.values(level, 0, 1, self._ranks)
             first = {name: [side[name][0] for side in block] for name in block[0]}
             if difference := self._comparison.check(level, first)[0]:
                 return difference
         return ""
 
-    def all(self) -> str:
+    def compare_all(self) -> str:
         """Compare all samples to rounding, as time allows. The levels advance in proportion."""
-        team, tallies = self._team, self._samples.tallies
-        deadline = team.clock() + min(seconds_to_compare(tallies, team), self._seconds)
+        ranks, tallies = self._ranks, self._samples.tallies
+        deadline = ranks.clock() + min(seconds_to_compare(tallies, ranks), self._seconds)
         done, self.unverified = [0] * len(tallies), sum(each.count for each in tallies)
         while left := [level for level, each in enumerate(tallies) if done[level] < each.count]:
             level = min(left, key=lambda level: done[level] / tallies[level].count)
             each = tallies[level]
-            in_a_second = team.broadcast(math.ceil(team.everyone.size / each.seconds_per_sample))
+            in_a_second = ranks.broadcast(math.ceil(ranks.global_comm.size / each.seconds_per_sample))
             most = min(in_a_second, self._evaluator.largest_batch(level), each.count - done[level])
-            size = min(max(done[level], team.across.size), most)
-            if difference := self._closely(level, done[level], size):
+            size = min(max(done[level], ranks.ensemble_comm.size), most)
+            if difference := self._compare_closely(level, done[level], size):
                 return difference
             done[level] += size
-            if team.broadcast(team.clock() > deadline):
+            if ranks.broadcast(ranks.clock() > deadline):
                 break
         return ""
 
-    def _closely(self, level: int, skip: int, size: int) -> str:
+    def _compare_closely(self, level: int, skip: int, size: int) -> str:
         """Compare ``size`` of a level's samples, after the first ``skip``. The members share the work."""
-        team, stored, kept = self._team, self._stored(level), self._samples.kept[level]
+        ranks, stored, kept = self._ranks, self._stored(level), self._samples.kept[level]
         indices, parts = stored.share_out(
             skip,
             size,
             lambda start, block: {name: stored.gaps(name, start, block, kept[name]) for name in kept},
         )
-        parts, verified = team.broadcast(parts), np.ones(size, bool)
+        parts, verified = ranks.broadcast(parts), np.ones(size, bool)
         for name in stored.tallies.by_name:
             found = np.concatenate([part[name] for part in parts])
             verified &= ~np.isnan(found)
-            if (unlike := found > EXACT).any():
+            if (differs := found > EXACT).any():
                 index = int(indices[np.nanargmax(found)])
                 if (
                     self._leaks.is_large(level, name)
                     or self._is_random(level, name)
                     or self._depends_on_batch(level, name, index)
                 ):
-                    verified[:], self.is_blind = False, True
+                    verified[:], self.too_noisy = False, True
                     continue
                 scatter = self._scatter(level, name)
                 if not scatter.explains(EXACT) or np.nanmax(found) > scatter.outlier:
                     return another_value(level, index) + suffix_for(name, "of")
                 if MARGIN * scatter.largest > SMALL:
-                    verified &= ~unlike
+                    verified &= ~differs
         self.unverified -= int(verified.sum())
         return ""
 
     def _stored(self, level: int) -> StoredSamples:
-        return StoredSamples(self._evaluator, level, self._samples.tallies[level], self._team)
+        return StoredSamples(self._evaluator, level, self._samples.tallies[level], self._ranks)
 
-    def _excused(self, level: int, name: Name) -> bool:
+    def _is_scatter(self, level: int, name: Name) -> bool:
         """Whether a quantity's samples differ by themselves as much as they differ from the stored ones."""
         if self._leaks.is_large(level, name):  # That has a warning of its own.
             return True
@@ -145,16 +150,18 @@ class Recomputation:
     def _scatter(self, level: int, name: Name) -> Scatter:
         """Compute some samples in up to three orders, on the first member."""
         if (level, name) not in self._scatters:
-            team, stored, runs = self._team, self._stored(level), []
+            ranks, stored, runs = self._ranks, self._stored(level), []
             indices = np.array([0, *stored.extremes(name, PAIRS)])
             if len(indices) < 3:  # A sample needs others to follow, even if they have not been taken.
                 indices = np.arange(3)
             places = np.arange(len(indices))
-            with suppress(SampleError), team.together():
+            with suppress(SampleError), ranks.together():
                 for order in (
-                    (places, places[::-1], np.r_[places[1::2], places[::2]]) if team.across.rank == 0 else ()
+                    (places, places[::-1], np.r_[places[1::2], places[::2]])
+                    if ranks.ensemble_comm.rank == 0
+                    else ()
                 ):
-                    runs.append(stored.again(indices[order].tolist())[name][np.argsort(order)])
+                    runs.append(stored.recompute(indices[order].tolist())[name][np.argsort(order)])
                     if len(runs) == 2 and np.array_equal(runs[0], runs[1]):
                         break
             scatter = Scatter(0.0, 0.0, 0.0)
@@ -163,33 +170,33 @@ class Recomputation:
                 gaps = np.sort(gaps[~np.isnan(gaps)])
                 largest = stored.relative(name, np.ptp(runs, axis=0)).max()
                 scatter = Scatter(float(largest), gaps[len(gaps) // 5] if len(gaps) > 2 else 0.0, gaps[-1])
-            self._scatters[level, name] = team.broadcast(scatter)
+            self._scatters[level, name] = ranks.broadcast(scatter)
         return self._scatters[level, name]
 
     def _is_random(self, level: int, name: Name) -> bool:
         """Whether a source that may have randomness of its own gives other values for the very same batch."""
-        team, evaluator, stored = self._team, self._evaluator, self._stored(level)
+        ranks, evaluator, stored = self._ranks, self._evaluator, self._stored(level)
         if evaluator.source.is_repeatable(level):
             return False
-        distances = stored.tallies.by_name[name].witnesses.distances
+        distances = stored.tallies.by_name[name].check_values.distances
         # With ties, it takes this many samples to see a few that are not of the commonest value.
         rare = len(distances) - int(np.unique(distances, return_counts=True)[1].max(initial=0))
-        count = team.broadcast(min(8 * len(distances) // max(rare, 1), stored.tallies.count))
+        count = ranks.broadcast(min(8 * len(distances) // max(rare, 1), stored.tallies.count))
         count = min(max(count, 1), evaluator.largest_batch(level))
-        with team.together():
+        with ranks.together():
             first, second = (
-                stored.distances(name, evaluator.values(level, 0, count, team)) for _ in range(2)
+                stored.distances(name, evaluator.values(level, 0, count, ranks)) for _ in range(2)
             )
         width = np.ptp(np.quantile(np.r_[first, second], [0.25, 0.75])) or stored.spreads[name]
-        return team.broadcast(bool(abs(first - second).max() > width / 2))
+        return ranks.broadcast(bool(abs(first - second).max() > width / 2))
 
     def _depends_on_batch(self, level: int, name: Name, index: int) -> bool:
         """Whether a sampler gives a sample another value in a batch that starts elsewhere."""
-        team, evaluator, same = self._team, self._evaluator, True
+        ranks, evaluator, same = self._ranks, self._evaluator, True
         if not evaluator.source.is_sampler or index == 0:  # Sample 0 is always in a batch of its own.
             return False
-        with team.together():
+        with ranks.together():
             spans = [(index, index + 1), (max(index - 7, 0), index + 1)]
-            first, second = (evaluator.values(level, *span, team)[0][name][-1] for span in spans)
+            first, second = (evaluator.values(level, *span, ranks)[0][name][-1] for span in spans)
             same = np.allclose(first, second, rtol=0, atol=EXACT * abs(first).max())
-        return not team.everywhere(same)
+        return not ranks.everywhere(same)

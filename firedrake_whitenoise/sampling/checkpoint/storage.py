@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ...random import seeds
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.kept import Kept
 from ..records.quantity import Quantity
 from ..records.tally import Array, Name, Sums, Tallies, Tally
@@ -37,22 +37,22 @@ class Storage:
         self._due = 0.0
         self._loaded: Stored | None = None
 
-    def load(self, team: Team) -> Stored | None:
+    def load(self, ranks: JobRanks) -> Stored | None:
         """Read the file, if it is new or has changed, and return its outline: all but sums and values.
 
         The first rank keeps the sums and the values for `restore`.
         """
         outline = None
-        with team.together():
-            if team.everyone.rank == 0 and self.file.changed():
+        with ranks.together():
+            if ranks.global_comm.rank == 0 and self.file.changed():
                 self._loaded = self.file.read()
                 outline = replace(
                     self._loaded, levels=list(map(_without_sums, self._loaded.levels)), values=[]
                 )
-        return team.broadcast(outline)
+        return ranks.broadcast(outline)
 
     def restore(
-        self, outline: Stored, hierarchy: Hierarchy, team: Team
+        self, outline: Stored, hierarchy: Hierarchy, ranks: JobRanks
     ) -> tuple[list[Tallies], list[dict[Name, Kept]]]:
         """Return this rank's part of the levels that were loaded, and the values of their samples."""
         loaded, self._loaded, levels = self._loaded or outline, None, range(len(outline.levels))
@@ -60,33 +60,37 @@ class Storage:
             name: self._scatter(
                 [level.quantities[name] for level in loaded.levels],
                 hierarchy.quantities(name, len(levels)),
-                team,
+                ranks,
             )
             for name in outline.names
         }
         kept = [
             {name: Kept(most) for name, most in hierarchy.evaluator.limits(level).items()} for level in levels
         ]
-        for _ in range(team.broadcast(len(loaded.values))):
-            level, name, indices, rows = team.everyone.bcast(loaded.values.pop() if loaded.values else None)
+        for _ in range(ranks.broadcast(len(loaded.values))):
+            level, name, indices, rows = ranks.global_comm.bcast(
+                loaded.values.pop() if loaded.values else None
+            )
             for start, stop in indices:
                 kept[level][name] = kept[level][name].including(start, rows[: stop - start])
                 rows = rows[stop - start :]
         return [Tallies({name: by_name[name][level] for name in by_name}) for level in levels], kept
 
     def _scatter(
-        self, loaded: list[StoredQuantity], quantities: Sequence[Quantity], team: Team
+        self, loaded: list[StoredQuantity], quantities: Sequence[Quantity], ranks: JobRanks
     ) -> list[Tally]:
         if not quantities[0].distributed:
-            return team.broadcast([level.tally for level in loaded])
-        first_member = team.across.rank == 0
-        labels = [team.space.gather(quantity.labels()) or [] for quantity in quantities] if first_member else []
+            return ranks.broadcast([level.tally for level in loaded])
+        first_member = ranks.ensemble_comm.rank == 0
+        labels = (
+            [ranks.comm.gather(quantity.labels()) or [] for quantity in quantities] if first_member else []
+        )
         parts = None
-        with team.together():
-            if team.everyone.rank == 0:
+        with ranks.together():
+            if ranks.global_comm.rank == 0:
                 columns = [self._match(*pair) for pair in zip(loaded, labels, strict=True)]
                 parts = [_select(loaded, of_rank) for of_rank in zip(*columns, strict=True)]
-        return list(team.across.bcast(team.space.scatter(parts) if first_member else None))
+        return list(ranks.ensemble_comm.bcast(ranks.comm.scatter(parts) if first_member else None))
 
     def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[np.ndarray]:
         """Return, for each rank, the stored columns that have its entries' labels."""
@@ -99,33 +103,33 @@ class Storage:
                 return np.split(columns, np.cumsum([part.shape[1] for part in labels])[:-1])
         raise self.file.refusal("is from other levels: its quantity has other degrees of freedom")
 
-    def set_aside(self, team: Team) -> Path | None:
+    def set_aside(self, ranks: JobRanks) -> Path | None:
         """Rename the checkpoint, if there is one, so that the next write begins a new one."""
-        with team.together():
-            path = self.file.set_aside() if team.everyone.rank == 0 else None
+        with ranks.together():
+            path = self.file.set_aside() if ranks.global_comm.rank == 0 else None
         self._due, self._loaded = 0.0, None
-        return team.broadcast(path)
+        return ranks.broadcast(path)
 
-    def save_if_due(self, samples: Samples, hierarchy: Hierarchy, team: Team) -> None:
+    def save_if_due(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks) -> None:
         """Write the checkpoint if enough time has passed since the last write."""
-        if team.broadcast(time.perf_counter() > self._due):
-            self.save(samples, hierarchy, team)
+        if ranks.broadcast(time.perf_counter() > self._due):
+            self.save(samples, hierarchy, ranks)
 
-    def save(self, samples: Samples, hierarchy: Hierarchy, team: Team) -> None:
+    def save(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks) -> None:
         """Write the checkpoint, if it lacks any of the samples."""
         if not samples.unsaved:
             return
         start = time.perf_counter()
-        with team.together():
-            if team.across.rank == 0:
+        with ranks.together():
+            if ranks.ensemble_comm.rank == 0:
                 source, levels = hierarchy.source, []
                 for level, tallies in enumerate(samples.tallies):
                     whole = {
-                        name: _gather(tally, source.quantities[level][name], team.space)
+                        name: _gather(tally, source.quantities[level][name], ranks.comm)
                         for name, tally in tallies.by_name.items()
                     }
                     levels.append(StoredLevel(hierarchy.descriptions[level], whole))
-                if team.space.rank == 0:
+                if ranks.comm.rank == 0:
                     seed = seeds.to_text(source.seed)
                     self.file.write(
                         Stored(seed, samples.goal, samples.targets, levels, source.scheme), samples.kept

@@ -12,7 +12,7 @@ import numpy as np
 from ...random import seeds
 from ..errors import ContractError, SampleError
 from ..models.source import Block, Rows, Source
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.kept import most_kept
 from ..records.quantity import Quantity
 from ..records.tally import (
@@ -20,12 +20,12 @@ from ..records.tally import (
     GROUPS,
     POWERS,
     Array,
+    CheckValues,
     Name,
     Sums,
     Tallies,
     Tally,
     Values,
-    Witnesses,
     power_sums,
 )
 
@@ -43,45 +43,45 @@ class Evaluator:
         self.source, self._keep_bytes = source, keep_bytes
         self._taken: Counter[int] = Counter()
 
-    def first(self, level: int, team: Team) -> Tallies:
+    def first(self, level: int, ranks: JobRanks) -> Tallies:
         """Return the tallies of the first group. Its first sample and its mean are the level's shifts."""
-        start, group = team.clock(), self.source.scheme.group
-        (block,) = self._batch(level, 0, group, team)
+        start, group = ranks.clock(), self.source.scheme.group
+        (block,) = self._batch(level, 0, group, ranks)
         found = self._summarise(level, 0, block, None)
         self._taken[level] += group
-        return _timed(found, (team.clock() - start) * team.space.size / group, 0)
+        return _timed(found, (ranks.clock() - start) * ranks.comm.size / group, 0)
 
-    def values(self, level: int, start: int, stop: int, team: Team) -> Block:
+    def values(self, level: int, start: int, stop: int, ranks: JobRanks) -> Block:
         """Return the values of these samples, and record nothing."""
-        (block,) = self._batch(level, start, stop, team)
+        (block,) = self._batch(level, start, stop, ranks)
         return block
 
     def tallies(
-        self, level: int, start: int, stop: int, known: Tallies, team: Team, end: float, limit: float
+        self, level: int, start: int, stop: int, known: Tallies, ranks: JobRanks, end: float, limit: float
     ) -> Iterator[Tallies]:
         """Yield tallies of the samples from ``start``, about the shifts of ``known``, batch by batch.
 
         No batch is begun after the time ``end``, and each should be over by the time ``limit``.
         """
-        seconds = known.seconds_per_sample / team.space.size
+        seconds = known.seconds_per_sample / ranks.comm.size
         most, group = self.largest_batch(level), self.source.scheme.group
-        now = team.clock()
+        now = ranks.clock()
         while start < stop:
-            team.sample_seconds = seconds
+            ranks.sample_seconds = seconds
             # A level's first call may compile, so it is not timed. After it, a batch is at most as large as
             # all earlier ones together, in case this member is slower than the timings say.
             taken = self._taken[level]
             affordable = min(self.source.batch_seconds, limit - now) / seconds
             size = group * max(math.floor(min(affordable, taken, most, stop - start) / group), 1)
-            for block in self._batch(level, start, start + size, team):
+            for block in self._batch(level, start, start + size, ranks):
                 if not (count := _length(block) // group * group):  # A failure may have cut a pair.
                     continue
                 whole = tuple({name: rows[:count] for name, rows in side.items()} for side in block)
                 found = self._summarise(level, start, whole, known)
-                before, now = now, team.clock()
+                before, now = now, ranks.clock()
                 timed = count if taken and count == size else 0
                 yield _timed(
-                    found, (now - before) * team.space.size if timed else known.seconds_per_sample, timed
+                    found, (now - before) * ranks.comm.size if timed else known.seconds_per_sample, timed
                 )
                 if timed:
                     seconds = max((now - before) / count, 1e-12)
@@ -118,13 +118,13 @@ class Evaluator:
             squares, powers = quantity.squares(centred), POWERS[key.removeprefix("group_")]
             sums[key] = Sums(shift, power_sums(centred, powers), float(squares.sum()))
             if key == "fine":
-                witnesses = Witnesses(np.arange(start, stop), quantity.distances(centred, squares))
+                check_values = CheckValues(np.arange(start, stop), quantity.distances(centred, squares))
             elif key == GROUPS["difference"] and (count := scheme.replicates):
                 parts = [
                     centred[(r - start // scheme.group) % count :: count].sum(axis=0) for r in range(count)
                 ]
                 sums[BY_REPLICATE] = Sums(shift, np.array(parts), 0.0)
-        return Tally([(start, stop)], sums, 0.0, 0, witnesses.selected())
+        return Tally([(start, stop)], sums, 0.0, 0, check_values.selected())
 
     def limits(self, level: int) -> dict[Name, int]:
         """Return how many samples of each quantity a level keeps. The numbers and arrays share equally."""
@@ -144,14 +144,14 @@ class Evaluator:
         """Return the quantity whose entries a series has."""
         return self.source.quantities[level - 1 if series.endswith("coarse") else level][name]
 
-    def _batch(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+    def _batch(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         """Yield the samples before the first failure; then raise, if there was one."""
         blocks: list[Block] = []
         failure: BaseException | None = None
         index = start
-        team.task = lambda: self._describe(level, index, "failed")
+        ranks.failure_message = lambda: self._describe(level, index, "failed")
         try:
-            for block in self.source.evaluate(level, start, stop, team):
+            for block in self.source.evaluate(level, start, stop, ranks):
                 blocks.append(block)
                 index += _length(block)
         except ContractError:
@@ -165,7 +165,7 @@ class Evaluator:
         except BaseException as interrupt:
             failure = interrupt
         if failure is None:
-            self.source.free_garbage(team)
+            self.source.free_garbage(ranks)
         if blocks:
             yield tuple(map(joined, zip(*blocks, strict=True)))
         if failure is not None:

@@ -6,16 +6,16 @@ from functools import partial
 
 from ..errors import ContractError
 from ..models.source import Source, listed, suffix_for
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.change import Change
 from ..records.quantity import Quantity
 from ..records.tally import Name, Tallies
 from .batches import Evaluator
-from .repeats import same_first_sample
+from .stored import same_first_sample
 
 
 class Hierarchy:
-    """The levels that have been built. Methods that take a team are collective on the job."""
+    """The levels that have been built. Methods that take ``ranks`` are collective on the job."""
 
     def __init__(self, source: Source, max_level: int, keep_bytes: float) -> None:
         self.source, self.max_level, self.keep_bytes = source, max_level, keep_bytes
@@ -41,44 +41,44 @@ class Hierarchy:
         """Return the kind of one quantity on the first ``count`` levels."""
         return [self.source.quantities[level][name] for level in range(count)]
 
-    def build(self, level: int, team: Team) -> None:
+    def build(self, level: int, ranks: JobRanks) -> None:
         """Build a level on every member."""
-        team.task = lambda: f"Building level {level} failed."
-        start = team.clock()
-        with team.together():
-            self.descriptions[level] = self.source.build(level, team)
-        self.seconds.setdefault(level, team.broadcast(team.clock() - start) * team.everyone.size)
-        if not team.unanimous(self.descriptions[level]):
+        ranks.failure_message = lambda: f"Building level {level} failed."
+        start = ranks.clock()
+        with ranks.together():
+            self.descriptions[level] = self.source.build(level, ranks)
+        self.seconds.setdefault(level, ranks.broadcast(ranks.clock() - start) * ranks.global_comm.size)
+        if not ranks.unanimous(self.descriptions[level]):
             raise ContractError(
                 f"Members of the ensemble differ on level {level}. Build the same mesh on each."
             )
 
-    def first_sample(self, level: int, team: Team) -> Tallies:
+    def first_sample(self, level: int, ranks: JobRanks) -> Tallies:
         """Return the tallies of sample 0, as the first member computes it.
 
         If a quantity is a Function, the other members compute it too, to learn its function space.
         """
-        outputs, leader = self.source.outputs, team.across.rank == 0
+        outputs, leader = self.source.outputs, ranks.ensemble_comm.rank == 0
         own = None
-        with team.together():
+        with ranks.together():
             if leader or (level > 0 and self._functions(0)):
-                own = self.evaluator.first(level, team)
-        first: Tallies = team.across.bcast(own)
-        if not team.unanimous(list(first.by_name)):
+                own = self.evaluator.first(level, ranks)
+        first: Tallies = ranks.ensemble_comm.bcast(own)
+        if not ranks.unanimous(list(first.by_name)):
             raise ContractError(
                 f"On level {level}, this rank returned {listed(first.by_name)}, and others did not. "
                 "Return the same names on every rank."
             )
-        self.changes[level], outputs.names = team.broadcast((self.source.change(level), outputs.names))
-        if functions := team.broadcast(self._functions(level) if leader else None):
-            with team.together():
-                own = own or self.evaluator.first(level, team)
+        self.changes[level], outputs.names = ranks.broadcast((self.source.change(level), outputs.names))
+        if functions := ranks.broadcast(self._functions(level) if leader else None):
+            with ranks.together():
+                own = own or self.evaluator.first(level, ranks)
         else:
-            outputs.quantities[level] = team.across.bcast(outputs.quantities.get(level))
+            outputs.quantities[level] = ranks.ensemble_comm.bcast(outputs.quantities.get(level))
         numbers = {name: tally for name, tally in first.by_name.items() if name not in (functions or ())}
-        shared, values = team.space.bcast((numbers, first.values))
+        shared, values = ranks.comm.bcast((numbers, first.values))
         for name, tally in first.by_name.items():
-            suffix, same = suffix_for(name), partial(same_first_sample, self.evaluator, level, name, team)
+            suffix, same = suffix_for(name), partial(same_first_sample, self.evaluator, level, name, ranks)
             if name in shared and not same(shared[name], tally.first):
                 raise ContractError(
                     f"The ranks that share a sample returned different values{suffix} on level {level}. "

@@ -17,11 +17,11 @@ import numpy as np
 
 from ..errors import SampleError
 from ..models.source import suffix_for
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.tally import Array, Name
 from .hierarchy import Hierarchy
-from .repeats import EXACT, StoredSamples
 from .samples import Samples
+from .stored import EXACT, StoredSamples
 
 #: A gap above LARGE is a fault. One above SMALL may be a loose solver's, and counts if it moves the answer.
 LARGE, SMALL = 0.03, 3e-3
@@ -51,30 +51,32 @@ class Leak(NamedTuple):
     suspect: bool  #: Whether it is more than the usual tolerance of a solver.
 
 
-class Leaks:
+class StateLeaks:
     """What the probes have found on each level. It is equal on all ranks."""
 
     def __init__(self) -> None:
         self._found: dict[int, dict[Name, Leak]] = {}
         self._counts: dict[int, int] = {}  # The samples that each level had when it was last probed.
 
-    def probe(self, samples: Samples, hierarchy: Hierarchy, team: Team, deadline: float) -> None:
+    def probe(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks, deadline: float) -> None:
         """Probe the cheap levels that have doubled their samples since the last time. Collective."""
-        total = sum(each.count * each.seconds_per_sample for each in samples.tallies) / team.everyone.size
-        late = team.broadcast(team.clock() > deadline)
+        total = sum(each.count * each.seconds_per_sample for each in samples.tallies) / ranks.global_comm.size
+        late = ranks.broadcast(ranks.clock() > deadline)
         seconds = CHEAP_SECONDS if late else max(CHEAP_FRACTION * total, CHEAP_SECONDS)
         for level, tallies in enumerate(samples.tallies):
             if tallies.count < 2 * self._counts.get(level, 0) or samples.tallies[0].count < FEWEST_SAMPLES:
                 continue
-            most = min(seconds * team.space.size / tallies.seconds_per_sample, FEW_PROBES)
+            most = min(seconds * ranks.comm.size / tallies.seconds_per_sample, FEW_PROBES)
             if not late:
                 most = max(most, CHEAP_FRACTION * tallies.count, 0 if level else FEW_PROBES)
-            found, most = None, team.broadcast(most)
+            found, most = None, ranks.broadcast(most)
             # A probe that fails is no sample of the estimate. A solver may have been given a poor start.
-            with suppress(SampleError), team.together():
-                if team.across.rank == 0 and most >= 1 and hierarchy.source.is_repeatable(level):
-                    found = _probe(StoredSamples(hierarchy.evaluator, level, tallies, team), level, int(most))
-            if found := team.broadcast(found):
+            with suppress(SampleError), ranks.together():
+                if ranks.ensemble_comm.rank == 0 and most >= 1 and hierarchy.source.is_repeatable(level):
+                    found = _probe(
+                        StoredSamples(hierarchy.evaluator, level, tallies, ranks), level, int(most)
+                    )
+            if found := ranks.broadcast(found):
                 earlier = self._found.get(level, found)
                 self._found[level] = {
                     name: max(leak, earlier[name], key=lambda each: (each.suspect, each.gap))
@@ -112,16 +114,16 @@ class Leaks:
 
 def _probe(stored: StoredSamples, level: int, most: int) -> dict[Name, Leak]:
     """Compute about ``most`` samples again, or fewer. Above level 0, sample 0 is enough if it repeats."""
-    names, first = list(stored.tallies.by_name), stored.again([0])
+    names, first = list(stored.tallies.by_name), stored.recompute([0])
     tied = list(filter(stored.has_ties, names))
     moved = [name for name in names if stored.relative(name, first[name])[0] > EXACT]
     pairs = TIED_PAIRS if tied else PAIRS if moved or level == 0 else 0
     leading = [*tied, *moved, *filter(stored.spreads.get, names), *names][0]
     indices = [0, *stored.extremes(leading, min(pairs, (most - 1) // 2))]
-    new = {name: np.r_[first[name], values] for name, values in stored.again(indices[1:]).items()}
+    new = {name: np.r_[first[name], values] for name, values in stored.recompute(indices[1:]).items()}
     differences = {name: abs(new[name] - stored.stored(name, indices)) for name in names}
     differs = any(stored.relative(name, differences[name]).max() > EXACT for name in names)
-    repeats = stored.again(indices[-1:] * 2 * differs)
+    repeats = stored.recompute(indices[-1:] * 2 * differs)
     return {
         name: _leak(stored, name, differences[name], abs(np.diff(np.r_[new[name][-1], repeats[name]])))
         for name in names

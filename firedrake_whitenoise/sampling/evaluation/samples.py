@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from ..parallel.ranks import JobRanks
 from ..parallel.schedule import share
-from ..parallel.team import Team
 from ..records.kept import Kept
 from ..records.tally import Name, Ranges, Tallies, Tally, without
 from .hierarchy import Hierarchy
@@ -70,7 +70,7 @@ class Rounds:
 
     samples: Samples
     hierarchy: Hierarchy
-    team: Team
+    ranks: JobRanks
     deadline: float
     save: Callable[[], None]
     report: Callable[[int], None]
@@ -83,8 +83,8 @@ class Rounds:
             if level > 0 and self._is_late():
                 return False
             self.report(level)
-            hierarchy.build(level, self.team)
-            samples.add_level(hierarchy.first_sample(level, self.team), hierarchy.evaluator.limits(level))
+            hierarchy.build(level, self.ranks)
+            samples.add_level(hierarchy.first_sample(level, self.ranks), hierarchy.evaluator.limits(level))
             self.save()
         return self._work(samples.missing, samples.add)
 
@@ -93,7 +93,7 @@ class Rounds:
         return self._work(self.samples.unkept, self.samples.keep)
 
     def _is_late(self) -> bool:
-        return self.team.broadcast(self.team.clock() > self.deadline)
+        return self.ranks.broadcast(self.ranks.clock() > self.deadline)
 
     def _work(self, wanted: Callable[[], list[Ranges]], take: Callable[[int, Tallies], None]) -> bool:
         while any(missing := wanted()):
@@ -106,26 +106,26 @@ class Rounds:
 
     def _round(self, missing: list[Ranges], take: Callable[[int, Tallies], None]) -> None:
         """Let each member work for a while. What they finish is kept, even if one of them fails."""
-        team, known, evaluator = self.team, self.samples.tallies, self.hierarchy.evaluator
+        ranks, known, evaluator = self.ranks, self.samples.tallies, self.hierarchy.evaluator
         group = self.hierarchy.source.scheme.group  # Members take whole groups.
-        seconds = [group * tally.seconds_per_sample / team.space.size for tally in known]
+        seconds = [group * tally.seconds_per_sample / ranks.comm.size for tally in known]
         groups = [[(start // group, stop // group) for start, stop in ranges] for ranges in missing]
-        work, length = share(groups, seconds, team.across.rank, team.across.size)
-        end = min(team.clock() + length, self.deadline)
+        work, length = share(groups, seconds, ranks.ensemble_comm.rank, ranks.ensemble_comm.size)
+        end = min(ranks.clock() + length, self.deadline)
         # A batch that overran the round would keep the other members waiting. A single member may overrun it.
-        limit = end if team.across.size > 1 else self.deadline
+        limit = end if ranks.ensemble_comm.size > 1 else self.deadline
         new: dict[int, Tallies] = {}
         try:
-            with team.together():
+            with ranks.together():
                 for level, start, stop in work:
                     span = group * start, group * stop
-                    for tally in evaluator.tallies(level, *span, known[level], team, end, limit):
+                    for tally in evaluator.tallies(level, *span, known[level], ranks, end, limit):
                         new = _add(new, {level: tally})
-                    if team.clock() > end:
+                    if ranks.clock() > end:
                         break
         finally:
-            if team.across.size > 1:
-                new = team.across.allreduce(new, op=_add)
+            if ranks.ensemble_comm.size > 1:
+                new = ranks.ensemble_comm.allreduce(new, op=_add)
             for level, tally in new.items():
                 take(level, tally)
 

@@ -30,7 +30,7 @@ class Audit:
         for number in range(count):
             if number not in self._contents:
                 self._contents[number] = self._levels.contents(number)
-            for text in dict.fromkeys(_escapes(self._levels[number], self._contents[number])):
+            for text in dict.fromkeys(_uncoupled_randomness(self._levels[number], self._contents[number])):
                 levels.setdefault(text, []).append(str(number))
         found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]
         calls = [self._levels[number].calls for number in range(count)]
@@ -43,7 +43,7 @@ def field_faults(levels: Sequence[Recording], of_finest: Iterable[str]) -> list[
     return found + [f"On level {len(levels) - 1}, the finest: {text}" for text in of_finest if text]
 
 
-def _escapes(level: BuiltLevel, found: Sequence[Item]) -> Iterator[str]:
+def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[str]:
     """Describe each field or noise that does not follow the samples. ``found`` is what the level holds."""
     noises, calls = level.noises.values(), level.calls
     coupled, frozen = set(map(id, noises)), _frozen(level.compute)

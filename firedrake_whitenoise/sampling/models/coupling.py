@@ -51,7 +51,7 @@ class CoupledInputs:
         pair = self._pair(level)
         self._check(pair, comm)
         wanted = [noise.coordinates for noise in pair[0].noises.values()]
-        dealt = Points(seeds.child(seed, level), REPLICATES).deal(wanted)
+        points_by_noise = Points(seeds.child(seed, level), REPLICATES).deal(wanted)
         draws, fields = [], None
         for position, (name, fine) in enumerate(pair[0].noises.items()):
             coarse, stream = pair[1].noises[name] if level else None, seeds.child(seed, level, position)
@@ -62,7 +62,7 @@ class CoupledInputs:
             else:
                 fields = self._fields(level) if fields is None else fields
                 used = [field for place, field in fields.items() if place not in self.left_out.get(level, ())]
-                points = dealt[position] if self._sampling == "sobol" else None
+                points = points_by_noise[position] if self._sampling == "sobol" else None
                 draws.append(fine.couple_in_pairs(coarse, stream, points, used))
             if fine.coordinates is None:  # A constant holds values of its distribution, which may change.
                 self._on_meshes[level, position] = draws[-1]

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ...noise.coupled import CoupledWhiteNoise
 from ...random.inputs import Driven, RandomInput
 from ..errors import ContractError
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from .contents import Item, contents
 from .recording import Recording
 
@@ -53,9 +53,9 @@ class BuiltLevel:
             found.append(own or fields)
         return found
 
-    def call(self, index: int, team: Team) -> object:
+    def call(self, index: int, ranks: JobRanks) -> object:
         """Return the level's value, for noises that hold realisation ``index``. Collective on the member."""
-        value = team.call(self.calls.sample, self.compute)
+        value = ranks.call(self.calls.sample, self.compute)
         if any(noise.index != index for noise in self.noises.values()):
             raise ContractError(
                 f"Level {self.number} sampled its own noise, which breaks the coupling between levels. The "

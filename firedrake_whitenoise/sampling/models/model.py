@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 from ...collective import free_garbage
 from ...random import seeds
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.change import Change
 from ..records.scheme import Scheme
 from .audit import Audit
 from .coupling import CoupledInputs
 from .levels import Levels, Model
-from .outline import compared_pair
 from .parameters import Parameters, parameters
+from .refinement import compared_pair
 from .source import Block, Rows, Source, name_of
 from .symmetry import is_even
 from .values import ModelOutputs
@@ -32,7 +32,7 @@ class ModelSource(Source):
     """Samples from ``model(level)()``."""
 
     batch_seconds = 0.1
-    if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
+    advice_if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
     def __init__(self, model: Model, sampling: str, levels: Levels | None = None) -> None:
         super().__init__(sampling)
@@ -48,8 +48,8 @@ class ModelSource(Source):
     def default_comm(self) -> MPI.Comm:
         return next(iter(self.levels.comms(0)), MPI.COMM_WORLD)
 
-    def set_seed(self, seed: seeds.Seed, team: Team) -> None:
-        self.seed = team.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
+    def set_seed(self, seed: seeds.Seed, ranks: JobRanks) -> None:
+        self.seed = ranks.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
 
     def renewed(self, *, keep_levels: bool) -> Self:
         levels = self.levels.renewed() if keep_levels else None
@@ -73,81 +73,81 @@ class ModelSource(Source):
     def discard_trials(self) -> None:
         self._trials.clear()
 
-    def build(self, level: int, team: Team) -> str:
+    def build(self, level: int, ranks: JobRanks) -> str:
         for number in range(max(level - 1, 0), level + 1):
-            team.call(self.levels.__getitem__, number)
+            ranks.call(self.levels.__getitem__, number)
         if level not in self._comms:
             self._comms[level] = self.levels.comms(level)
-        team.call(self.inputs.couple, level, self.seed, team.space)
+        ranks.call(self.inputs.couple, level, self.seed, ranks.comm)
         parts = [noise.describe() for noise in self.levels[level].noises.values()]
         # Naming the sampling makes older releases, which have only "random", refuse the checkpoint.
         return "; ".join(
             parts if self.scheme.sampling == "random" else [*parts, f"{self.scheme.sampling} sampling"]
         )
 
-    def variants(self, level: int, team: Team) -> Iterator[bool]:
+    def variants(self, level: int, ranks: JobRanks) -> Iterator[bool]:
         usual = not any(self.inputs.left_out.values())
         if usual:
             yield False
-        with team.together():
+        with ranks.together():
             choices = self.inputs.field_choices(level)
-        for places in team.broadcast(choices)[usual:]:
+        for places in ranks.broadcast(choices)[usual:]:
             self.inputs.leave_out(level, places)
             self._changes.pop(level, None)
             yield True
         self.inputs.leave_out(level, ())
 
-    def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
+    def choose_scheme(self, ranks: JobRanks, stored: Scheme | None) -> None:
         def value(realisation: int) -> Rows:
             self.inputs.draw(0, realisation)
-            self._trials[realisation] = self._sample(0, realisation, team)
+            self._trials[realisation] = self._sample(0, realisation, ranks)
             return self._trials[realisation]
 
-        super().choose_scheme(team, stored)
+        super().choose_scheme(ranks, stored)
         if stored is None and not self._has_scheme:
             even = False
-            team.task = lambda: "Building or sampling level 0 failed."
-            with team.together():
-                self.build(0, team)
+            ranks.failure_message = lambda: "Building or sampling level 0 failed."
+            with ranks.together():
+                self.build(0, ranks)
                 with suppress(Exception):  # A sample that fails will do so again when its turn comes.
                     even = is_even(value, lambda: self.quantities[0])
-            self.scheme = self.scheme._replace(group=1 if team.broadcast(even) else 2)
+            self.scheme = self.scheme._replace(group=1 if ranks.broadcast(even) else 2)
         self._has_scheme = True
 
-    def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+    def evaluate(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         for index in range(start, stop):
             which = self.scheme.realisation(index)
             if index == 0 and level > 0 and level not in self._changes:
-                sample = partial(self._sample, team=team)
-                pair, change = compared_pair(level, self.levels, self.inputs, sample, team.space)
+                sample = partial(self._sample, ranks=ranks)
+                pair, change = compared_pair(level, self.levels, self.inputs, sample, ranks.comm)
                 self._changes[level] = change
                 yield pair
             elif level == 0 and which in self._trials:
                 yield (self._trials.pop(which),)
             else:
-                yield tuple([self._sample(number, which, team) for number in self.inputs.draw(level, which)])
+                yield tuple([self._sample(number, which, ranks) for number in self.inputs.draw(level, which)])
             if index % SAMPLES_PER_CLEANUP == SAMPLES_PER_CLEANUP - 1:
-                self.free_garbage(team)
+                self.free_garbage(ranks)
 
-    def _sample(self, level: int, index: int, team: Team) -> Rows:
-        return team.call(self.outputs.rows, level, self.levels[level].call(index, team))
+    def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
+        return ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
 
     def change(self, level: int) -> Change | None:
         return self._changes.get(level)
 
-    def doubts(self, count: int) -> list[str]:
+    def warnings(self, count: int) -> list[str]:
         return self._audit.warnings(count)
 
-    def free_garbage(self, team: Team) -> None:
-        if team.space.size > 1:
-            comms = [team.origin, *(comm for level in self._comms.values() for comm in level)]
+    def free_garbage(self, ranks: JobRanks) -> None:
+        if ranks.comm.size > 1:
+            comms = [ranks.user_comm, *(comm for level in self._comms.values() for comm in level)]
             for comm in {id(comm): comm for comm in comms}.values():
                 free_garbage(comm)
 
-    def replay(self, level: int, index: int, team: Team) -> tuple[object, object]:
+    def replay(self, level: int, index: int, ranks: JobRanks) -> tuple[object, object]:
         index = self.scheme.realisation(index)
         values = [
-            team.call(self.outputs.copy, number, self.levels[number].call(index, team))
+            ranks.call(self.outputs.copy, number, self.levels[number].call(index, ranks))
             for number in self.inputs.draw(level, index)
         ]
         return values[0], values[1] if level else None

@@ -28,7 +28,7 @@ MOST_ENTRIES = 2**24
 INSIDE = " # "
 
 
-class Fingerprint(NamedTuple):
+class Snapshot(NamedTuple):
     """A number, a string, an array, a Constant, a Function or the length of a container."""
 
     digest: Hashable  #: Of this rank's values.
@@ -39,14 +39,14 @@ class Parameters(NamedTuple):
     """What a model holds at one moment, by the way to it."""
 
     #: What each built level, or a sampler, can read when called.
-    of_levels: dict[tuple[int, str], Fingerprint]
-    of_builder: dict[str, Fingerprint]  #: What ``model(level)`` can read when it builds a level.
+    of_levels: dict[tuple[int, str], Snapshot]
+    of_builder: dict[str, Snapshot]  #: What ``model(level)`` can read when it builds a level.
     registered: bool  #: Whether ``model`` keeps the levels, so that the user may reach into them.
 
 
 def parameters(builder: object, levels: Sequence[object]) -> Parameters:
     """Return the present values. This is not collective, and runs none of the user's code."""
-    of_levels: dict[tuple[int, str], Fingerprint] = {}
+    of_levels: dict[tuple[int, str], Snapshot] = {}
     met: set[int] = set()
     for number, level in enumerate(levels):
         others = {id(each) for each in levels if each is not level}
@@ -63,9 +63,7 @@ def shown(path: str) -> str:
     return f"a value in `{outer}`" if inside else f"`{outer or 'the model'}`"
 
 
-def _search(
-    root: object, foreign: set[int], met: set[int], builds: bool
-) -> Iterator[tuple[str, Fingerprint]]:
+def _search(root: object, foreign: set[int], met: set[int], builds: bool) -> Iterator[tuple[str, Snapshot]]:
     """Yield the values that ``root`` leads to, through constructors only if it ``builds`` levels.
 
     Objects whose ``id`` is in ``foreign`` are not entered, but added to ``met``.
@@ -77,13 +75,13 @@ def _search(
             return
         path, value = queue.popleft()
         if value is None or isinstance(value, Number | str | np.generic):
-            yield path, Fingerprint(value if isinstance(value, int) else repr(value), id(value))
+            yield path, Snapshot(value if isinstance(value, int) else repr(value), id(value))
         elif id(value) in foreign:
             met.add(id(value))
         elif id(value) not in seen:
             seen[id(value)] = value
             if (digest := _digest(value)) is not None:
-                yield path, Fingerprint(digest, id(value))
+                yield path, Snapshot(digest, id(value))
             queue.extend(each for each in _parts(value, path) if builds or not each[0].endswith(".__init__"))
 
 

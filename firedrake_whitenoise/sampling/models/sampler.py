@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ...random.seeds import Seed
 from ..errors import ContractError
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.quantity import real_array
 from .audit import field_faults
 from .parameters import Parameters, parameters
@@ -38,7 +38,7 @@ class SamplerSource(Source):
     def default_comm(self) -> MPI.Comm:
         return MPI.COMM_WORLD
 
-    def set_seed(self, seed: Seed, team: Team) -> None:
+    def set_seed(self, seed: Seed, ranks: JobRanks) -> None:
         self.seed = seed
 
     def renewed(self, *, keep_levels: bool) -> Self:
@@ -49,36 +49,36 @@ class SamplerSource(Source):
     def parameters(self) -> Parameters:
         return parameters(None, [self._sampler])
 
-    def build(self, level: int, team: Team) -> str:
+    def build(self, level: int, ranks: JobRanks) -> str:
         return "a sampler"
 
-    def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+    def evaluate(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         try:
-            block = team.call(self._block, level, start, stop)
+            block = ranks.call(self._block, level, start, stop)
         except ContractError:
             raise
         except Exception as error:
             if stop - start > 1:
-                yield from self._bisect(level, start, stop, team)
+                yield from self._bisect(level, start, stop, ranks)
                 raise RuntimeError(
                     f"{error!r} for the batch of indices {start} to {stop - 1}, but for no part of it"
                 ) from error
             raise
         finite = np.all([np.isfinite(rows).all(axis=1) for side in block for rows in side.values()], axis=0)
-        good = team.space.allreduce(len(finite) if finite.all() else int(finite.argmin()), op=MPI.MIN)
+        good = ranks.comm.allreduce(len(finite) if finite.all() else int(finite.argmin()), op=MPI.MIN)
         if good:
             yield tuple({name: rows[:good] for name, rows in side.items()} for side in block)
         if good < len(finite):
             bad = (name for side in block for name, rows in side.items() if not np.isfinite(rows[good]).all())
             raise FloatingPointError(f"the sampler returned NaN or infinity{suffix_for(next(bad, None))}")
 
-    def _bisect(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+    def _bisect(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         """Yield the samples before the first that fails, and raise; do neither if both halves work."""
         middle = (start + stop) // 2
         blocks: list[Block] = []
         try:
             for half in (start, middle), (middle, stop):
-                for block in self.evaluate(level, *half, team):
+                for block in self.evaluate(level, *half, ranks):
                     blocks.append(block)
         except Exception:
             yield from blocks
@@ -108,14 +108,14 @@ class SamplerSource(Source):
             rows[name] = array.reshape(count, -1)
         return rows
 
-    def doubts(self, count: int) -> list[str]:
+    def warnings(self, count: int) -> list[str]:
         # A call updates two levels' fields. The coarse ones are smaller, and the level below has them too.
         pair, below = (self._recordings[count - k].mesh_faults for k in (1, 2))
         fine = (text for size, text in pair.items() if size == max(pair) or size not in below)
         return field_faults([self._recordings[level] for level in range(count)], fine)
 
-    def replay(self, level: int, index: int, team: Team) -> tuple[object, object]:
-        block = team.call(self._block, level, index, index + 1)
+    def replay(self, level: int, index: int, ranks: JobRanks) -> tuple[object, object]:
+        block = ranks.call(self._block, level, index, index + 1)
         quantities = self.quantities[level]
         values = ({name: quantities[name].mean_value(side[name][0]) for name in side} for side in block)
         fine, *coarse = map(self.outputs.as_given, values)

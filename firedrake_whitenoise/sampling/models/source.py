@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ...collective import free_garbage
 from ...random.seeds import Seed
 from ..errors import ContractError
-from ..parallel.team import Team
+from ..parallel.ranks import JobRanks
 from ..records.change import Change
 from ..records.quantity import Quantity
 from ..records.scheme import Scheme
@@ -93,7 +93,7 @@ class Source(ABC):
     is_sampler = False
 
     #: What to tell the user if a level's samples are all equal; nothing, if that need not be a mistake.
-    if_constant = ""
+    advice_if_constant = ""
 
     def __init__(self, sampling: str = "random") -> None:
         self.seed: Seed = None
@@ -106,26 +106,26 @@ class Source(ABC):
         """Return the ranks that compute each sample, if neither an ensemble nor a ``comm`` is given."""
 
     @abstractmethod
-    def set_seed(self, seed: Seed, team: Team) -> None:
+    def set_seed(self, seed: Seed, ranks: JobRanks) -> None:
         """Adopt ``seed``, on all ranks of the job."""
 
     @abstractmethod
-    def build(self, level: int, team: Team) -> str:
+    def build(self, level: int, ranks: JobRanks) -> str:
         """Prepare ``level`` if need be, and describe it in words that do not depend on the ranks."""
 
     @abstractmethod
-    def evaluate(self, level: int, start: int, stop: int, team: Team) -> Iterator[Block]:
+    def evaluate(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         """Yield the samples in order. At the first that fails, raise on all ranks of the member."""
 
     @abstractmethod
-    def replay(self, level: int, index: int, team: Team) -> tuple[object, object]:
+    def replay(self, level: int, index: int, ranks: JobRanks) -> tuple[object, object]:
         """Return one sample's fine and coarse values, unchecked."""
 
     @abstractmethod
     def constructor(self, level: int) -> str:
         """Return the code that makes an estimator with the same samples on ``level``."""
 
-    def choose_scheme(self, team: Team, stored: Scheme | None) -> None:
+    def choose_scheme(self, ranks: JobRanks, stored: Scheme | None) -> None:
         """Settle whether samples come in pairs: as a checkpoint has it, if any. Collective on the job."""
         self.scheme = stored or self.scheme
 
@@ -139,7 +139,7 @@ class Source(ABC):
         """Return a source that builds its levels anew, and has the same samples if they are the same."""
         return self.renewed(keep_levels=False)
 
-    def variants(self, level: int, team: Team) -> Iterator[bool]:
+    def variants(self, level: int, ranks: JobRanks) -> Iterator[bool]:
         """Take up in turn each way in which a checkpoint's samples of a built level may have been drawn.
 
         Yield whether the level must be built again for it. Stop at the one that fits. Collective on the job.
@@ -162,13 +162,13 @@ class Source(ABC):
         """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""
         return None
 
-    def doubts(self, count: int) -> list[str]:
+    def warnings(self, count: int) -> list[str]:
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
         return []
 
-    def free_garbage(self, team: Team) -> None:
+    def free_garbage(self, ranks: JobRanks) -> None:
         """Free what the samples so far have left behind. Collective on the member."""
-        free_garbage(team.origin)
+        free_garbage(ranks.user_comm)
 
     @property
     def quantities(self) -> dict[int, dict[Name, Quantity]]:

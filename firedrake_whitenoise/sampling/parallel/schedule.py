@@ -38,15 +38,15 @@ def share(
     for level in order:
         room = np.ceil(np.maximum(quota - loads, 0) / seconds[level])
         # Timings are only estimates, so each level is first shared out equally, and only then by load.
-        taken = _hand_out(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
-        taken += _hand_out(room - taken, counts[level] - int(taken.sum()), loads)
+        taken = _distribute(np.minimum(room, math.ceil(counts[level] / members)), counts[level], loads)
+        taken += _distribute(room - taken, counts[level] - int(taken.sum()), loads)
         loads += taken * seconds[level]
         spans = slice_of(missing[level], int(taken[:member].sum()), int(taken[member]))
         work += [(level, *span) for span in spans]
     return work, length
 
 
-def _hand_out(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
+def _distribute(room: np.ndarray, count: int, loads: np.ndarray) -> np.ndarray:
     """Hand out up to ``count`` samples, filling the room of the least loaded members first."""
     order = np.argsort(loads, kind="stable")
     taken = np.empty_like(room)

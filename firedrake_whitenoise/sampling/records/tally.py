@@ -25,8 +25,8 @@ GROUPS = {name: f"group_{name}" for name in POWERS}
 #: With Sobol' points, row r of these `powers` is replicate r's part of the first row of "group_difference".
 BY_REPLICATE = "replicates"
 
-#: The samples with an index below this are kept as witnesses.
-FIRST_WITNESSES = 4096
+#: The samples with an index below this have their check values kept.
+FIRST_CHECK_VALUES = 4096
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class CheckValues:
     """One number for each of some samples, by which a resumed run recognises its model.
 
     The number is how far the fine value is from that of sample 0: see ``Quantity.distances``.
@@ -72,15 +72,15 @@ class Witnesses:
     indices: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     distances: Array = field(default_factory=lambda: np.empty(0))
 
-    def __add__(self, other: Witnesses) -> Witnesses:
+    def __add__(self, other: CheckValues) -> CheckValues:
         indices, first = np.unique(np.concatenate([self.indices, other.indices]), return_index=True)
-        return Witnesses(indices, np.concatenate([self.distances, other.distances])[first]).selected()
+        return CheckValues(indices, np.concatenate([self.distances, other.distances])[first]).selected()
 
-    def selected(self) -> Witnesses:
+    def selected(self) -> CheckValues:
         """Return the first samples and the extremes. The indices must be in order."""
-        keep = self.indices < FIRST_WITNESSES
+        keep = self.indices < FIRST_CHECK_VALUES
         keep[self._extremes()] = True
-        return Witnesses(self.indices[keep], self.distances[keep])
+        return CheckValues(self.indices[keep], self.distances[keep])
 
     def extremes(self) -> NDArray[np.int64]:
         """Return the indices of the samples with the least and the greatest distance."""
@@ -98,7 +98,7 @@ class Tally:
     sums: dict[str, Sums]
     seconds: float  #: Time spent on ``timed`` samples, summed over ranks.
     timed: int  #: Zero if the only time known is that of one first call, which includes compilation.
-    witnesses: Witnesses = Witnesses()
+    check_values: CheckValues = CheckValues()
 
     @property
     def count(self) -> int:
@@ -122,7 +122,7 @@ class Tally:
             {name: sums + other.sums[name] for name, sums in self.sums.items()},
             sum(timings) if timings else min(self.seconds, other.seconds),
             self.timed + other.timed,
-            self.witnesses + other.witnesses,
+            self.check_values + other.check_values,
         )
 
     def selected(self, entries: np.ndarray) -> Tally:

@@ -194,10 +194,10 @@ def test_corrections_that_live_in_the_tail_alone_are_followed():
 @pytest.mark.parametrize("extrapolate", [False, True])
 def test_a_time_budget_goes_to_the_levels_that_hold_the_error(extrapolate, monkeypatch):
     """The clock counts the samples' costs, so the test does not depend on the machine."""
-    from firedrake_whitenoise.sampling.parallel.team import Team
+    from firedrake_whitenoise.sampling.parallel.ranks import JobRanks
 
     clock = [0.0]
-    monkeypatch.setattr(Team, "clock", lambda self: clock[0])
+    monkeypatch.setattr(JobRanks, "clock", lambda self: clock[0])
 
     def sampler(level, indices):
         clock[0] += 1e-4 * 4**level * len(indices)

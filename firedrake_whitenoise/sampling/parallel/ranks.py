@@ -24,64 +24,64 @@ T = TypeVar("T")
 GRACE = 15.0
 
 
-class Team:
+class JobRanks:
     """Private communicators for one call of the estimator, and agreement on failures.
 
     Attributes
     ----------
-    everyone : MPI.Comm
+    global_comm : MPI.Comm
         All ranks.
-    space : MPI.Comm
+    comm : MPI.Comm
         The ranks of this member.
-    across : MPI.Comm
+    ensemble_comm : MPI.Comm
         This rank's counterparts in all members.
-    origin : MPI.Comm
-        The user's own communicator of this member, of which ``space`` is a duplicate.
+    user_comm : MPI.Comm
+        The user's own communicator of this member, of which ``comm`` is a duplicate.
     sample_seconds : float
         How long the work in hand is expected to take.
-    task : callable
+    failure_message : callable
         Describes the work in hand, for the message of a job that has to abort.
-    intact : bool
+    can_communicate : bool
         Whether all ranks are known to be at the same point after a failure, and can still communicate.
     """
 
-    def __init__(self, everyone: MPI.Comm, origin: MPI.Comm, across: MPI.Comm) -> None:
-        self.everyone, self.space, self.across = everyone.Dup(), origin.Dup(), across.Dup()
-        self.origin = origin
+    def __init__(self, global_comm: MPI.Comm, user_comm: MPI.Comm, ensemble_comm: MPI.Comm) -> None:
+        self.global_comm, self.ensemble_comm = global_comm.Dup(), ensemble_comm.Dup()
+        self.user_comm, self.comm = user_comm, user_comm.Dup()
         self.sample_seconds = 0.0
-        self.task: Callable[[], str] = lambda: "The model failed."
-        self.intact = everyone.size == 1
-        self._serial = origin.size == 1
-        self._watch = origin.Dup()  # For news of failures alone.
+        self.failure_message: Callable[[], str] = lambda: "The model failed."
+        self.can_communicate = global_comm.size == 1
+        self._serial = user_comm.size == 1
+        self._failures = user_comm.Dup()  # For news of failures alone.
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for duplicate in self.everyone, self.space, self.across, self._watch:
+        for duplicate in self.global_comm, self.comm, self.ensemble_comm, self._failures:
             duplicate.Free()
 
     def clock(self) -> float:
         """Return the time on this member's first rank, so that its ranks decide alike."""
-        return time.perf_counter() if self._serial else float(self.space.bcast(time.perf_counter()))
+        return time.perf_counter() if self._serial else float(self.comm.bcast(time.perf_counter()))
 
     def broadcast(self, value: T) -> T:
         """Return the first rank's ``value`` on all ranks of the job."""
-        return value if self.everyone.size == 1 else self.everyone.bcast(value)
+        return value if self.global_comm.size == 1 else self.global_comm.bcast(value)
 
     def unanimous(self, value: object) -> bool:
         """Whether all ranks of the job have this value."""
-        return unanimous(self.everyone, value)
+        return unanimous(self.global_comm, value)
 
     def everywhere(self, condition: bool) -> bool:
         """Whether ``condition`` holds on all ranks of the job."""
-        return bool(self.everyone.allreduce(condition, op=MPI.LAND))
+        return bool(self.global_comm.allreduce(condition, op=MPI.LAND))
 
     def call(self, function: Callable[..., T], *args: object) -> T:
         """Call the user's collective code. If it raises on any rank of this member, raise on all of them."""
         if self._serial:
             return function(*args)
-        with self._watched():
+        with self._spreading_failure():
             return function(*args)
 
     @contextmanager
@@ -89,18 +89,18 @@ class Team:
         """Run code in which members may fail on their own. If any does, raise on all ranks of the job."""
         failure = None
         try:
-            with self._watched():
+            with self._spreading_failure():
                 yield
         except BaseException as error:
             failure = error
         try:
-            _raise_first(self.everyone, failure)
+            _raise_first(self.global_comm, failure)
         except BaseException:
-            self.intact = True
+            self.can_communicate = True
             raise
 
     @contextmanager
-    def _watched(self) -> Iterator[None]:
+    def _spreading_failure(self) -> Iterator[None]:
         """Spread a failure over this member's ranks.
 
         The others may be waiting for the one that failed inside a collective operation, from which
@@ -113,12 +113,12 @@ class Team:
         except BaseException as error:
             failure = error
         failed = np.array([failure is not None], dtype=np.intc)
-        request = self._watch.Iallreduce(MPI.IN_PLACE, failed)
+        request = self._failures.Iallreduce(MPI.IN_PLACE, failed)
         if failure is not None:
             self._wait_or_abort(request, GRACE + self.sample_seconds + time.perf_counter() - start, failure)
         request.Wait()
         if failed[0]:
-            _raise_first(self._watch, failure)
+            _raise_first(self._failures, failure)
 
     def _wait_or_abort(self, request: MPI.Request, patience: float, failure: BaseException) -> None:
         deadline = time.perf_counter() + patience
@@ -126,12 +126,13 @@ class Team:
             if time.perf_counter() > deadline:
                 traceback.print_exception(failure)
                 print(
-                    f"{self.task()}\nRank {self.everyone.rank} failed alone, and the others of its mesh "
-                    f"have not answered in {patience:.0f} s. Aborting the job; a checkpoint stays valid.",
+                    f"{self.failure_message()}\nRank {self.global_comm.rank} failed alone, and the others "
+                    f"of its mesh have not answered in {patience:.0f} s. Aborting the job; a checkpoint "
+                    "stays valid.",
                     file=sys.stderr,
                     flush=True,
                 )
-                self.everyone.Abort(1)
+                self.global_comm.Abort(1)
             time.sleep(0.005)
 
 

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..models.source import Block
+from ..parallel.ranks import JobRanks
 from ..parallel.schedule import slice_of
-from ..parallel.team import Team
 from ..records.kept import Kept
 from ..records.quantity import Quantity, norm
 from ..records.tally import Array, Name, Ranges, Sums, Tallies, Tally, without
@@ -38,10 +38,10 @@ def allowance(size: float | Array, spread: float | Array) -> Array:
 
 
 def same_first_sample(
-    evaluator: Evaluator, level: int, name: Name, team: Team, tally: Tally, values: Sequence[Array]
+    evaluator: Evaluator, level: int, name: Name, ranks: JobRanks, tally: Tally, values: Sequence[Array]
 ) -> bool:
     """Whether a fine value, and a coarse one if given, are those of a tally's sample 0 on all ranks."""
-    if not team.everywhere(all(old.shape == new.shape for old, new in zip(tally.first, values))):
+    if not ranks.everywhere(all(old.shape == new.shape for old, new in zip(tally.first, values))):
         return False
     same = True
     for side, value in zip(("fine", "coarse"), values):
@@ -49,7 +49,7 @@ def same_first_sample(
         size, gap = norm(sums.shift, quantity), norm(value - sums.shift, quantity)
         same &= bool(gap <= allowance(size, math.sqrt(sums.square / tally.count)))
         same &= bool((abs(value - sums.shift) <= entry_allowances(sums, tally.count, quantity)).all())
-    return team.everywhere(same)
+    return ranks.everywhere(same)
 
 
 def entry_allowances(stored: Sums, count: int, quantity: Quantity) -> Array:
@@ -67,12 +67,12 @@ SMALLEST_ENTRY = 1e-4
 class StoredSamples:
     """What is known of one level's samples. Its methods are collective on the member.
 
-    Values are compared through their distance from sample 0, which the witnesses keep. A *gap* is a
+    Values are compared through their distance from sample 0, which the check values keep. A *gap* is a
     difference relative to the quantity's size plus its spread.
     """
 
-    def __init__(self, evaluator: Evaluator, level: int, tallies: Tallies, team: Team) -> None:
-        self._evaluator, self._level, self.tallies, self._team = evaluator, level, tallies, team
+    def __init__(self, evaluator: Evaluator, level: int, tallies: Tallies, ranks: JobRanks) -> None:
+        self._evaluator, self._level, self.tallies, self._ranks = evaluator, level, tallies, ranks
         self._quantities = evaluator.source.quantities[level]
         #: The standard deviation of each quantity, and the norm of its sample 0 plus that.
         self.spreads: dict[Name, float] = {}
@@ -88,45 +88,47 @@ class StoredSamples:
         return _ratio(differences, self.scales[name])
 
     def extremes(self, name: Name, pairs: int) -> list[int]:
-        """Return some witnesses, low and high in turn, so that each follows a sample that is unlike it."""
-        witnesses = self.tallies.by_name[name].witnesses
-        shared = witnesses.indices != 0
+        """Return samples that have check values, low and high in turn, so that each follows an unlike one."""
+        check_values = self.tallies.by_name[name].check_values
+        shared = check_values.indices != 0
         for other in self.tallies.by_name.values():
-            shared &= np.isin(witnesses.indices, other.witnesses.indices)
-        order = witnesses.indices[shared][np.argsort(witnesses.distances[shared], kind="stable")]
+            shared &= np.isin(check_values.indices, other.check_values.indices)
+        order = check_values.indices[shared][np.argsort(check_values.distances[shared], kind="stable")]
         in_turn = np.column_stack([order, order[::-1]]).ravel()[: min(2 * pairs, len(order))]
-        return self._team.space.bcast(in_turn.tolist())
+        return self._ranks.comm.bcast(in_turn.tolist())
 
     def has_ties(self, name: Name) -> bool:
         """Whether many samples have one value, as for an indicator, so that one of them shows little."""
-        distances = self.tallies.by_name[name].witnesses.distances
-        return self._team.space.bcast(1 < len(np.unique(distances)) < 0.9 * len(distances))
+        distances = self.tallies.by_name[name].check_values.distances
+        return self._ranks.comm.bcast(1 < len(np.unique(distances)) < 0.9 * len(distances))
 
     def stored(self, name: Name, indices: Sequence[int] | np.ndarray) -> Array:
-        """Return the distances that these samples had; NaN for one that is no witness."""
-        witnesses = self.tallies.by_name[name].witnesses
-        known = {0: 0.0} | dict(zip(witnesses.indices.tolist(), witnesses.distances.tolist(), strict=True))
+        """Return the distances that these samples had; NaN for one that has no check value."""
+        check_values = self.tallies.by_name[name].check_values
+        known = {0: 0.0} | dict(
+            zip(check_values.indices.tolist(), check_values.distances.tolist(), strict=True)
+        )
         return np.array([known.get(index, math.nan) for index in indices])
 
-    def again(self, indices: Sequence[int]) -> dict[Name, Array]:
+    def recompute(self, indices: Sequence[int]) -> dict[Name, Array]:
         """Return the distances that these samples have now, when they are computed in this order."""
-        blocks = (self._evaluator.values(self._level, index, index + 1, self._team) for index in indices)
+        blocks = (self._evaluator.values(self._level, index, index + 1, self._ranks) for index in indices)
         rows = [{name: self.distances(name, block) for name in block[0]} for block in blocks]
         found = {name: np.ravel([row[name] for row in rows]) for name in self.tallies.by_name}
-        return self._team.space.bcast(found)
+        return self._ranks.comm.bcast(found)
 
     def share_out(self, skip: int, count: int, keep: Callable[[int, Block], T]) -> tuple[np.ndarray, list[T]]:
         """Compute ``count`` samples again, after the first ``skip``. All members of the job take part.
 
         Return their indices, and ``keep(first index, values)`` for each batch.
         """
-        team, done = self._team, self.tallies.done
-        first, last = (count * (team.across.rank + k) // team.across.size for k in (0, 1))
-        with team.together():
+        ranks, done = self._ranks, self.tallies.done
+        first, last = (count * (ranks.ensemble_comm.rank + k) // ranks.ensemble_comm.size for k in (0, 1))
+        with ranks.together():
             spans = slice_of(done, skip + first, last - first)
-            own = [keep(span[0], self._evaluator.values(self._level, *span, team)) for span in spans]
+            own = [keep(span[0], self._evaluator.values(self._level, *span, ranks)) for span in spans]
         indices = np.concatenate([np.arange(*span) for span in slice_of(done, skip, count)])
-        return indices, [each for part in team.across.allgather(own) for each in part]
+        return indices, [each for part in ranks.ensemble_comm.allgather(own) for each in part]
 
     def distances(self, name: Name, block: Block) -> Array:
         """Return the distances of some fine values."""
@@ -135,7 +137,7 @@ class StoredSamples:
     def gaps(self, name: Name, start: int, block: Block, kept: Kept | None) -> Array:
         """Return how far consecutive samples are from their stored values; NaN where those are not known.
 
-        Kept values are compared entry by entry, and the others through their witnesses.
+        Kept values are compared entry by entry, and the others through their check values.
         """
         indices = np.arange(start, start + len(block[0][name]))
         gaps = self.relative(name, self.distances(name, block) - self.stored(name, indices))

@@ -31,7 +31,7 @@ class Size(NamedTuple):
     dimension: int
 
 
-class Outline(NamedTuple):
+class LevelSummary(NamedTuple):
     """A level, as one sample shows it on all its ranks together."""
 
     inputs: dict[Hashable, Size]  #: The size of each noise, and of each field that the sample updated.
@@ -48,12 +48,12 @@ def compared_pair(
     """Return sample 0 of a pair of levels, from ``sample(level, index)``, and how they differ. Collective."""
 
     def compare(index: int) -> tuple[Block, Change]:
-        rows, outlines = [], []
+        rows, summaries = [], []
         for number in inputs.draw(level, index):
             before = _squares(levels.contents(number))
             rows.append(sample(number, index))
-            outlines.append(_outline(levels[number], levels.contents(number), before, rows[-1], comm))
-        return tuple(rows), _change(*outlines)
+            summaries.append(_summary(levels[number], levels.contents(number), before, rows[-1], comm))
+        return tuple(rows), _change(*summaries)
 
     first, change = compare(0)
     if change.may_be_scatter:
@@ -74,9 +74,9 @@ def _squares(found: Sequence[Item]) -> dict[int, float]:
     }
 
 
-def _outline(
+def _summary(
     level: BuiltLevel, found: Sequence[Item], before: dict[int, float], rows: Rows, comm: MPI.Comm
-) -> Outline:
+) -> LevelSummary:
     """Describe a level that has just returned ``rows``. ``before`` is its :func:`_squares` from before."""
     noises = list(level.noises.values())
     inputs: list[tuple[Hashable, Size]] = []
@@ -95,7 +95,7 @@ def _outline(
     cells = [sum(column) % 2**64 for column in zip(*hashes)]
     sums = comm.allreduce(np.array([np.square(row).sum() for row in rows.values()]))
     steps = [1 if noise.times is None else len(noise.times) - 1 for noise in noises]
-    return Outline(_summed(inputs, comm), _summed(others, comm), cells, state, sums.tolist(), steps)
+    return LevelSummary(_summed(inputs, comm), _summed(others, comm), cells, state, sums.tolist(), steps)
 
 
 def _size(value: RandomInput | Driven) -> Size:
@@ -124,7 +124,7 @@ def _halvings(fine: dict[Hashable, Size], coarse: dict[Hashable, Size]) -> list[
     return halvings
 
 
-def _change(fine: Outline, coarse: Outline) -> Change:
+def _change(fine: LevelSummary, coarse: LevelSummary) -> Change:
     """Compare two levels. The part that is refined most counts."""
     halvings = _halvings(fine.inputs, coarse.inputs)
     if max(halvings, default=0) < SHORT_STEP:
@@ -138,7 +138,7 @@ def _change(fine: Outline, coarse: Outline) -> Change:
     return Change(in_space, fine.cells == coarse.cells, _largest_difference(fine, coarse), in_time)
 
 
-def _largest_difference(first: Outline, second: Outline) -> float:
+def _largest_difference(first: LevelSummary, second: LevelSummary) -> float:
     """Return the largest relative difference between two samples' quantities, or between their Functions."""
     # A Function far smaller than the others may hold mere rounding, such as a last Newton step.
     floor = 1e-3 * math.sqrt(max(first.state.values(), default=0))
