@@ -86,7 +86,7 @@ def test_a_long_run_is_checked_on_a_small_part(witnessed, path):
         strip(path)
     sampler = Recorded(of(lambda x, l: x > 1.5))
     run(sampler, path, [10**6])
-    assert len(sampler.seen) <= comparison.UNWITNESSED_SAMPLES + 2
+    assert len(sampler.seen) <= comparison.SAMPLES_WITHOUT_CHECK_VALUES + 2
     with pytest.raises(ValueError, match="another"):
         run(lambda x, l: x > 1.4, path, [10**6])
 
