@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from .._backend.cells import cell_nodes
 from ..meshes.restriction import discontinuous
-from ..spde.matern.equation import SPDE
+from ..spde.matern.response import SPDE
 
 #: The weight outside the field's own mesh, if the length may change.
 OUTSIDE = 0.25

@@ -14,12 +14,12 @@ from .._backend.cells import CoordinateWatch
 from .._backend.elements import is_nodal
 from ..collective import free_garbage, require
 from ..linear.inversion.inverse import NoRoom
+from ..linear.powers.diagonal import Nodes, node_variances
 from ..meshes.restriction import restriction
 from ..random.faults import Faults
 from ..spde.matern.check import variance_fault
-from ..spde.matern.equation import SPDE, work_vector
 from ..spde.matern.lengths import check_length, continue_length, resolution_fault
-from ..spde.matern.variance import Nodes, node_variances
+from ..spde.matern.response import SPDE, work_vector
 from .jumps import Jumps, may_jump
 from .parameters import Parameter
 from .scaling import Scaling

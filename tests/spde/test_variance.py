@@ -10,7 +10,7 @@ from matern_helpers import by_position, carved, covariance, from_centre, left_pa
 from firedrake_whitenoise import MaternField, WhiteNoise, pad
 from firedrake_whitenoise.linear import solver as solvers
 from firedrake_whitenoise.linear.inversion import inverse
-from firedrake_whitenoise.spde.matern import variance
+from firedrake_whitenoise.linear.powers import diagonal as variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells of diameter", "ignore:The field's variance")
 

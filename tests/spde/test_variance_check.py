@@ -11,7 +11,7 @@ from matern_helpers import carved, from_centre, nodes
 
 from firedrake_whitenoise import MaternField, WhiteNoise, pad
 from firedrake_whitenoise.linear import solver as solvers
-from firedrake_whitenoise.spde.matern.variance import Nodes
+from firedrake_whitenoise.linear.powers.diagonal import Nodes
 
 
 def P(mesh, degree=1):

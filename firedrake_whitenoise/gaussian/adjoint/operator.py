@@ -16,8 +16,8 @@ from ..._backend.taping.variables import note_data
 from ...linear.scales import largest
 from ...noise.white import WhiteNoise
 from ...random import activity, seeds
-from ...spde.matern.precision import Precision
-from ..data.posterior import Posterior
+from ..posterior import Posterior
+from ..precision import Precision
 from .state import WithParameters
 
 #: Sets the seed of the operator's samples apart from the field's, and from those that anyone spawns.

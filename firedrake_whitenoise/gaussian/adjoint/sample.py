@@ -14,8 +14,8 @@ from ..._backend.tape import record
 from ...collective import free_garbage
 from ...noise.white import WhiteNoise
 from ...spde.matern.derivative import LengthChange, length_gradient
-from ..data.posterior import Posterior
 from ..parameters import is_number
+from ..posterior import Posterior
 from .state import WithParameters
 
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..._backend.tape import Operation
-from ..data.posterior import Posterior
+from ..posterior import Posterior
 
 
 class WithParameters(Operation):

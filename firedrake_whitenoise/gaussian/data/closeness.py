@@ -14,7 +14,7 @@ from mpi4py import MPI
 from scipy import linalg
 
 from ...spde.matern.subgrid import Subgrid
-from .component import Conditioned, Perturbed
+from .conditioning import Conditioned, Perturbed
 from .observations import listed
 
 #: A row is left out if the subgrid variance of its cell is below this fraction of its error's variance.

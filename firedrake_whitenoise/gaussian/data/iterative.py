@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, diags_array
 from ..._backend.numbering import csr_matrix
 from ...linear.krylov import conjugate_gradients
 from ...linear.solver import Solver
-from ...spde.matern.equation import work_vector
+from ...spde.matern.response import work_vector
 from ..prior import Prior
 from .probe import Probe
 

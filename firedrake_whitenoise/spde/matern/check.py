@@ -16,7 +16,7 @@ from firedrake import Function, VectorFunctionSpace
 from mpi4py import MPI
 
 from ...cells.boundary import boundary_nodes
-from .variance import Nodes
+from ...linear.powers.diagonal import Nodes
 
 #: A node is off by about 2 beyond this factor, which leaves room for the error of rough solves.
 FACTOR = 1.98

@@ -14,7 +14,7 @@ from firedrake import Cofunction, Constant, Function, TensorFunctionSpace, TestF
 from ufl.algorithms import expand_derivatives
 
 from ...meshes.restriction import discontinuous
-from .equation import SPDE
+from .response import SPDE
 
 
 class LengthChange:

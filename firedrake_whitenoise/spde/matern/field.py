@@ -21,14 +21,14 @@ from ..._backend.taping.variables import note_data
 from ...arguments import flag, positive_number
 from ...gaussian.adjoint.sample import record_sample
 from ...gaussian.data.observations import Observations
-from ...gaussian.data.posterior import Posterior
 from ...gaussian.influence import cell_influence
 from ...gaussian.parameters import Parameter
+from ...gaussian.posterior import Posterior
 from ...gaussian.prior import Prior
 from ...meshes.restriction import contains, element_on, same_element
 from ...noise.white import WhiteNoise
 from ...random.activity import note_step, note_update
-from .equation import SPDE, WALLS
+from .response import SPDE, WALLS
 
 MAX_NU = 100
 

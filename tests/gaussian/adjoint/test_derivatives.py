@@ -8,7 +8,7 @@ from helpers import distorted, gathered
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
 from firedrake_whitenoise import MaternField, Observations, SupermeshProjector, WhiteNoise, pad
-from firedrake_whitenoise.gaussian.data import posterior
+from firedrake_whitenoise.gaussian import posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
 everywhere = pytest.mark.parallel([1, 2])

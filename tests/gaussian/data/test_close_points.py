@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from firedrake_whitenoise import MLMC, MaternField, MLMCWarning, Observations, WhiteNoise, matern_covariance
-from firedrake_whitenoise.gaussian.data import posterior
+from firedrake_whitenoise.gaussian import posterior
 
 pytestmark = pytest.mark.filterwarnings("error:The observations")
 

@@ -7,7 +7,9 @@ from helpers import distorted, gathered, moved, noise_factor
 from scipy import optimize, stats
 
 from firedrake_whitenoise import MaternField, Observations, WhiteNoise, matern_covariance, pad
-from firedrake_whitenoise.gaussian.data import component, dense, posterior
+from firedrake_whitenoise.gaussian import posterior
+from firedrake_whitenoise.gaussian.data import conditioning as component
+from firedrake_whitenoise.gaussian.data import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter|closer together):UserWarning")
 

@@ -12,7 +12,8 @@ from helpers import gathered, noise_factor
 from pyadjoint import set_working_tape
 
 from firedrake_whitenoise import MaternField, Observations
-from firedrake_whitenoise.gaussian.data import dense, posterior
+from firedrake_whitenoise.gaussian import posterior
+from firedrake_whitenoise.gaussian.data import dense
 
 pytestmark = pytest.mark.filterwarnings("error:The observations")
 

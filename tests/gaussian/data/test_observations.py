@@ -9,7 +9,7 @@ from firedrake import *
 from helpers import gathered
 
 from firedrake_whitenoise import MLMC, MaternField, MLMCWarning, Observations, WhiteNoise
-from firedrake_whitenoise.gaussian.data import posterior
+from firedrake_whitenoise.gaussian import posterior
 
 POINTS, VALUES = [[0.2, 0.3], [0.9, 1], [0.6, 0.1]], [1, -2, 0.5]
 CLUSTER = 0.3 + 0.04 * np.array([[0, 0.1], [1, 0.2], [0.4, 0.3], [1.3, 1.2], [0.9, 0.7]]) + [0.02, 0]

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..._backend.numbering import csr_matrix, csr_rows
 from ...collective import free_garbage
-from ...spde.matern.variance import Nodes
+from ...linear.powers.diagonal import Nodes
 from ..prior import Prior
 from .dense import Columns, Dense
 from .iterative import Iterative

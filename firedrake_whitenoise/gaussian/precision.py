@@ -11,11 +11,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from ...collective import require
-from ...gaussian.prior import Prior
-from ...linear.krylov import conjugate_gradients
-from ...linear.solver import Solver
-from .rational import Power
+from ..collective import require
+from ..linear.krylov import conjugate_gradients
+from ..linear.powers.rational import Power
+from ..linear.solver import Solver
+from .prior import Prior
 
 RTOL, MOST_ITERATIONS = 1e-10, 20_000
 

@@ -20,11 +20,11 @@ from ..._backend.elements import discontinuous
 from ..._backend.matrices.matrix import assembled
 from ..._backend.numbering import owned_nodes
 from ...cells.boundary import boundary_nodes, whole_boundary
+from ...linear.powers.rational import Power, approximate_power
 from ...linear.solver import Solver
 from ...linear.spectrum import upper_bound
 from ...noise.white import WhiteNoise
 from ...random import activity
-from .rational import Power, approximate_power
 
 WALLS = ("robin", "neumann", "dirichlet")
 

@@ -17,9 +17,9 @@ from scipy.sparse import csr_array
 
 from ..._backend.numbering import csr_matrix, csr_rows
 from ...collective import free_garbage, warn
-from ...linear.inversion.inverse import SelectedInverse
-from ...linear.spectrum import lower_bound
-from .equation import SPDE
+from ...spde.matern.response import SPDE
+from ..inversion.inverse import SelectedInverse
+from ..spectrum import lower_bound
 from .rational import Power
 from .resolvents import Fractions, Spectrum, central_difference, fit_square
 

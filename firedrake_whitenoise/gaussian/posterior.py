@@ -9,15 +9,15 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ...collective import together
-from ...noise.white import WhiteNoise
-from ...spde.matern.subgrid import Subgrid
-from ..prior import Prior
-from .closeness import Harm, harm_of_close_points
-from .component import Conditioned, DenselyPerturbed, Perturbed, variance_given
-from .dense import Columns
-from .observations import Observations, listed
-from .probe import check_same_on_all_ranks, probe_of
+from ..collective import together
+from ..noise.white import WhiteNoise
+from ..spde.matern.subgrid import Subgrid
+from .data.closeness import Harm, harm_of_close_points
+from .data.conditioning import Conditioned, DenselyPerturbed, Perturbed, variance_given
+from .data.dense import Columns
+from .data.observations import Observations, listed
+from .data.probe import check_same_on_all_ranks, probe_of
+from .prior import Prior
 
 #: More noisy observations than this are solved for iteratively. It must not depend on the mesh, since the
 #: two ways take the same noise to different samples.
