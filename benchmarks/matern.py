@@ -32,7 +32,7 @@ def measure(V):
         set_ups.append(time.perf_counter() - start)
     # The two take turns, so that other load on the machine falls on both.
     rounds = [[best_time(field.sample, repeats=1) for field in fields] for _ in range(2)]
-    return fields[0]._prior.spde.solvers[None].method, set_ups, map(min, zip(*rounds))
+    return fields[0]._prior.response.matrices.solvers[None].method, set_ups, map(min, zip(*rounds))
 
 
 def solvers(dim, sizes):

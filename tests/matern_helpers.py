@@ -11,7 +11,7 @@ from helpers import gathered, noise_factor
 from scipy.spatial.distance import cdist
 
 from firedrake_whitenoise import matern_covariance
-from firedrake_whitenoise.spde.matern.response import robin_coefficient
+from firedrake_whitenoise.spde.matern.equation import robin_coefficient
 
 
 def covariance(field):

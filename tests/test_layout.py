@@ -34,7 +34,6 @@ def imports(path):
 
 
 def depth(name):
-    name = re.sub("^gaussian", "spde", name)
     (place,) = (number for number, place in enumerate(PLACES) if f"{name}.".startswith(f"{place}."))
     return place
 

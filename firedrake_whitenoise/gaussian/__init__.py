@@ -1,1 +1,4 @@
-"""A field's distribution before any data: its parameters, its covariance and the inverse of that."""
+"""What holds for any linear map of white noise: scaling, variance, conditioning, covariance, derivatives.
+
+All that this package knows of an equation is in ``response.py``.
+"""

@@ -1,23 +1,31 @@
-"""A field given its observations, if it has any."""
+"""The law of a field given its observations."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..collective import together
+from ..linear.krylov import Map
 from ..noise.white import WhiteNoise
-from ..spde.matern.subgrid import Subgrid
-from .data.closeness import Harm, harm_of_close_points
-from .data.conditioning import Conditioned, DenselyPerturbed, Perturbed, variance_given
-from .data.dense import Columns
+from .data.closeness import Distortion, Subgrid, distortion_by_close_points
+from .data.conditioning import (
+    Conditioning,
+    DenseConditioning,
+    DensePerturbation,
+    IterativeConditioning,
+    variance_given,
+)
+from .data.dense import CrossCovariance
 from .data.observations import Observations, listed
-from .data.probe import check_same_on_all_ranks, probe_of
+from .data.probe import ObservationOperator, Places, check_same_on_all_ranks, observation_operator
 from .prior import Prior
+from .response import Source
+from .scaling import Factor
 
 #: More noisy observations than this are solved for iteratively. It must not depend on the mesh, since the
 #: two ways take the same noise to different samples.
@@ -43,38 +51,43 @@ RANDOM_MEAN = (
 )
 
 
+#: Makes the model of the variation within the cells, for a version of the prior.
+SubgridFactory = Callable[[Prior, ObservationOperator, Places], Subgrid]
+
+
 class _Kriging(NamedTuple):
-    mean: Any
+    means: list[Factor]  #: Those of the prior, from which it was computed.
     values: np.ndarray
 
 
 class Posterior:
-    """The posterior, or the prior if there are no data. Call ``prior.refresh()`` before any method.
+    """A prior, conditioned on data y = H u + errors. Call ``prior.refresh()`` before any method.
 
     Every call is collective.
     """
 
-    def __init__(self, prior: Prior, observations: Observations | None) -> None:
-        if observations is not None:
-            with together(prior.comm):
-                observations = observations.checked_copy()
-        self.prior, self.observations = prior, observations
-        self._is_perturbed = False
-        self._given: dict[int, tuple[Any, Any, Conditioned | Perturbed]] = {}
-        self._shared: tuple[Any, Columns] | None = None
+    def __init__(self, prior: Prior, observations: Observations, subgrid: SubgridFactory) -> None:
+        with together(prior.comm):
+            observations = observations.checked_copy()
+        self.prior, self._observations = prior, observations
+        self._counts_subgrid, self._new_subgrid = observations.subgrid, subgrid
+        # Each of these caches holds what it was computed from, and then the result.
+        self._conditionings: dict[int, tuple[object, list[Factor], Conditioning]] = {}
+        self._shared: tuple[object, CrossCovariance] | None = None
+        self._subgrid: tuple[object, Subgrid] | None = None
         self._kriging: dict[int, _Kriging] = {}
-        self._subgrid: Subgrid | None = None
         self._last_means: object = None
         self._changes = 0
-        self._harms: dict[int, Harm] = {}
+        self._distortions: dict[int, Distortion] = {}
         #: What the data are written in.
-        self.constants = [] if observations is None else observations.constants
-        if observations is not None:
-            self._use(observations)
-            with stop_annotating():
-                self._probe, self._places = probe_of(observations, prior.space, prior.shape)
-            if prior.mean.random:
-                prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
+        self.constants = observations.constants
+        #: The Functions and Constants that the law depends on.
+        self.terminals = list(dict.fromkeys(prior.terminals + self.constants))
+        self._use(observations)
+        with stop_annotating():
+            self._H, self._places = observation_operator(observations, prior.space, prior.shape)
+        if prior.mean.random:
+            prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
 
     def _use(self, observations: Observations) -> None:
         check_same_on_all_ranks(observations, self.prior.comm)
@@ -82,90 +95,88 @@ class Posterior:
         self._values, self._errors = (
             x.reshape(count, -1).T for x in (observations.values, observations.error)
         )
-        self._is_perturbed = count > MOST_DENSE and bool(self._errors.all())
-        self._given.clear()
+        self._draws_errors = count > MOST_DENSE and bool(self._errors.all())
+        self._conditionings.clear()
 
     def _follow(self) -> None:
         """Take up any change of the Constants in the data."""
-        if self.observations is not None and self.constants:
+        if self.constants:
             with together(self.prior.comm):
-                changed = self.observations.error is not self._seen
+                changed = self._observations.error is not self._seen
             if self.prior.comm.allreduce(changed, op=MPI.LOR):
-                self._use(self.observations)
+                self._use(self._observations)
 
     @property
-    def is_perturbed(self) -> bool:
+    def draws_errors(self) -> bool:
         """Whether a sample draws the data's errors too."""
         self._follow()
-        return self._is_perturbed
+        return self._draws_errors
 
-    @property
-    def _counts_subgrid(self) -> bool:
-        return self.observations is not None and self.observations.subgrid
-
-    def given(self, component: int) -> Conditioned | Perturbed:
-        """Return the conditioning of a component, for the present length, std and errors."""
+    def conditioning(self, copy: int) -> Conditioning:
+        """Return the conditioning of a copy, for the present response, std and errors."""
         self._follow()
-        prior, known = self.prior, self._given.get(component)
-        if known is None or known[0] is not prior.stamp or known[1] is not prior.scaling.stds:
-            self._given.pop(component, None)
-            self._kriging.pop(component, None)
-            self._harms.pop(component, None)
-            self._given[component] = known = prior.stamp, prior.scaling.stds, self._condition(component)
+        prior, known = self.prior, self._conditionings.get(copy)
+        if known is None or known[0] is not prior.version or known[1] is not prior.scaling.stds:
+            self._conditionings.pop(copy, None)
+            self._kriging.pop(copy, None)
+            self._distortions.pop(copy, None)
+            self._conditionings[copy] = known = prior.version, prior.scaling.stds, self._condition(copy)
         return known[2]
 
-    def _condition(self, component: int) -> Conditioned | Perturbed:
-        prior, probe, errors = self.prior, self._probe, self._errors[component]
-        std, factor = prior.scaling.stds[component], prior.scaling.factors[component]
-        if self._is_perturbed:
+    def _condition(self, copy: int) -> Conditioning:
+        prior, H, errors = self.prior, self._H, self._errors[copy]
+        std, factor = prior.scaling.stds[copy], prior.scaling.factors[copy]
+        if self._draws_errors:
             if self._counts_subgrid:  # Without a dense matrix, the remainders count as independent.
-                errors = np.hypot(errors, self._stds(component) * np.sqrt(self._remainders().variances))
-            if prior.comm.bcast((errors >= LEAST_ITERATED * self._stds(component)).all()):
-                return Perturbed(prior, probe, errors, factor)
+                errors = np.hypot(errors, self._stds(copy) * np.sqrt(self._remainders().variances))
+            if prior.comm.bcast((errors >= LEAST_ITERATED * self._stds(copy)).all()):
+                return IterativeConditioning(prior, H, errors, factor)
         if not isinstance(std, float):
-            columns, scale = Columns(prior, probe, factor), 1.0
+            columns, scale = CrossCovariance(prior, H, factor), 1.0
         else:
-            if self._shared is None or self._shared[0] is not prior.stamp:  # A uniform std only scales these.
-                self._shared = prior.stamp, Columns(prior, probe, prior.scaling.correction)
+            if (
+                self._shared is None or self._shared[0] is not prior.version
+            ):  # A uniform std only scales these.
+                self._shared = prior.version, CrossCovariance(prior, H, prior.scaling.correction)
             columns, scale = self._shared[1], std**2
-        if self._is_perturbed:
-            return DenselyPerturbed(prior, probe, errors, columns, scale)
+        if self._draws_errors:
+            return DensePerturbation(prior, H, errors, columns, scale)
         if not self._counts_subgrid:
-            return Conditioned(prior, probe, errors, columns, scale)
-        stds = self._stds(component)
-        return Conditioned(
-            prior, probe, errors, columns, scale, np.outer(stds, stds) * self._remainders().matrix
+            return DenseConditioning(prior, H, errors, columns, scale)
+        stds = self._stds(copy)
+        return DenseConditioning(
+            prior, H, errors, columns, scale, np.outer(stds, stds) * self._remainders().matrix
         )
 
-    def _stds(self, component: int) -> np.ndarray:
+    def _stds(self, copy: int) -> np.ndarray:
         """Return the prior's std at the points."""
-        std = self.prior.scaling.stds[component]
-        return np.full(self._probe.count, std) if isinstance(std, float) else abs(self._probe.read(std))
+        std = self.prior.scaling.stds[copy]
+        return np.full(self._H.count, std) if isinstance(std, float) else abs(self._H.read(std))
 
     def _remainders(self) -> Subgrid:
-        if self._subgrid is None or self._subgrid.stamp is not self.prior.stamp:
+        if self._subgrid is None or self._subgrid[0] is not self.prior.version:
             with stop_annotating():
-                self._subgrid = Subgrid(self.prior, self._probe, self._places)
-        return self._subgrid
+                self._subgrid = self.prior.version, self._new_subgrid(self.prior, self._H, self._places)
+        return self._subgrid[1]
 
-    def _check_closeness(self, component: int, residual: np.ndarray, *, of_likelihood: bool) -> None:
+    def _check_closeness(self, copy: int, residual: np.ndarray, *, of_likelihood: bool) -> None:
         """Check each new conditioning once, until points are found that the mesh does not resolve."""
         prior = self.prior
         if "close" in prior.faults or "unmet" in prior.faults:
             return
-        if self._counts_subgrid or not len(self._probe.crowded):
+        if self._counts_subgrid or not len(self._H.crowded):
             return
-        given = self.given(component)
-        if (harm := self._harms.get(component)) is None:
-            harm = harm_of_close_points(
-                given, self._remainders(), self._stds(component), residual, prior.comm
+        given = self.conditioning(copy)
+        if (distortion := self._distortions.get(copy)) is None:
+            distortion = distortion_by_close_points(
+                given, self._remainders(), self._stds(copy), residual, prior.comm
             )
-            self._harms[component] = harm
-        if harm.moves_mean or of_likelihood:
-            # Finer levels remove the bias of a severe harm, but not its variance.
-            prior.faults.report({"close": harm.text}, on_any_mesh=harm.is_severe)
+            self._distortions[copy] = distortion
+        if distortion.moves_mean or of_likelihood:
+            # Finer levels remove the bias of a severe distortion, but not its variance.
+            prior.faults.report({"close": distortion.text}, on_any_mesh=distortion.is_severe)
 
-    def watch_mean(self) -> None:
+    def count_update(self) -> None:
         """Count the updates in a row that have had a new mean."""
         means = self.prior.scaling.means
         self._changes, self._last_means = 0 if means is self._last_means else self._changes + 1, means
@@ -174,69 +185,61 @@ class Posterior:
         """Notice a plain Function or Constant in the mean that a model has filled at random."""
         return RANDOM_MEAN if min(self._changes, count) > CHANGES else ""
 
-    def perturbations(self, noise: WhiteNoise) -> list[np.ndarray] | None:
+    def error_normals(self, noise: WhiteNoise) -> np.ndarray | None:
         """Return the normals for the data's errors that go with this realisation, if any are needed."""
-        if not self.is_perturbed:
+        if not self.draws_errors:
             return None
         if noise.index is None:
             raise NotImplementedError(
                 f"With more than {MOST_DENSE:,} observations a sample draws their errors too, so it cannot "
                 "follow set_normals. Use sample(), or expectation() for the mean."
             )
-        return [noise.auxiliary_normals(self._probe.count, k) for k in range(len(self._values))]
+        return np.array([noise.auxiliary_normals(self._H.count, k) for k in range(len(self._values))])
 
     def fill(
         self,
         out: np.ndarray,
-        load: np.ndarray | None,
-        extra: list[np.ndarray] | None,
+        source: Source | None,
+        errors: np.ndarray | None = None,
         dt: float | None = None,
         *,
         centred: bool = False,
     ) -> None:
-        """Write the sample for a load and its `perturbations`, less the mean if ``centred``.
+        """As `Prior.fill`. ``errors`` are the `error_normals` of the noise."""
+        means = [0 if centred else self._expectation(copy) for copy in range(len(self._values))]
+        self.prior.fill(out, source, centred=True)
+        for copy, (column, mean) in enumerate(zip(out.T, means)):
+            if source is not None:
+                self.condition(copy, column, errors)
+            column += mean
 
-        Without a load, write the mean.
-        """
-        prior = self.prior
-        for component, (factor, mean) in enumerate(zip(prior.scaling.factors, prior.scaling.means)):
-            column = out[:, component]
-            if centred:
-                mean = 0
-            elif self.observations is not None:
-                mean = self._expectation(component)
-            if load is None:
-                column[:] = 0
-            else:
-                np.multiply(prior.read(*prior.spde.solve(load[:, component])), factor, out=column)
-                if self.observations is not None:
-                    self.contract(component, column, extra[component] if extra else 0)
-            column += mean if dt is None else mean * dt
-
-    def contract(self, component: int, field: np.ndarray, normals: Any = 0) -> None:
+    def condition(self, copy: int, field: np.ndarray, errors: np.ndarray | None = None) -> None:
         """Turn a prior sample of mean zero into one of the posterior, in place."""
-        given = self.given(component)
-        field -= given.times(given.gain(self._probe.read(field) + given.errors * normals))
-        given.polish(field, 0)
+        given = self.conditioning(copy)
+        field -= given.times(given.gain(self._readings(copy, field, errors)))
+        given.enforce_exact(field, 0)
 
-    def _residual(self, component: int) -> np.ndarray:
-        mean = np.broadcast_to(self.prior.scaling.means[component], self.prior.nodes)
-        return self._values[component] - self._probe.read(mean)
+    def _readings(self, copy: int, field: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
+        return self._H.read(field) + (0 if errors is None else self.conditioning(copy).errors * errors[copy])
 
-    def _expectation(self, component: int) -> np.ndarray:
-        given, means = self.given(component), self.prior.scaling.means
-        known = self._kriging.get(component)
-        if known is None or known.mean is not means:
-            residual = self._residual(component)
+    def _residual(self, copy: int) -> np.ndarray:
+        mean = np.broadcast_to(self.prior.scaling.means[copy], self.prior.size)
+        return self._values[copy] - self._H.read(mean)
+
+    def _expectation(self, copy: int) -> np.ndarray:
+        given, means = self.conditioning(copy), self.prior.scaling.means
+        known = self._kriging.get(copy)
+        if known is None or known.means is not means:
+            residual = self._residual(copy)
             change = given.times(given.solve(residual))
-            if isinstance(given, Conditioned):
-                self._check_met(given, given.polish(change, residual), component)
-            self._check_closeness(component, residual, of_likelihood=False)
-            self._kriging[component] = known = _Kriging(means, means[component] + change)
+            if isinstance(given, DenseConditioning):
+                self._check_met(given, given.enforce_exact(change, residual), copy)
+            self._check_closeness(copy, residual, of_likelihood=False)
+            self._kriging[copy] = known = _Kriging(means, means[copy] + change)
         return known.values
 
-    def _check_met(self, given: Conditioned, misses: np.ndarray, component: int) -> None:
-        allowed = MISSED * given.dense.scales + 1e-13 * abs(self._values[component])
+    def _check_met(self, given: DenseConditioning, misses: np.ndarray, copy: int) -> None:
+        allowed = MISSED * given.dense.scales + 1e-13 * abs(self._values[copy])
         rows = self.prior.comm.bcast(np.flatnonzero(abs(misses) > allowed))
         if not len(rows):
             return
@@ -254,41 +257,34 @@ class Posterior:
 
     def log_likelihood(self) -> float:
         """Return the logarithm of the data's density."""
-        if self._counts_subgrid and self.is_perturbed:
+        if self._counts_subgrid and self.draws_errors:
             raise NotImplementedError(
                 f"With subgrid=True, log_likelihood() needs at most {MOST_DENSE:,} observations, and these "
-                f"are {self._probe.count:,}. Fit the parameters to some of them."
+                f"are {self._H.count:,}. Fit the parameters to some of them."
             )
         total = 0.0
-        for component in range(len(self._values)):
-            given, residual = self.given(component), self._residual(component)
-            if isinstance(given, Conditioned):
-                self._check_met(given, given.dense.unmet(residual), component)
-            self._check_closeness(component, residual, of_likelihood=True)
+        for copy in range(len(self._values)):
+            given, residual = self.conditioning(copy), self._residual(copy)
+            if isinstance(given, DenseConditioning):
+                self._check_met(given, given.dense.unmet(residual), copy)
+            self._check_closeness(copy, residual, of_likelihood=True)
             total -= (given.log_determinant() + given.misfit(residual)) / 2
         return float(self.prior.comm.bcast(total))
 
-    def variance(self, component: int) -> np.ndarray:
-        """Return the variance of a component at the nodes."""
-        factor = self.prior.scaling.factors[component]
-        if self.observations is None:
-            return factor**2 * self.prior.unit_variance()
-        return variance_given(self.given(component), self.prior, factor)
+    def variance(self, copy: int) -> np.ndarray:
+        """Return the variance of a copy at the nodes."""
+        return variance_given(self.conditioning(copy), self.prior, self.prior.scaling.factors[copy])
 
-    def covary(self, component: int, dual: np.ndarray) -> np.ndarray:
-        """Return a component's covariance times an array."""
-        return self.shift(component, self.prior.covary(dual, self.prior.scaling.factors[component]))
+    def covary(self, copy: int, dual: np.ndarray) -> np.ndarray:
+        """Return a copy's covariance times an array."""
+        return self.shift(copy, self.prior.covary(copy, dual))
 
-    def shift(self, component: int, change: np.ndarray) -> np.ndarray:
+    def shift(self, copy: int, change: np.ndarray) -> np.ndarray:
         """Return (1 − C Hᵀ S⁻¹ H) times an array: how the posterior follows a change of the prior's mean."""
-        if self.observations is None:
-            return change
-        given = self.given(component)
-        return change - given.times(given.solve(self._probe.read(change)))
+        given = self.conditioning(copy)
+        return change - given.times(given.solve(self._H.read(change)))
 
-    def change(
-        self, component: int, sample: np.ndarray, normals: Any, covary: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
+    def change(self, copy: int, sample: np.ndarray, errors: np.ndarray | None, covary: Map) -> np.ndarray:
         """Return how the posterior's sample follows a change of C, if the prior's ``sample`` stays.
 
         ``covary`` applies that change to an array.
@@ -298,36 +294,36 @@ class Posterior:
                 "The adjoint cannot differentiate a field with respect to length or std if its observations "
                 "have subgrid=True. Use finite differences, or leave that out and give larger errors."
             )
-        given, probe = self.given(component), self._probe
-        kriging = given.solve(self._residual(component))
-        readings = probe.read(sample) + given.errors * normals
-        direct = covary(probe.spread(kriging - given.gain(readings)))
-        if not (type(given) is Conditioned and given.errors.any() and readings.any()):
-            return self.shift(component, direct)  # G is S⁻¹, or acts on nothing.
-        of_data = np.array([probe.read(covary(probe.spread(unit))) for unit in np.eye(probe.count)])
+        given, H = self.conditioning(copy), self._H
+        kriging = given.solve(self._residual(copy))
+        readings = self._readings(copy, sample, errors)
+        direct = covary(H.spread(kriging - given.gain(readings)))
+        if not (type(given) is DenseConditioning and given.errors.any() and readings.any()):
+            return self.shift(copy, direct)  # G is S⁻¹, or acts on nothing.
+        of_data = np.array([H.read(covary(H.spread(unit))) for unit in np.eye(H.count)])
         return direct - given.times(
             given.solve(of_data @ kriging) + given.dense.gain_change(of_data, readings)
         )
 
-    def pulled_back(self, component: int, dual: np.ndarray, *, of_mean: bool) -> np.ndarray:
-        """Return the transpose of `shift`, or else of `contract`, times an array."""
-        if self.observations is None:
-            return dual
-        given = self.given(component)
-        readings = self._probe.read(self.prior.covary(dual, self.prior.scaling.factors[component]))
-        return dual - self._probe.spread(given.solve(readings) if of_mean else given.gain(readings, True))
+    def pulled_back(self, copy: int, dual: np.ndarray, *, of_mean: bool) -> np.ndarray:
+        """Return the transpose of `shift`, or else of `condition`, times an array."""
+        given = self.conditioning(copy)
+        readings = self._H.read(self.prior.covary(copy, dual))
+        return dual - self._H.spread(given.solve(readings) if of_mean else given.gain(readings, True))
 
-    def information(self, component: int, values: np.ndarray) -> Any:
+    def information(self, copy: int, values: np.ndarray) -> np.ndarray:
         """Return Hᵀ R⁻¹ H times an array, which the data add to the inverse of the covariance."""
-        if self.observations is None:
-            return 0
         self._follow()
-        if not self._errors[component].all():
+        if not self._errors[copy].all():
             raise ValueError(
                 "With exact observations the covariance has no inverse. Give them an error above 0, or use "
                 "the covariance of a field without observations."
             )
-        readings = self._probe.read(values)
+        readings = self._H.read(values)
         if self._counts_subgrid:
-            return self._probe.spread(self.given(component).weigh(readings))
-        return self._probe.spread(readings / self._errors[component] ** 2)
+            return self._H.spread(self.conditioning(copy).weigh(readings))
+        return self._H.spread(readings / self._errors[copy] ** 2)
+
+
+#: Both have `terminals`, `error_normals`, `fill`, `variance` and `covary`.
+Law = Prior | Posterior

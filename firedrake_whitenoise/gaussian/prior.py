@@ -1,156 +1,228 @@
-"""The field before any data: its SPDE and its scaling, kept up to date with its parameters."""
+"""The law of a field before any data: a response and a scaling, kept up to date with their parameters."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+import time
+from collections.abc import Callable
 
 import numpy as np
-from firedrake import FunctionSpace, TrialFunction, assemble, interpolate
+from firedrake import Cofunction, Function
+from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
-from ufl.domain import extract_unique_domain
+from ufl.classes import Expr
 
 from .._backend.cells import CoordinateWatch
-from .._backend.elements import is_nodal
-from ..collective import free_garbage, require
+from .._backend.numbering import owned_nodes
+from ..collective import free_garbage, require, warn
 from ..linear.inversion.inverse import NoRoom
-from ..linear.powers.diagonal import Nodes, node_variances
+from ..linear.vectors import Product
 from ..meshes.restriction import restriction
+from ..noise.white import WhiteNoise
 from ..random.faults import Faults
-from ..spde.matern.check import variance_fault
-from ..spde.matern.lengths import check_length, continue_length, resolution_fault
-from ..spde.matern.response import SPDE, work_vector
 from .jumps import Jumps, may_jump
-from .parameters import Parameter
-from .scaling import Scaling
+from .parameters import Parameter, Value
+from .response import Response, Source
+from .scaling import Factor, Scaling
 
 #: A random mean changes in every sample, so only this many of its values are checked for jumps.
 RANDOM_MEANS = 8
+#: A variance that takes a solve for each dof is announced if it will take longer than this.
+SLOW_SECONDS = 10
 
 
 class Prior:
-    """Each component is ``mean + D R F b``, for the load b of the noise. Every method is collective.
+    """Each independent copy of a field is ``mean + D R F b``, for the load b. Every method is collective.
 
-    F is the SPDE's response, R the ``restriction`` from the noise's mesh, and D the diagonal of the
-    ``scaling``. Arrays have this rank's nodes of the scalar ``space``.
+    F is the ``response``, R the ``restriction`` from the response's mesh if that is not the field's, and D
+    the diagonal of the ``scaling``. Arrays hold this rank's dofs of one copy, which is in ``space``.
+    Call `refresh` before any other method.
+
+    Parameters
+    ----------
+    exact_variance
+        Whether D also makes the variance of R F b equal to 1.
+    precise
+        Whether the variance must be more accurate than to 1e-3.
+    check
+        Returns the texts of warnings about each new F, by their kind.
 
     Attributes
     ----------
-    stamp : object
-        Replaced whenever the SPDE changes.
+    version : object
+        Replaced whenever F changes.
     faults : Faults
         What is wrong with the field.
     """
 
     def __init__(
         self,
-        space: Any,
+        space: WithGeometry,
         shape: tuple[int, ...],
-        spde: SPDE,
-        parameters: tuple[Parameter, Parameter, Parameter],
+        response: Response,
+        std: Parameter,
+        mean: Parameter,
         *,
-        exact: bool,
-        check: bool,
-        fine: bool,
+        exact_variance: bool,
+        precise: bool,
+        check: Callable[[Prior], dict[str, str]] | None,
     ) -> None:
-        self.space, self.shape, self.spde, self.comm = space, shape, spde, space.comm
-        self.length, self.std, self.mean = self.parameters = parameters
-        self.exact, self._check, self._fine = exact, check and not exact, fine
-        self.meshes = list(dict.fromkeys([space.mesh(), spde.space.mesh()]))
+        self.space, self.shape, self.response, self.std, self.mean = space, shape, response, std, mean
+        self.is_rescaled, self._precise, self._check = exact_variance, precise, check
+        self.comm, self.size = space.comm, owned_nodes(space)
+        #: The global number of this rank's first dof.
+        self.start = self.comm.scan(self.size) - self.size
+        read = (x for each in (response.dependencies, std, mean) for x in (*each.functions, *each.constants))
+        #: The Functions and Constants that the law depends on.
+        self.terminals = list(dict.fromkeys(read))
+        self.meshes = list(dict.fromkeys([space.mesh(), response.space.mesh()]))
         self._watches = list(map(CoordinateWatch, self.meshes))
         with stop_annotating():
             self.restriction = restriction(self.meshes[1], space) if len(self.meshes) > 1 else None
-        self.scaling = Scaling(space, shape, spde.space, self.restriction)
-        self._inner, self._inner_values = work_vector(space)
-        self._outer, self._outer_values = work_vector(spde.space)
-        self.nodes = len(self._inner_values)
-        self.faults, self.stamp = Faults(space.dim() * math.prod(shape)), object()
+        self._restrict = None if self.restriction is None else Product(self.restriction)
+        self.scaling = Scaling(space, shape, response.space, self.restriction)
+        self.faults, self.version = Faults(space.dim() * math.prod(shape) // space.value_size), object()
         self._jumps: Jumps | None = None
         self._jump_checks = 0.0
-        if not self.mean.is_uniform and may_jump(self.mean.value):
-            self._jump_checks = RANDOM_MEANS if self.mean.random else math.inf
+        if not mean.is_uniform and isinstance(mean.value, Expr) and may_jump(mean.value):
+            self._jump_checks = RANDOM_MEANS if mean.random else math.inf
         self._unit_variance: np.ndarray | None = None
 
-    def refresh(self, top: float | None = None) -> None:
-        """Follow the parameters. ``top`` asks for the rational approximation that an earlier sample had."""
+    def refresh(self, approximation: float | None = None) -> None:
+        """Follow the parameters. A replay asks for the ``approximation`` of F that its sample had."""
         for watch in self._watches:
             watch.check()
-        if self.std.refresh(self.scaling.set_std) | self.mean.refresh(self._use_mean) and self._jumps:
+        if self.std.follow(self.scaling.set_std) | self.mean.follow(self._use_mean) and self._jumps:
             self.faults.report({"jumps": self._jumps.fault(self.scaling.stds)})
-        if not self.spde.prefer(top):
-            self.length.forget()
-        self.length.refresh(self._use_length)
+        if self.response.refresh(approximation):
+            self._unit_variance, self.version = None, object()
+            try:
+                with stop_annotating():
+                    self._use_response()
+            except BaseException:
+                self.response.dependencies.forget()
+                raise
+            free_garbage(self.comm)
 
-    def read(self, solution: Any, values: np.ndarray) -> np.ndarray:
-        """Return R times a Vec that has these values. The array may be reused."""
-        if self.restriction is None:
-            return values
-        self.restriction.mult(solution, self._inner)
-        return self._inner_values
+    def columns(self, function: Function | Cofunction) -> np.ndarray:
+        """Return the writable values of a Function in the field's space, with a column for each copy."""
+        return function.dat.data.reshape(-1, len(self.scaling.factors))
 
-    def spread(self, dual: np.ndarray) -> np.ndarray:
+    def restrict(self, values: np.ndarray) -> np.ndarray:
+        """Return R times an array. The result may be reused."""
+        return values if self._restrict is None else self._restrict(values)
+
+    def extend(self, dual: np.ndarray) -> np.ndarray:
         """Return Rᵀ times an array. The result may be reused."""
-        if self.restriction is None:
-            return dual
-        self._inner_values[:] = dual
-        self._inner.stateIncrease()
-        self.restriction.multTranspose(self._inner, self._outer)
-        return self._outer_values
+        return dual if self._restrict is None else self._restrict.transposed(dual)
 
-    def covary(self, dual: np.ndarray, factor: Any) -> np.ndarray:
-        """Return the covariance times an array, for a component with this factor of the scaling."""
-        return factor * self.read(*self.spde.covary(self.spread(factor * dual)))
+    def without_fixed(self, values: Factor) -> np.ndarray:
+        """Return a copy of values on the response's space, with zeros where its result always has them."""
+        result = np.full(owned_nodes(self.response.space), values)
+        result[self.response.fixed] = 0
+        return result
 
-    def _use_mean(self, mean: Any) -> None:
-        self.scaling.set_mean(mean)
-        self._jumps = None
-        if self._jump_checks > 0 and not self.faults.has_warned("jumps"):
-            self._jump_checks -= 1
-            self._jumps = Jumps(mean, self.scaling, self.comm)
+    def unit_sample(self, source: Source, copy: int) -> np.ndarray:
+        """Return R F b. The result may be reused."""
+        return self.restrict(self.response.apply(self.response.load.columns(source)[:, copy]))
 
-    def _use_length(self, length: Any) -> None:
-        check_length(length, self.comm)
-        faults = {"cells": resolution_fault(length, self.space.mesh())}
-        outer = self.meshes[-1]
-        if not isinstance(length, np.ndarray) and extract_unique_domain(length) is not outer:
-            length = continue_length(length, outer)
-        self._unit_variance, self.stamp = None, object()
-        self.spde.set_length(length)
-        if self.exact:
-            self._rescale()
-        elif self._check and not self.faults.has_warned("variance"):
-            faults["variance"] = self._variance_fault()
-        self.faults.report(faults)
+    def error_normals(self, noise: WhiteNoise) -> np.ndarray | None:
+        """Return None, as a prior has no data whose errors a sample would draw."""
+        return None
+
+    def fill(
+        self,
+        out: np.ndarray,
+        source: Source | None,
+        errors: np.ndarray | None = None,
+        dt: float | None = None,
+        *,
+        centred: bool = False,
+    ) -> None:
+        """Write the sample for a noise, less the mean if ``centred``. Without a noise, write the mean."""
+        load = None if source is None else self.response.load.columns(source)
+        for copy, (factor, mean) in enumerate(zip(self.scaling.factors, self.scaling.means)):
+            column = out[:, copy]
+            if load is None:
+                column[:] = 0
+            else:
+                np.multiply(self.restrict(self.response.apply(load[:, copy])), factor, out=column)
+            if not centred:
+                column += mean if dt is None else mean * dt
+
+    def covary(self, copy: int, dual: np.ndarray) -> np.ndarray:
+        """Return a copy's covariance times an array."""
+        return self.covary_scaled(dual, self.scaling.factors[copy])
+
+    def covary_scaled(self, dual: np.ndarray, factor: Factor) -> np.ndarray:
+        """Return the covariance times an array, with this diagonal for D."""
+        response = self.response
+        load = response.load.covary(response.transpose(self.extend(factor * dual)))
+        return factor * self.restrict(response.apply(load))
+
+    def variance(self, copy: int) -> np.ndarray:
+        """Return the variance of a copy's dofs."""
+        return self.scaling.factors[copy] ** 2 * self.unit_variance()
 
     def unit_variance(self) -> np.ndarray:
-        """Return the diagonal of the covariance of R F b."""
+        """Return the variance of the dofs of R F b."""
         if self._unit_variance is None:
             try:
                 with stop_annotating():
-                    nodes = Nodes(self.spde, self.restriction)
-                    self._unit_variance = node_variances(nodes, fine=self._fine)
+                    variance = self.response.diagonal(self.restriction, precise=self._precise)
             except NoRoom as error:
                 raise MemoryError(
-                    f"There is not enough memory for the variance of {self.spde.space.dim():,} nodes: "
+                    f"There is not enough memory for the variance of {self.response.space.dim():,} nodes: "
                     f"{error}. Use more machines, a coarser mesh, or pad(..., graded=True)."
                 ) from None
+            self._unit_variance = self._variance_by_solves() if variance is None else variance
             free_garbage(self.comm)
         return self._unit_variance
 
-    def _rescale(self) -> None:
-        variance = self.unit_variance()
-        error = ValueError(
-            "exact_variance=True cannot rescale nodes that have no variance, as on a Dirichlet wall. "
-            "Choose another boundary, or move the wall away with pad."
-        )
-        require(self.comm, (variance > 0).all(), error)
-        self.scaling.set_correction(variance**-0.5)
+    def _variance_by_solves(self) -> np.ndarray:
+        numbers = np.arange(self.space.dim())
+        self.response.expect(len(numbers))
+        self.solve_for_variances(numbers[:1])  # This may also assemble and factorise.
+        start, trials = time.perf_counter(), numbers[:: -(-len(numbers) // 8)]
+        self.solve_for_variances(trials)
+        seconds = self.comm.bcast((time.perf_counter() - start) * len(numbers) / len(trials))
+        if seconds > SLOW_SECONDS:
+            duration = f"{seconds:.0f} seconds" if seconds < 300 else f"{seconds / 60:,.0f} minutes"
+            warn(
+                f"The variance of this field will take about {duration}, as it needs a solve for each of "
+                f"its {len(numbers):,} dofs. Use a coarser mesh for it, or estimate it from samples."
+            )
+        return self.solve_for_variances(numbers)[1]
 
-    def _variance_fault(self) -> str:
-        space, reader = self.space, self.restriction
-        if not is_nodal(space.ufl_element()):  # Its dofs are not values, so it is read at the vertices.
-            space = FunctionSpace(space.mesh(), "CG", 1)
-            vertices = assemble(interpolate(TrialFunction(self.space), space)).petscmat
-            reader = vertices if reader is None else vertices * reader
-        with self.spde.borrowing_mass():
-            return variance_fault(Nodes(self.spde, reader), space, padded=self.restriction is not None)
+    def solve_for_variances(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the exact `unit_variance` at the dofs with these global numbers, by a solve for each.
+
+        Each rank gets its own dofs among them, and their values.
+        """
+        local, response, unit = numbers - self.start, self.response, np.zeros(self.size)
+        is_own, parts = (local >= 0) & (local < self.size), np.empty(len(numbers))
+        for k in range(len(numbers)):
+            own = local[k : k + is_own[k]]
+            unit[own] = 1
+            weights = response.transpose(self.extend(unit))
+            parts[k], unit[own] = weights @ response.load.covary(weights), 0
+        return local[is_own], self.comm.allreduce(parts)[is_own]
+
+    def _use_mean(self, mean: Value) -> None:
+        self.scaling.set_mean(mean)
+        self._jumps = None
+        if self._jump_checks > 0 and isinstance(mean, Expr) and not self.faults.has_warned("jumps"):
+            self._jump_checks -= 1
+            self._jumps = Jumps(mean, self.scaling, self.comm)
+
+    def _use_response(self) -> None:
+        if self.is_rescaled:
+            variance = self.unit_variance()
+            error = ValueError(
+                "exact_variance=True cannot rescale nodes that have no variance, as on a Dirichlet wall. "
+                "Choose another boundary, or move the wall away with pad."
+            )
+            require(self.comm, (variance > 0).all(), error)
+            self.scaling.set_correction(variance**-0.5)
+        if self._check:
+            self.faults.report(self._check(self))

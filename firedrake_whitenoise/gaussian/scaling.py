@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import ufl
 from firedrake import INC, Cofunction, Constant, Function, TestFunction, assemble, interpolate
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from .._backend.elements import is_nodal
 from ..collective import together
+from .parameters import Value
+
+#: One number for all dofs, or one for each dof that this rank owns.
+Factor = float | np.ndarray
 
 
 class Scaling:
@@ -25,12 +30,14 @@ class Scaling:
         The scalar space on the noise's mesh, and the Mat that copies from it. None if it is ``space``.
     """
 
-    def __init__(self, space: Any, shape: tuple[int, ...], outer: Any, restriction: Any) -> None:
+    def __init__(
+        self, space: WithGeometry, shape: tuple[int, ...], outer: WithGeometry, restriction: PETSc.Mat | None
+    ) -> None:
         self._space, self._shape, self._outer, self._restriction = space, shape, outer, restriction
         self.is_nodal = is_nodal(space.ufl_element())
-        self.correction: Any = 1.0
+        self.correction: Factor = 1.0
 
-    def set_std(self, std: Any) -> None:
+    def set_std(self, std: Value) -> None:
         """Take an array, or a UFL expression on either mesh."""
         if not isinstance(std, np.ndarray) and not self.is_nodal:
             raise ValueError(
@@ -44,28 +51,28 @@ class Scaling:
                 raise ValueError(f"std must be finite and not negative, not {bad[0]}.")
         self.set_correction(self.correction)
 
-    def set_correction(self, correction: Any) -> None:
+    def set_correction(self, correction: Factor) -> None:
         """Take the factor by which ``std`` is multiplied at each node."""
         self.correction = correction
         self.factors = [std * correction for std in self.stds]
 
-    def set_mean(self, mean: Any) -> None:
+    def set_mean(self, mean: Value) -> None:
         """Take an array, or a UFL expression on either mesh."""
         self.means = self.at_dofs(mean)
         with together(self._space.comm):
             if not np.isfinite(np.hstack(self.means)).all():
                 raise ValueError(f"mean must be finite everywhere, which {mean} is not.")
 
-    def as_factors(self, value: Any) -> list[Any]:
+    def as_factors(self, value: Value) -> list[Factor]:
         """Return each component as a multiplier of the dofs. Unlike in `at_dofs`, a float stays a float."""
         return [s if isinstance(s, float) else self.dofs(s) for s in self.components(value)]
 
-    def at_dofs(self, value: Any) -> list[Any]:
+    def at_dofs(self, value: Value) -> list[Factor]:
         """Return each component of an array or an expression, as a float or as its dofs."""
         parts = self.components(value)
         return [m if isinstance(m, float) and (self.is_nodal or m == 0) else self.dofs(m) for m in parts]
 
-    def pull_back(self, value: Any, function: Any, duals: np.ndarray) -> Any:
+    def pull_back(self, value: Value, function: Function, duals: np.ndarray) -> Cofunction:
         """Return the derivative of Σ ``duals[:, c] @ at_dofs(value)[c]`` with respect to a Function."""
         if not self.is_nodal:
             raise NotImplementedError(
@@ -76,7 +83,7 @@ class Scaling:
         dual, inner = Cofunction(space.dual()), Cofunction(self._space.dual())
         for part, column in zip(self.components(value), duals.T, strict=True):
             inner.dat.data_wo[:] = column
-            if on_outer:
+            if on_outer and self._restriction is not None:
                 with inner.dat.vec_ro as source, dual.dat.vec_wo as target:
                     self._restriction.multTranspose(source, target)
             slope = expand_derivatives(
@@ -86,21 +93,22 @@ class Scaling:
                 total += assemble(interpolate(slope, dual if on_outer else inner))
         return total
 
-    def _is_on_outer(self, value: Any) -> bool:
-        return self._restriction is not None and self._outer.mesh() in extract_domains(value)
+    def _is_on_outer(self, value: Value | float) -> bool:
+        is_padded = self._restriction is not None
+        return is_padded and isinstance(value, Expr) and self._outer.mesh() in extract_domains(value)
 
-    def components(self, value: Any) -> list[Any]:
+    def components(self, value: Value) -> list[float | Expr]:
         """Return each component of an array as a float, or of an expression as a scalar."""
         if isinstance(value, np.ndarray):
             return np.broadcast_to(value, self._shape).ravel().tolist()
         parts = (value[index] if value.ufl_shape else value for index in np.ndindex(self._shape))
         return [0.0 if isinstance(part, ufl.classes.Zero) else part for part in parts]
 
-    def dofs(self, value: float | ufl.classes.Expr) -> np.ndarray:
+    def dofs(self, value: float | Expr) -> np.ndarray:
         """Return this rank's dofs for a scalar."""
         return self.on_own_mesh(self.continuous(value))
 
-    def continuous(self, value: float | ufl.classes.Expr) -> Function:
+    def continuous(self, value: float | Expr) -> Function:
         """Interpolate a scalar on its own mesh, or project it if the dofs are not point values."""
         if isinstance(value, float):
             value = Constant(value)

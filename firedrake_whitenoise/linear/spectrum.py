@@ -1,8 +1,10 @@
-"""Bounds on the eigenvalues of M⁻¹L, which are all at least 1.
+"""Bounds on the eigenvalues of M⁻¹L, for symmetric positive definite L and M.
 
 They start from vectors that do not depend on the partition, and are rounded outwards to a coarse scale.
 So every number of ranks gets the same bounds, and the same approximations between them.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
@@ -33,20 +35,21 @@ def upper_bound(operator: PETSc.Mat, mass: PETSc.Mat, start: PETSc.Vec) -> float
     return 2.0 ** math.ceil(math.log2(2.1 * largest))
 
 
-def lower_bound(mass: PETSc.Mat, invert: Callable[[PETSc.Vec], PETSc.Vec], margin: float) -> float:
-    """Return a number below the eigenvalues. It exceeds 1 if no point is far from the boundary.
+def lower_bound(
+    mass: PETSc.Mat, invert: Callable[[PETSc.Vec], PETSc.Vec], start: PETSc.Vec, power: int, *, floor: float
+) -> float:
+    """Return a number below the eigenvalues, or ``floor`` if the estimate does not clear that.
 
-    ``invert`` applies L⁻¹. The lowest mode has one sign, so inverse iteration from a constant finds it:
-    a mode that lay the fraction ``margin`` below the estimate would have gained a factor of 10⁷ in weight.
+    ``invert`` applies L⁻¹. The bound lies a margin below the estimate from inverse iteration, over which
+    x^(−2·power) falls by at most a factor of 5. A mode that lay below the bound would have gained a factor
+    of 10⁷ in weight on ``start``.
     """
-    x = mass.createVecRight()
-    x.set(1)
-    load = mass * x
+    margin, load = min(0.2, 0.8 / power), mass * start
     for _ in range(math.ceil(8 / margin)):
         x = invert(load)
         energy, load = x.dot(load), mass * x
         square = x.dot(load)
-        if not (1 - margin) * energy > square:
-            return 1.0
+        if not (1 - margin) * energy > floor * square:
+            return floor
         load.scale(square**-0.5)
     return math.exp(margin / 4 * math.floor(math.log((1 - margin) * energy / square) / (margin / 4)))

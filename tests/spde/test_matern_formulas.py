@@ -8,7 +8,7 @@ from scipy.stats import gamma, lognorm
 
 from firedrake_whitenoise import lognormal_parameters, matern_covariance
 from firedrake_whitenoise.linear.powers.rational import approximate_power
-from firedrake_whitenoise.spde.matern.response import robin_coefficient
+from firedrake_whitenoise.spde.matern.equation import robin_coefficient
 
 
 def test_covariance_of_half_integer_orders():

@@ -10,7 +10,7 @@ from matern_helpers import by_position, carved, covariance, from_centre, left_pa
 from firedrake_whitenoise import MaternField, WhiteNoise, pad
 from firedrake_whitenoise.linear import solver as solvers
 from firedrake_whitenoise.linear.inversion import inverse
-from firedrake_whitenoise.linear.powers import diagonal as variance
+from firedrake_whitenoise.linear.powers import diagonal
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells of diameter", "ignore:The field's variance")
 
@@ -116,7 +116,7 @@ def test_multigrid_gives_the_same_variance(nu, monkeypatch):
 
 
 def test_ordinary_fields_need_no_solve_for_any_node(monkeypatch):
-    monkeypatch.delattr(variance.Nodes, "variance_at")
+    monkeypatch.delattr(diagonal.Nodes, "variance_at")
     for nu in 0.5, 1, 3:
         field = MaternField(P(UnitSquareMesh(40, 40)), nu=nu, length=0.3, check_variance=False)
         assert np.median(gathered(field.variance())) == pytest.approx(1, abs=0.1)

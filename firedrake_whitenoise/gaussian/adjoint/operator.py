@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, Function
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, WhiteNoiseGenerator
+from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, annotate_tape, stop_annotating
 
 from ..._backend.tape import note_result, record
@@ -16,32 +16,35 @@ from ..._backend.taping.variables import note_data
 from ...linear.scales import largest
 from ...noise.white import WhiteNoise
 from ...random import activity, seeds
-from ..posterior import Posterior
+from ...random.seeds import Seed
+from ..posterior import Law, Posterior
 from ..precision import Precision
-from .state import WithParameters
+from ..response import Source
+from .state import Directions, FieldOperation, Inputs
 
 #: Sets the seed of the operator's samples apart from the field's, and from those that anyone spawns.
 _TAG = 2**32 - 3
 
 
-class MaternCovariance(CovarianceOperatorBase):
-    """The covariance B of a `MaternField`'s dofs, given its observations if it has any.
+class FieldCovariance(CovarianceOperatorBase):
+    """The covariance B of a field's dofs, given its observations if it has any.
 
     The action, the inverse and the norm are taped with respect to their argument. Every call is collective.
     """
 
-    def __init__(self, field: Any, posterior: Posterior) -> None:
-        if field.noise.times is not None:
+    def __init__(self, law: Law, space: WithGeometry, noise: WhiteNoise, name: str) -> None:
+        if noise.times is not None:
             raise ValueError(
                 "covariance needs a field whose noise has no times, since that of an increment depends on "
                 "its step. Make a field with a plain WhiteNoise, and multiply its covariance by dt."
             )
-        self._field, self._posterior, self._prior = field, posterior, posterior.prior
+        self._law, self._space, self._noise, self._name = law, space, noise, name
+        self._prior = law.prior if isinstance(law, Posterior) else law
         self._precision: Precision | None = None
 
-    def function_space(self) -> Any:
+    def function_space(self) -> WithGeometry:
         """Return V."""
-        return self._field.function_space()
+        return self._space
 
     def rng(self) -> NoiseGenerator:
         """Return the generator of this operator's samples, which are independent of the field's."""
@@ -49,45 +52,41 @@ class MaternCovariance(CovarianceOperatorBase):
 
     @cached_property
     def _generator(self) -> NoiseGenerator:
-        noise = self._field.noise
+        noise = self._noise
         return NoiseGenerator(noise.function_space().dual(), seeds.child(noise.seed, _TAG))
 
-    def sample(self, *, rng: Any = None, tensor: Any = None) -> Any:
+    def sample(self, *, rng: WhiteNoiseGenerator | None = None, tensor: Function | None = None) -> Function:
         """Return the next sample of N(0, B), in ``tensor`` if given. The field does not change."""
-        rng, spde, posterior = rng or self.rng(), self._prior.spde, self._posterior
+        rng, law = rng or self.rng(), self._law
         result = self._result(tensor, dual=False)
         self._prior.refresh()
-        if rng.function_space != self._field.noise.function_space().dual():
+        if rng.function_space != self._noise.function_space().dual():
             raise ValueError(
                 f"rng is on {rng.function_space}, but must be on the space of the field's noise. For a "
                 "padded field, that is the space that pad() returned."
             )
         with stop_annotating():
-            source, extra = rng.sample(), None
+            source, errors, load = rng.sample(), None, self._prior.response.load
             if isinstance(rng, NoiseGenerator):
-                source, extra = (
-                    rng.noise if spde.uniform else rng.noise.field,
-                    posterior.perturbations(rng.noise),
-                )
-            elif not spde.uniform or posterior.is_perturbed:
+                source, errors = load.source(rng.noise), law.error_normals(rng.noise)
+            elif not load.is_noise or (isinstance(law, Posterior) and law.draws_errors):
                 raise NotImplementedError(
                     "A length that varies, or very many observations, need more normals than a "
                     "WhiteNoiseGenerator gives. Leave out rng, or give this operator's own."
                 )
-            load = spde.load(source)
-            posterior.fill(result.dat.data_wo.reshape(-1, load.shape[1]), load, extra, centred=True)
-        note_result(result, self._field.parameter_functions, "MaternField.covariance.sample")
+            law.fill(self._prior.columns(result), source, errors, centred=True)
+        note_result(result, [x for x in law.terminals if isinstance(x, Function)], f"{self._name}.sample")
         return result
 
-    def apply_action(self, x: Any, *, tensor: Any = None) -> Any:
+    def apply_action(self, x: Cofunction, *, tensor: Function | None = None) -> Function:
         """Return B x for a Cofunction x, in ``tensor`` if given."""
         return self._taped(x, tensor, inverse=False)
 
-    def apply_inverse(self, x: Any, *, tensor: Any = None) -> Any:
+    def apply_inverse(self, x: Function, *, tensor: Cofunction | None = None) -> Cofunction:
         """Return B⁻¹ x for a Function x, in ``tensor`` if given."""
         return self._taped(x, tensor, inverse=True)
 
-    def norm(self, x: Any) -> AdjFloat:
+    def norm(self, x: Function) -> AdjFloat:
         """Return xᵀ B⁻¹ x: the square of a norm, as Firedrake has it."""
         self._check("x", x, dual=False)
         self._prior.refresh()
@@ -95,50 +94,50 @@ class MaternCovariance(CovarianceOperatorBase):
         self._record(result, x, _Norm, inverse=True)
         return result
 
-    def _taped(self, x: Any, tensor: Any, *, inverse: bool) -> Any:
+    def _taped(self, x: Source, tensor: Source | None, *, inverse: bool) -> Source:
         self._check("x", x, dual=not inverse)
         result = self._result(tensor, dual=inverse)
         self._prior.refresh()
         result.dat.data_wo[...] = self.applied(x, inverse=inverse).dat.data_ro
-        self._record(result, x, _Product, inverse=inverse)
+        self._record(result, x, _Action, inverse=inverse)
         return result
 
-    def _record(self, result: Any, x: Any, kind: type[_Product], *, inverse: bool) -> None:
+    def _record(self, result: Source | AdjFloat, x: Source, kind: type[_Action], *, inverse: bool) -> None:
         if annotate_tape():
-            operation = kind(self, self._field, self._posterior, inverse)
+            operation = kind(self, self._law, self._name, inverse)
             record(result, [*operation.functions, x], operation, operation.fixed)
         else:
             note_data(result)
 
-    def applied(self, x: Any, *, inverse: bool) -> Any:
+    def applied(self, x: Source, *, inverse: bool) -> Source:
         """For the tape: return B or its inverse times x, for the parameters that the prior holds."""
-        V, prior, posterior = self.function_space(), self._prior, self._posterior
+        V, prior, law = self._space, self._prior, self._law
         result = Function(V.dual() if inverse else V)
-        values, out = (each.reshape(-1, V.block_size) for each in (x.dat.data_ro, result.dat.data_wo))
+        out = prior.columns(result)
+        values = x.dat.data_ro.reshape(out.shape)
         # The iterations sum squares, so they get values near 1. A power of two changes no digit.
         exponents = np.frexp(largest(prior.comm, list(values.T)))[1]
         values = np.ldexp(values, -exponents)
-        for c, factor in enumerate(prior.scaling.factors):
-            if inverse:
-                out[:, c] = posterior.information(c, values[:, c]) + self._inverse()(values[:, c], factor)
-            else:
-                out[:, c] = posterior.covary(c, values[:, c])
+        for copy, column in enumerate(values.T):
+            out[:, copy] = self._inverse()(copy, column) if inverse else law.covary(copy, column)
+            if inverse and isinstance(law, Posterior):
+                out[:, copy] += law.information(copy, column)
         np.ldexp(out, exponents, out=out)
         return result
 
     def _inverse(self) -> Precision:
-        if self._precision is None or self._precision.stamp is not self._prior.stamp:
+        if self._precision is None or self._precision.version is not self._prior.version:
             with stop_annotating():
                 self._precision = Precision(self._prior)
         return self._precision
 
-    def _result(self, tensor: Any, *, dual: bool) -> Any:
+    def _result(self, tensor: Source | None, *, dual: bool) -> Source:
         if tensor is None:
             return Function(self.function_space().dual() if dual else self.function_space())
         self._check("tensor", tensor, dual=dual)
         return tensor
 
-    def _check(self, name: str, x: Any, *, dual: bool) -> None:
+    def _check(self, name: str, x: Source, *, dual: bool) -> None:
         kind, V = Cofunction if dual else Function, self.function_space()
         if not isinstance(x, kind):
             raise TypeError(f"{name} must be a {kind.__name__}, not a {type(x).__name__}.")
@@ -150,11 +149,11 @@ class MaternCovariance(CovarianceOperatorBase):
 class NoiseGenerator(WhiteNoiseGenerator):
     """Firedrake's interface to a `WhiteNoise`, whose samples do not depend on the number of ranks."""
 
-    def __init__(self, V: Any, seed: Any) -> None:
+    def __init__(self, V: WithGeometry, seed: Seed) -> None:
         self.function_space, self.noise = V, WhiteNoise(V, seed=seed)
         activity.forget(self.noise)  # Until it is sampled, it is no part of a user's model.
 
-    def sample(self, *, rng: Any = None, tensor: Any = None, apply_riesz: bool = False) -> Any:
+    def sample(self, *, rng: None = None, tensor: Source | None = None, apply_riesz: bool = False) -> Source:
         """Return the next realisation as a Cofunction or, with ``apply_riesz``, as a Function."""
         if rng is not None:
             raise NotImplementedError(
@@ -165,60 +164,59 @@ class NoiseGenerator(WhiteNoiseGenerator):
         return result if tensor is None else tensor.assign(result)
 
 
-class _Product(WithParameters):
+class _Action(FieldOperation):
     """B or its inverse, times the last input."""
 
-    what = "MaternField.covariance"
-
-    def __init__(self, operator: MaternCovariance, field: Any, posterior: Posterior, inverse: bool) -> None:
-        super().__init__(field, posterior)
+    def __init__(self, operator: FieldCovariance, law: Law, what: str, inverse: bool) -> None:
+        super().__init__(law, operator.function_space(), what)
         self._operator, self._inverse = operator, inverse
 
-    def _times(self, inputs: Sequence[Any], x: Any, moved: Sequence[int] = ()) -> Any:
+    def _times(self, inputs: Inputs, x: Source, moved: Sequence[int] = ()) -> Source:
         if any(self._shapes_it(k) for k in moved):
-            self.refuse("with respect to length, std or the observations")
-        with self.holding(inputs):
+            self.refuse(f"with respect to {self.prior.response.dependencies.name}, std or the observations")
+        with self.at_tape_values(inputs):
             return self._operator.applied(x, inverse=self._inverse)
 
     def _shapes_it(self, which: int) -> bool:
-        shaping = [*self.prior.length.functions, *self.prior.std.functions, *self.posterior.constants]
+        shaping = [*self.prior.response.dependencies.functions, *self.prior.std.functions]
+        shaping += self.posterior.constants if self.posterior else []
         return which < len(self.functions) and self.functions[which] in shaping
 
-    def _along(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+    def _along(self, inputs: Inputs, directions: Directions) -> Source:
         x = Function(inputs[-1].function_space()) if directions[-1] is None else directions[-1]
         return self._times(inputs, x, [k for k, each in enumerate(directions) if each is not None])
 
-    def _back(self, inputs: Sequence[Any], x: Any, which: int) -> Any:
+    def _back(self, inputs: Inputs, x: Source, which: int) -> Source:
         product = self._times(inputs, x, [which])
         return product if which == len(self.functions) else Function(inputs[which].function_space().dual())
 
-    def value(self, inputs: Sequence[Any]) -> Any:
+    def value(self, inputs: Inputs) -> Source:
         return self._times(inputs, inputs[-1])
 
-    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+    def tangent(self, inputs: Inputs, directions: Directions) -> Source:
         return self._along(inputs, directions)
 
-    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
+    def cotangent(self, inputs: Inputs, dual: Source, which: int) -> Source:
         return self._back(inputs, dual, which)
 
 
-class _Norm(_Product):
-    def value(self, inputs: Sequence[Any]) -> Any:
+class _Norm(_Action):
+    def value(self, inputs: Inputs) -> Source:
         return AdjFloat(_pairing(self._times(inputs, inputs[-1]), inputs[-1]))
 
-    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+    def tangent(self, inputs: Inputs, directions: Directions) -> Source:
         return AdjFloat(2 * _pairing(self._along(inputs, directions), inputs[-1]))
 
-    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
+    def cotangent(self, inputs: Inputs, dual: Source, which: int) -> Source:
         result = self._back(inputs, inputs[-1], which)
         result *= 2 * float(dual)
         return result
 
-    def curvature(self, inputs: Sequence[Any], directions: Sequence[Any], dual: Any, which: int) -> Any:
+    def curvature(self, inputs: Inputs, directions: Directions, dual: Source, which: int) -> Source:
         if which < len(self.functions) or directions[-1] is None:
             return None
         return self.cotangent([*inputs[:-1], directions[-1]], dual, which)
 
 
-def _pairing(dual: Any, x: Any) -> float:
+def _pairing(dual: Source, x: Source) -> float:
     return x.comm.allreduce(float(np.vdot(dual.dat.data_ro, x.dat.data_ro)))

@@ -1,187 +1,166 @@
-"""A sample as a function of the mean, the std, the length and the noise."""
+"""A sample as a function of the mean, the std, the response's dependencies and the noise."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import numpy as np
 from firedrake import Cofunction, Function
-from ufl.domain import extract_unique_domain
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..._backend.tape import record
 from ...collective import free_garbage
 from ...noise.white import WhiteNoise
-from ...spde.matern.derivative import LengthChange, length_gradient
 from ..parameters import is_number
-from ..posterior import Posterior
-from .state import WithParameters
+from ..posterior import Law
+from ..response import Derivatives, ResponseChange, Source
+from ..scaling import Factor
+from .state import Directions, FieldOperation, Inputs
 
 
 def record_sample(
-    result: Any, field: Any, posterior: Posterior, noise: WhiteNoise | None, extra: list[np.ndarray] | None
+    result: Function, law: Law, noise: WhiteNoise, errors: np.ndarray | None, what: str
 ) -> None:
-    """Put a field's sample on the tape or, without a noise, its expectation."""
-    operation = Sample(field, posterior, noise is not None, extra)
-    sources = [] if noise is None else [posterior.prior.spde.source()]
-    idle = noise.existing_field() if noise is not None and sources[0] is noise else []
-    record(result, [*operation.functions, *sources], operation, operation.fixed, idle)
+    """Put a field's sample on the tape. ``errors`` are the normals that perturb its data, if any do."""
+    operation = Sample(law, result.function_space(), what, noise.dt, errors, is_random=True)
+    source = operation.prior.response.load.source(noise)
+    idle = noise.existing_field() if source is noise else []
+    record(result, [*operation.functions, source], operation, operation.fixed, idle)
 
 
-class Sample(WithParameters):
-    """A sample if ``random``, and then the last input is the noise or its field; else the expectation."""
+def record_expectation(result: Function, law: Law, dt: float | None, what: str) -> None:
+    """Put a field's mean on the tape."""
+    operation = Sample(law, result.function_space(), what, dt, None, is_random=False)
+    record(result, operation.functions, operation, operation.fixed)
+
+
+class Sample(FieldOperation):
+    """A sample if ``is_random``, and then the last input is the load's source; else the expectation."""
 
     def __init__(
-        self, field: Any, posterior: Posterior, random: bool, extra: list[np.ndarray] | None
+        self,
+        law: Law,
+        space: WithGeometry,
+        what: str,
+        dt: float | None,
+        errors: np.ndarray | None,
+        *,
+        is_random: bool,
     ) -> None:
-        super().__init__(field, posterior)
-        self.what = "MaternField.update" if random else "MaternField.expectation"
-        self._random, self._extra, self._dt = random, extra, field.noise.dt
+        super().__init__(law, space, what)
+        self._is_random, self._errors, self._dt = is_random, errors, dt
 
-    def value(self, inputs: Sequence[Any]) -> Any:
+    def value(self, inputs: Inputs) -> Function:
         result = Function(self.space)
-        with self.holding(inputs):
-            load = self.prior.spde.load(inputs[-1]) if self._random else None
-            self.posterior.fill(self.columns(result), load, self._extra, self._dt)
+        with self.at_tape_values(inputs):
+            source = inputs[-1] if self._is_random else None
+            self.law.fill(self.prior.columns(result), source, self._errors, self._dt)
         return result
 
-    def tangent(self, inputs: Sequence[Any], directions: Sequence[Any]) -> Any:
+    def tangent(self, inputs: Inputs, directions: Directions) -> Function:
         prior, posterior, result = self.prior, self.posterior, Function(self.space)
         moved = {f: each for f, each in zip(self.functions, directions) if each is not None}
-        out = self.columns(result)
-        with self.holding(inputs):
-            self._check(moved, forward=True)
-            length, std, mean = (each.change(moved) for each in prior.parameters)
-            slope = None if length is None else LengthChange(prior.spde, moved, length)
+        with self.at_tape_values(inputs):
+            derivatives = self._derivatives(moved, forward=True)
+            change = derivatives.along(moved) if derivatives else None
+            std, mean = prior.std.change(moved), prior.mean.change(moved)
             stds = prior.scaling.as_factors(np.zeros(()) if std is None else std)
             means = prior.scaling.at_dofs(np.zeros(()) if mean is None else mean)
-            for c, column in enumerate(out.T):
+            reshapes = posterior is not None and (change is not None or std is not None)
+            for c, column in enumerate(prior.columns(result).T):
                 factor = prior.scaling.factors[c]
-                reshapes = posterior.observations is not None and (slope is not None or std is not None)
-                unit: Any = self._unit_sample(inputs, c) if reshapes or std is not None else 0
-                if self._random:
-                    column += stds[c] * unit + factor * self._along(inputs, directions, slope, c)
-                if posterior.observations is not None:
-                    posterior.contract(c, column)
-                if reshapes:
-                    covary = partial(self._covariance_change, factor, stds[c], slope)
-                    normals = self._extra[c] if self._extra else 0
-                    column += posterior.change(c, prior.scaling.stds[c] * unit, normals, covary)
+                unit = self._unit_sample(inputs, c) if reshapes or std is not None else np.zeros(1)
+                if self._is_random:
+                    column += stds[c] * unit
+                    if directions[-1] is not None:
+                        column += factor * prior.unit_sample(directions[-1], c)
+                    if change:
+                        column += factor * prior.restrict(change.of_solution(inputs[-1], c))
+                if posterior is not None:
+                    posterior.condition(c, column)
+                if posterior is not None and reshapes:
+                    covary = partial(self._covariance_change, factor, stds[c], change)
+                    column += posterior.change(c, prior.scaling.stds[c] * unit, self._errors, covary)
                 if mean is not None:
-                    column += posterior.shift(c, np.broadcast_to(means[c], len(out))) * (self._dt or 1)
+                    shift = np.broadcast_to(means[c], prior.size)
+                    column += (posterior.shift(c, shift) if posterior else shift) * (self._dt or 1)
         free_garbage(prior.comm)
         return result
 
-    def _along(
-        self, inputs: Sequence[Any], directions: Sequence[Any], slope: LengthChange | None, component: int
-    ) -> Any:
-        """Return the change of R F b that the noise and the length make."""
-        prior, spde, total = self.prior, self.prior.spde, np.zeros(self.prior.nodes)
-        if directions[-1] is not None:
-            total += prior.read(*spde.solve(spde.load(directions[-1])[:, component]))
-        if slope:
-            change = slope.of_solution(*self._load(inputs, component))
-            total += prior.read(change, change.array_r)
-        return total
-
     def _covariance_change(
-        self, factor: Any, std: Any, slope: LengthChange | None, dual: np.ndarray
+        self, factor: Factor, std: Factor, change: ResponseChange | None, dual: np.ndarray
     ) -> np.ndarray:
         prior, growth = self.prior, std * self.prior.scaling.correction
-        total = growth * prior.covary(factor * dual, 1.0) + factor * prior.covary(growth * dual, 1.0)
-        if slope:
-            change = slope.of_covariance(prior.spread(factor * dual).copy())
-            total += factor * prior.read(change, change.array_r)
+        total = growth * prior.covary_scaled(factor * dual, 1.0)
+        total += factor * prior.covary_scaled(growth * dual, 1.0)
+        if change:
+            total += factor * prior.restrict(change.of_covariance(prior.extend(factor * dual).copy()))
         return total
 
-    def cotangent(self, inputs: Sequence[Any], dual: Any, which: int) -> Any:
-        duals = self.columns(dual)
+    def cotangent(self, inputs: Inputs, dual: Cofunction, which: int) -> Source:
+        prior, duals = self.prior, self.prior.columns(dual)
         if which == len(self.functions):
-            with self.holding(inputs):
-                return self._of_source(inputs[-1], duals)
-        function, prior = self.functions[which], self.prior
+            with self.at_tape_values(inputs):
+                loads = [
+                    prior.response.transpose(prior.extend(factor * self._to_prior(c, duals[:, c]))).copy()
+                    for c, factor in enumerate(prior.scaling.factors)
+                ]
+                return prior.response.load.transposed(inputs[-1], np.transpose(loads))
+        function = self.functions[which]
         total = Cofunction(function.function_space().dual())
         if is_number(function):  # One tangent for each of its few entries.
-            directions: list[Any] = [None] * len(inputs)
-            directions[which] = unit = Function(function.function_space())
+            unit = Function(function.function_space())
+            directions = [unit if k == which else None for k in range(len(inputs))]
             for entry in range(unit.dat.data_ro.size):
                 unit.dat.data.flat = np.arange(unit.dat.data_ro.size) == entry
-                change = self.columns(self.tangent(inputs, directions))
+                change = prior.columns(self.tangent(inputs, directions))
                 total.dat.data.flat[entry] = prior.comm.allreduce(float((change * duals).sum()))
             return total
-        with self.holding(inputs):
-            self._check([function], forward=False)
-            components = range(duals.shape[1])
+        with self.at_tape_values(inputs):
+            derivatives, copies = self._derivatives([function], forward=False), range(duals.shape[1])
             if function in prior.mean.functions:
-                weights = np.transpose(
-                    [self.posterior.pulled_back(c, duals[:, c], of_mean=True) for c in components]
-                )
+                weights = np.transpose([self._to_prior(c, duals[:, c], of_mean=True) for c in copies])
                 total += prior.scaling.pull_back(prior.mean.value, function, weights * (self._dt or 1))
-            if function in prior.std.functions and self._random:
-                weights = np.transpose([duals[:, c] * self._unit_sample(inputs, c) for c in components])
+            if function in prior.std.functions and self._is_random:
+                weights = np.transpose([duals[:, c] * self._unit_sample(inputs, c) for c in copies])
                 total += prior.scaling.pull_back(prior.std.value, function, weights)
-            for c in components if function in prior.length.functions and self._random else ():
-                outer = prior.spread(prior.scaling.factors[c] * duals[:, c]).copy()
-                total += length_gradient(prior.spde, *self._load(inputs, c), outer, function)
+            if derivatives and self._is_random:
+                for c, factor in enumerate(prior.scaling.factors):
+                    outer = prior.extend(factor * duals[:, c]).copy()
+                    total += derivatives.gradient(inputs[-1], c, outer, function)
         free_garbage(prior.comm)
         return total
 
-    def curvature(self, inputs: Sequence[Any], directions: Sequence[Any], dual: Any, which: int) -> None:
-        length, std, mean = self.prior.parameters
+    def curvature(self, inputs: Inputs, directions: Directions, dual: Cofunction, which: int) -> None:
+        shaping = [*self.prior.response.dependencies.functions, *self.prior.std.functions]
         for k, function in enumerate(self.functions):
-            is_linear = function is mean.value and function not in [*length.functions, *std.functions]
+            is_linear = function is self.prior.mean.value and function not in shaping
             if (k == which or directions[k] is not None) and not is_linear:
                 self.refuse(
                     "twice, except in the noise and in a Function that is the mean. Use a quasi-Newton method"
                 )
 
-    def _check(self, moved: Any, *, forward: bool) -> None:
-        """Raise if a change of these Functions has an effect that is not differentiated here."""
-        prior = self.prior
-        length, std = (any(f in moved for f in each.functions) for each in (prior.length, prior.std))
-        observed = self.posterior.observations is not None
-        if any(f in moved for f in self.posterior.constants):
+    def _derivatives(self, moved: Collection[Function], *, forward: bool) -> Derivatives | None:
+        """Return the response's derivatives if these Functions need them. Raise if any effect is left out."""
+        prior, conditioned, own = self.prior, self.posterior is not None, self.prior.response.dependencies
+        if self.posterior is not None and any(f in moved for f in self.posterior.constants):
             self.refuse("with respect to the values or the error of its observations")
-        if observed and ((length and not prior.spde.uniform) or (std and not forward)):
+        if conditioned and not forward and any(f in moved for f in prior.std.functions):
             self.refuse("with respect to a length or std that varies in space, if it has observations")
-        if length and prior.exact and (self._random or observed):
-            self.refuse("with respect to length if exact_variance=True")
-        if length and not prior.length.is_uniform:
-            if extract_unique_domain(prior.length.value) is not prior.meshes[-1]:
-                self.refuse(
-                    "through the continuation of length beyond V's mesh. Write it on the noise's mesh"
-                )
+        if not any(f in moved for f in own.functions):
+            return None
+        if isinstance(derivatives := prior.response.derivatives(conditioned=conditioned), str):
+            self.refuse(derivatives)
+        if prior.is_rescaled and (self._is_random or conditioned):
+            self.refuse(f"with respect to {own.name} if exact_variance=True")
+        return derivatives
 
-    def _unit_sample(self, inputs: Sequence[Any], component: int) -> np.ndarray:
+    def _unit_sample(self, inputs: Inputs, copy: int) -> np.ndarray:
         """Return the prior's sample for a std of 1 and a mean of 0."""
-        prior = self.prior
-        if not self._random:
-            return np.zeros(prior.nodes)
-        return prior.scaling.correction * prior.read(*prior.spde.solve(self._load(inputs, component)[0]))
+        if not self._is_random:
+            return np.zeros(self.prior.size)
+        return self.prior.scaling.correction * self.prior.unit_sample(inputs[-1], copy)
 
-    def _load(self, inputs: Sequence[Any], component: int) -> tuple[np.ndarray, Any]:
-        """Return one component of the load and, if the length varies in space, of the noise's field."""
-        spde, source, field = self.prior.spde, inputs[-1], None
-        if not spde.uniform:
-            index = list(np.ndindex(source.ufl_shape))[component]
-            field = source[index] if index else source
-        return spde.load(source)[:, component], field
-
-    def _of_source(self, source: Any, duals: np.ndarray) -> Any:
-        prior, spde = self.prior, self.prior.spde
-        columns = []
-        for c, factor in enumerate(prior.scaling.factors):
-            of_prior = self.posterior.pulled_back(c, duals[:, c], of_mean=False)
-            _, values = spde.solve(prior.spread(factor * of_prior))
-            columns.append(values.copy())
-        loads = np.transpose(columns)
-        result = Function(source.function_space().dual())
-        if spde.weighting is None:
-            result.dat.data_wo.flat = loads
-            return result
-        load = spde.weighting.createVecLeft()
-        load.array_w[:] = loads.ravel()
-        with result.dat.vec_wo as vec:
-            spde.weighting.multTranspose(load, vec)
-        return result
+    def _to_prior(self, copy: int, dual: np.ndarray, *, of_mean: bool = False) -> np.ndarray:
+        return self.posterior.pulled_back(copy, dual, of_mean=of_mean) if self.posterior else dual

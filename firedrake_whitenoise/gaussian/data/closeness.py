@@ -1,20 +1,19 @@
 """The check for observations that are closer together than the mesh resolves.
 
-Within a cell a finite element function is smoother than the Matérn field. To follow precise data that
-differ there, it takes a steep slope, which the nodes carry far beyond the data. The check measures that
-harm: it kriges with and without the subgrid covariance of the crowded points, and compares the two.
+Within a cell a finite element function is smoother than the field that it approximates. To follow precise
+data that differ there, it takes a steep slope, which the nodes carry far beyond the data. The check measures
+that distortion: it kriges with and without the subgrid covariance of the crowded points, and compares.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg
 
-from ...spde.matern.subgrid import Subgrid
-from .conditioning import Conditioned, Perturbed
+from .conditioning import Conditioning, DenseConditioning
 from .observations import listed
 
 #: A row is left out if the subgrid variance of its cell is below this fraction of its error's variance.
@@ -30,7 +29,25 @@ INFLATED, MISFIT = 0.5, 20
 JITTER = 1e-10
 
 
-class Harm(NamedTuple):
+class Subgrid(Protocol):
+    """The covariance D of the variation within the cells, at the observations' points and for a std of 1."""
+
+    @property
+    def variances(self) -> np.ndarray:
+        """The diagonal of D."""
+
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        """Return the block of D for these rows."""
+
+    def between_nodes(self, rows: np.ndarray) -> np.ndarray:
+        """Return the variance midway between the nodes of these rows' cells."""
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """All of D."""
+
+
+class Distortion(NamedTuple):
     """What close points do to a field. Every rank has the same."""
 
     text: str = ""  #: The warning, if there is any harm.
@@ -38,17 +55,17 @@ class Harm(NamedTuple):
     is_severe: bool = False  #: Whether the field is of no use even as a coarse level.
 
 
-def harm_of_close_points(
-    given: Conditioned | Perturbed, subgrid: Subgrid, stds: np.ndarray, residual: np.ndarray, comm: MPI.Comm
-) -> Harm:
+def distortion_by_close_points(
+    given: Conditioning, subgrid: Subgrid, stds: np.ndarray, residual: np.ndarray, comm: MPI.Comm
+) -> Distortion:
     """Check data that are ``residual`` from the prior's mean, where the prior has ``stds``. Collective."""
-    rows = given.probe.crowded
+    rows = given.H.crowded
     variances = stds[rows] ** 2 * subgrid.between_nodes(rows)
     matters = comm.bcast(variances > NEGLIGIBLE * given.errors[rows] ** 2)
     rows, variances = rows[matters], variances[matters]
     if not len(rows):
-        return Harm()
-    if isinstance(given, Conditioned):
+        return Distortion()
+    if isinstance(given, DenseConditioning):
         S = given.signal + np.diag(given.errors**2 + JITTER * given.dense.scales**2)
         weights = _solve(S, residual)
         S[np.ix_(rows, rows)] += np.outer(stds[rows], stds[rows]) * subgrid.covariance(rows)
@@ -66,7 +83,7 @@ def harm_of_close_points(
     if misfit - least > max(INFLATED * max(least, len(residual)), MISFIT):
         effects.append("distorts the likelihood, so that a fitted std or length is wrong")
     if not effects:
-        return comm.bcast(Harm())
+        return comm.bcast(Distortion())
     blame = abs(weights - better)[rows] * np.sqrt(variances)
     worst = np.argsort(-blame, kind="stable")[: max(np.sum(blame >= min(1, blame.max() / 2)), 2)]
     named = np.r_[np.sort(rows[worst[:8]]), rows[worst[8:]]]
@@ -77,7 +94,7 @@ def harm_of_close_points(
         f"cannot hold. That {' and '.join(effects)}. Give Observations(..., subgrid=True), which counts that "
         "variation as part of the error, or refine the mesh there."
     )
-    return comm.bcast(Harm(text, bool(shift > DISTORTED * size), bool(shift > WRECKED * size)))
+    return comm.bcast(Distortion(text, bool(shift > DISTORTED * size), bool(shift > WRECKED * size)))
 
 
 def _solve(S: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""One scalar component of a field, given its data."""
+"""One independent component of a field, given its data: y = H u + errors with the covariance R.
+
+The prior's covariance is C, and that of the data is S = H C Hᵀ + R.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -12,12 +14,11 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 
 from ..._backend.numbering import csr_matrix, csr_rows
-from ...collective import free_garbage
-from ...linear.powers.diagonal import Nodes
 from ..prior import Prior
-from .dense import Columns, Dense
-from .iterative import Iterative
-from .probe import Probe
+from ..scaling import Factor
+from .dense import CrossCovariance, DataCovariance
+from .iterative import DataSolver
+from .probe import ObservationOperator
 
 #: A field is corrected again while it misses exact data by more than this many standard deviations.
 CLOSE = 1e-9
@@ -27,8 +28,8 @@ MOST_NODES = 8192
 DEEP = 0.02
 
 
-class Conditioned:
-    """Conditioning through a dense S, for one state of the length and the std. Every call is collective.
+class DenseConditioning:
+    """Conditioning through a dense S, for one version of the prior. Every call is collective.
 
     The covariance is ``scale`` times that of ``columns``.
     """
@@ -36,17 +37,17 @@ class Conditioned:
     def __init__(
         self,
         prior: Prior,
-        probe: Probe,
+        H: ObservationOperator,
         errors: np.ndarray,
-        columns: Columns,
+        columns: CrossCovariance,
         scale: float,
         subgrid: np.ndarray | None = None,
     ) -> None:
         self._prior, self._columns, self._scale = prior, columns, scale
-        self.probe, self.errors, self._subgrid = probe, errors, subgrid
+        self.H, self.errors, self._subgrid = H, errors, subgrid
         #: The rows that the field must meet.
         self.exact = np.flatnonzero((errors == 0) & (subgrid is None))
-        self.dense = Dense(self.signal, errors, prior.comm, subgrid)
+        self.dense = DataCovariance(self.signal, errors, prior.comm, subgrid)
 
     @property
     def signal(self) -> np.ndarray:
@@ -77,11 +78,11 @@ class Conditioned:
         """Return G times a vector, where (1 − C Hᵀ G H) takes a prior sample to one of the posterior."""
         return readings @ self.dense.gain if transposed else self.dense.gain @ readings
 
-    def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
+    def enforce_exact(self, field: np.ndarray, target: np.ndarray | float) -> np.ndarray:
         """Refine ``field`` in place until it meets the exact data, and return the residual at each datum."""
         misses, before = np.zeros(len(self.errors)), np.inf
         while len(self.exact):
-            misses[self.exact] = (target - self.probe.read(field))[self.exact]
+            misses[self.exact] = (target - self.H.read(field))[self.exact]
             worst = self._prior.comm.bcast(abs((misses - self.dense.unmet(misses)) / self.dense.scales).max())
             if not CLOSE < worst < before / 2:
                 break
@@ -95,29 +96,29 @@ class Conditioned:
 
     def reduction(self) -> np.ndarray:
         """Return the diagonal of C Hᵀ S⁻¹ H C."""
-        total = np.zeros(self._prior.nodes)
+        total = np.zeros(self._prior.size)
         for column in self.dense.root.T:
             total += self.times(column) ** 2
         return total
 
 
-class DenselyPerturbed(Conditioned):
-    """Gives the samples of `Perturbed` through a dense S, for errors that are too small for iterations."""
+class DensePerturbation(DenseConditioning):
+    """Gives the samples of `IterativeConditioning` through a dense S, where iterations will not do."""
 
     def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self.solve(readings)
 
 
-class Perturbed:
+class IterativeConditioning:
     """Conditioning on many noisy data, by iteration. A sample kriges the data plus random errors."""
 
-    def __init__(self, prior: Prior, probe: Probe, errors: np.ndarray, factor: Any) -> None:
-        self._prior, self.probe, self.errors, self._factor = prior, probe, errors, factor
-        self.solve: Callable[[np.ndarray], np.ndarray] = Iterative(prior, probe, factor, errors).solve
+    def __init__(self, prior: Prior, H: ObservationOperator, errors: np.ndarray, factor: Factor) -> None:
+        self._prior, self.H, self.errors, self._factor = prior, H, errors, factor
+        self.solve: Callable[[np.ndarray], np.ndarray] = DataSolver(prior, H, factor, errors).solve
 
-    def with_errors(self, errors: np.ndarray) -> Perturbed:
+    def with_errors(self, errors: np.ndarray) -> IterativeConditioning:
         """Return the conditioning on the same points with other errors."""
-        return Perturbed(self._prior, self.probe, errors, self._factor)
+        return IterativeConditioning(self._prior, self.H, errors, self._factor)
 
     def misfit(self, residual: np.ndarray) -> float:
         return float(residual @ self.solve(residual))
@@ -126,12 +127,12 @@ class Perturbed:
         return readings / self.errors**2
 
     def times(self, weights: np.ndarray) -> np.ndarray:
-        return self._prior.covary(self.probe.spread(weights), self._factor)
+        return self._prior.covary_scaled(self.H.spread(weights), self._factor)
 
     def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self.solve(readings)
 
-    def polish(self, field: np.ndarray, target: Any) -> np.ndarray:
+    def enforce_exact(self, field: np.ndarray, target: np.ndarray | float) -> np.ndarray:
         return np.zeros(len(self.errors))
 
     def log_determinant(self) -> float:
@@ -139,26 +140,26 @@ class Perturbed:
         return (
             few.log_determinant()
             + float(np.log(2 * np.pi * self.errors**2).sum())
-            - few.probe.count * np.log(2 * np.pi)
+            - few.H.count * np.log(2 * np.pi)
         )
 
     def reduction(self) -> np.ndarray:
         return self._compressed.reduction()
 
     @cached_property
-    def _compressed(self) -> Conditioned:
+    def _compressed(self) -> DenseConditioning:
         """Data of unit error with the same Hᵀ R⁻¹ H, and no more of them than the nodes that H reads."""
-        comm, rows = self._prior.comm, self.probe.transposed
+        comm, rows = self._prior.comm, self.H.transposed
         own = np.flatnonzero(np.diff(rows.indptr))
         count, start = comm.allreduce(len(own)), comm.scan(len(own)) - len(own)
-        if min(count, self.probe.count) > MOST_NODES:
+        if min(count, self.H.count) > MOST_NODES:
             raise NotImplementedError(
                 f"variance() and log_likelihood() need at most {MOST_NODES:,} observations, or as many "
-                f"nodes in their cells, and these are {self.probe.count:,} with {count:,}. Use a coarser "
+                f"nodes in their cells, and these are {self.H.count:,} with {count:,}. Use a coarser "
                 "mesh or some of the data for them, or estimate the variance from samples."
             )
         transposed = rows.multiply(1 / self.errors).tocsr()
-        if count < self.probe.count:
+        if count < self.H.count:
             weighted = csr_matrix(
                 transposed[own].sorted_indices(), ((len(own), None), (None, rows.shape[1])), comm
             )
@@ -167,28 +168,25 @@ class Perturbed:
             root = comm.bcast(vectors * np.sqrt(values.clip(min=0)))
             placing = csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (rows.shape[0], len(own)))
             transposed = aslinearoperator(placing) @ aslinearoperator(root[start : start + len(own)])
-        probe = Probe(transposed, comm)
-        return Conditioned(
-            self._prior, probe, np.ones(probe.count), Columns(self._prior, probe, self._factor), 1.0
+        H = ObservationOperator(transposed, comm)
+        return DenseConditioning(
+            self._prior, H, np.ones(H.count), CrossCovariance(self._prior, H, self._factor), 1.0
         )
 
 
-def variance_given(given: Conditioned | Perturbed, prior: Prior, factor: Any) -> np.ndarray:
+Conditioning = DenseConditioning | IterativeConditioning
+
+
+def variance_given(given: Conditioning, prior: Prior, factor: Factor) -> np.ndarray:
     """Return the posterior variance at the nodes."""
     whole, reduction = factor**2 * prior.unit_variance(), given.reduction()
-    nodes, comm = Nodes(prior.spde, prior.restriction), prior.comm
     # The prior's variance has a small error, which matters where the data remove nearly all of it.
     # So at the worst of those nodes it is computed exactly, by one solve each.
     share = np.divide(whole - reduction, whole, out=np.ones_like(whole), where=whole > 0)
-    most = 2 * min(given.probe.count, MOST_NODES) + 1000
+    most = 2 * min(given.H.count, MOST_NODES) + 1000
     own = np.argsort(share)[:most]
     own = own[share[own] < DEEP]
-    shares, numbers = map(np.concatenate, zip(*comm.allgather((share[own], nodes.start + own))))
-    factors = np.broadcast_to(factor, whole.shape)
-    for count, number in enumerate(numbers[np.argsort(shares)[:most]].tolist()):
-        value = nodes.variance_at(number, prior.spde.load_covariance())
-        if 0 <= (node := number - nodes.start) < len(whole):
-            whole[node] = factors[node] ** 2 * value
-        if count % 64 == 63:
-            free_garbage(comm)
+    shares, numbers = map(np.concatenate, zip(*prior.comm.allgather((share[own], prior.start + own))))
+    own, exact = prior.solve_for_variances(numbers[np.argsort(shares)[:most]])
+    whole[own] = np.broadcast_to(factor, whole.shape)[own] ** 2 * exact
     return np.maximum(whole - reduction, 0)

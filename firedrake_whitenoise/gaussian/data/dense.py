@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy import linalg
 
 from ...collective import require
 from ...linear.memory import free_memory
 from ..prior import Prior
-from .probe import Probe
+from ..scaling import Factor
+from .probe import ObservationOperator
 
 #: C Hᵀ is stored if it has at most COLUMNS_PER_SOLVE columns for each solve that a sample takes, and needs
 #: at most MOST_BYTES on a rank.
@@ -22,11 +23,11 @@ COLUMNS_PER_SOLVE, MOST_BYTES = 150, 2.5e8
 TINY = 1e-5
 
 
-class Columns:
-    """H C Hᵀ for a component with this ``factor``, and C Hᵀ if that is cheaper to keep. Collective."""
+class CrossCovariance:
+    """H C Hᵀ for a copy with this ``factor``, and C Hᵀ if that is cheaper to keep. Collective."""
 
-    def __init__(self, prior: Prior, probe: Probe, factor: Any) -> None:
-        self._prior, self._probe, self._factor, count = prior, probe, factor, probe.count
+    def __init__(self, prior: Prior, H: ObservationOperator, factor: Factor) -> None:
+        self._prior, self._H, self._factor, count = prior, H, factor, H.count
         needed = 6 * 8 * count**2
         message = (
             f"Conditioning on {count:,} observations at once needs {needed / 1e9:.3g} GB on each rank. "
@@ -34,15 +35,15 @@ class Columns:
             "is needed."
         )
         require(prior.comm, needed < free_memory(), MemoryError(message))
-        prior.spde.expect_many(count)
+        prior.response.expect(count)
         size = 8 * count * prior.space.dim() / prior.comm.size
-        keep = count <= COLUMNS_PER_SOLVE * prior.spde.power.solves and size <= MOST_BYTES
-        self._kept = np.empty((count, prior.nodes)) if keep else None
+        keep = count <= COLUMNS_PER_SOLVE * prior.response.solves and size <= MOST_BYTES
+        self._kept = np.empty((count, prior.size)) if keep else None
         matrix, unit = np.empty((count, count)), np.zeros(count)
         for row in range(count):
             unit[row - 1], unit[row] = 0, 1
-            column = prior.covary(probe.spread(unit), factor)
-            matrix[row] = probe.read(column)
+            column = prior.covary_scaled(H.spread(unit), factor)
+            matrix[row] = H.read(column)
             if self._kept is not None:
                 self._kept[row] = column
         self.matrix = (matrix + matrix.T) / 2
@@ -50,7 +51,7 @@ class Columns:
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Return C Hᵀ times ``weights``."""
         if self._kept is None:
-            return self._prior.covary(self._probe.spread(weights), self._factor)
+            return self._prior.covary_scaled(self._H.spread(weights), self._factor)
         return weights @ self._kept
 
 
@@ -60,17 +61,17 @@ class _Repeats:
     The orthonormal columns of Z are the combinations of them in which the field cancels. So Zᵀy measures
     errors alone, and P = 1 − R Z (Zᵀ R Z)⁻¹ Zᵀ removes from the data what is then known of those. For a
     repeated point it gives the weighted mean. That needs no sum of R with the field's far larger covariance.
-    The ``signal`` and the ``errors`` are scaled as in `Dense`.
+    The ``signal`` and the ``errors`` are scaled as in `DataCovariance`.
     """
 
-    def __init__(self, signal: np.ndarray, errors: np.ndarray, comm: Any) -> None:
+    def __init__(self, signal: np.ndarray, errors: np.ndarray, comm: MPI.Comm) -> None:
         rows, exact = comm.bcast((np.flatnonzero(errors < 10 * TINY), np.flatnonzero(errors == 0)))
         self._rows, self._errors, self.count, self.log_determinant = rows, errors, 0, 0.0
         if not comm.bcast(((0 < errors) & (errors < TINY)).any()):
             return
         values, vectors = linalg.eigh(signal[np.ix_(rows, rows)], driver="evd")
         nullity = comm.bcast(_nullity(values))
-        # Combinations of exact data alone are left for Dense to find.
+        # Combinations of exact data alone are left for DataCovariance to find.
         among_exact = _nullity(np.linalg.eigvalsh(signal[np.ix_(exact, exact)])) if nullity else 0
         self.count = count = comm.bcast(max(nullity - among_exact, 0))
         if count:
@@ -121,7 +122,7 @@ def _square_root(R: np.ndarray) -> np.ndarray:
     return root
 
 
-class Dense:
+class DataCovariance:
     """S by its eigenvectors, after scaling its diagonal to 1. Every rank computes the same.
 
     R has the squares of ``errors`` on its diagonal, plus the ``subgrid`` covariance if there is one.
@@ -137,7 +138,11 @@ class Dense:
     """
 
     def __init__(
-        self, prior_covariance: np.ndarray, errors: np.ndarray, comm: Any, subgrid: np.ndarray | None = None
+        self,
+        prior_covariance: np.ndarray,
+        errors: np.ndarray,
+        comm: MPI.Comm,
+        subgrid: np.ndarray | None = None,
     ) -> None:
         S = prior_covariance.copy() if subgrid is None else prior_covariance + subgrid
         typical = math.sqrt(max(S.max(), 0))

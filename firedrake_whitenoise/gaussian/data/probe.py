@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import hashlib
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import (
     Function,
     FunctionSpace,
+    MeshGeometry,
     TensorFunctionSpace,
     TrialFunction,
     VertexOnlyMesh,
     assemble,
     interpolate,
 )
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from scipy.sparse import csr_array, issparse
+from scipy.sparse.linalg import LinearOperator
+from ufl.classes import Expr
 
 from ..._backend.cells import cell_nodes, simplex_factors
 from ..._backend.meshes import point_order
@@ -33,10 +37,10 @@ from .observations import Observations, others
 OFF_SURFACE = 0.25
 
 
-class Probe:
+class ObservationOperator:
     """The matrix H on a scalar space. Each rank holds the columns of its own nodes, and gets all of H u."""
 
-    def __init__(self, transposed: Any, comm: Any) -> None:
+    def __init__(self, transposed: csr_array | LinearOperator, comm: MPI.Comm) -> None:
         self.transposed, self._comm, self.count = transposed, comm, transposed.shape[1]
         self._matrix = csr_array(transposed.T) if issparse(transposed) else transposed.T
         self._by_columns = self._matrix.T  # Stored by columns, Hᵀ skips the nodes that no point reads.
@@ -74,8 +78,10 @@ def check_same_on_all_ranks(observations: Observations, comm: MPI.Comm) -> None:
         raise ValueError("observations must be the same on every rank. Give all of them on each.")
 
 
-def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> tuple[Probe, Places]:
-    """Return the probe and its places, or raise on every rank if the data do not suit the field."""
+def observation_operator(
+    observations: Observations, space: WithGeometry, shape: tuple[int, ...]
+) -> tuple[ObservationOperator, Places]:
+    """Return H and the places of its points, or raise on every rank if the data do not suit the field."""
     mesh, points = space.mesh(), observations.points
     if points.shape[1] != mesh.geometric_dimension:
         raise ValueError(
@@ -97,7 +103,7 @@ def probe_of(observations: Observations, space: Any, shape: tuple[int, ...]) -> 
         mesh.tolerance = before
 
 
-def _locate(observations: Observations, space: Any) -> tuple[Probe, Places]:
+def _locate(observations: Observations, space: WithGeometry) -> tuple[ObservationOperator, Places]:
     mesh, comm, points = space.mesh(), space.comm, observations.points
     cloud = VertexOnlyMesh(mesh, points.copy(), missing_points_behaviour="ignore", reorder=False)
     places = point_order(cloud).places
@@ -117,12 +123,12 @@ def _locate(observations: Observations, space: Any) -> tuple[Probe, Places]:
     transposed.eliminate_zeros()
     transposed.sort_indices()
     order = np.argsort(found)
-    return Probe(transposed, comm), Places(
+    return ObservationOperator(transposed, comm), Places(
         *(np.concatenate(comm.allgather(x))[order] for x in _cells(cloud, mesh))
     )
 
 
-def _cells(cloud: Any, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+def _cells(cloud: MeshGeometry, mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of the cell of each of this rank's points, and its reference coordinates."""
     corners = cell_corners(mesh)
     cells = TensorFunctionSpace(mesh, discontinuous(mesh), 0, shape=corners.shape[1:])
@@ -133,12 +139,12 @@ def _cells(cloud: Any, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return found.dat.data_ro.reshape(-1, *corners.shape[1:]), reference
 
 
-def _inside(mesh: Any, cloud: Any, points: np.ndarray, tolerance: float) -> np.ndarray:
+def _inside(mesh: MeshGeometry, cloud: MeshGeometry, points: np.ndarray, tolerance: float) -> np.ndarray:
     """Mark this rank's points that are in their cells. Firedrake's search accepts more."""
     x = cloud.reference_coordinates.dat.data_ro.reshape(len(points), mesh.topological_dimension)
     beyond = shape_of(simplex_factors(mesh)).distance_outside(x)
 
-    def at_points(expression: Any) -> np.ndarray:
+    def at_points(expression: Expr) -> np.ndarray:
         return Function(FunctionSpace(cloud, "DG", 0)).interpolate(expression).dat.data_ro
 
     inverse = ufl.JacobianInverse(mesh)

@@ -8,15 +8,18 @@ probes crowd towards the top of each ranking, and each is weighted by the invers
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Function, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...cells.boundary import boundary_nodes
 from ...linear.powers.diagonal import Nodes
+from .equation import Equation
 
 #: A node is off by about 2 beyond this factor, which leaves room for the error of rough solves.
 FACTOR = 1.98
@@ -58,27 +61,27 @@ class _Candidates(NamedTuple):
     confined: np.ndarray  #: Whether Dirichlet walls close in on the node from opposite sides.
 
 
-def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
+def variance_fault(equation: Equation, nodes: Nodes, space: WithGeometry, padded: bool) -> str:
     """Return the text of a warning if the variance is off on many nodes, which are those of ``space``."""
-    spde = nodes.spde
+    F = nodes.F
     known: dict[int, float] = {}
 
     def probe(chosen: np.ndarray) -> np.ndarray:
         for i in chosen.tolist():
             if i not in known:
-                known[i] = nodes.variance_at(int(table.number[i]), spde.mass)
+                known[i] = nodes.variance_at(int(table.number[i]), F.mass)
         return np.array([known[i] for i in chosen.tolist()])
 
     def at(fractions: np.ndarray) -> np.ndarray:
         return orders[:, (fractions * len(table.number)).astype(int)].ravel()
 
-    with spde.roughly(1e-2):
-        table, scores = _survey(nodes)
+    with F.roughly(1e-2):
+        table, scores = _survey(equation, nodes)
         orders, budget = np.argsort(-scores, axis=1, kind="stable"), _budget(nodes)
         first = at(FIRST[: 3 if budget >= 4 * len(orders) else 1])
-        if spde.boundary != "robin":  # Only the middle shows whether a chosen wall has taken over.
+        if equation.boundary != "robin":  # Only the middle shows whether a chosen wall has taken over.
             first = np.r_[first, orders[0, -1]]
-        if not _off(nodes, table, first, probe(first), SUSPECT, crowded=True).any():
+        if not _off(equation, table, first, probe(first), SUSPECT, crowded=True).any():
             return ""
         if len(table.number) <= budget:
             chosen, weights = np.arange(len(table.number)), np.ones(len(table.number))
@@ -86,22 +89,22 @@ def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
             count = max(budget // len(orders), 6)
             fractions = CROWDING * ((1 + 1 / CROWDING) ** ((np.arange(count) + 0.5) / count) - 1)
             # Iterative solves afford no more probes, and a field that is off everywhere needs no more.
-            clear = _off(nodes, table, first, probe(first), FACTOR, crowded=False)
-            chosen = at(FIRST if spde.iterates or (len(first) >= 3 and clear.all()) else fractions)
+            clear = _off(equation, table, first, probe(first), FACTOR, crowded=False)
+            chosen = at(FIRST if F.iterates or (len(first) >= 3 and clear.all()) else fractions)
             weights = 1 / (1 / (np.argsort(orders)[:, chosen] / len(table.number) + CROWDING)).sum(axis=0)
-        crowded = spde.boundary != "robin" and not 1 / FACTOR < known[orders[0, -1]] < FACTOR
-        off = _off(nodes, table, chosen, probe(chosen), FACTOR, crowded=crowded)
+        crowded = equation.boundary != "robin" and not 1 / FACTOR < known[orders[0, -1]] < FACTOR
+        off = _off(equation, table, chosen, probe(chosen), FACTOR, crowded=crowded)
         share = weights @ off / weights.sum()
         if share <= SHARE:
             return ""
-        if not spde.iterates:
+        if not F.iterates:
             probe(orders[:, 0])
     seen, values = np.array(list(known)), np.array(list(known.values()))
     errors = abs(np.log(np.maximum(values, 1e-300))) * _off(
-        nodes, table, seen, values, FACTOR, crowded=crowded
+        equation, table, seen, values, FACTOR, crowded=crowded
     )
     worst = errors.argmax()
-    cause, remedy = CAUSES[_cause(nodes, table, chosen[off], values[worst] > 1, padded)]
+    cause, remedy = CAUSES[_cause(equation, table, chosen[off], values[worst] > 1, padded)]
     return (
         f"The field's variance is off by a factor of 2 or more on about {share:.0%} of the nodes. It ranges "
         f"from about {values.min():.2g} to {values.max():.2g} times std**2, and is {values[worst]:.2g} times "
@@ -110,30 +113,30 @@ def variance_fault(nodes: Nodes, space: Any, padded: bool) -> str:
     )
 
 
-def _survey(nodes: Nodes) -> tuple[_Candidates, np.ndarray]:
+def _survey(equation: Equation, nodes: Nodes) -> tuple[_Candidates, np.ndarray]:
     """Return the candidates, and a row of scores for each ranking. The first is that of the walls."""
-    spde, comm = nodes.spde, nodes.comm
-    sizes, ones = spde.mass.getDiagonal(), spde.mass.createVecRight()
+    F, comm = nodes.F, nodes.comm
+    sizes, ones = F.mass.getDiagonal(), F.mass.createVecRight()
     ones.set(1)
-    ones.array_w[spde.fixed] = sizes.array_w[spde.fixed] = 0
-    lumped = spde.mass * ones
+    ones.array_w[F.fixed] = sizes.array_w[F.fixed] = 0
+    lumped = F.mass * ones
 
-    def smoothed(load: Any) -> Any:
-        return spde.response(load) / spde.eta
+    def smoothed(load: PETSc.Vec) -> PETSc.Vec:
+        return F.times(load) / F.factor
 
-    if spde.boundary == "neumann":
-        facets, wall_nodes = sizes * spde.operator.getDiagonal(), boundary_nodes(spde.space)
+    if equation.boundary == "neumann":
+        facets, wall_nodes = sizes * F.operator.getDiagonal(), boundary_nodes(equation.space)
         facets.array_w[:] = np.sqrt(facets.array_r) * np.isin(np.arange(facets.local_size), wall_nodes)
         wall, kept = nodes.read(smoothed(facets)), np.ones(1)
     else:
         kept = nodes.read(constant := smoothed(lumped))
         wall = 1 - kept
     confined = np.zeros(len(wall), bool)
-    if spde.boundary == "dirichlet":  # Beside one flat wall, smoothing again keeps about half or more.
-        confined = nodes.read(smoothed(spde.mass * constant)) < 0.1 * kept
+    if equation.boundary == "dirichlet":  # Beside one flat wall, smoothing again keeps about half or more.
+        confined = nodes.read(smoothed(F.mass * constant)) < 0.1 * kept
 
-    mean = sizes.sum() / max(sizes.size - comm.allreduce(len(spde.fixed)), 1)
-    even = sizes.max()[1] <= 1.3 * mean and spde.uniform
+    mean = sizes.sum() / max(sizes.size - comm.allreduce(len(F.fixed)), 1)
+    even = sizes.max()[1] <= 1.3 * mean and equation.is_uniform
     volume = (
         np.full(len(wall), mean) if even else nodes.read(smoothed(lumped * sizes)) / np.maximum(kept, 0.1)
     )
@@ -146,52 +149,60 @@ def _survey(nodes: Nodes) -> tuple[_Candidates, np.ndarray]:
     own = nodes.start + picked, wall[picked], volume[picked], confined[picked]
     table = _Candidates(*map(np.concatenate, zip(*comm.allgather(own))))
     scores = [np.where(table.confined, 2, 0) + table.wall, table.volume, -table.volume]
-    return table, np.array(scores[: 1 if even else 2 if spde.uniform else 3])
+    return table, np.array(scores[: 1 if even else 2 if equation.is_uniform else 3])
 
 
 def _budget(nodes: Nodes) -> int:
     """Return how many probes take about a fifth of the set-up, by a count of solves: clocks do not repeat."""
-    spde = nodes.spde
-    if spde.iterates:
+    F = nodes.F
+    if F.iterates:
         return 3
-    factorisations = len(spde.power.shifts) + (spde.power.whole > 0)
-    overhead = 1e5 / (1000 + spde.space.dim())  # The fixed cost of a set-up, in solves.
-    return min(int((16 * factorisations + overhead) / (spde.power.solves + 1)), 64)
+    factorisations = len(F.power.shifts) + (F.power.whole > 0)
+    overhead = 1e5 / (1000 + F.operator.getSize()[0])  # The fixed cost of a set-up, in solves.
+    return min(int((16 * factorisations + overhead) / (F.power.solves + 1)), 64)
 
 
 def _off(
-    nodes: Nodes, table: _Candidates, chosen: np.ndarray, values: np.ndarray, factor: float, *, crowded: bool
+    equation: Equation,
+    table: _Candidates,
+    chosen: np.ndarray,
+    values: np.ndarray,
+    factor: float,
+    *,
+    crowded: bool,
 ) -> np.ndarray:
     """Mark the probes that are off by ``factor``, and not by the known effect of a wall that the user chose.
 
     ``crowded`` says that even the middle of the domain may be off, so that nothing is excused there.
     """
-    spde, low, high = nodes.spde, values < 1 / factor, values > factor
-    if spde.boundary == "dirichlet":
+    low, high = values < 1 / factor, values > factor
+    if equation.boundary == "dirichlet":
         beside = (table.wall[chosen] > 0.25) & ~table.confined[chosen]
         low &= (values > 0) & (~beside | crowded)
-    elif spde.boundary == "neumann" and not crowded:
-        high &= values > 1.5 * 2**spde.dim  # A corner has 2^d times the variance.
+    elif equation.boundary == "neumann" and not crowded:
+        high &= values > 1.5 * 2**equation.dim  # A corner has 2^d times the variance.
     return low | high
 
 
-def _cause(nodes: Nodes, table: _Candidates, off: np.ndarray, high: bool, padded: bool) -> str:
+def _cause(equation: Equation, table: _Candidates, off: np.ndarray, high: bool, padded: bool) -> str:
     """Return the key in CAUSES of the likeliest reason for the probes that are off."""
-    spde, wall = nodes.spde, np.median(table.wall[off])
-    wavenumber = math.pi / max(np.median(table.volume[off]), 1e-30) ** (1 / spde.dim)
-    unresolved = (1 + wavenumber**2 / (8 * spde.nu)) ** -spde.nu  # The variance in waves under two cells.
-    walled = (high and wall > 0) if spde.boundary == "neumann" else wall > 0.3
+    wall = np.median(table.wall[off])
+    wavenumber = math.pi / max(np.median(table.volume[off]), 1e-30) ** (1 / equation.dim)
+    unresolved = (
+        1 + wavenumber**2 / (8 * equation.nu)
+    ) ** -equation.nu  # The variance in waves under two cells.
+    walled = (high and wall > 0) if equation.boundary == "neumann" else wall > 0.3
     if walled and (high or unresolved < 0.4):
         return "margin" if padded else "walls"
     if unresolved < 0.2:
-        if not spde.uniform and np.ptp(table.volume) > 0.5 * table.volume.max():
+        if not equation.is_uniform and np.ptp(table.volume) > 0.5 * table.volume.max():
             return "length"
         if high:
             return "closed"
     return "padding" if padded else "cells"
 
 
-def _position(nodes: Nodes, space: Any, node: int) -> str:
+def _position(nodes: Nodes, space: WithGeometry, node: int) -> str:
     mesh = space.mesh()
     points = Function(VectorFunctionSpace(mesh, space.ufl_element())).interpolate(ufl.SpatialCoordinate(mesh))
     x, row = points.dat.data_ro.reshape(-1, mesh.geometric_dimension), node - nodes.start

@@ -5,13 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, TensorFunctionSpace, TestFunction, TrialFunction, assemble
+from firedrake import (
+    Function,
+    FunctionSpace,
+    MeshGeometry,
+    TensorFunctionSpace,
+    TestFunction,
+    TrialFunction,
+    assemble,
+)
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.classes import Expr
 from ufl.domain import extract_domains, extract_unique_domain
 
 from ..._backend.cells import cell_nodes
@@ -19,6 +28,7 @@ from ..._backend.numbering import global_nodes
 from ...cells.boundary import whole_boundary
 from ...cells.geometry import chunks
 from ...collective import together
+from ...gaussian.parameters import Value
 from ...linear.solver import Solver
 from ...meshes.record import cell_corners
 from ...meshes.restriction import discontinuous, restriction
@@ -27,7 +37,7 @@ from ...meshes.restriction import discontinuous, restriction
 FINEST = 5e-7
 
 
-def check_length(length: Any, comm: Any) -> None:
+def check_length(length: Value, comm: MPI.Comm) -> None:
     """Raise on every rank unless the array or expression is positive, or symmetric positive definite."""
     values = np.atleast_2d(length)[None] if isinstance(length, np.ndarray) else _matrices(length, degree=1)
     with together(comm):
@@ -50,7 +60,7 @@ def _invalid(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
     return skew | (np.linalg.eigvalsh(values)[:, 0] <= floor)
 
 
-def _at_nodes(expression: Any, degree: int, variant: str | None = None) -> np.ndarray:
+def _at_nodes(expression: Expr, degree: int, variant: str | None = None) -> np.ndarray:
     """Return an expression's values (cell, node, ...) at the discontinuous Lagrange nodes of owned cells."""
     mesh, shape = extract_unique_domain(expression), expression.ufl_shape
     space = TensorFunctionSpace(mesh, discontinuous(mesh), degree, shape=shape or (1,), variant=variant)
@@ -58,11 +68,11 @@ def _at_nodes(expression: Any, degree: int, variant: str | None = None) -> np.nd
     return values.dat.data_ro.reshape(-1, cell_nodes(space).shape[1], *shape)
 
 
-def _matrices(length: Any, degree: int, variant: str | None = None) -> np.ndarray:
+def _matrices(length: Expr, degree: int, variant: str | None = None) -> np.ndarray:
     return _at_nodes(length, degree, variant).reshape(-1, *(length.ufl_shape or (1, 1)))
 
 
-def resolution_fault(length: Any, mesh: Any) -> str:
+def resolution_fault(length: Value, mesh: MeshGeometry) -> str:
     """Return the text of a warning if any cell is longer than the correlation length in that direction.
 
     An array is compared with the cells of ``mesh``, and an expression with those of its own mesh.
@@ -93,12 +103,12 @@ def resolution_fault(length: Any, mesh: Any) -> str:
     )
 
 
-def continue_length(length: Any, outer: Any) -> Any:
+def continue_length(length: Expr, outer: MeshGeometry) -> Expr:
     """Return an expression on the mesh ``outer`` that continues ``length`` beyond its own mesh.
 
     A formula in the coordinates is kept if it is a valid length on all of ``outer``.
     """
-    mesh: Any = extract_unique_domain(length)
+    mesh: MeshGeometry = extract_unique_domain(length)
     if not ufl.algorithms.extract_coefficients(length):
         formula = ufl.replace(length, {ufl.SpatialCoordinate(mesh): ufl.SpatialCoordinate(outer)})
         if extract_domains(formula) == (outer,):
@@ -115,7 +125,7 @@ def continue_length(length: Any, outer: Any) -> Any:
     return _continue_harmonically(length, mesh, outer)
 
 
-def _continue_harmonically(length: Any, mesh: Any, outer: Any) -> Any:
+def _continue_harmonically(length: Expr, mesh: MeshGeometry, outer: MeshGeometry) -> Expr:
     """Return one length for each cell of ``outer``.
 
     A cell of ``mesh`` gets the length at its centre. Beyond, the logarithm of the length is harmonic.
@@ -153,7 +163,7 @@ def _spectral(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray
     return (vectors * function(eigenvalues)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def _spread(values: np.ndarray, space: Any, outer: Any) -> tuple[np.ndarray, np.ndarray]:
+def _spread(values: np.ndarray, space: WithGeometry, outer: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """Copy a matrix at each node of ``space`` to that node of ``outer``, and mark the nodes that got one."""
     copy = restriction(outer, space)
     target, source = copy.createVecs()
@@ -169,7 +179,7 @@ def _spread(values: np.ndarray, space: Any, outer: Any) -> tuple[np.ndarray, np.
     return moved.reshape(-1, *values.shape[1:]), weights > 0
 
 
-def _fill_harmonically(values: np.ndarray, known: np.ndarray, space: Any) -> None:
+def _fill_harmonically(values: np.ndarray, known: np.ndarray, space: WithGeometry) -> None:
     """Replace the zeros that ``values`` has at unknown nodes by the solution of Laplace's equation."""
     form = ufl.inner(ufl.grad(TrialFunction(space)), ufl.grad(TestFunction(space))) * ufl.dx
     stiffness = assemble(form, mat_type="aij").petscmat

@@ -1,323 +1,266 @@
-"""The Whittle–Matérn equation on one mesh: its matrices, its wall and its solution."""
+"""The solution of the Whittle–Matérn equation, as a linear map of the noise."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import lru_cache
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 
 import numpy as np
 import ufl
-from firedrake import Constant, DirichletBC, FunctionSpace, Tensor, TestFunction, TrialFunction, assemble
+from firedrake import (
+    DirichletBC,
+    FunctionSpace,
+    MeshGeometry,
+    Tensor,
+    TestFunction,
+    TrialFunction,
+    assemble,
+)
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
-from scipy.optimize import brentq
-from scipy.special import beta, expit, poch
+from ufl.classes import Expr
+from ufl.domain import extract_unique_domain
 
 from ..._backend.elements import discontinuous
 from ..._backend.matrices.matrix import assembled
-from ..._backend.numbering import owned_nodes
-from ...cells.boundary import boundary_nodes, whole_boundary
+from ...cells.boundary import boundary_nodes
+from ...gaussian.parameters import Parameter, Value
+from ...gaussian.response import Derivatives, Load, Response, Source
+from ...linear.krylov import Map
+from ...linear.options import SolverParameters
+from ...linear.powers.diagonal import Nodes, node_variances
+from ...linear.powers.power import InversePower, MatrixPower
 from ...linear.powers.rational import Power, approximate_power
 from ...linear.solver import Solver
-from ...linear.spectrum import upper_bound
+from ...linear.spectrum import lower_bound, upper_bound
+from ...linear.vectors import Product
 from ...noise.white import WhiteNoise
 from ...random import activity
+from .derivative import LengthDerivatives
+from .equation import Equation
+from .lengths import check_length, continue_length, resolution_fault
 
-WALLS = ("robin", "neumann", "dirichlet")
+#: The sparse inverse is a power of L, but no higher than this, and with at most this condition number.
+HIGHEST_POWER, WORST_CONDITION = 4, 1e13
 
 
-class SPDE:
-    """Turn white noise into a Matérn field of unit variance.
+class MaternResponse(Response):
+    """Turns white noise into a Matérn field of unit variance, in the scalar ``space``.
 
-    With the length Λ (a number or a matrix), H = Λ²/(8ν) and w = 1/det Λ, the field solves
+    The ``equation`` gives the matrices L and M. The dofs are η power(M⁻¹L) M⁻¹ times the load of √w W. If w
+    is uniform, √w counts as a factor of F instead, and the load is the noise itself.
 
-        (1 − w⁻¹ ∇·wH∇)^k z = η W / √w,    k = (ν + d/2)/2.
-
-    That is the stationary equation in the metric Λ⁻², so the variance stays near 1 where Λ varies.
-    With the `operator` L, and the `mass` matrix M of that metric, the dofs are F b for the load b of
-    √w W, where F = η power(M⁻¹L) M⁻¹ is symmetric.
-
-    Parameters
+    Attributes
     ----------
-    space
-        The scalar space of each component of ``noise``.
+    matrices : MatrixPower
+        η power(M⁻¹L) M⁻¹, which is symmetric.
+    resolution_fault : str
+        The text of a warning if the cells of ``mesh``, the field's own, are too large for the length.
     """
 
     def __init__(
         self,
-        space: Any,
+        equation: Equation,
+        length: Parameter,
         noise: WhiteNoise,
+        mesh: MeshGeometry,
         *,
-        nu: float,
-        boundary: str,
         tolerance: float,
-        solver_parameters: Mapping[str, Any] | None,
+        solver_parameters: SolverParameters | None,
         options_prefix: str | None,
     ) -> None:
-        self.space, self._noise = space, noise
-        self.nu, self.boundary, self._tolerance = nu, boundary, tolerance
-        self.options: dict[str, Any] = {
-            "solver_parameters": dict(solver_parameters or {}),
-            "options_prefix": options_prefix,
-        }
-        mesh = space.mesh()
-        self.dim = mesh.topological_dimension
-        self._k = (nu + self.dim / 2) / 2
-        self.eta = math.sqrt(poch(nu, self.dim / 2) * (math.pi / (2 * nu)) ** (self.dim / 2))
-
-        self._wall, walls = whole_boundary(mesh)
-        self._bcs = [DirichletBC(space, 0, wall) for wall in walls] if boundary == "dirichlet" else []
-        #: The owned nodes that a Dirichlet wall holds at zero.
-        self.fixed = boundary_nodes(space) if self._bcs else np.empty(0, int)
-
-        self._load_covariance: Any = None
-        self._matrices: dict[str, Any] = {}
-        self.solvers: dict[int | None, Solver] = {}
-        self._rhs, self._rhs_values = work_vector(space)
-        self._solution, self._solution_values = work_vector(space)
-        self._term = self._solution.duplicate()
-        #: The bound on the spectrum that the rational approximation has; None if there is none.
-        self.top: float | None = None
-        self._preferred: float | None = None
+        self.equation, self.space, self.dependencies, self._length = equation, equation.space, length, length
+        self._noise, self._mesh, self._tolerance = noise, mesh, tolerance
+        bcs = equation.bcs()
+        if bcs:
+            self.fixed = boundary_nodes(self.space)
+        self._operator, self.mass, self._weighting = _KeptMatrix(bcs), _KeptMatrix(bcs), _KeptMatrix([])
+        self._new_matrices = partial(
+            MatrixPower,
+            mass=self.mass.get,
+            fixed=self.fixed,
+            dimension=equation.dim,
+            factor=equation.eta,
+            solver_parameters=dict(solver_parameters or {}),
+            options_prefix=options_prefix,
+        )
         self._bound = math.inf
 
-    def set_length(self, length: Any) -> None:
-        """Assemble for ``length``: an array if it is the same everywhere, else UFL on this mesh."""
-        mesh = self.space.mesh()
-        uniform = isinstance(length, np.ndarray)
-        symbol = Constant(length) if uniform else length
-        # On a surface, a matrix gives lengths that depend on the tangent plane.
-        self.uniform = uniform = uniform and (length.ndim == 0 or len(length) == self.dim)
-        degree = np.max(self.space.ufl_element().degree()) + np.max(mesh.ufl_coordinate_element().degree())
-        self.quadrature = {} if uniform else {"quadrature_degree": 2 * int(degree)}
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        return self.matrices.apply(load, self.equation.scale)
 
-        self.length, self._load_covariance = length, None
-        form, self._mass_form, volume = self.forms(symbol)
-        self._volume = volume
-        self.operator, self._mass = self._assemble("operator", form, self._bcs), None
-        if uniform:
-            self.scale = self.eta / math.sqrt(np.linalg.det(length) if length.ndim else length**self.dim)
-            self.weighting = None
+    def transpose(self, dual: np.ndarray) -> np.ndarray:
+        return self.matrices.apply(dual, self.equation.scale)
+
+    def refresh(self, approximation: float | None = None) -> bool:
+        # The approximation is named by its bound on the spectrum. That is at least twice the estimate of the
+        # largest eigenvalue, so an earlier one serves until it is exceeded by a factor of 2.
+        def top() -> float:
+            return approximation if approximation and self._bound <= 2 * approximation else self._bound
+
+        def use(length: Value) -> None:
+            self._assemble(length)
+            if self.equation.k.is_integer():
+                power = Power(int(self.equation.k))
+            else:
+                self._bound = self._largest_eigenvalue()
+                self.approximation = top()
+                power = approximate_power(self.equation.k, self.approximation, self._tolerance)
+                power = self.space.comm.bcast(power)  # Different processors might round to different terms.
+            self.matrices.set_power(power)
+            self.solves = power.solves
+
+        if self.approximation is not None and self.approximation != top():
+            self._length.forget()
+        return self._length.follow(use)
+
+    def _assemble(self, length: Value) -> None:
+        equation = self.equation
+        check_length(length, self.space.comm)
+        self.resolution_fault = resolution_fault(length, self._mesh)
+        if isinstance(length, Expr) and extract_unique_domain(length) is not self.space.mesh():
+            length = continue_length(length, self.space.mesh())
+        equation.set_length(length)
+        operator, mass, volume = equation.forms(equation.symbol)
+        self._operator.set(operator, equation.quadrature)
+        self.mass.set(mass, equation.quadrature)
+        matrix = self._operator.get()
+        if not hasattr(self, "matrices"):
+            self.matrices = self._new_matrices(matrix)
+        if equation.is_uniform:
+            self.load = Load(self.space, self.mass.get, equation.volume)
         else:
             field = TrialFunction(self._noise.field.function_space())
             weighted = ufl.inner(field, TestFunction(self._noise.function_space().dual())) / ufl.sqrt(volume)
-            self.scale = self.eta
-            self.weighting = self._assemble("weighting", weighted * ufl.dx, [])
-            self._weighted_load = self.weighting.createVecLeft()
-        self._prepare_solvers()
+            self._weighting.set(weighted * ufl.dx, equation.quadrature)
+            self.load = _WeightedLoad(self.space, self._weighting.get(), volume, equation.quadrature)
 
-    def forms(self, length: Any) -> tuple[Any, Any, Any]:
-        """Return the forms of L and of M, and det Λ, for a length in UFL."""
-        mesh = self.space.mesh()
-        volume, square = _metric(length, mesh)
-        H = square / Constant(8 * self.nu)
-        u, v = TrialFunction(self.space), TestFunction(self.space)
-        mass = u * v / volume * ufl.dx
-        form = mass + ufl.inner(H * ufl.grad(u), ufl.grad(v)) / volume * ufl.dx
-        if self.boundary == "robin":
-            normal = ufl.FacetNormal(mesh)
-            across = ufl.sqrt(ufl.dot(normal, H * normal) if H.ufl_shape else H)
-            form += Constant(robin_coefficient(self.nu)) * across * u * v / volume * self._wall
-        return form, mass, volume
-
-    def prefer(self, top: float | None) -> bool:
-        """Ask for this bound on the spectrum while it holds, and return whether `power` is still right.
-
-        A replay keeps the bound of the sample that it replays, so that it is smooth in the length.
-        """
-        self._preferred = top
-        return self.top is None or self.top == self._chosen_top()
-
-    def largest_eigenvalue(self) -> float:
-        """Return a bound on the spectrum of M⁻¹L, which is the same on any number of ranks."""
+    def _largest_eigenvalue(self) -> float:
         noise = WhiteNoise(self.space, seed=0)
         activity.forget(noise)  # It is no part of a user's model.
         with noise.dat.vec_ro as start:
-            return upper_bound(self.operator, self.mass, start)
+            return upper_bound(self.matrices.operator, self.matrices.mass, start)
 
-    def _chosen_top(self) -> float:
-        # The bound is at least twice the estimate of the largest eigenvalue.
-        return self._preferred if self._preferred and self._bound <= 2 * self._preferred else self._bound
+    def expect(self, count: int) -> None:
+        self.matrices.expect(2 * count)
 
-    @property
-    def mass(self) -> Any:
-        """The Mat M. With k = 1 no sample needs it."""
-        if self._mass is None:
-            self._mass = self._assemble("mass", self._mass_form, self._bcs)
-        return self._mass
+    def diagonal(self, restriction: PETSc.Mat | None, *, precise: bool) -> np.ndarray:
+        F, whole = self.matrices, self.matrices.power.whole
+        covariance = None if self.equation.is_uniform else self.load.covariance()
+        # The eigenvalues are at least 1, and the lowest mode has one sign, so a constant is a good start.
+        bottom = lower_bound(F.mass, F.solve, F.vec(1), whole, floor=1) if whole else 1.0
+        return node_variances(
+            Nodes(F, restriction), bottom, self._largest_eigenvalue, covariance, precise=precise
+        )
+
+    def inverse(self) -> Map:
+        F = self.matrices
+        new_solver = partial(Solver, spd=True, dimension=F.dimension, kept=2, rtol=1e-14)
+        of_mass = of_load = new_solver(F.mass)
+        if not self.equation.is_uniform:
+            covariance = self.load.covariance().copy()
+            covariance.zeroRowsColumns((covariance.getOwnershipRange()[0] + self.fixed).astype(PETSc.IntType))
+            of_load = new_solver(covariance)
+        inverse, (x, load) = InversePower(F, of_mass), F.operator.createVecs()
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            x.array_w[:] = values
+            inverse.apply(x, load)
+            of_load.solve(load, x)
+            inverse.apply(x, load)
+            return load.array_r.copy()
+
+        return apply
+
+    def sparse_inverse(self, signal: float) -> PETSc.Mat:
+        F, order = self.matrices, 2 * self.equation.k
+        lumped = F.mass.getDiagonal()
+        top = max(2 * (F.operator.getDiagonal() / lumped).max()[1], 2)
+        lumped.scale(max((F.mass.getRowSum().sum() / lumped.sum()), 1))
+        power = max(min(round(order), HIGHEST_POWER, int(math.log(WORST_CONDITION, top))), 1)
+        Q, step = F.operator.copy(), F.operator.copy()
+        lumped.reciprocal()
+        step.diagonalScale(L=lumped)
+        for _ in range(power - 1):
+            Q = Q.matMult(step).copy()
+        # Q is scaled so that its spectrum meets the field's where that falls below the data's errors.
+        crossing = min(max(signal, 1) ** (1 / order), top)
+        Q.scale(crossing ** (order - power) / F.factor**2)
+        return Q
+
+    def derivatives(self, *, conditioned: bool) -> Derivatives | str:
+        if conditioned and not self.equation.is_uniform:
+            return "with respect to a length or std that varies in space, if it has observations"
+        if not self._length.is_uniform and self.equation.length is not self._length.value:
+            return "through the continuation of length beyond V's mesh. Write it on the noise's mesh"
+        return LengthDerivatives(self.equation, self.matrices, self.load, self._length)
+
+
+class _KeptMatrix:
+    """A Mat that is assembled on demand, and keeps its identity, so that its solver need only refactorise."""
+
+    def __init__(self, bcs: list[DirichletBC]) -> None:
+        self._bcs, self._is_current = bcs, False
+        self.matrix: PETSc.Mat | None = None
+
+    def set(self, form: ufl.Form, quadrature: dict[str, int]) -> None:
+        self._form, self._quadrature, self._is_current = form, quadrature, False
+
+    def get(self) -> PETSc.Mat:
+        if self.matrix is None or not self._is_current:
+            new = assembled(self._form, self._bcs, self._quadrature)
+            if self.matrix is None:
+                self.matrix = new
+            else:
+                new.copy(self.matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                new.destroy()
+            if not math.isfinite(self.matrix.norm()):
+                raise ValueError(
+                    "length is zero, negative or not finite somewhere on the mesh or its boundary. "
+                    "Bound it from below, for example with max_value."
+                )
+            self._is_current = True
+        return self.matrix
 
     @contextmanager
-    def borrowing_mass(self) -> Iterator[None]:
-        """A `mass` that is first assembled within this context is not kept."""
-        kept = "mass" in self._matrices
+    def borrowed(self) -> Iterator[None]:
+        """A matrix that is first assembled within this context is not kept."""
+        was_kept = self.matrix is not None
         yield
-        if not kept and "mass" in self._matrices:
-            self._matrices.pop("mass").destroy()
-            self._mass = None
+        if not was_kept and self.matrix is not None:
+            self.matrix.destroy()
+            self.matrix = None
 
-    def load_covariance(self) -> Any:
-        """Return the covariance of b, as a Mat.
 
-        It falls short of M where the length varies within a cell, since `load` weights only the part of
-        the noise that the cell's polynomials see.
-        """
-        if self.uniform:
-            return self.mass
-        if self._load_covariance is None:
-            with stop_annotating():
-                self._load_covariance = self._projected_mass()
-        return self._load_covariance
+class _WeightedLoad(Load):
+    """The load of √w W for a w = 1/``volume`` that varies, as the Mat ``weighting`` times the noise's field.
 
-    def _projected_mass(self) -> Any:
-        broken = FunctionSpace(self.space.mesh(), discontinuous(self.space.ufl_element()))
-        p, q, v = TrialFunction(broken), TestFunction(broken), TestFunction(self.space)
-        weighting = Tensor(p * v / ufl.sqrt(self._volume) * ufl.dx(metadata=self.quadrature))
+    Its covariance falls short of M where w varies within a cell, since only the part of the noise that the
+    cell's polynomials see is weighted.
+    """
+
+    is_noise = False
+
+    def __init__(
+        self, space: WithGeometry, weighting: PETSc.Mat, volume: Expr, quadrature: dict[str, int]
+    ) -> None:
+        super().__init__(space, cache(partial(_projected_mass, space, volume, quadrature)))
+        self._weighting = Product(weighting)
+
+    def columns(self, source: Source) -> np.ndarray:
+        values = self._weighting(source.dat.data_ro.ravel())
+        return values.reshape(-1, source.function_space().block_size).copy()
+
+    def transposed(self, source: Source, columns: np.ndarray) -> Source:
+        return super().transposed(source, self._weighting.transposed(columns.ravel()))
+
+
+def _projected_mass(space: WithGeometry, volume: Expr, quadrature: dict[str, int]) -> PETSc.Mat:
+    broken = FunctionSpace(space.mesh(), discontinuous(space.ufl_element()))
+    p, q, v = TrialFunction(broken), TestFunction(broken), TestFunction(space)
+    weighting = Tensor(p * v / ufl.sqrt(volume) * ufl.dx(metadata=quadrature))
+    with stop_annotating():
         return assemble(weighting * Tensor(p * q * ufl.dx).inv * weighting.T, mat_type="aij").petscmat
-
-    def source(self) -> Any:
-        """Return what the load is made from: the noise or, if the length varies, its field."""
-        return self._noise if self.weighting is None else self._noise.field
-
-    def load(self, source: Any = None) -> np.ndarray:
-        """Return the load vector of `source` or of one like it, with a column for each component."""
-        source = self.source() if source is None else source
-        if self.weighting is None:
-            values = source.dat.data_ro
-        else:
-            with source.dat.vec_ro as field:
-                self.weighting.mult(field, self._weighted_load)
-            values = self._weighted_load.array_r.copy()
-        return values.reshape(-1, self._noise.function_space().block_size)
-
-    def solve(self, load: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Return the field for one column of `load`, as a Vec and as its array. Both are reused."""
-        return self._apply(self.power, load, self.scale)
-
-    def response(self, load: Any) -> Any:
-        """Return F times a Vec, as a new Vec."""
-        return self._apply(self.power, load.array_r, self.eta)[0].copy()
-
-    def covary(self, dual: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Return F B F times an array, as `solve` does, for the covariance B of the load."""
-        self.load_covariance().mult(self._apply(self.power, dual, self.eta)[0], self._rhs)
-        return self._apply(self.power, self._rhs_values, self.eta)
-
-    def expect_many(self, count: int) -> None:
-        """Say that this many calls of `covary` will follow at the present length."""
-        for key, solver in self.solvers.items():
-            solver.expect(2 * count * (self.power.whole if key is None else 1))
-
-    def invert(self, load: Any) -> Any:
-        """Return L⁻¹ times a Vec, as a new Vec. It needs k ≥ 1."""
-        return self._apply(Power(1), load.array_r, 1.0)[0].copy()
-
-    def _apply(self, power: Power, load: np.ndarray, scale: float) -> tuple[Any, np.ndarray]:
-        rhs, solution, solvers = self._rhs, self._solution, self.solvers
-        np.multiply(load, scale, out=self._rhs_values)
-        if self._bcs:
-            self._rhs_values[self.fixed] = 0
-        for step in range(power.whole):
-            solvers[None].solve(rhs, solution)
-            if step + 1 < power.whole or power.shifts:
-                self.mass.mult(solution, rhs)
-        if power.shifts:
-            solution.scale(power.constant)
-            for j, residue in enumerate(power.residues):
-                solvers[j].solve(rhs, self._term)
-                solution.axpy(residue, self._term)
-        return solution, self._solution_values
-
-    @property
-    def iterates(self) -> bool:
-        """Whether the solves are iterative."""
-        return any(solver.iterates for solver in self.solvers.values())
-
-    @contextmanager
-    def roughly(self, rtol: float) -> Iterator[None]:
-        """Within this context, iterative solves stop early."""
-        with ExitStack() as stack:
-            for solver in self.solvers.values():
-                stack.enter_context(solver.roughly(rtol))
-            yield
-
-    def _assemble(self, name: str, form: Any, bcs: list[Any]) -> Any:
-        """Assemble into the matrix kept under ``name``, so that its solver need only refactorise."""
-        new = assembled(form, bcs, self.quadrature)
-        if (matrix := self._matrices.setdefault(name, new)) is not new:
-            new.copy(matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            new.destroy()
-        if not math.isfinite(matrix.norm()):
-            raise ValueError(
-                "length is zero, negative or not finite somewhere on the mesh or its boundary. "
-                "Bound it from below, for example with max_value."
-            )
-        return matrix
-
-    def _prepare_solvers(self) -> None:
-        """Choose the power's partial fractions, and keep one solver for each of its matrices."""
-        mass = self.mass if self._k != 1 else None
-        if self._k.is_integer():
-            power = Power(int(self._k))
-        else:
-            self._bound = self.largest_eigenvalue()
-            self.top = self._chosen_top()
-            power = approximate_power(self._k, self.top, self._tolerance)
-            power = self.space.comm.bcast(power)  # Different processors might round to different terms.
-        self.power = power
-        kept = len(power.shifts) + (power.whole > 0)
-
-        def solver(matrix: Any) -> Solver:
-            return Solver(matrix, spd=True, dimension=self.dim, kept=kept, **self.options)
-
-        if power.whole and None not in self.solvers:
-            self.solvers[None] = solver(self.operator)
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        for j, shift in enumerate(power.shifts):
-            if j not in self.solvers:
-                self.solvers[j] = solver(self.operator.duplicate(copy=True))
-            shifted = self.solvers[j].matrix
-            self.operator.copy(shifted, structure=same)
-            shifted.axpy(shift, mass, structure=same)
-
-
-def work_vector(space: Any) -> tuple[Any, np.ndarray]:
-    """Return a Vec laid out like a scalar space, and the array that holds its values.
-
-    PETSc does not see a write to the array. Follow it by ``Solver.solve``, or by ``stateIncrease``.
-    """
-    values = np.zeros(owned_nodes(space))
-    return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=space.comm), values
-
-
-def _metric(length: Any, mesh: Any) -> tuple[Any, Any]:
-    """Return det Λ and Λ² in the mesh's tangent space."""
-    dim = mesh.topological_dimension
-    if not length.ufl_shape:
-        return ufl.sqrt(length) ** (2 * dim), length**2  # The root turns a negative length into NaN.
-    if dim == mesh.geometric_dimension:
-        return ufl.det(length), length * length
-    J = ufl.Jacobian(mesh)
-    scaled = ufl.inv(length) * J
-    G = scaled.T * scaled
-    return ufl.sqrt(ufl.det(J.T * J) / ufl.det(G)), J * ufl.inv(G) * J.T
-
-
-@lru_cache
-def robin_coefficient(nu: float) -> float:
-    """Return the r for which ∂u/∂n + rκu = 0 leaves the variance on a flat wall at σ².
-
-    The mode of wavenumber κξ across the wall has the weight (1 + ξ²)^(−ν−1/2), and the wall
-    multiplies its variance there by 2ξ²/(ξ² + r²).
-    """
-    t, step = np.linspace(-40, 40, 801, retstep=True)  # log ξ
-    weights = step * np.exp(t - (nu + 0.5) * np.logaddexp(0, 2 * t)) / (beta(0.5, nu) / 2)
-
-    def deficit(log_r: float) -> float:
-        return float(weights @ expit(2 * (log_r - t))) - 0.5
-
-    # As ν → 0, r grows like 2^(1/2ν), and soon acts on any mesh as a Dirichlet wall does.
-    largest = math.log(1e3)
-    return math.exp(brentq(deficit, -10, largest) if deficit(largest) > 0 else largest)

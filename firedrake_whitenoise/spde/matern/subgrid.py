@@ -16,27 +16,28 @@ from scipy.spatial.distance import cdist
 from ..._backend.cells import simplex_factors
 from ...cells.geometry import chunks
 from ...cells.reference import shape_of
-from ...gaussian.data.probe import Places, Probe
+from ...gaussian.data.probe import ObservationOperator, Places
 from ...gaussian.prior import Prior
+from .equation import Equation
 from .formulas import matern_covariance
 
 
-class Subgrid:
+class MaternSubgrid:
     """The remainders at the observations' points, for a std of 1 and the prior's present length.
 
     It is made collectively. Every rank then computes the same, without communication.
     """
 
-    def __init__(self, prior: Prior, probe: Probe, places: Places) -> None:
-        self._places, self._nu, self.stamp = places, prior.spde.nu, prior.stamp
+    def __init__(self, equation: Equation, prior: Prior, H: ObservationOperator, places: Places) -> None:
+        self._places, self._nu = places, equation.nu
         self._shape = shape_of(simplex_factors(prior.space.mesh()))
         self._degree = max(prior.space.ufl_element().embedded_subdegree, 1)
-        length, size = prior.spde.length, places.corners.shape[-1]
+        length, size = equation.length, places.corners.shape[-1]
         if not isinstance(length, np.ndarray):
             entries = (
                 [length[index] for index in np.ndindex(length.ufl_shape)] if length.ufl_shape else [length]
             )
-            read = np.transpose([probe.read(prior.scaling.dofs(entry)) for entry in entries])
+            read = np.transpose([H.read(prior.scaling.dofs(entry)) for entry in entries])
             length = read.reshape(-1, size, size) if length.ufl_shape else read[:, :, None] * np.eye(size)
         #: The length as a matrix: one for all, or one for each point.
         self._lengths = length if length.ndim else length * np.eye(size)

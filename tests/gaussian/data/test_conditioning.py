@@ -8,8 +8,7 @@ from scipy import optimize, stats
 
 from firedrake_whitenoise import MaternField, Observations, WhiteNoise, matern_covariance, pad
 from firedrake_whitenoise.gaussian import posterior
-from firedrake_whitenoise.gaussian.data import conditioning as component
-from firedrake_whitenoise.gaussian.data import dense
+from firedrake_whitenoise.gaussian.data import conditioning, dense
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter|closer together):UserWarning")
 
@@ -145,7 +144,7 @@ def test_a_hundred_thousand_observations(monkeypatch):
     assert np.allclose(gathered(u.variance()), C.diagonal(), 1e-3, 0)
     z = np.linalg.solve(np.linalg.cholesky(C), np.transpose([gathered(u.sample(i)) - mean for i in range(5)]))
     assert stats.chi2(z.size).ppf(5e-5) < (z**2).sum() < stats.chi2(z.size).isf(5e-5)
-    monkeypatch.setattr(component, "MOST_NODES", 50)
+    monkeypatch.setattr(conditioning, "MOST_NODES", 50)
     with pytest.raises(NotImplementedError, match="estimate the variance from samples"):
         MaternField(V, nu=1, length=0.5, observations=u.observations).variance()
 
