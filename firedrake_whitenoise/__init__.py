@@ -3,6 +3,7 @@
 from ._backend.versions.support import importing_from_firedrake as _importing_from_firedrake
 
 with _importing_from_firedrake():
+    from . import pickles  # noqa: F401
     from .meshes.box import pad
     from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, SampleError
     from .noise.constant import RandomConstant

@@ -13,7 +13,7 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sort
 
 #: From the top down. A module imports only from its own place and from later ones.
 PLACES = [
-    *("mlmc.pickles", "mlmc.estimator", "mlmc.job", "mlmc.report"),
+    *("pickles", "mlmc.estimator", "mlmc.job", "mlmc.report"),
     *("mlmc.distributions", "mlmc.statistics", "mlmc.arguments"),
     *("sampling.session", "sampling.checkpoint", "sampling.evaluation", "sampling.models"),
     *("sampling.parallel", "sampling.records", "sampling.errors"),

@@ -1,7 +1,6 @@
 """Multilevel Monte Carlo. ``estimator`` is the public class, and ``job`` one call of it."""
 
 from ..sampling.errors import MLMCWarning, SampleError
-from . import pickles  # noqa: F401
 from .estimator import MLMC
 from .report.estimate import Estimate
 from .report.result import MLMCResult

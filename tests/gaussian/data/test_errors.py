@@ -3,6 +3,7 @@
 import functools
 import pickle
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,10 +92,9 @@ def test_a_replay_keeps_the_error_that_was_taped():
 
 
 def test_observations_that_an_earlier_release_pickled():
-    old = Observations.__new__(Observations)
-    vars(old).update(points=np.array(POINTS), values=np.array(VALUES), error=np.ones(3), tolerance=1e-6)
-    u = MaternField(space(), nu=1, length=0.8, observations=pickle.loads(pickle.dumps(old)), seed=1)
-    assert_alike(u, field(POINTS, VALUES, error=1))
+    old = pickle.loads((Path(__file__).parents[2] / "data" / "observations_2ef36d3.pickle").read_bytes())
+    u = MaternField(space(), nu=1, length=0.8, observations=old, seed=1)
+    assert_alike(u, field([[0.3, 0.4], [0.8, 0.1]], [1, -2], error=[0, 0.1]))
 
 
 @pytest.mark.parallel([1, 2])
