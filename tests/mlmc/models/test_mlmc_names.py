@@ -152,6 +152,20 @@ def test_a_functions_pointwise_standard_error():
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_target_may_read_a_functions_variance_on_one_rank_only():
+    seen = []
+
+    def target(result):
+        if COMM_WORLD.rank == 0:
+            seen.append(result.variance)
+        return result
+
+    result = MLMC(Field, max_level=0, seed=1).estimate(rmse=0.2, target=target, initial_samples=2)
+    assert result.converged and result.target.variance is result.variance
+    assert COMM_WORLD.rank or len(seen) > 1 and seen[-1] is result.variance
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_quantile_of_one_name_with_a_random_constant_on_an_ensemble_with_a_checkpoint(tmp_path):
     class Uncertain:
         def __init__(self, level, comm):
