@@ -1,7 +1,5 @@
 """Where a field's noise matters. Sobol' sampling spends its coordinates there."""
 
-from __future__ import annotations
-
 import numpy as np
 import ufl
 from firedrake import Function, FunctionSpace, TestFunction, assemble

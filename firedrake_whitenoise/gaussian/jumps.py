@@ -1,7 +1,5 @@
 """The check for a mean that jumps, which a continuous field smears over a cell."""
 
-from __future__ import annotations
-
 import numpy as np
 import ufl
 from firedrake import MAX, Function, FunctionSpace, MeshGeometry, VectorFunctionSpace

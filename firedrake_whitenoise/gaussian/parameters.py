@@ -1,7 +1,5 @@
 """Parameters given as numbers or as UFL, and what follows from them as they change."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 

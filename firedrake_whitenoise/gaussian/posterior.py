@@ -1,9 +1,7 @@
 """The law of a field given its observations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -13,13 +11,7 @@ from ..collective import together
 from ..linear.krylov import Map
 from ..noise.white import WhiteNoise
 from .data.closeness import Distortion, Subgrid, distortion_by_close_points
-from .data.conditioning import (
-    Conditioning,
-    DenseConditioning,
-    DensePerturbation,
-    IterativeConditioning,
-    variance_given,
-)
+from .data.conditioning import Conditioning, DenseConditioning, IterativeConditioning, variance_given
 from .data.dense import CrossCovariance
 from .data.observations import Observations, listed
 from .data.probe import ObservationOperator, Places, check_same_on_all_ranks, observation_operator
@@ -55,9 +47,16 @@ RANDOM_MEAN = (
 SubgridFactory = Callable[[Prior, ObservationOperator, Places], Subgrid]
 
 
-class _Kriging(NamedTuple):
-    means: list[Factor]  #: Those of the prior, from which it was computed.
-    values: np.ndarray
+@dataclass
+class _Known:
+    """What has been computed for one copy, with this version of the prior and these stds."""
+
+    version: object
+    stds: list[Factor]
+    conditioning: Conditioning
+    distortion: Distortion | None = None
+    #: The prior's means, and the posterior's mean that follows from them.
+    kriging: tuple[list[Factor], np.ndarray] | None = None
 
 
 class Posterior:
@@ -71,14 +70,11 @@ class Posterior:
             observations = observations.checked_copy()
         self.prior, self._observations = prior, observations
         self._counts_subgrid, self._new_subgrid = observations.subgrid, subgrid
-        # Each of these caches holds what it was computed from, and then the result.
-        self._conditionings: dict[int, tuple[object, list[Factor], Conditioning]] = {}
+        self._known: dict[int, _Known] = {}
+        # These two hold the version of the prior that they were computed for.
         self._shared: tuple[object, CrossCovariance] | None = None
         self._subgrid: tuple[object, Subgrid] | None = None
-        self._kriging: dict[int, _Kriging] = {}
-        self._last_means: object = None
-        self._changes = 0
-        self._distortions: dict[int, Distortion] = {}
+        self._last_means, self._changes = list[Factor](), 0
         #: What the data are written in.
         self.constants = observations.constants
         #: The Functions and Constants that the law depends on.
@@ -96,7 +92,7 @@ class Posterior:
             x.reshape(count, -1).T for x in (observations.values, observations.error)
         )
         self._draws_errors = count > MOST_DENSE and bool(self._errors.all())
-        self._conditionings.clear()
+        self._known.clear()
 
     def _follow(self) -> None:
         """Take up any change of the Constants in the data."""
@@ -115,13 +111,11 @@ class Posterior:
     def conditioning(self, copy: int) -> Conditioning:
         """Return the conditioning of a copy, for the present response, std and errors."""
         self._follow()
-        prior, known = self.prior, self._conditionings.get(copy)
-        if known is None or known[0] is not prior.version or known[1] is not prior.scaling.stds:
-            self._conditionings.pop(copy, None)
-            self._kriging.pop(copy, None)
-            self._distortions.pop(copy, None)
-            self._conditionings[copy] = known = prior.version, prior.scaling.stds, self._condition(copy)
-        return known[2]
+        known, version, stds = self._known.get(copy), self.prior.version, self.prior.scaling.stds
+        if known is None or known.version is not version or known.stds is not stds:
+            self._known.pop(copy, None)
+            self._known[copy] = known = _Known(version, stds, self._condition(copy))
+        return known.conditioning
 
     def _condition(self, copy: int) -> Conditioning:
         prior, H, errors = self.prior, self._H, self._errors[copy]
@@ -133,20 +127,14 @@ class Posterior:
                 return IterativeConditioning(prior, H, errors, factor)
         if not isinstance(std, float):
             columns, scale = CrossCovariance(prior, H, factor), 1.0
-        else:
-            if (
-                self._shared is None or self._shared[0] is not prior.version
-            ):  # A uniform std only scales these.
+        else:  # A uniform std only scales the covariances.
+            if self._shared is None or self._shared[0] is not prior.version:
                 self._shared = prior.version, CrossCovariance(prior, H, prior.scaling.correction)
             columns, scale = self._shared[1], std**2
-        if self._draws_errors:
-            return DensePerturbation(prior, H, errors, columns, scale)
-        if not self._counts_subgrid:
-            return DenseConditioning(prior, H, errors, columns, scale)
-        stds = self._stds(copy)
-        return DenseConditioning(
-            prior, H, errors, columns, scale, np.outer(stds, stds) * self._remainders().matrix
-        )
+        subgrid = None
+        if self._counts_subgrid and not self._draws_errors:
+            subgrid = np.outer(stds := self._stds(copy), stds) * self._remainders().matrix
+        return DenseConditioning(prior, H, errors, columns, scale, subgrid, self._draws_errors)
 
     def _stds(self, copy: int) -> np.ndarray:
         """Return the prior's std at the points."""
@@ -167,11 +155,11 @@ class Posterior:
         if self._counts_subgrid or not len(self._H.crowded):
             return
         given = self.conditioning(copy)
-        if (distortion := self._distortions.get(copy)) is None:
+        if (distortion := self._known[copy].distortion) is None:
             distortion = distortion_by_close_points(
                 given, self._remainders(), self._stds(copy), residual, prior.comm
             )
-            self._distortions[copy] = distortion
+            self._known[copy].distortion = distortion
         if distortion.moves_mean or of_likelihood:
             # Finer levels remove the bias of a severe distortion, but not its variance.
             prior.faults.report({"close": distortion.text}, on_any_mesh=distortion.is_severe)
@@ -228,15 +216,15 @@ class Posterior:
 
     def _expectation(self, copy: int) -> np.ndarray:
         given, means = self.conditioning(copy), self.prior.scaling.means
-        known = self._kriging.get(copy)
-        if known is None or known.means is not means:
+        known = self._known[copy]
+        if known.kriging is None or known.kriging[0] is not means:
             residual = self._residual(copy)
             change = given.times(given.solve(residual))
             if isinstance(given, DenseConditioning):
                 self._check_met(given, given.enforce_exact(change, residual), copy)
             self._check_closeness(copy, residual, of_likelihood=False)
-            self._kriging[copy] = known = _Kriging(means, means[copy] + change)
-        return known.values
+            known.kriging = means, means[copy] + change
+        return known.kriging[1]
 
     def _check_met(self, given: DenseConditioning, misses: np.ndarray, copy: int) -> None:
         allowed = MISSED * given.dense.scales + 1e-13 * abs(self._values[copy])
@@ -298,12 +286,12 @@ class Posterior:
         kriging = given.solve(self._residual(copy))
         readings = self._readings(copy, sample, errors)
         direct = covary(H.spread(kriging - given.gain(readings)))
-        if not (type(given) is DenseConditioning and given.errors.any() and readings.any()):
+        has_roots = given.errors.any() and readings.any() and not self._draws_errors
+        if not (has_roots and isinstance(given, DenseConditioning)):
             return self.shift(copy, direct)  # G is S⁻¹, or acts on nothing.
         of_data = np.array([H.read(covary(H.spread(unit))) for unit in np.eye(H.count)])
-        return direct - given.times(
-            given.solve(of_data @ kriging) + given.dense.gain_change(of_data, readings)
-        )
+        weights = given.solve(of_data @ kriging) + given.dense.gain_change(of_data, readings)
+        return direct - given.times(weights)
 
     def pulled_back(self, copy: int, dual: np.ndarray, *, of_mean: bool) -> np.ndarray:
         """Return the transpose of `shift`, or else of `condition`, times an array."""

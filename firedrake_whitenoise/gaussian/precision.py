@@ -1,7 +1,5 @@
 """The inverse of the prior's covariance."""
 
-from __future__ import annotations
-
 import numpy as np
 from firedrake import ConvergenceError
 from mpi4py import MPI

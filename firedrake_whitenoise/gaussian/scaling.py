@@ -1,7 +1,5 @@
 """The standard deviation and the mean, as factors and offsets of a field's dofs."""
 
-from __future__ import annotations
-
 import numpy as np
 import ufl
 from firedrake import INC, Cofunction, Constant, Function, TestFunction, assemble, interpolate

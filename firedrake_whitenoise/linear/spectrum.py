@@ -4,8 +4,6 @@ They start from vectors that do not depend on the partition, and are rounded out
 So every number of ranks gets the same bounds, and the same approximations between them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """PETSc's matrices, applied to NumPy arrays."""
 
-from __future__ import annotations
-
 import numpy as np
 from firedrake.petsc import PETSc
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from firedrake import Cofunction, Function
@@ -20,7 +19,7 @@ from ...random.seeds import Seed
 from ..posterior import Law, Posterior
 from ..precision import Precision
 from ..response import Source
-from .state import Directions, FieldOperation, Inputs
+from .sample import Directions, FieldOperation, Inputs
 
 #: Sets the seed of the operator's samples apart from the field's, and from those that anyone spawns.
 _TAG = 2**32 - 3
@@ -41,6 +40,7 @@ class FieldCovariance(CovarianceOperatorBase):
         self._law, self._space, self._noise, self._name = law, space, noise, name
         self._prior = law.prior if isinstance(law, Posterior) else law
         self._precision: Precision | None = None
+        self._generator: NoiseGenerator | None = None
 
     def function_space(self) -> WithGeometry:
         """Return V."""
@@ -48,12 +48,10 @@ class FieldCovariance(CovarianceOperatorBase):
 
     def rng(self) -> NoiseGenerator:
         """Return the generator of this operator's samples, which are independent of the field's."""
+        if self._generator is None:
+            space, seed = self._noise.function_space().dual(), seeds.child(self._noise.seed, _TAG)
+            self._generator = NoiseGenerator(space, seed)
         return self._generator
-
-    @cached_property
-    def _generator(self) -> NoiseGenerator:
-        noise = self._noise
-        return NoiseGenerator(noise.function_space().dual(), seeds.child(noise.seed, _TAG))
 
     def sample(self, *, rng: WhiteNoiseGenerator | None = None, tensor: Function | None = None) -> Function:
         """Return the next sample of N(0, B), in ``tensor`` if given. The field does not change."""
@@ -182,22 +180,16 @@ class _Action(FieldOperation):
         shaping += self.posterior.constants if self.posterior else []
         return which < len(self.functions) and self.functions[which] in shaping
 
-    def _along(self, inputs: Inputs, directions: Directions) -> Source:
-        x = Function(inputs[-1].function_space()) if directions[-1] is None else directions[-1]
-        return self._times(inputs, x, [k for k, each in enumerate(directions) if each is not None])
-
-    def _back(self, inputs: Inputs, x: Source, which: int) -> Source:
-        product = self._times(inputs, x, [which])
-        return product if which == len(self.functions) else Function(inputs[which].function_space().dual())
-
     def value(self, inputs: Inputs) -> Source:
         return self._times(inputs, inputs[-1])
 
     def tangent(self, inputs: Inputs, directions: Directions) -> Source:
-        return self._along(inputs, directions)
+        x = Function(inputs[-1].function_space()) if directions[-1] is None else directions[-1]
+        return self._times(inputs, x, [k for k, each in enumerate(directions) if each is not None])
 
     def cotangent(self, inputs: Inputs, dual: Source, which: int) -> Source:
-        return self._back(inputs, dual, which)
+        product = self._times(inputs, dual, [which])
+        return product if which == len(self.functions) else Function(inputs[which].function_space().dual())
 
 
 class _Norm(_Action):
@@ -205,10 +197,10 @@ class _Norm(_Action):
         return AdjFloat(_pairing(self._times(inputs, inputs[-1]), inputs[-1]))
 
     def tangent(self, inputs: Inputs, directions: Directions) -> Source:
-        return AdjFloat(2 * _pairing(self._along(inputs, directions), inputs[-1]))
+        return AdjFloat(2 * _pairing(super().tangent(inputs, directions), inputs[-1]))
 
     def cotangent(self, inputs: Inputs, dual: Source, which: int) -> Source:
-        result = self._back(inputs, inputs[-1], which)
+        result = super().cotangent(inputs, inputs[-1], which)
         result *= 2 * float(dual)
         return result
 

@@ -5,8 +5,6 @@ data that differ there, it takes a steep slope, which the nodes carry far beyond
 that distortion: it kriges with and without the subgrid covariance of the crowded points, and compares.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple, Protocol
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Conditioning through the dense covariance of the data, S = H C Hᵀ + R."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

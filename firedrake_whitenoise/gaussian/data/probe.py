@@ -1,7 +1,5 @@
 """The matrix H that reads a field at the observations' points."""
 
-from __future__ import annotations
-
 import hashlib
 from functools import cached_property
 from typing import NamedTuple

@@ -5,8 +5,6 @@ of L + pM. The same sum bounds its own error at each node, and a node where the 
 solve of its own.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 

@@ -1,7 +1,5 @@
 """The matrix F = factor · power(M⁻¹L) M⁻¹, applied through one solver for each simple fraction."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial

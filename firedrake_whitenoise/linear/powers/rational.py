@@ -1,7 +1,5 @@
 """Partial fractions for a negative power, with a bound on the relative error."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """The square of a `Power` as a sum of simple fractions, so that a covariance is a sum of inverses."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple

@@ -5,8 +5,6 @@ ranked by how much wall is near them, and by the size of the cells around them i
 probes crowd towards the top of each ranking, and each is weighted by the inverse of its chance to be picked.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

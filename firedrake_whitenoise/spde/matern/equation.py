@@ -1,7 +1,5 @@
 """The forms of the Whittle–Matérn equation on one mesh, with the condition at its wall."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

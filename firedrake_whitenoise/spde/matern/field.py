@@ -1,7 +1,5 @@
 """Matérn fields as Firedrake Functions."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import ufl

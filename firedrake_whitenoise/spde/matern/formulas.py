@@ -1,7 +1,5 @@
 """Closed formulas: the Matérn covariance, and the parameters of a lognormal field."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

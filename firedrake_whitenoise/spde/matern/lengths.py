@@ -1,7 +1,5 @@
 """Correlation lengths: their validity, their resolution, and their continuation beyond a mesh."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from itertools import combinations

@@ -1,7 +1,5 @@
 """The solution of the Whittle–Matérn equation, as a linear map of the noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,15 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 import ufl
-from firedrake import (
-    DirichletBC,
-    FunctionSpace,
-    MeshGeometry,
-    Tensor,
-    TestFunction,
-    TrialFunction,
-    assemble,
-)
+from firedrake import DirichletBC, FunctionSpace, MeshGeometry, Tensor, TestFunction, TrialFunction, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating

@@ -5,8 +5,6 @@ linear in the field, so Matérn's formula gives their covariance D. It is positi
 touched by walls, and vanishes as the mesh is refined.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
