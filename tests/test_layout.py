@@ -103,7 +103,7 @@ def test_lower_layers_cannot_ask_whether_an_estimator_is_running():
 
 def test_the_noise_of_a_sample_rests_on_no_search_of_the_model():
     for name in "coupling", "recording":
-        assert not names_in(Path(f"sampling/models/{name}.py")) & {"contents", "attributes", "variables"}
+        assert not names_in(Path(f"sampling/models/{name}.py")) & {"contents", "reflection"}
 
 
 def test_no_two_classes_share_a_name():

@@ -14,7 +14,7 @@ from ..random import seeds
 from ..random.normals import checked_sampling
 from .checkpoint.changes import ChangeDetector
 from .checkpoint.layout import Stored
-from .checkpoint.resuming import resume
+from .checkpoint.recomputation import Recomputation
 from .checkpoint.storage import Storage
 from .errors import SampleError
 from .evaluation.hierarchy import Hierarchy
@@ -40,6 +40,7 @@ class Session:
         self.seed, self._seed_is_final = seed, False
         self.ensemble, self._comm = ensemble, comm
         self._changes, self._leaks = ChangeDetector(), StateLeaks()
+        self._forgotten: Samples | None = None  # What a reset has dropped, until the next call completes it.
 
     def ranks(self) -> JobRanks:
         """Return the communicators of one call, for a ``with`` statement."""
@@ -86,13 +87,14 @@ class Session:
         if self.storage:
             with self.ranks() as ranks:
                 path = self.storage.set_aside(ranks)
-        self._changes.forget(self.samples)
+        if self.samples.tallies or self._forgotten is None:
+            self._forgotten = self.samples
         self.samples = Samples()
         return path
 
     def replay(self, level: int, index: int) -> tuple[object, object]:
         """Return one sample's fine and coarse values, and record nothing."""
-        if self._changes.is_reset:
+        if self._forgotten:
             self._changes.begin(self.hierarchy.source)
         with self.ranks() as ranks:
             self._start(ranks, resuming=False)
@@ -115,14 +117,16 @@ class Session:
             source.set_seed(self.seed, ranks)
             self.seed, self._seed_is_final = source.seed, True
         source.discard_trials()
-        if self._changes.is_reset:
-            self.hierarchy = self._changes.renew(self.hierarchy, self._leaks, ranks, seconds)
-            self._leaks = StateLeaks()
+        samples = self._forgotten or self.samples
+        recomputation = Recomputation(samples, self.hierarchy, self._leaks, ranks, seconds)
+        if self._forgotten:
+            self.hierarchy = self._changes.renew(recomputation)
+            self._forgotten, self._leaks = None, StateLeaks()
         elif resuming and self.samples.tallies:
-            self._changes.check(self.samples, self.hierarchy, self._leaks, ranks, seconds)
+            self._changes.check(recomputation)
         self.hierarchy.source.choose_scheme(ranks, stored.scheme if stored else None)
         if storage and stored and resuming:
-            self.samples = resume(stored, storage, self.hierarchy, ranks)
+            self.samples = storage.resume(stored, self.hierarchy, ranks)
 
     def _adopt_seed(self, stored: Stored, storage: Storage) -> None:
         """Take the checkpoint's seed, or raise if the estimator has another seed or another sampling."""

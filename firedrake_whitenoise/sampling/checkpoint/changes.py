@@ -12,8 +12,6 @@ from typing import NamedTuple, TypeVar
 
 from ..errors import ContractError, SampleError
 from ..evaluation.hierarchy import Hierarchy
-from ..evaluation.leaks import StateLeaks
-from ..evaluation.samples import Samples
 from ..models.parameters import Parameters, Snapshot, shown
 from ..models.source import Source
 from ..parallel.ranks import JobRanks
@@ -41,7 +39,6 @@ class ChangeDetector:
         self._now = Parameters({}, {}, registered=False)  # At the start of this call.
         # What building and sampling change by themselves, such as counters and work arrays.
         self._written: set[str | tuple[int, str]] = set()
-        self._forgotten: Samples | None = None
         self._edited_by_hand = self._failed = False
         #: Warnings of changes that could be neither shown nor ruled out. They hold until a reset.
         self.warnings: list[str] = []
@@ -49,11 +46,6 @@ class ChangeDetector:
     def begin(self, source: Source) -> None:
         """Note the values at the start of a call, before any level is built."""
         self._now = source.parameters()
-
-    @property
-    def is_reset(self) -> bool:
-        """Whether a reset is waiting for :meth:`renew`."""
-        return self._forgotten is not None
 
     def remember(self, source: Source, *, failed: bool = False) -> None:
         """Note the values at the end of a call. If a sample ``failed``, the user is meant to mend it."""
@@ -66,17 +58,10 @@ class ChangeDetector:
         self._written |= _differing(self._now.of_builder, later.of_builder)
         self._written |= _differing(self._now.of_levels, later.of_levels)
 
-    def forget(self, samples: Samples) -> None:
-        """Take the samples that a reset drops. They tell the next call whether the levels can be kept."""
-        if samples.tallies or self._forgotten is None:
-            self._forgotten = samples
-
-    def check(
-        self, samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float
-    ) -> None:
-        """Raise ValueError if the model no longer gives these samples."""
-        source, edits = hierarchy.source, self._edits(ranks)
-        recomputation = Recomputation(samples, hierarchy, leaks, ranks, seconds)
+    def check(self, recomputation: Recomputation) -> None:
+        """Raise ValueError if the model no longer gives its samples."""
+        source, ranks = recomputation.hierarchy.source, recomputation.ranks
+        edits = self._edits(ranks)
         try:
             levels = None if any(edits) else 0 if source.is_sampler else 1
             if not (difference := recomputation.compare_few(slice(levels))) and any(edits):
@@ -88,19 +73,17 @@ class ChangeDetector:
                     return
                 raise
             cause = str(error).partition("\n")[0]
-            raise _refusal(
-                f"a stored sample can no longer be computed ({cause})", self._edits(ranks, source)
-            ) from error
+            difference = f"a stored sample can no longer be computed ({cause})"
+            raise _refusal(difference, self._edits(ranks, source)) from error
         edits = self._edits(ranks, source) if difference or any(edits) else edits
         if difference:
             raise _refusal(difference, edits)
         self._failed = False
         self._edited_by_hand |= bool(edits.only_in_levels)
         if not ranks.everywhere(not self._now.registered) or self._edited_by_hand:
-            self._warn_of_stale_levels(
-                edits
-            )  # Spare levels would take the place of those that the user holds.
-        elif edits.in_builder and _builds_other_levels(samples, hierarchy, leaks, ranks):
+            # New levels, built for a comparison, would take the place of those that the user holds.
+            self._warn_of_stale_levels(edits)
+        elif edits.in_builder and recomputation.builds_other_levels():
             raise _refusal("levels that are built now differ from those that gave the samples", edits)
         if edits.in_levels and recomputation.unverified:
             self.warnings.append(
@@ -109,19 +92,20 @@ class ChangeDetector:
                 "change affects the quantity, the estimate mixes two models: call reset()."
             )
 
-    def renew(self, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float) -> Hierarchy:
-        """Complete a reset: return a hierarchy without samples, with the same levels if they are current."""
-        forgotten, edits = self._forgotten or Samples(), self._edits(ranks)
+    def renew(self, recomputation: Recomputation) -> Hierarchy:
+        """Complete a reset: return a hierarchy without samples, with the same levels if they are current.
+
+        The samples that the reset dropped, in ``recomputation``, tell whether they are.
+        """
+        edits = self._edits(recomputation.ranks)
         self._edited_by_hand |= bool(edits.only_in_levels)
         stale = bool(edits.in_builder) and not self._edited_by_hand
         if stale and not edits.only_in_builder:
-            stale = bool(forgotten.tallies) and not _levels_follow_change(
-                forgotten, hierarchy, leaks, ranks, seconds
-            )
-        self._before, self._forgotten, self.warnings = self._now, None, []
+            stale = not recomputation.levels_follow_change()
+        self._before, self.warnings = self._now, []
         if self._edited_by_hand:  # New levels would lack what the user has done to these.
             self._warn_of_stale_levels(edits)
-        return hierarchy.renewed(keep_levels=not stale)
+        return recomputation.hierarchy.renewed(keep_levels=not stale)
 
     def _edits(self, ranks: JobRanks, probed: Source | None = None) -> Edits:
         """Return what has changed since the last call. A ``probed`` source shows what it writes by itself."""
@@ -138,9 +122,8 @@ class ChangeDetector:
             {path for path in in_builder if now.of_builder[path].identity not in held},
             {key[1] for key in in_levels if now.registered and now.of_levels[key].identity not in given},
         )
-        return Edits(
-            *(set().union(*column) for column in zip(*ranks.global_comm.allgather(own), strict=True))
-        )
+        columns = zip(*ranks.global_comm.allgather(own), strict=True)
+        return Edits(*(set().union(*column) for column in columns))
 
     def _warn_of_stale_levels(self, edits: Edits) -> None:
         if edits.only_in_builder:
@@ -152,35 +135,6 @@ class ChangeDetector:
 
 def _differing(old: Mapping[Key, Snapshot], new: Mapping[Key, Snapshot]) -> set[Key]:
     return {key for key in old.keys() & new.keys() if old[key].digest != new[key].digest}
-
-
-def _levels_follow_change(
-    samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks, seconds: float
-) -> bool:
-    """Whether the built levels have followed a change, so that they work and give other samples."""
-    recomputation = Recomputation(samples, hierarchy, leaks, ranks, seconds)
-    try:
-        return bool(recomputation.compare_few() or recomputation.compare_all() or recomputation.too_noisy)
-    except ContractError:  # They return other names or shapes.
-        return True
-    except SampleError:  # For example, the mesh of a noise has moved.
-        return False
-
-
-def _builds_other_levels(samples: Samples, hierarchy: Hierarchy, leaks: StateLeaks, ranks: JobRanks) -> bool:
-    """Whether the model would now build levels that do not give the samples."""
-    spare = hierarchy.rebuilt()
-    spare.source.choose_scheme(ranks, hierarchy.source.scheme)
-    recomputation = Recomputation(samples, spare, leaks, ranks)
-    for level, tallies in enumerate(samples.tallies):
-        spare.build(level, ranks)
-        first = spare.first_sample(level, ranks)
-        shapes = [
-            {name: each.first[0].shape for name, each in one.by_name.items()} for one in (first, tallies)
-        ]
-        if not ranks.everywhere(shapes[0] == shapes[1]) or recomputation.compare_few(slice(level, level + 1)):
-            return True
-    return bool(recomputation.compare_all())
 
 
 def _listed(paths: Collection[str]) -> str:

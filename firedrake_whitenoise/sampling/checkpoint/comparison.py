@@ -55,7 +55,6 @@ class Comparison:
         tallies: list[Tallies],
         ranks: JobRanks,
         seconds: float,
-        *,
         extremes_from: int = 0,
         is_scatter: Callable[[int, Name], bool] = lambda level, name: False,
     ) -> None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SampleError
+from ..errors import ContractError, SampleError
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.leaks import SMALL, StateLeaks
 from ..evaluation.samples import Samples
@@ -47,10 +48,11 @@ class Scatter(NamedTuple):
         return self.largest > 0 and self.common <= common and self.worst <= worst
 
 
+@dataclass
 class Recomputation:
-    """Its methods say how the samples differ from the model, or return "". They are collective on the job.
+    """A comparison says how the samples differ from the model, or returns "". Methods are collective.
 
-    They take at most half of the call's ``seconds``, beyond the few samples that are always compared.
+    The comparisons take at most half of the call's ``seconds``, beyond the few samples that are always compared.
 
     Attributes
     ----------
@@ -60,32 +62,50 @@ class Recomputation:
         Whether some samples vary so much by themselves that no change would show.
     """
 
-    def __init__(
-        self,
-        samples: Samples,
-        hierarchy: Hierarchy,
-        leaks: StateLeaks,
-        ranks: JobRanks,
-        seconds: float = math.inf,
-    ) -> None:
-        self._samples, self._evaluator, self._leaks, self._ranks = samples, hierarchy.evaluator, leaks, ranks
-        self._seconds = seconds / 4
+    samples: Samples
+    hierarchy: Hierarchy
+    leaks: StateLeaks
+    ranks: JobRanks
+    seconds: float
+
+    def __post_init__(self) -> None:
+        self._evaluator, tallies = self.hierarchy.evaluator, self.samples.tallies
         self._scatters: dict[tuple[int, Name], Scatter] = {}
         self.unverified, self.too_noisy = 0, False
+        seconds = min(seconds_to_compare(tallies, self.ranks, ROUTINE_SECONDS), self.seconds / 4)
         self._comparison = Comparison(
-            hierarchy.evaluator,
-            samples.tallies,
-            ranks,
-            min(seconds_to_compare(samples.tallies, ranks, ROUTINE_SECONDS), self._seconds),
-            extremes_from=EXTREMES_FROM,
-            is_scatter=self._is_scatter,
+            self._evaluator, tallies, self.ranks, seconds, EXTREMES_FROM, self._is_scatter
         )
+
+    def levels_follow_change(self) -> bool:
+        """Whether the built levels have followed a change, so that they work and give other samples."""
+        try:
+            return not self.samples.tallies or bool(
+                self.compare_few() or self.compare_all() or self.too_noisy
+            )
+        except ContractError:  # They return other names or shapes.
+            return True
+        except SampleError:  # For example, the mesh of a noise has moved.
+            return False
+
+    def builds_other_levels(self) -> bool:
+        """Whether the model would now build levels that do not give the samples."""
+        ranks, spare = self.ranks, self.hierarchy.rebuilt()
+        spare.source.choose_scheme(ranks, self.hierarchy.source.scheme)
+        other = replace(self, hierarchy=spare, seconds=math.inf)
+        for level, tallies in enumerate(self.samples.tallies):
+            spare.build(level, ranks)
+            pair = spare.first_sample(level, ranks), tallies
+            new, old = ({name: each.first[0].shape for name, each in one.by_name.items()} for one in pair)
+            if not ranks.everywhere(new == old) or other.compare_few(slice(level, level + 1)):
+                return True
+        return bool(other.compare_all())
 
     def compare_few(self, levels: slice = slice(None)) -> str:
         """Compare the samples by which a checkpoint knows its model. Take the levels from 0 upwards."""
-        for level in range(len(self._samples.tallies))[levels]:
-            with self._ranks.together():
-                block = self._evaluator.values(level, 0, 1, self._ranks)
+        for level in range(len(self.samples.tallies))[levels]:
+            with self.ranks.together():
+                block = self._evaluator.values(level, 0, 1, self.ranks)
             first = {name: [side[name][0] for side in block] for name in block[0]}
             if difference := self._comparison.check(level, first)[0]:
                 return difference
@@ -93,8 +113,8 @@ class Recomputation:
 
     def compare_all(self) -> str:
         """Compare all samples to rounding, as time allows. The levels advance in proportion."""
-        ranks, tallies = self._ranks, self._samples.tallies
-        deadline = ranks.clock() + min(seconds_to_compare(tallies, ranks), self._seconds)
+        ranks, tallies = self.ranks, self.samples.tallies
+        deadline = ranks.clock() + min(seconds_to_compare(tallies, ranks), self.seconds / 4)
         done, self.unverified = [0] * len(tallies), sum(each.count for each in tallies)
         while left := [level for level, each in enumerate(tallies) if done[level] < each.count]:
             level = min(left, key=lambda level: done[level] / tallies[level].count)
@@ -111,7 +131,7 @@ class Recomputation:
 
     def _compare_closely(self, level: int, skip: int, size: int) -> str:
         """Compare ``size`` of a level's samples, after the first ``skip``. The members share the work."""
-        ranks, stored, kept = self._ranks, self._stored(level), self._samples.kept[level]
+        ranks, stored, kept = self.ranks, self._stored(level), self.samples.kept[level]
         indices, parts = stored.share_out(
             skip,
             size,
@@ -124,7 +144,7 @@ class Recomputation:
             if (differs := found > EXACT).any():
                 index = int(indices[np.nanargmax(found)])
                 if (
-                    self._leaks.is_large(level, name)
+                    self.leaks.is_large(level, name)
                     or self._is_random(level, name)
                     or self._depends_on_batch(level, name, index)
                 ):
@@ -139,28 +159,25 @@ class Recomputation:
         return ""
 
     def _stored(self, level: int) -> StoredSamples:
-        return StoredSamples(self._evaluator, level, self._samples.tallies[level], self._ranks)
+        return StoredSamples(self._evaluator, level, self.samples.tallies[level], self.ranks)
 
     def _is_scatter(self, level: int, name: Name) -> bool:
         """Whether a quantity's samples differ by themselves as much as they differ from the stored ones."""
-        if self._leaks.is_large(level, name):  # That has a warning of its own.
+        if self.leaks.is_large(level, name):  # That has a warning of its own.
             return True
         return self._scatter(level, name).explains(AGREEMENT) or self._is_random(level, name)
 
     def _scatter(self, level: int, name: Name) -> Scatter:
         """Compute some samples in up to three orders, on the first member."""
         if (level, name) not in self._scatters:
-            ranks, stored, runs = self._ranks, self._stored(level), []
+            ranks, stored, runs = self.ranks, self._stored(level), []
             indices = np.array([0, *stored.extremes(name, PAIRS)])
             if len(indices) < 3:  # A sample needs others to follow, even if they have not been taken.
                 indices = np.arange(3)
             places = np.arange(len(indices))
+            orders = places, places[::-1], np.r_[places[1::2], places[::2]]
             with suppress(SampleError), ranks.together():
-                for order in (
-                    (places, places[::-1], np.r_[places[1::2], places[::2]])
-                    if ranks.ensemble_comm.rank == 0
-                    else ()
-                ):
+                for order in orders if ranks.ensemble_comm.rank == 0 else ():
                     runs.append(stored.recompute(indices[order].tolist())[name][np.argsort(order)])
                     if len(runs) == 2 and np.array_equal(runs[0], runs[1]):
                         break
@@ -175,7 +192,7 @@ class Recomputation:
 
     def _is_random(self, level: int, name: Name) -> bool:
         """Whether a source that may have randomness of its own gives other values for the very same batch."""
-        ranks, evaluator, stored = self._ranks, self._evaluator, self._stored(level)
+        ranks, evaluator, stored = self.ranks, self._evaluator, self._stored(level)
         if evaluator.source.is_repeatable(level):
             return False
         distances = stored.tallies.by_name[name].check_values.distances
@@ -192,7 +209,7 @@ class Recomputation:
 
     def _depends_on_batch(self, level: int, name: Name, index: int) -> bool:
         """Whether a sampler gives a sample another value in a batch that starts elsewhere."""
-        ranks, evaluator, same = self._ranks, self._evaluator, True
+        ranks, evaluator, same = self.ranks, self._evaluator, True
         if not evaluator.source.is_sampler or index == 0:  # Sample 0 is always in a batch of its own.
             return False
         with ranks.together():

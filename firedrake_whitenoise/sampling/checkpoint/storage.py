@@ -15,10 +15,12 @@ from scipy.spatial import KDTree
 from ...random import seeds
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
+from ..models.source import listed, suffix_for
 from ..parallel.ranks import JobRanks
 from ..records.kept import Kept
 from ..records.quantity import Quantity
 from ..records.tally import Array, Name, Sums, Tallies, Tally
+from .comparison import Comparison, seconds_to_compare
 from .file import CheckpointFile
 from .layout import Stored, StoredLevel, StoredQuantity
 
@@ -40,7 +42,7 @@ class Storage:
     def load(self, ranks: JobRanks) -> Stored | None:
         """Read the file, if it is new or has changed, and return its outline: all but sums and values.
 
-        The first rank keeps the sums and the values for `restore`.
+        The first rank keeps the sums and the values for `resume`.
         """
         outline = None
         with ranks.together():
@@ -51,7 +53,48 @@ class Storage:
                 )
         return ranks.broadcast(outline)
 
-    def restore(
+    def resume(self, stored: Stored, hierarchy: Hierarchy, ranks: JobRanks) -> Samples:
+        """Return the samples that were just loaded, or raise ValueError unless they came from this model."""
+        refusal, source = self.file.refusal, hierarchy.source
+        if (finest := len(stored.levels) - 1) > hierarchy.max_level:
+            raise refusal(f"holds levels 0 to {finest}, beyond max_level={hierarchy.max_level}")
+        first_samples = []
+        for level, old in enumerate(stored.levels):
+            hierarchy.build(level, ranks)
+            if old.description != (new := hierarchy.descriptions[level]):
+                raise refusal(f"is from other levels: level {level} was {old.description}, and is {new}")
+            first_samples.append(hierarchy.first_sample(level, ranks))
+            if stored.names != (names := list(first_samples[-1].by_name)):
+                raise refusal(
+                    f"is from other levels: they gave {listed(stored.names)}, and give {listed(names)}"
+                )
+            for name in names:
+                if (was := old.quantities[name].shape) != (shape := source.quantities[level][name].shape):
+                    shapes = f"shape {was}{suffix_for(name)}, and gives {shape}"
+                    raise refusal(f"is from other levels: level {level} gave {shapes}")
+        tallies, kept = self._restore(stored, hierarchy, ranks)
+        comparison = Comparison(hierarchy.evaluator, tallies, ranks, seconds_to_compare(tallies, ranks))
+        for level, first in enumerate(first_samples):
+            differences = []
+            for is_new in source.variants(level, ranks):
+                if is_new:
+                    hierarchy.build(level, ranks)
+                    first = hierarchy.first_sample(level, ranks)
+                values = {name: tally.first for name, tally in first.by_name.items()}
+                difference, tallies[level] = comparison.check(level, values)
+                if not difference:
+                    break
+                differences.append(difference)
+            else:
+                raise refusal(
+                    f"is from other levels or another seed: {differences[0]}. The model must be unchanged, "
+                    "with samples that depend on level and index alone. If its solvers have loose "
+                    "tolerances, use as many ranks for each sample as before"
+                )
+        self.file.accept()
+        return Samples(tallies, kept, stored.goal, stored.targets)
+
+    def _restore(
         self, outline: Stored, hierarchy: Hierarchy, ranks: JobRanks
     ) -> tuple[list[Tallies], list[dict[Name, Kept]]]:
         """Return this rank's part of the levels that were loaded, and the values of their samples."""

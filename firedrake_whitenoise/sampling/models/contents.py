@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import islice
-from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, UnionType
+from types import FunctionType, MethodType, ModuleType, UnionType
 from typing import Any, NamedTuple
 
 import ufl
@@ -17,34 +16,10 @@ from firedrake.mesh import AbstractMeshTopology
 from ufl.algorithms import extract_coefficients, extract_type
 
 from ...random.inputs import RandomInput, is_driven
-from .variables import variables
+from .reflection import FORM_HOLDERS, MOST_OBJECTS, OPAQUE, attributes, is_estimator, members, variables
 
-#: The search ends after this many objects. It goes breadth first, so the level's own come first.
-MOST_OBJECTS = 20_000
-
-#: A longer list or dict holds data, and only this many of its members are looked at.
-MOST_MEMBERS = 1000
-
-#: Objects of these packages hold forms. What is inside them goes by the name of the outermost.
-FORM_HOLDERS = ("firedrake", "firedrake_whitenoise", "irksome")
-
-#: Objects of these hold nothing that a sample reads, or are large.
-OPAQUE = (
-    *("FIAT", "finat", "gem", "loopy", "pyadjoint", "pyop2", "tsfc", "ufl"),
-    *("logging", "matplotlib", "mpi4py", "numpy", "pandas", "petsc4py", "scipy"),
-)
-
-_LEAVES = (
-    str,
-    bytes,
-    int,
-    float,
-    type,
-    ModuleType,
-    ufl.AbstractDomain,
-    AbstractMeshTopology,
-    WithGeometryBase,
-)
+_MESHES_AND_SPACES = ufl.AbstractDomain | AbstractMeshTopology | WithGeometryBase
+_LEAVES = str | bytes | int | float | type | ModuleType | _MESHES_AND_SPACES
 
 
 class Item(NamedTuple):
@@ -88,13 +63,7 @@ def _is_peer_or_owner(value: object, level: object) -> bool:
     stored = attributes(value)
     lists = (each for each in stored.values() if isinstance(each, dict | list | tuple))
     return (type(value) is type(level) and "noise" in stored) or any(
-        member is level for each in lists for _, member in _members(each)
-    )
-
-
-def _members(container: dict | list | tuple) -> list[tuple[object, object]]:
-    return list(
-        islice(container.items() if isinstance(container, dict) else enumerate(container), MOST_MEMBERS)
+        member is level for each in lists for _, member in members(each)
     )
 
 
@@ -118,9 +87,8 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
         with suppress(Exception):  # UFL cannot walk every operator. A search must not stop a run.
             yield from held([*extract_coefficients(value), *extract_type(value, Constant)])
     elif isinstance(value, dict | list | tuple):
-        members = _members(value)
-        if not item.shared and not any(id(member) in foreign for _, member in members):
-            yield from named("{}[{!r}]", members)
+        if not item.shared and not any(id(member) in foreign for _, member in members(value)):
+            yield from named("{}[{!r}]", members(value))
     elif isinstance(value, FunctionType):
         if not item.inside:
             yield from named("{1}", variables(value, if_no_source=False), shared=True)
@@ -134,22 +102,3 @@ def _parts(item: Item, foreign: Collection[int]) -> Iterator[Item]:
             yield from held(attributes(value).values())
     elif package not in OPAQUE:
         yield from named("{}.{}", attributes(value).items())
-
-
-def attributes(value: object) -> Mapping[str, object]:
-    """Return what an object stores, without running any of its code."""
-    stored = {}
-    with suppress(AttributeError):
-        stored.update(object.__getattribute__(value, "__dict__"))
-    for kind in type(value).__mro__:
-        for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
-            if isinstance(slot, MemberDescriptorType):
-                with suppress(AttributeError):  # The slot is empty.
-                    stored[name] = slot.__get__(value)
-    return stored
-
-
-def is_estimator(value: object) -> bool:
-    """Whether an object is an estimator, a part of one or a result. No sample reads those."""
-    package, _, module = str(type(value).__module__).partition(".")
-    return package == "firedrake_whitenoise" and module.startswith(("mlmc", "sampling"))

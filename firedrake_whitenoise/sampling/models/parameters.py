@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import Cofunction, Constant, Function, MeshGeometry
 
-from .contents import FORM_HOLDERS, MOST_MEMBERS, MOST_OBJECTS, OPAQUE, attributes, contents, is_estimator
-from .variables import variables
+from . import reflection
+from .contents import contents
 
 #: Of a longer array, only this many evenly spaced entries are looked at.
 MOST_ENTRIES = 2**24
@@ -70,7 +70,7 @@ def _search(root: object, foreign: set[int], met: set[int], builds: bool) -> Ite
     """
     queue = deque([("", root)])
     seen: dict[int, object] = {}  # Kept alive, so that no id is used twice.
-    for _ in range(MOST_OBJECTS):
+    for _ in range(reflection.MOST_OBJECTS):
         if not queue:
             return
         path, value = queue.popleft()
@@ -106,15 +106,14 @@ def _parts(value: object, path: str) -> Iterator[tuple[str, object]]:
 
     package = str(type(value).__module__).partition(".")[0]
     if isinstance(value, dict | list | tuple):
-        pairs = value.items() if isinstance(value, dict) else enumerate(value)
-        yield from ((f"{path}[{key!r}]", part) for (key, part), _ in zip(pairs, range(MOST_MEMBERS)))
+        yield from ((f"{path}[{key!r}]", part) for key, part in reflection.members(value))
     elif isinstance(value, MethodType | BuiltinMethodType):
         yield from ((path, each) for each in (value.__self__, getattr(value, "__func__", value)))
     elif isinstance(value, partial):
         yield from members({"func": value.func, "args": value.args, "keywords": value.keywords})
     elif isinstance(value, FunctionType):
         if _is_the_users(value.__module__):
-            yield from variables(value, if_no_source=True)
+            yield from reflection.variables(value, if_no_source=True)
             yield from members({"__defaults__": value.__defaults__, "__kwdefaults__": value.__kwdefaults__})
         yield from members(vars(value))
     elif isinstance(value, type):
@@ -126,11 +125,11 @@ def _parts(value: object, path: str) -> Iterator[tuple[str, object]]:
             yield from members({key: part for key, part in vars(value).items() if key[0] != "_"})
     elif isinstance(value, property | staticmethod | classmethod):
         yield path, value.fget if isinstance(value, property) else value.__func__
-    elif package in (*FORM_HOLDERS, "ufl"):
-        if not is_estimator(value):
+    elif package in (*reflection.FORM_HOLDERS, "ufl"):
+        if not reflection.is_estimator(value):
             yield from _inside(value, path)
-    elif package not in OPAQUE:
-        yield from members(attributes(value))
+    elif package not in reflection.OPAQUE:
+        yield from members(reflection.attributes(value))
         yield "", type(value)
 
 
@@ -146,6 +145,5 @@ def _inside(value: object, path: str) -> Iterator[tuple[str, object]]:
 
 def _is_the_users(module: str | None) -> bool:
     """Whether a module is not an installed library."""
-    package = str(module).partition(".")[0]
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return not (package in (*FORM_HOLDERS, *OPAQUE, *sys.stdlib_module_names) or "-packages" in file)
+    file = getattr(sys.modules.get(str(module).partition(".")[0]), "__file__", None) or ""
+    return not (reflection.is_known_library(module) or "-packages" in file)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from firedrake import *
 
-from firedrake_whitenoise import MLMC, MaternField, RandomConstant, WhiteNoise
+from firedrake_whitenoise import MLMC, MaternField, RandomConstant, WhiteNoise, collective
 
 DATA = Path(__file__).parents[2] / "data"
 OPTIONS = {"seed": 1, "sampling": "sobol"}
@@ -179,3 +179,10 @@ def test_a_global_that_a_sampler_reads_is_watched(has_source):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ValueError, match="`SCALE` changed"):
         patch.setitem(names, "SCALE", 2.0)
         mlmc.run([30])
+
+
+def test_a_warning_points_to_the_users_line_on_python_3_11_too(monkeypatch):
+    monkeypatch.setattr(collective, "sys", SimpleNamespace(version_info=(3, 11)))
+    with pytest.warns(UserWarning, match="Cells of diameter") as caught:
+        field(space(0), length=0.01)
+    assert [each.filename for each in caught] == [__file__]

@@ -1,14 +1,62 @@
-"""The variables outside a function that it can read."""
+"""What the searches of a user's objects have in common. None of it runs the user's code."""
 
 from __future__ import annotations
 
 import ast
 import linecache
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache
-from types import FunctionType
+from itertools import islice
+from types import FunctionType, MemberDescriptorType
+
+#: A search ends after this many objects. It goes breadth first, so the level's own come first.
+MOST_OBJECTS = 20_000
+
+#: A longer list or dict holds data, and only this many of its members are looked at.
+MOST_MEMBERS = 1000
+
+#: Objects of these packages hold forms. What is inside them goes by the name of the outermost.
+FORM_HOLDERS = ("firedrake", "firedrake_whitenoise", "irksome")
+
+#: Objects of these hold nothing that a sample reads, or are large.
+OPAQUE = (
+    *("FIAT", "finat", "gem", "loopy", "pyadjoint", "pyop2", "tsfc", "ufl"),
+    *("logging", "matplotlib", "mpi4py", "numpy", "pandas", "petsc4py", "scipy"),
+)
+
+
+def attributes(value: object) -> Mapping[str, object]:
+    """Return what an object stores, without running any of its code."""
+    stored = {}
+    with suppress(AttributeError):
+        stored.update(object.__getattribute__(value, "__dict__"))
+    for kind in type(value).__mro__:
+        for name, slot in vars(kind).items() if "__slots__" in vars(kind) else ():
+            if isinstance(slot, MemberDescriptorType):
+                with suppress(AttributeError):  # The slot is empty.
+                    stored[name] = slot.__get__(value)
+    return stored
+
+
+def is_estimator(value: object) -> bool:
+    """Whether an object is an estimator, a part of one or a result. No sample reads those."""
+    package, _, module = str(type(value).__module__).partition(".")
+    return package == "firedrake_whitenoise" and module.startswith(("mlmc", "sampling"))
+
+
+def is_known_library(module: str | None) -> bool:
+    """Whether a module belongs to Python, or to a package that holds no value of the user's."""
+    package = str(module).partition(".")[0]
+    return package in (*FORM_HOLDERS, *OPAQUE) or package in sys.stdlib_module_names
+
+
+def members(container: dict | list | tuple) -> list[tuple[object, object]]:
+    """Return the first keys or indices of a container, with their values."""
+    pairs = container.items() if isinstance(container, dict) else enumerate(container)
+    return list(islice(pairs, MOST_MEMBERS))
 
 
 def variables(function: FunctionType, *, if_no_source: bool) -> Iterator[tuple[str, object]]:
@@ -20,6 +68,8 @@ def variables(function: FunctionType, *, if_no_source: bool) -> Iterator[tuple[s
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
             yield name, cell.cell_contents
+    if is_known_library(module.get("__name__")):
+        return
     source = "".join(linecache.getlines(code.co_filename, module))
     names = _names_read(source).get((code.co_name, code.co_firstlineno))
     if names is None:
