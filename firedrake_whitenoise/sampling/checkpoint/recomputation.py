@@ -52,7 +52,7 @@ class Scatter(NamedTuple):
 class Recomputation:
     """A comparison says how the samples differ from the model, or returns "". Methods are collective.
 
-    The comparisons take at most half of the call's ``seconds``, beyond the few samples that are always compared.
+    The comparisons take at most half of the call's ``seconds``, beyond a few samples that are always taken.
 
     Attributes
     ----------
