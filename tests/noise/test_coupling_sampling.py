@@ -1,7 +1,5 @@
 """The interface of CoupledWhiteNoise, on any number of ranks, and bad input."""
 
-import itertools
-
 import numpy as np
 import pytest
 from firedrake import *
@@ -138,27 +136,58 @@ def test_interface(spaces):
 
 
 def test_the_stream_is_pinned():
-    """Users replay stored seeds, so these values must never change."""
-    values = [moments(CoupledWhiteNoise(CASES[name](), seed=1).sample(17)[1])[0] for name in PINNED]
-    assert values == pytest.approx(list(PINNED.values()), rel=1e-7)
+    """Where all functions are linear, rounding decides nothing, and the noise is pinned as users get it."""
+    noise = CoupledWhiteNoise(CASES["periodic"](), seed=1)
+    assert moments(noise.sample(17)[1])[0] == pytest.approx(-0.32396884945327, rel=1e-11)
 
 
-PINNED = {
-    "intervals": -0.23319740659942,
-    "periodic": -0.32396884945327,
+def remove_rounding_from(pieces):
+    """Replace the part of each piece's factor that rounding decides by a function of its Gram matrix.
+
+    The columns S after the leading cell's are fixed only up to a rotation or reflection, which differs
+    between processors and compilers. S Sᵀ does not, and times a fixed matrix it still takes every normal.
+    """
+    for side in range(1, len(pieces.bases)):
+        S = pieces.block(side)[:, :, pieces.bases[0].size :]
+        rows, columns = S.shape[1:]
+        S[:] = S @ S.swapaxes(1, 2) @ np.cos(np.arange(rows * columns) ** 2).reshape(rows, columns)
+
+
+def fingerprint(W):
+    """The noise tested against a rough function, to which each basis function and each normal matters."""
+    V = W.function_space().dual()
+    nodes = VectorFunctionSpace(V.mesh(), "CG", V.ufl_element().degree())
+    x = Function(nodes).interpolate(SpatialCoordinate(V.mesh())).dat.data_ro.reshape(len(W.dat.data_ro), -1)
+    phases = (x @ [101, 173, 257][: x.shape[1]])[:, None] + np.arange(V.value_size)
+    return np.vdot(np.cos(phases), W.dat.data_ro)
+
+
+PINNED_CASES = CASES | {
+    "tetrahedra": lambda: [P(UnitCubeMesh(2, 2, 3)), P(UnitCubeMesh(1, 1, 2))],
+    "components": lambda: [VectorFunctionSpace(UnitSquareMesh(n, 3), "CG", 2) for n in (4, 2)],
+}
+#: Each member's fingerprint in the releases. Users replay stored seeds, so these must never change.
+FINGERPRINTS = {
+    "intervals": [0.224655399882, 1.119114860816],
+    "periodic": [-0.141709877190, 0.398968984579],
+    "three meshes": [-0.264497320497, -0.559770732961, -0.731598406309],
+    "tetrahedra": [-0.269215974536, -0.770526295016],
+    "symmetric meshes": [0.525242398560, -0.709502643452],
+    "distorted quadrilaterals": [0.411425169195, -0.618030703455],
+    "partial overlap": [0.271100996836, 0.797111688324],
+    "ranks without any cells": [0.773594186085, 0.298826324076],
+    "hierarchy": [0.395007316570, -0.925071248410, -0.887070107893],
+    "components": [0.025760318959, -0.033586296139],
 }
 
 
-def test_the_stream_is_pinned_where_rounding_decides_a_sign():
-    """Q1 has one function more than the leading P1, and rounding picks its sign on each piece."""
-    noise = CoupledWhiteNoise(CASES["ranks without any cells"](), seed=1)
-    (transfer,) = noise._coupling._transfers.values()
-    column = transfer.pieces.block(1)[:, :, 3]
-    built, values = column.copy(), []
-    for signs in itertools.product([1, -1], repeat=2):
-        column[:] = built * np.array(signs)[:, None]
-        values.append(moments(noise.sample(17)[1])[0])
-    assert values.count(pytest.approx(0.25049911972669, rel=1e-7)) == 1
+@pytest.mark.parametrize("name", FINGERPRINTS)
+def test_all_of_the_stream_that_rounding_does_not_decide_is_pinned(name):
+    """Between gcc and clang, with and without fused multiply-adds, the values differ by at most 2e-12."""
+    noise = CoupledWhiteNoise(PINNED_CASES[name](), seed=1)
+    for transfer in noise._coupling._transfers.values():
+        remove_rounding_from(transfer.pieces)
+    assert [fingerprint(W) for W in noise.sample(17)] == pytest.approx(FINGERPRINTS[name], abs=1e-10)
 
 
 @pytest.mark.parallel([1, 2])
