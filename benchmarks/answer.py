@@ -20,7 +20,8 @@ if sys.argv[1:2] == ["answer"]:
     sys.path.insert(0, sys.argv[2])  # The package to be timed.
 
 import numpy as np  # noqa: E402
-from darcy import REFERENCE, Darcy, embedded_mesh  # noqa: E402
+from darcy import Darcy, embedded_mesh  # noqa: E402
+from darcy_reference import REFERENCE  # noqa: E402
 from support import picture  # noqa: E402
 
 from firedrake_whitenoise import MLMC  # noqa: E402

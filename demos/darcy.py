@@ -13,6 +13,7 @@ import inspect
 import tempfile
 from pathlib import Path
 
+from darcy_reference import REFERENCE
 from firedrake import *
 
 from firedrake_whitenoise import (
@@ -24,7 +25,6 @@ from firedrake_whitenoise import (
     lognormal_parameters,
 )
 
-REFERENCE = 1.77180e-3  # From exact fields by circulant embedding, with finite differences, extrapolated.
 INNER, OUTER = 1, 2  # The labels of the cells in G and of the rest.
 
 

@@ -3,7 +3,7 @@
 import lattice
 import numpy as np
 import published
-from darcy import REFERENCE
+from darcy_reference import REFERENCE
 from fits import (
     column,
     cost_order,
