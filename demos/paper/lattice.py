@@ -19,7 +19,9 @@ def mean_square(dim, n, length=0.2):
     nu = 2 - dim / 2
     kappa = math.sqrt(8 * nu) / length
     eta_squared = (4 * math.pi) ** (dim / 2) / math.gamma(nu) / kappa**dim
-    count = max(n, 32)  # The midpoint rule repeats the field with a period of count / n, far above λ.
+    # The midpoint rule repeats the field with a period of count / n, and is off by about 2d times the
+    # covariance at that distance. In 2D, 1 - E[u²] on fine grids is small enough to need a period of 2.
+    count = max(2 * n if dim == 2 else n, 32)
     angles = np.ix_(*[2 * np.pi * (np.arange(count) + 0.5) / count] * dim)
     stiffness = n**2 * sum(2 - 2 * np.cos(angle) for angle in angles)
     # An edge that steps along j of the axes lies in j! (dim - j + 1)! of the simplices.

@@ -1,7 +1,9 @@
 """Small versions of the paper's experiments.
 
-On meshes this coarse the orders are still short of their limits, so their bands lie mostly below the paper's
-values. Comparisons with exact values allow four standard errors.
+On meshes this coarse the orders are short of their limits, so theory is evaluated at these cell sizes where
+that is possible. A window is four standard errors, plus an allowance for what its theory leaves out. Each
+comparison then has a false-alarm rate of at most 1e-4, and the 170 or so here of at most 2% for a new seed.
+"A long run" is the same experiment with seed 2 and 1,000 to 6,000 samples on each level that counts.
 """
 
 import functools
@@ -11,9 +13,11 @@ import re
 import sys
 import types
 from pathlib import Path
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
+import paper_theory
 import pytest
 
 pytest.importorskip("gmsh")
@@ -28,14 +32,21 @@ import run  # noqa: E402
 import sizes  # noqa: E402
 import storage  # noqa: E402
 import timing  # noqa: E402
-from darcy import INNER, REFERENCE  # noqa: E402
+from darcy import INNER  # noqa: E402
+from darcy_reference import REFERENCE  # noqa: E402
 
 from firedrake_whitenoise import MLMC, MaternField, matern_covariance  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Cells of diameter")
 
+LOG_VARIANCE = np.log(1.04)  # The σ² of Darcy's field.
+
+# Where the costs are not looked at, one batch gives the same samples sooner.
+in_one_batch = mock.patch.object(timing, "BATCHES", 1)
+
 
 @functools.cache
+@in_one_batch
 def levels(name, dim, nu, degree, count, samples, nested=False):
     experiment = getattr(experiments, name)
     return experiment(dim=dim, nu=nu, degree=degree, samples=[samples] * count, seed=1, nested=nested)
@@ -58,11 +69,20 @@ def test_quality_of_the_uniform_meshes(dim, cells, edge, ratio, angles):
     assert hierarchies.spacing(mesh) == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("dim, count, low, high", [(2, 6, 4.0, 4.6), (3, 3, 30, 50)])
-def test_supermesh_size(dim, count, low, high):
-    """Euler's formula gives 5/4 + 6√3/π = 4.56 for unrelated equilateral meshes. In 3D the paper has 45."""
-    last = experiments.meshes(dim=dim, count=count, seed=1)[-1]
-    assert low < last["supermesh_cells"] / last["cells"] < high
+@pytest.mark.parametrize("dim, count", [(2, 6), (3, 3)])
+def test_supermesh_size(dim, count):
+    coarse, fine = experiments.meshes(dim=dim, count=count, seed=1)[-2:]
+    # By Euler's formula there is a triangle for each cell of either mesh, and two for each crossing of edges.
+    # Buffon's formula counts the crossings of equilateral meshes from the mean |sine| between their edges,
+    # which is from 1/√3 to 2/3 as one is turned against the other. A shared vertex saves six crossings.
+    sines, share = np.array([3**-0.5, 2 / 3]), coarse["cells"] / fine["cells"]
+    triangles = 1 + share + 6 * sines * np.sqrt(3 * share) - 6 * share * fine["shared_vertices"]
+    # In 3D the count depends on how pieces are cut up, so the value is the paper's, from finer meshes.
+    low, high = triangles if dim == 2 else (46, 46)
+    # Both meshes follow the walls of D and G. A cell with a facet there is cut less, at worst not at all.
+    distance = abs(hierarchies.corners(hierarchies.unstructured(dim, count, None))).max(axis=2)
+    at_walls = np.mean(sum(np.isclose(distance, wall).sum(axis=1) >= dim for wall in (0.5, 1)))
+    assert (1 - at_walls) * low < fine["supermesh_cells"] / fine["cells"] < high
 
 
 @pytest.mark.parametrize("dim, count", [(2, 5), (3, 3)])
@@ -71,31 +91,77 @@ def test_mean_corrections_on_uniform_grids_equal_fourier_analysis(dim, count):
     means, errors = fits.statistic(rows, "mean")
     exact = np.diff([lattice.mean_square(dim, 2**number) for number in range(1, count + 1)])
     assert (np.abs(means[1:] - exact) < 4 * errors[1:]).all()
-    assert (errors[1:] < 0.03 * exact).all()
+    assert (errors[1:] < 0.03 * exact).all()  # So the window is narrower than 12% of the value.
 
 
-@pytest.mark.parametrize("dim, n", [(2, 1024), (3, 128)])
-def test_fourier_analysis_approaches_the_order_4_minus_d(dim, n):
-    orders = [lattice.error_order(dim, step / n) for step in (4, 2, 1)]
-    assert orders == sorted(orders)
-    assert 0.85 * (4 - dim) < orders[-1] < 4 - dim
+def test_fourier_analysis_in_2d_gives_an_error_like_h_squared_log_h():
+    """On average over directions, P1 makes the eigenvalue k² too large by the share (1/6 - 1/16) (kh)².
+
+    Integrating that over the spectrum, from κ to 1/h, gives 1 - E[u²] = (5/12 log(1/h) + constant) (κh)².
+    The terms left out are smaller by about (κh)² log(1/κh), which on the coarsest grid here is 0.009.
+    """
+    kappa = np.sqrt(8) / experiments.LENGTH
+    scaled = [(1 - lattice.mean_square(2, n)) * (n / kappa) ** 2 for n in (256, 512, 1024)]
+    assert np.diff(scaled) == pytest.approx(5 / 12 * np.log(2), rel=0.009)
+
+
+def test_fourier_analysis_in_3d_approaches_the_order_1():
+    """The error is a series in κh, so the orders are 1 - O(κh), and extrapolating them leaves O((κh)²)."""
+    kappa, h = 2 / experiments.LENGTH, 1 / 128
+    first, second, last = (lattice.error_order(3, step * h) for step in (4, 2, 1))
+    assert first < second < last < 1
+    assert abs(2 * last - second - 1) < (4 * kappa * h) ** 2  # These two orders use grids up to 4h.
+
+
+def test_the_two_fourier_analyses_agree():
+    """With the same period they sum over the same waves, so only rounding is left."""
+    mean, _ = paper_theory.field_correction(1 / 16, degree=1, nu=1, period=2)
+    assert mean == pytest.approx(lattice.mean_square(2, 32) - lattice.mean_square(2, 16), rel=1e-10)
+
+
+def assert_order(rows, statistic, expected, allowance, last=3):
+    order = fits.order(rows, statistic, last)
+    assert abs(order.value - expected) < 4 * order.error + allowance, statistic
+
+
+def assert_telescopes(rows):
+    """The check sets the gap between two independent means of one mesh against at least 3√2 of its errors."""
+    assert all(0 < row["telescoping"] < 1 for row in rows[1:])
+
+
+@pytest.mark.parametrize("nu, degree, count, samples", [(1, 1, 6, 400), (3, 2, 6, 100), (3, 3, 5, 200)])
+def test_the_corrections_of_the_field_follow_fourier_analysis(nu, degree, count, samples):
+    """Gmsh's triangles are nearly equilateral, and the uniform grid's have right angles.
+
+    The grid with the same area of a cell has the spacing h, and that with the same longest edge 0.76 h. The
+    corrections must lie between those of these two grids, and have the orders of the grid with 0.85 h.
+    In a long run those orders are off by at most 0.05 ± 0.004 for the mean and 0.23 ± 0.03 for the variance.
+    """
+    rows = levels("field", 2, nu, degree, count, samples)
+    h = fits.column(rows[-4:-1], "h")
+    least, middle, most = (
+        np.array([paper_theory.field_correction(scale * each, degree, nu) for each in h]).T
+        for scale in (0.76, 0.85, 1)
+    )
+    for i, (statistic, allowance) in enumerate([("mean", 0.1), ("variance", 0.3)]):
+        values, errors = fits.statistic(rows[-3:], statistic)
+        assert (least[i] < values + 4 * errors).all() and (values - 4 * errors < most[i]).all(), statistic
+        assert_order(rows, statistic, np.polyfit(np.log(h), np.log(middle[i]), 1)[0], allowance)
+    assert_telescopes(rows)
 
 
 @pytest.mark.parametrize(
-    "name, dim, nu, degree, count, samples, mean, variance",
-    [
-        ("field", 2, 1, 1, 6, 400, (0.9, 1.2), (3, 4)),  # Fourier analysis gives 1.0 for the mean here.
-        ("field", 2, 3, 2, 6, 100, (3, 4), (5.1, 6.6)),
-        ("field", 2, 3, 3, 5, 200, (3.5, 5), (6.5, 8.3)),
-        ("darcy", 2, 1, 1, 6, 300, (1.5, 2), (3.2, 4.5)),
-        ("darcy", 2, 3, 2, 5, 300, (2.2, 4), (4.6, 6.4)),
-    ],
+    "nu, degree, count, alpha, beta", [(1, 1, 6, 2 - 0.29, 4 - 0.32), (3, 2, 5, 3 - 0.35, 6 - 0.07)]
 )
-def test_orders(name, dim, nu, degree, count, samples, mean, variance):
-    rows = levels(name, dim, nu, degree, count, samples)
-    for statistic, (low, high) in ("mean", mean), ("variance", variance):
-        assert low < fits.order(rows, statistic, 2).value < high
-    assert all(0 < row["telescoping"] < 1 for row in rows[1:])
+def test_darcy_orders(nu, degree, count, alpha, beta):
+    """Each order is the paper's limit, less what a long run on these meshes falls short of it.
+
+    The standard errors of that run are at most 0.035, and the allowance is three of them.
+    """
+    rows = levels("darcy", 2, nu, degree, count, 300)
+    assert_order(rows, "mean", alpha, allowance=0.1)
+    assert_order(rows, "variance", beta, allowance=0.1)
+    assert_telescopes(rows)
 
 
 def linear_response(number):
@@ -113,13 +179,14 @@ def linear_response(number):
     kappa = 2 / experiments.LENGTH
     eta = np.sqrt(8 * np.pi / kappa**3)
     slope = -fd.inner(fd.grad(q), fd.grad(dual)) * v * G
-    solve(p * v * fd.dx + 1 / kappa**2 * stiffness == float(eta * np.sqrt(np.log(1.04))) * slope, w, walls)
+    solve(p * v * fd.dx + 1 / kappa**2 * stiffness == float(eta * np.sqrt(LOG_VARIANCE)) * slope, w, walls)
     return w
 
 
 def test_darcy_orders_in_3d():
     rows = levels("darcy", 3, 0.5, 1, 4, 200, nested=True)
-    assert 1.4 < fits.order(rows, "mean", 2).value < 2
+    # A long run falls short of the limit 2 by 0.365 ± 0.004, and the allowance is three of its errors.
+    assert_order(rows, "mean", 2 - 0.365, allowance=0.012, last=2)
     # On nested meshes, the linear part of a correction has the variance ‖w_fine - w_coarse‖².
     w = [linear_response(number) for number in (2, 3, 4)]
     linear = [
@@ -132,8 +199,7 @@ def test_darcy_orders_in_3d():
     assert (variances + 4 * errors > linear).all() and (
         variances - 4 * errors < 1.04**8 * np.array(linear)
     ).all()
-    order = fits.order(rows, "variance", 2)
-    assert abs(order.value - np.log2(linear[0] / linear[1])) < 4 * order.error + 8 * np.log2(1.04)
+    assert_order(rows, "variance", np.log2(linear[0] / linear[1]), allowance=8 * np.log2(1.04), last=2)
 
 
 def test_both_coupled_fields_have_the_matern_covariance():
@@ -142,13 +208,25 @@ def test_both_coupled_fields_have_the_matern_covariance():
     for name in "fine", "coarse":
         errors = np.array(found[name]["error"])
         assert (np.abs(found[name]["covariance"] - exact) < 4 * errors).all()
-        assert errors.max() < 0.025
+        assert errors.max() < 0.025  # So the window is narrower than a tenth of the field's variance.
 
 
+@in_one_batch
 def test_p_refinement():
-    rows = experiments.p_refinement(nu=31, length=0.5, samples=[300] * 6, seed=1)
-    assert 5 < fits.factor_per_degree(rows[1:], "mean").value < 15
-    assert 10 < fits.factor_per_degree(rows[1:], "variance").value < 25
+    """The theory is of second order in the field, so what it leaves out is smaller by a multiple of σ².
+
+    In a long run that is 0.4% ± 0.4% for the two means that it resolves, and at most 6% ± 2% for a variance.
+    """
+    rows = experiments.p_refinement(nu=31, length=0.5, samples=[300] * 6, seed=1)[1:]
+    means, variances = paper_theory.darcy_corrections(range(1, 7), nu=31, length=0.5).T
+    for statistic, exact, multiple in ("mean", means, 1), ("variance", variances, 3):
+        (values, errors), allowance = fits.statistic(rows, statistic), multiple * LOG_VARIANCE
+        assert (abs(values - exact) < 4 * errors + allowance * exact).all(), statistic
+        # The last two means are within a few errors of zero, so their logarithms say nothing.
+        count = 3 if statistic == "mean" else 5
+        factor = fits.factor_per_degree(rows[:count], statistic)
+        rate = -np.polyfit(range(count), np.log(exact[:count]), 1)[0]
+        assert abs(np.log(factor.value) - rate) < 4 * factor.error / factor.value + allowance / (count - 1)
 
 
 def test_fits_recover_a_power_law_and_its_error():
@@ -157,13 +235,16 @@ def test_fits_recover_a_power_law_and_its_error():
     assert fits.order(rows, "variance", 2) == pytest.approx((6, 2 * 0.1 / np.log(2)))
 
 
-def test_the_linear_part_of_the_smooth_case_dips_and_returns_to_order_6():
-    """The dip is at one h / λ, so a longer λ brings it to coarser meshes."""
-    short, long = (
-        fits.local_orders(experiments.beta(first=3, last=6, length=length, seed=1)) for length in (0.2, 0.8)
-    )
-    assert 4.3 < short[-1] < 4.8
-    assert 5.7 < long[-1] < 6.1
+@pytest.mark.parametrize("length, order", [(0.2, 4.5), (0.8, 5.9)])
+def test_the_linear_part_of_the_smooth_case_dips_and_returns_to_order_6(length, order):
+    """The dip is at one h / λ, so a longer λ brings it to coarser meshes. Nothing here is random.
+
+    The allowance is what the shape of the cells does to the dip: uniform meshes have 4.68, and Gmsh's 4.49.
+    """
+    coarse, fine = (paper_theory.linear_variance_in_1d(n, length) for n in (16, 32))  # Meshes 4 and 5.
+    assert round(np.log2(coarse / fine), 1) == order
+    (found,) = fits.local_orders(experiments.beta(first=4, last=6, length=length, seed=1))
+    assert abs(found - order) < 0.2
 
 
 def test_the_linear_part_is_most_of_the_sampled_variance():
@@ -173,8 +254,10 @@ def test_the_linear_part_is_most_of_the_sampled_variance():
     # As in 3D, the terms of higher order can scale the variance by up to exp(6σ²). The kurtosis is below 5.
     error = 4 * np.sqrt(4 / samples)
     assert 1 - error < sampled["variance"] / linear["variance"] < 1.04**6 * (1 + error)
-    assert sampled["nonlinear"] < 0.3 * sampled["variance"]
-    assert sampled["quadrature"] < 1e-3 * sampled["variance"]
+    # A long run gives 0.24 for this ratio, with a quarter of the error here.
+    assert sampled["nonlinear"] / linear["variance"] == pytest.approx(0.24, rel=error)
+    # A part with this share of a variance changes it by at most 2√0.001 = 6%, and so an order by under 0.1.
+    assert 0 < sampled["quadrature"] < 1e-3 * sampled["variance"]
 
 
 def test_a_deficit_within_its_sampling_error_is_left_out():
@@ -220,7 +303,7 @@ def test_the_program_runs_the_full_cases_and_redraws(tmp_path):
     assert redraw().count("Darcy γ") == 4
     for sampling, case in saved(tmp_path, "mlmc").items():
         assert f"(extrapolated), {sampling}" in flat
-        for row in case["numbers"]:
+        for row in case["numbers"]:  # However ε² is split, 4ε is the bias and at least √15 standard errors.
             assert abs(row["mean"] - REFERENCE) < 4 * row["tolerance"]
 
     # Any one case can be drawn alone.
@@ -282,9 +365,10 @@ def test_a_finished_case_is_skipped_unless_it_changed(tmp_path, calls):
 
     run.measure("darcy", {"2D, ν = 3, P2": SMALL}, tmp_path)
     whole = evaluations(SMALL)
-    assert whole >= 200
+    assert whole >= 200  # 40 samples on level 0, and 40 pairs on each of the other two.
     assert evaluations(SMALL) == 0
-    assert 0 < evaluations(SMALL | {"samples": [40, 40, 50]}) < whole / 3
+    # Ten more pairs take 20 evaluations, and checks. That level anew would take 2/5 of the whole.
+    assert 20 <= evaluations(SMALL | {"samples": [40, 40, 50]}) < whole / 3
     assert saved(tmp_path, "darcy")[LABEL]["numbers"][-1]["samples"] == 50
     assert evaluations(SMALL, seed=2) >= 200
     assert evaluations(SMALL, seed=2, again=True) >= 200
@@ -321,7 +405,8 @@ def test_an_interrupted_case_resumes(tmp_path, calls, monkeypatch, name, label, 
     hierarchies.forget()
     calls.count, calls.fatal = 0, None
     run.measure(name, {label: arguments}, tmp_path / "cut")
-    assert calls.count < 0.7 * whole
+    # The last tenth is left, with unsaved samples and the checks. To begin again would take the whole.
+    assert whole - int(0.9 * whole) <= calls.count < 0.7 * whole
     assert 0 < len(made) == len(set(made))  # No mesh was made twice.
     first, second = (numbers(saved(tmp_path / folder, name)[label]["numbers"]) for folder in ("whole", "cut"))
     assert second == pytest.approx(first, rel=1e-8, abs=0)
