@@ -1,7 +1,5 @@
 """Checks of the estimator's arguments."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real

@@ -1,7 +1,5 @@
 """One call of ``estimate`` or ``run``, from its first sample to its result."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence

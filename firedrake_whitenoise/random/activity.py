@@ -4,8 +4,6 @@ Noises and fields only write here, and always in the same way. An estimator read
 called a level, to find randomness that escapes its coupling. Time is the number of events so far.
 """
 
-from __future__ import annotations
-
 import weakref
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What the estimator raises and warns with."""
 
-from __future__ import annotations
-
 
 class MLMCWarning(UserWarning):
     """An estimate has missed its tolerance, or its diagnostics give a reason to doubt it.

@@ -1,7 +1,5 @@
 """What an estimator keeps from one call to the next: its seed, levels, samples and checkpoint."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

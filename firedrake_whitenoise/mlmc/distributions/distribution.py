@@ -1,7 +1,5 @@
 """The statistics of one number's distribution: probabilities, quantiles, the CVaR and the density."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

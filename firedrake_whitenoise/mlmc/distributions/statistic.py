@@ -1,7 +1,5 @@
 """One statistic of a distribution: its errors, and the samples that would reduce them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -4,8 +4,6 @@ It needs far fewer fine samples than counting, but it cannot move probability ac
 So it is used only for samples that show neither.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

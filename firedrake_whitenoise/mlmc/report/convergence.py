@@ -1,7 +1,5 @@
 """The warning for a statistic that has not converged: what it lacks, and what to do about it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The progress bar: on a terminal a line that is redrawn, in a log file a line now and then."""
 
-from __future__ import annotations
-
 import math
 import sys
 import time

@@ -1,7 +1,5 @@
 """What a target returned, taken apart into the statistics that a tolerance is for."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """From power sums to what the paper reports: the levels' moments, the rates and the errors."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Iterable, Sequence

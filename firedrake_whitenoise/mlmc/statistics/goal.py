@@ -1,7 +1,5 @@
 """What ``estimate`` was asked for: the tolerances, the options, and the counts that follow from them."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """What a tolerance needs of any statistic, and the first of those: a quantity's mean."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

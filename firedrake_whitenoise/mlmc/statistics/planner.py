@@ -5,8 +5,6 @@ to add levels, to sample the last corrections until their noise no longer inflat
 The planner finds the cost of each with its best counts, and takes the next step of the cheapest.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

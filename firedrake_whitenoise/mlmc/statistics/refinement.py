@@ -1,7 +1,5 @@
 """Which levels improve on the one below, and by how much. The bias is estimated from those alone."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Sequence

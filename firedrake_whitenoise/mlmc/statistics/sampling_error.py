@@ -11,8 +11,6 @@ wrong with the variance that they show:
   tail have too small a mean and too small a variance together, so t gets the Edgeworth term for skewness.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -5,8 +5,6 @@ Only samples ever prove a change. The search can miss a value, so a few samples 
 compared in any case. A sampler may run another program, so it is not called again without a reason.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, TypeVar
 

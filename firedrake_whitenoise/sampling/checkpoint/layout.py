@@ -1,7 +1,5 @@
 """What a checkpoint's HDF5 files hold. docs/checkpoint.md describes it, and every version stays readable."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import json

@@ -1,7 +1,5 @@
 """Comparing an estimator's samples with its model as it is now, allowing for a solver's scatter."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace

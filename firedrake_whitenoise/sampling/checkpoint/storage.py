@@ -1,7 +1,5 @@
 """Between a job's ranks and its checkpoint: when to write, and how to gather and scatter the sums."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """One member's work: turning ranges of indices into tallies."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence

@@ -8,8 +8,6 @@ Such a solver leaks too. It differs from a fault in how little it leaks, and in 
 one sample is repeated.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import NamedTuple
 

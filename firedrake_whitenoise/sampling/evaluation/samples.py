@@ -1,7 +1,5 @@
 """The samples of a job, and taking more in rounds. In each, the members work alone and then add up."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Computing stored samples again, and when two computations of a sample count as the same."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable, Sequence

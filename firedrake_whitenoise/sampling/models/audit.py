@@ -1,7 +1,5 @@
 """Warnings about a model: randomness that the estimator's samples do not reach, and faults of its fields."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ...random.inputs import RandomInput, is_driven

@@ -1,7 +1,5 @@
 """The noises and Functions that a level of a model holds, found by following its attributes."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Samples of a Firedrake model, from its built levels and their coupled noises."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial

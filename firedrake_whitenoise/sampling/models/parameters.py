@@ -4,8 +4,6 @@ The search can miss a value, and finds many that do not matter. So it only tells
 samples are compared with the model, and the samples decide.
 """
 
-from __future__ import annotations
-
 import sys
 import zlib
 from collections import deque

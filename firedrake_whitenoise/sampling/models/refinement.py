@@ -4,8 +4,6 @@ The noises and their fields tell that, if they are refined. Otherwise the level 
 its solution, or a solver's tolerance, and nothing but a search for its Functions can show it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress

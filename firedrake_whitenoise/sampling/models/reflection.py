@@ -1,7 +1,5 @@
 """What the searches of a user's objects have in common. None of it runs the user's code."""
 
-from __future__ import annotations
-
 import ast
 import linecache
 import sys

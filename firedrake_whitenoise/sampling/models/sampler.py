@@ -1,7 +1,5 @@
 """The adapter for a user's sampler: any function that simulates both levels of a pair."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial

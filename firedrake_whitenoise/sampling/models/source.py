@@ -1,7 +1,5 @@
 """What the estimator asks of a model or a sampler."""
 
-from __future__ import annotations
-
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,7 +1,5 @@
 """Whether antithetic pairs pay. If opposite noises give nearly the same value, a pair is one sample."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """What a level of a model returns, as flat rows: numbers, arrays and Functions, alone or by name."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

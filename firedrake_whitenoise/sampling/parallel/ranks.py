@@ -4,8 +4,6 @@ An ensemble divides the ranks into members. Each member takes its own samples, a
 compute each of its samples together.
 """
 
-from __future__ import annotations
-
 import sys
 import time
 import traceback

@@ -1,7 +1,5 @@
 """Sharing the missing samples among the members of an ensemble, one round at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """How a quantity of interest maps to the flat vectors that the statistics work on."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

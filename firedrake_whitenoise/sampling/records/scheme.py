@@ -1,7 +1,5 @@
 """Which samples of a level are independent of each other."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
