@@ -28,9 +28,8 @@ _memcmp = ctypes.CDLL(None).memcmp
 def simplex_factors(mesh: fd.MeshGeometry) -> tuple[int, ...]:
     """The dimensions of the simplices whose product is the mesh's reference cell."""
     cell = mesh.ufl_cell()
-    names = [
-        part.cellname for part in (cell.sub_cells if isinstance(cell, ufl.TensorProductCell) else [cell])
-    ]
+    parts = cell.sub_cells if isinstance(cell, ufl.TensorProductCell) else [cell]
+    names = [part.cellname for part in parts]
     if not set(names) <= set(_FACTORS) or cell.topological_dimension > 3:
         raise ValueError(f"white noise needs cells with a length, area or volume, not a mesh of {cell} cells")
     return sum((_FACTORS[name] for name in names), ())

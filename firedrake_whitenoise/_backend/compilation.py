@@ -52,12 +52,8 @@ for _name in "LinuxGnuCompiler", "MacGNUCompiler":
 @cache
 def _text(path: Path) -> str:
     # The package's headers are pasted in, so that the cache sees when they change.
-    return re.sub(
-        r'^#include "(.+)"$',
-        lambda match: _text(path.parent / match[1]),
-        path.read_text(encoding="utf-8"),
-        flags=re.MULTILINE,
-    )
+    text = path.read_text(encoding="utf-8")
+    return re.sub(r'(?m)^#include "(.+)"$', lambda match: _text(path.parent / match[1]), text)
 
 
 def source(path: Path, defines: Mapping[str, object] | None = None) -> str:
@@ -112,13 +108,10 @@ class CellLoop:
     ) -> None:
         access = {"read": op2.READ, "write": op2.WRITE, "table": op2.READ, "add": op2.INC}
         code = source(path, defines)
+        accesses = tuple(access[argument.use] for argument in arguments)
+        dtypes = tuple(np.dtype(argument.dtype) for argument in arguments)
         with calling_internals():
-            kernel = CStringLocalKernel(
-                code,
-                path.stem,
-                accesses=tuple(access[argument.use] for argument in arguments),
-                dtypes=tuple(np.dtype(argument.dtype) for argument in arguments),
-            )
+            kernel = CStringLocalKernel(code, path.stem, accesses=accesses, dtypes=dtypes)
             loop = op2.GlobalKernel(kernel, list(map(_describe, arguments)))
             self._wrapper = compile_global_kernel(loop, comm)
 

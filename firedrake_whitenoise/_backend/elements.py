@@ -21,11 +21,8 @@ NODAL_VARIANTS = (None, "spectral", "equispaced", "gll", "iso", "alfeld")
 
 def families(element: FiniteElementBase) -> set[str]:
     """The families of an element and of everything that it is made from."""
-    parts = [
-        *element.sub_elements,
-        *getattr(element, "factor_elements", ()),
-        *getattr(element, "_elements", ()),
-    ]
+    attributes = "sub_elements", "factor_elements", "_elements"
+    parts = [part for name in attributes for part in getattr(element, name, ())]
     if hasattr(element, "_element"):
         parts.append(element._element)
     return {element.family()}.union(*map(families, parts))
@@ -69,9 +66,8 @@ def subcells(element: FiniteElementBase) -> np.ndarray | None:
     parts = create_element(element).complex
     if not parts.is_macrocell():
         return None
-    return np.array(
-        [parts.get_vertices_of_subcomplex(v) for v in parts.get_topology()[parts.get_dimension()].values()]
-    )
+    cells = parts.get_topology()[parts.get_dimension()].values()
+    return np.array([parts.get_vertices_of_subcomplex(cell) for cell in cells])
 
 
 class _NeedsGeometry(Exception):

@@ -4,10 +4,9 @@ import ctypes
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry
+from firedrake import Mesh, MeshGeometry, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .numbering import call_petsc

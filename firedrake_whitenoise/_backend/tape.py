@@ -3,8 +3,6 @@
 pyadjoint treats a result that is not on the tape as a constant, which would make gradients silently wrong.
 """
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeAlias
@@ -111,13 +109,28 @@ class Link:
     def __call__(self) -> None:
         if not annotate_tape():
             return
-        tape, variable, known = get_working_tape(), self._result.block_variable, self._block()
-        if self._variable() is not variable or not any(
-            block is known for block in reversed(tape.get_blocks())
-        ):
+        blocks, variable, known = get_working_tape().get_blocks(), self._result.block_variable, self._block()
+        if self._variable() is not variable or not any(block is known for block in reversed(blocks)):
             block = _OperationBlock(self._operation(self._result), [self._source], (), ())
             add_output(block, self._result, renew=False)  # It may already be a control.
             self._variable, self._block = weakref.ref(variable), weakref.ref(block)  # type: ignore[assignment]
+
+
+def _refuse(what: str) -> NoReturn:
+    raise NotImplementedError(
+        f"The adjoint cannot replay or differentiate {what}, and an input of it depends on a control. "
+        "Write that step in UFL, or make it under stop_annotating() if its result is meant to be fixed data."
+    )
+
+
+class _Stale(CheckpointBase):
+    """Stands for a result whose inputs have changed. Only a step that reads it raises."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+
+    def restore(self) -> NoReturn:
+        _refuse(self._what)
 
 
 class _OperationBlock(Block):
@@ -186,23 +199,6 @@ def refuse_taping() -> None:
     """Raise if the tape is recording, for a call that it cannot record."""
     if annotate_tape():
         raise NotImplementedError("The adjoint cannot tape this call. Use Firedrake's solve and assemble.")
-
-
-def _refuse(what: str) -> NoReturn:
-    raise NotImplementedError(
-        f"The adjoint cannot replay or differentiate {what}, and an input of it depends on a control. "
-        "Write that step in UFL, or make it under stop_annotating() if its result is meant to be fixed data."
-    )
-
-
-class _Stale(CheckpointBase):
-    """Stands for a result whose inputs have changed. Only a step that reads it raises."""
-
-    def __init__(self, what: str) -> None:
-        self._what = what
-
-    def restore(self) -> NoReturn:
-        _refuse(self._what)
 
 
 class _OpaqueBlock(Block):

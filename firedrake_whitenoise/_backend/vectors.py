@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
-from firedrake import Cofunction, Function
-from firedrake.petsc import PETSc
+from firedrake import Cofunction, Function, PETSc
 from mpi4py import MPI
 from pyop2 import op2
 

@@ -79,12 +79,9 @@ class Basis:
         cells = self.cells
         points, weights = cells.shape.quadrature(2 * self.degree + self.extra_degree)
         psi = cells.shape.tabulate(self.degree, points)
-        loop = CellLoop(
-            Path(__file__).with_name("cholesky.c"),
-            {"SIZE": self.size, "POINTS": len(points)},
-            [Argument("write", self.size**2), Argument("read", len(points)), Argument("table", psi.size)],
-            cells.comm,
-        )
+        arrays = [Argument("write", self.size**2), Argument("read", len(points)), Argument("table", psi.size)]
+        defines = {"SIZE": self.size, "POINTS": len(points)}
+        loop = CellLoop(Path(__file__).with_name("cholesky.c"), defines, arrays, cells.comm)
         L = np.empty((len(cells), self.size, self.size))
         for which in chunks(len(cells), 9 * len(points)):
             loop.bind(len(L[which]), L[which], self._weights(points, weights, which), psi)()

@@ -89,12 +89,9 @@ Factors = SharedFactors | PerCellFactors
 
 def _load_loop(table: np.ndarray, arguments: list[Argument], comm: MPI.Comm) -> CellLoop:
     _, columns, rows = table.shape
-    return CellLoop(
-        Path(__file__).with_name("load.c"),
-        {"ROWS": rows, "COLUMNS": columns, "SHARED": int(len(arguments) > 1)},
-        [Argument("add", rows), Argument("read", columns), *arguments],
-        comm,
-    )
+    defines = {"ROWS": rows, "COLUMNS": columns, "SHARED": int(len(arguments) > 1)}
+    arguments = [Argument("add", rows), Argument("read", columns), *arguments]
+    return CellLoop(Path(__file__).with_name("load.c"), defines, arguments, comm)
 
 
 def local_factors(basis: Basis, element: FiniteElementBase) -> list[Factors]:

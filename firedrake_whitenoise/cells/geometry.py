@@ -107,9 +107,8 @@ class Cells:
         """Each cell's vertices in canonical order."""
         if self._vertices is None:
             self._vertices = vertices = self._positions(self.shape.vertices)
-            self._library.reorder(
-                *c_arguments(*vertices.shape, self.shape.orders, self.orientation, vertices)
-            )
+            arguments = c_arguments(*vertices.shape, self.shape.orders, self.orientation, vertices)
+            self._library.reorder(*arguments)
         return self._vertices
 
     @property
@@ -192,10 +191,8 @@ class Cells:
         keys = self.keys
         if self.comm.size > 1:
             ranks = (keys[:, 1] % self.comm.size).astype(int)
-            shares = np.split(
-                keys[ranks.argsort()], np.bincount(ranks, minlength=self.comm.size).cumsum()[:-1]
-            )
-            keys = np.concatenate(self.comm.alltoall(shares))
+            ends = np.bincount(ranks, minlength=self.comm.size).cumsum()
+            keys = np.concatenate(self.comm.alltoall(np.split(keys[ranks.argsort()], ends[:-1])))
         return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
 
     def _require(self, ok: object, problem: str) -> None:

@@ -32,10 +32,9 @@ class Shape:
         self.dimension = sum(factors)
         self.volume = 1 / math.prod(map(math.factorial, factors))
         self.vertices = self.lattice(1)
+        ends = [(self.vertices == e).all(axis=1).argmax() for e in np.eye(self.dimension)]
         #: The vertices at the origin and at the end of each axis.
-        self.axes = np.array(
-            [0, *((self.vertices == e).all(axis=1).argmax() for e in np.eye(self.dimension))]
-        )
+        self.axes = np.array([0, *ends])
         orders = np.array(list(itertools.permutations(range(len(self.vertices)))))
         maps = self.map_onto(self.vertices[orders]).round()
         exact = (self.apply(maps, self.vertices) == self.vertices[orders]).all(axis=(1, 2))

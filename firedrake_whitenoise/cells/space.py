@@ -91,19 +91,16 @@ class Space:
 
     def discontinuous(self) -> tuple[WithGeometry, list[Component]]:
         """The space without continuity, and components that give the Riesz representer in it. Collective."""
-        blocks = [
-            fd.FunctionSpace(block.mesh(), elements.discontinuous(block.ufl_element())) for block in self.V
-        ]
+        blocks = [fd.FunctionSpace(U.mesh(), elements.discontinuous(U.ufl_element())) for U in self.V]
         V = fd.MixedFunctionSpace(blocks) if type(self.V.ufl_element()) is fd.MixedElement else blocks[0]
         return V, self._components(V, riesz=True)
 
     def _components(self, V: WithGeometry, *, riesz: bool) -> list[Component]:
         components = []
         for i, (block, basis) in enumerate(zip(V, self._bases)):
+            element = elements.base_element(block.ufl_element())
             with stop_annotating():
-                factors = (riesz_factors if riesz else local_factors)(
-                    basis, elements.base_element(block.ufl_element())
-                )
+                factors = riesz_factors(basis, element) if riesz else local_factors(basis, element)
             nodes = cell_nodes(block)
             entries = as_map(nodes if block.block_size == 1 else nodes * block.block_size)
             offsets = elements.copies(block.ufl_element())

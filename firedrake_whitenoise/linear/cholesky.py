@@ -43,9 +43,8 @@ class Structure(ctypes.Structure):
     ]
 
     def __init__(self, starts: np.ndarray, columns: np.ndarray, pivots: int, comm: MPI.Comm) -> None:
-        self._dissection, self._library = (
-            load_library(Path(__file__).with_name(name), comm) for name in ("dissection.c", "structure.c")
-        )
+        self._dissection = load_library(Path(__file__).with_name("dissection.c"), comm)
+        self._library = load_library(Path(__file__).with_name("structure.c"), comm)
         self.size, self.pivots = len(starts) - 1, pivots
         self._pattern = [np.ascontiguousarray(each, np.int32) for each in (starts, columns)]
         self._dissect()
@@ -128,9 +127,8 @@ class Cholesky:
             structure.complete()
             vectors = _aligned(structure.size), _aligned(2 * structure.side + 16)
             arrays += _aligned(structure.entries), _aligned(structure.size)
-            self._solve = partial(
-                self._library.solve, ctypes.byref(structure), *c_arguments(*arrays, *vectors)
-            )
+            pointers = c_arguments(*arrays, *vectors)
+            self._solve = partial(self._library.solve, ctypes.byref(structure), *pointers)
         if len(arrays) == 2:
             arrays += _aligned(structure.stack), _aligned(structure.panel)
             pointers = c_arguments(blas().addresses, *arrays)

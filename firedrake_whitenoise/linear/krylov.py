@@ -8,15 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 Map = Callable[[np.ndarray], np.ndarray]
+InnerProduct = Callable[[np.ndarray, np.ndarray], float]
 
 
 def conjugate_gradients(
-    apply: Map,
-    precondition: Map,
-    rhs: np.ndarray,
-    dot: Callable[[np.ndarray, np.ndarray], float],
-    rtol: float,
-    most: int,
+    apply: Map, precondition: Map, rhs: np.ndarray, dot: InnerProduct, rtol: float, most: int
 ) -> np.ndarray | None:
     """Return the solution, to ``rtol`` in the preconditioner's norm; or None if that is not reached."""
     solution, residual, direction = np.zeros_like(rhs), rhs, precondition(rhs)

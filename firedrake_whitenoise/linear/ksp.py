@@ -3,8 +3,7 @@
 import math
 
 import petsctools
-from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
+from firedrake import ConvergenceError, PETSc
 
 from ..collective import free_garbage, require
 from .options import ANY_UNITS, FACTORISATIONS, ONE_STEP
@@ -71,9 +70,8 @@ class PetscSolver:
         load, atol, of_solution = b.copy(), self.ksp.atol, of_load - of_matrix
         rescale(load, of_load)
         rescale(x, of_solution)  # It may be the initial guess.
-        of_residual = (
-            of_load if self.ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED else of_solution
-        )
+        unpreconditioned = self.ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        of_residual = of_load if unpreconditioned else of_solution
         self.ksp.atol = atol * 2.0 ** min(of_residual, 1023)
         try:
             self._solve(load, x)
@@ -155,8 +153,6 @@ class IncompleteSolver:
 
     def _new_solver(self) -> PetscSolver:
         factor = {"pc_type": "icc", **ANY_UNITS}
-        parameters = factor if self._matrix.comm.size == 1 else {"pc_type": "bjacobi", "sub": factor}
-        options = petsctools.OptionsManager(
-            {"ksp_type": "cg", **parameters}, None, default_prefix="whitenoise_"
-        )
+        pc = factor if self._matrix.comm.size == 1 else {"pc_type": "bjacobi", "sub": factor}
+        options = petsctools.OptionsManager({"ksp_type": "cg", **pc}, None, default_prefix="whitenoise_")
         return PetscSolver(self._matrix, True, options)

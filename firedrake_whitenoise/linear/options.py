@@ -87,10 +87,8 @@ def default_options(
 
     iterate = pc not in FACTORISATIONS or ("pc_type" in given and pc == "redundant")
     krylov = "cg" if spd else "gmres"
-    options: dict[str, object] = {
-        "pc_type": pc,
-        "ksp_type": krylov if iterate or maybe_inexact else "preonly",
-    }
+    ksp = krylov if iterate or maybe_inexact else "preonly"
+    options: dict[str, object] = {"pc_type": pc, "ksp_type": ksp}
     native = {"pc_factor_mat_ordering_type": "nd", **ANY_UNITS}
     if iterate:
         options |= INNER_ANY_UNITS.get(pc, {})

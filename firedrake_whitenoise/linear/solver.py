@@ -62,20 +62,16 @@ class Solver:
         self._components, self._scales = components, Scales(matrix)
         self.matrix, self._spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
         self._kept, self._kind = kept, (max(dimension, 2), kept > 0 or dimension < 2)
-        manager = petsctools.OptionsManager(
-            dict(solver_parameters or {}), options_prefix, default_prefix="whitenoise_"
-        )
+        given = dict(solver_parameters or {})
+        manager = petsctools.OptionsManager(given, options_prefix, default_prefix="whitenoise_")
         self._given, self._prefix = dict(manager.parameters), options_prefix  # With the command line's.
         self._chooses_method = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
 
         structure = None
-        if (
-            self._chooses_method
-            and matrix.getType() == "seqaij"
-            and 0 < (view := csr_view(matrix))[0][-1] < 2**31
-        ):
+        if self._chooses_method and matrix.getType() == "seqaij":
+            starts, columns, _ = csr_view(matrix)
             with suppress(ValueError):
-                structure = shared_structure(*view[:2])
+                structure = shared_structure(starts, columns) if 0 < starts[-1] < 2**31 else None
         self._costs = Costs(matrix, max(dimension, 1), max(kept, 1), structure)
         self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
         self._event = PETSc.Log.Event("MatCholFctrNum")

@@ -10,8 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
+from firedrake import ConvergenceError, PETSc
 from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library

@@ -1,9 +1,8 @@
 """Embed a mesh in a box."""
 
 import ufl
-from firedrake import FunctionSpace, MeshGeometry
+from firedrake import FunctionSpace, MeshGeometry, PETSc
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 

@@ -44,10 +44,8 @@ def extend_layers(mesh: MeshGeometry, margin: Margin, pad_base: Builder, name: s
     heights = _heights_in_box(flat, base, heights)
 
     longest = patch.longest_edge(margin)
-    below, above = (
-        -_outer_layers(-heights[:, 0], heights[:, 1] - heights[:, 0], margin, longest, comm)[:, ::-1],
-        _outer_layers(heights[:, -1], heights[:, -1] - heights[:, -2], margin, longest, comm),
-    )
+    below = -_outer_layers(-heights[:, 0], heights[:, 1] - heights[:, 0], margin, longest, comm)[:, ::-1]
+    above = _outer_layers(heights[:, -1], heights[:, -1] - heights[:, -2], margin, longest, comm)
     heights = np.hstack([below, heights, above])
     total = heights.shape[1] - 1
     margin.check_cell_count(total * comm.allreduce(len(flat.origins)), longest)
@@ -58,10 +56,8 @@ def extend_layers(mesh: MeshGeometry, margin: Margin, pad_base: Builder, name: s
     ranks, (column, piece) = flat.origins[:, :1], np.divmod(flat.origins[:, 1:], flat.pieces)
     layer = np.arange(total) - below.shape[1]
     inside = (ranks >= 0) & (0 <= layer) & (layer < layers)
-    origins = [
-        np.where(inside, each, -1).ravel()
-        for each in (ranks, (column * layers + layer) * flat.pieces + piece)
-    ]
+    pieces = (column * layers + layer) * flat.pieces + piece
+    origins = [np.where(inside, each, -1).ravel() for each in (ranks, pieces)]
     return Embedding(box, len(patch.corners), flat.pieces, np.column_stack(origins))
 
 
@@ -104,10 +100,8 @@ def _outer_layers(
     wall = top + margin.reach(-1)
     steps = margin.steps(-1, first, longest, wall + depth)
     # A column that is nearer the wall needs fewer steps, and takes equal fractions of them.
-    count = len(steps) - 1
-    needed = np.interp(wall - surface, steps, np.arange(len(steps)))
-    heights = surface[:, None] + np.interp(
-        np.outer(needed, np.arange(1, count + 1) / count), np.arange(len(steps)), steps
-    )
+    numbers = np.arange(len(steps))
+    needed = np.interp(wall - surface, steps, numbers)
+    heights = surface[:, None] + np.interp(np.outer(needed, numbers[1:] / numbers[-1]), numbers, steps)
     heights[:, -1] = wall
     return heights

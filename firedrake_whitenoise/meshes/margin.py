@@ -1,9 +1,8 @@
 """How far a padding reaches in each direction, and how large its cells may be."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +24,7 @@ class Margin:
     graded: bool
 
     @classmethod
-    def of(cls, value: ArrayLike, dim: int, graded: bool) -> Margin:
+    def of(cls, value: ArrayLike, dim: int, graded: bool) -> Self:
         """Read a number, a number for each axis, or a matrix."""
         if not isinstance(value, list | tuple | np.ndarray):
             return cls._from(positive_number("margin", value) * np.eye(dim), graded)
@@ -49,7 +48,7 @@ class Margin:
         return cls._from(matrix, graded)
 
     @classmethod
-    def _from(cls, matrix: np.ndarray, graded: bool) -> Margin:
+    def _from(cls, matrix: np.ndarray, graded: bool) -> Self:
         return cls(tuple(map(tuple, matrix.tolist())), graded)
 
     @cached_property
@@ -58,8 +57,7 @@ class Margin:
         widths = matrix.diagonal()
         if abs(matrix - np.diag(widths)).max() <= 1e-12 * widths.min():
             return widths, np.eye(len(matrix))
-        widths, axes = np.linalg.eigh(matrix)
-        return widths, axes
+        return np.linalg.eigh(matrix)
 
     @property
     def width(self) -> float:
@@ -77,7 +75,7 @@ class Margin:
         """Return the extent of the ellipsoid along an axis of the mesh."""
         return float(np.hypot.reduce(np.abs(self.matrix[axis])))
 
-    def horizontal(self) -> Margin:
+    def horizontal(self) -> Self:
         """Return the margin of an extruded mesh's base: the ellipsoid projected along the last axis."""
         rows = np.array(self.matrix)[:-1]
         if not rows[:, -1].any():

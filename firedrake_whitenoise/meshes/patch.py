@@ -1,9 +1,7 @@
 """A rank's part of a mesh as plain arrays, and the splitting of its cells into simplices."""
 
-from __future__ import annotations
-
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
@@ -28,7 +26,7 @@ class Patch(NamedTuple):
     vertices: np.ndarray  #: This rank's block of the global numbering.
 
     @classmethod
-    def of(cls, mesh: MeshGeometry, parts: list[str] | None = None) -> Patch:
+    def of(cls, mesh: MeshGeometry, parts: list[str] | None = None) -> Self:
         """Read a mesh with straight cells. ``parts`` names those of its boundary that count, if not all."""
         space, nodes = FunctionSpace(mesh, "CG", 1), corner_nodes(mesh)
         marks = Function(space)
@@ -43,7 +41,7 @@ class Patch(NamedTuple):
         own = max(np.linalg.norm(chord, axis=1).max(initial=0) for chord in chords)
         return float(self.comm.allreduce(own, op=MPI.MAX))
 
-    def split(self, margin: Margin) -> Patch:
+    def split(self, margin: Margin) -> "Patch":
         """Return simplices with the same vertices, equally many for each cell, which meet face to face.
 
         Each cell is coned from its first vertex by position, and each face is cut through its own first one.
@@ -68,10 +66,8 @@ class Patch(NamedTuple):
                 first = np.take_along_axis(ranking, face, axis=1).argmin(axis=1)[:, None]
                 parts = [np.take_along_axis(face, first ^ np.array([0, bit, 3]), axis=1) for bit in (1, 2)]
             pieces += [np.column_stack([apex, part]) for part in parts]
-        which = (
-            np.arange(count).repeat(len(pieces))[:, None],
-            np.stack(pieces, axis=1).reshape(-1, shape.dimension + 1),
-        )
+        parents = np.arange(count).repeat(len(pieces))[:, None]
+        which = parents, np.stack(pieces, axis=1).reshape(-1, shape.dimension + 1)
         per_corner = self.numbers[which], self.corners[which], self.outer[which]
         return Patch(self.comm, shape_of((shape.dimension,)), *per_corner, self.vertices)
 

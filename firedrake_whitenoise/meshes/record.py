@@ -1,8 +1,6 @@
 """Which cells of a box make up which cell of the mesh in it."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from firedrake import MeshGeometry
@@ -24,7 +22,7 @@ class Embedding(NamedTuple):
     origins: np.ndarray
 
     @classmethod
-    def of(cls, box: MeshGeometry, cells: int, pieces: int, sources: np.ndarray) -> Embedding:
+    def of(cls, box: MeshGeometry, cells: int, pieces: int, sources: np.ndarray) -> Self:
         """Read ``sources`` as `mesh_from_cells` returns them. Each rank listed its pieces first."""
         new = sources[:, 1] >= np.array(box.comm.allgather(cells * pieces))[sources[:, 0]]
         return cls(box, cells, pieces, np.where(new[:, None], -1, sources))

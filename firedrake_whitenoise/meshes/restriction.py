@@ -84,14 +84,10 @@ def _from_parent(parent: WithGeometry, space: WithGeometry) -> PETSc.Mat:
     copy, same_cell = Function(space), space.ufl_element() == parent.ufl_element()
     copied = (copy.assign(numbers) if same_cell else copy.interpolate(numbers)).dat.data_ro
     columns = np.rint(copied)
-    require(
-        space.comm,
-        np.allclose(copied, columns, rtol=0, atol=1e-3),
-        ValueError("V's nodes are not nodes of the same element on the parent mesh. Use Lagrange."),
-    )
-    return _matrix(
-        parent, space, (np.ones(len(columns)), columns.astype(np.int64), np.arange(len(columns) + 1))
-    )
+    error = ValueError("V's nodes are not nodes of the same element on the parent mesh. Use Lagrange.")
+    require(space.comm, np.allclose(copied, columns, rtol=0, atol=1e-3), error)
+    starts = np.arange(len(columns) + 1)
+    return _matrix(parent, space, (np.ones(len(columns)), columns.astype(np.int64), starts))
 
 
 def _check_in_place(parent: MeshGeometry, mesh: MeshGeometry) -> None:
@@ -101,14 +97,11 @@ def _check_in_place(parent: MeshGeometry, mesh: MeshGeometry) -> None:
     there = Function(centres).interpolate(parent.coordinates).dat.data_ro
     # A curved parent has a straight submesh, so the two may differ by a fraction of a cell.
     diameter = Function(FunctionSpace(mesh, discontinuous(mesh), 0)).interpolate(ufl.CellDiameter(mesh))
-    require(
-        mesh.comm,
-        bool(np.all(np.abs(here - there).T <= diameter.dat.data_ro / 4)),
-        ValueError(
-            "V's Submesh does not lie where its parent does: the coordinates of one have been changed. "
-            "Change both alike."
-        ),
+    error = ValueError(
+        "V's Submesh does not lie where its parent does: the coordinates of one have been changed. "
+        "Change both alike."
     )
+    require(mesh.comm, np.all(np.abs(here - there).T <= diameter.dat.data_ro / 4), error)
 
 
 def _from_box(padding: Padding, space: WithGeometry) -> PETSc.Mat:
@@ -182,17 +175,15 @@ def _evaluation_rows(embedding: Embedding, source: WithGeometry, space: WithGeom
     # Flat pieces follow a twisted face only roughly, so a node on it may lie in either cell beside it.
     nodes = cell_nodes(space)
     flat = nodes.ravel()
-    candidates = np.union1d(
-        np.unique(flat, return_index=True)[1], len(flat) - 1 - np.unique(flat[::-1], return_index=True)[1]
-    )
+    from_start, from_end = (np.unique(each, return_index=True)[1] for each in (flat, flat[::-1]))
+    candidates = np.union1d(from_start, len(flat) - 1 - from_end)
     cell, node = candidates // nodes.shape[1], flat[candidates]
     outside, piece = np.empty(len(node)), np.empty(len(node), int)
     points = np.empty((len(node), shape.dimension))
     for part in chunks(len(node), 32 * embedding.pieces):
         offsets = corners[cell[part]] - x[node[part], None, None]
-        found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:])).reshape(
-            len(offsets), -1, shape.dimension
-        )
+        found = _preimages(shape, offsets.reshape(-1, *offsets.shape[2:]))
+        found = found.reshape(len(offsets), -1, shape.dimension)
         beyond = shape.distance_outside(found)
         piece[part], outside[part] = beyond.argmin(axis=1), beyond.min(axis=1)
         points[part] = found[np.arange(len(found)), piece[part]]
@@ -209,9 +200,8 @@ def _evaluation_rows(embedding: Embedding, source: WithGeometry, space: WithGeom
     basis = elements.reference_values(source.ufl_element(), shape.lattice(degree))
     weights = shape.interpolation(degree, points[best]) @ basis
     # Where a node is one of the box's, this makes the copy exact bit for bit.
-    weights = np.where(
-        (abs(weights - weights.round()) < 1e-6).all(axis=1, keepdims=True), weights.round(), weights
-    )
+    at_node = (abs(weights - weights.round()) < 1e-6).all(axis=1, keepdims=True)
+    weights = np.where(at_node, weights.round(), weights)
     starts = np.arange(len(best) + 1) * weights.shape[1]
     rows = csr_array((weights.ravel(), columns[best].ravel(), starts), shape=(len(best), source.dim()))
     rows.eliminate_zeros()

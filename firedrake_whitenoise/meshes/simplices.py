@@ -40,9 +40,8 @@ def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embeddi
     with together(comm):
         if comm.rank == root:
             numbers, simplices = map(np.concatenate, zip(*facets or [], strict=True))
-            _, first, sides = np.unique(
-                np.sort(numbers, axis=1), axis=0, return_index=True, return_counts=True
-            )
+            ordered = np.sort(numbers, axis=1)
+            _, first, sides = np.unique(ordered, axis=0, return_index=True, return_counts=True)
             boundary = numbers[first[sides == 1]], simplices[first[sides == 1]]
             new_cells, new_vertices = _new_cells(*boundary, first_new, margin, longest, volume)
             cells, vertices = np.concatenate([cells, new_cells]), np.concatenate([vertices, new_vertices])
@@ -56,9 +55,8 @@ def _new_cells(
     """Return the cells outside a boundary, in the mesh's vertex numbers, and the vertices that they add."""
     dim = numbers.shape[1]
     # Vertices and facets are ordered by their coordinates, so Gmsh's input is the same on any partition.
-    points, first, facets = np.unique(
-        simplices[:, :-1].reshape(-1, dim) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
+    corners = simplices[:, :-1].reshape(-1, dim) + 0.0
+    points, first, facets = np.unique(corners, axis=0, return_index=True, return_inverse=True)
     if len(points) != len(np.unique(numbers)):
         raise FillingError(
             "distinct vertices of its boundary coincide, as along a slit or between unmerged parts"
@@ -72,9 +70,8 @@ def _new_cells(
     box = Box(lower, upper, longest, margin.width if margin.graded else None)
     vertices, cells = fill_box(box, points, facets, behind)
     volume *= abs(np.linalg.det(margin.into_frame(np.eye(dim))))
-    if not math.isclose(
-        volume + np.abs(volumes(vertices[cells])).sum(), np.prod(upper - lower), rel_tol=1e-9
-    ):
+    filled = volume + np.abs(volumes(vertices[cells])).sum()
+    if not math.isclose(filled, np.prod(upper - lower), rel_tol=1e-9):
         raise FillingError("its cells overlap, or are too twisted to be split into simplices")
     renumbering = np.concatenate([numbers.ravel()[first], first_new + np.arange(len(vertices) - len(points))])
     return renumbering[cells], margin.out_of_frame(vertices[len(points) :])

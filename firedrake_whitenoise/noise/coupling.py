@@ -27,17 +27,14 @@ class Transfer:
         self.pieces, coverage = intersect(bases, allow_mismatch=True)
         noticeable = max(1e-11, 2 * self.pieces.accuracy)
         if len(bases) > 2:
-            require(
-                bases[0].cells.comm,
-                all(_covered(basis, each + noticeable) for basis, each in zip(bases, coverage)),
-                NotImplementedError(
-                    "three or more meshes can be coupled only if they cover the same region, and these do "
-                    "not: couple them in pairs"
-                ),
+            error = NotImplementedError(
+                "three or more meshes can be coupled only if they cover the same region, and these do "
+                "not: couple them in pairs"
             )
-        self._uncovered = [
-            _Uncovered(self.pieces, i, each < 1 - noticeable) for i, each in enumerate(coverage)
-        ]
+            covered = all(_covered(basis, each + noticeable) for basis, each in zip(bases, coverage))
+            require(bases[0].cells.comm, covered, error)
+        partly = [each < 1 - noticeable for each in coverage]
+        self._uncovered = [_Uncovered(self.pieces, side, cells) for side, cells in enumerate(partly)]
         self._keys = None if self.pieces.whole else self.pieces.keys()
 
     def add_to(self, pipeline: Pipeline, component: int, z: Sequence[np.ndarray]) -> None:
@@ -74,12 +71,8 @@ class Transfer:
         for which in map(slice, bounds[:-1], bounds[1:]):
             xi = scratch[: which.stop - which.start]
             pipeline.add(bind_normals(self._keys[which], xi), fills=xi)
-            pipeline.add(
-                partial(
-                    library.restrict_pieces,
-                    *c_arguments(len(xi), cells[which], factors[which], lead, out, xi),
-                )
-            )
+            arguments = c_arguments(len(xi), cells[which], factors[which], lead, out, xi)
+            pipeline.add(partial(library.restrict_pieces, *arguments))
 
 
 def _covered(basis: Basis, coverage: np.ndarray) -> bool:
@@ -135,9 +128,7 @@ def by_fineness(realisations: Sequence[Realisation]) -> list[Realisation]:
     check_compatible([member.space.V for member in members])
     for member in members:
         member.space.check_unmoved()
-    return sorted(
-        members, key=lambda each: max(fineness(c.basis) for c in each.space.components), reverse=True
-    )
+    return sorted(members, key=lambda m: max(fineness(c.basis) for c in m.space.components), reverse=True)
 
 
 class Coupling(Pipeline):
@@ -161,10 +152,9 @@ class Coupling(Pipeline):
             self._add_component(members, component)
         for member in members:
             member.space.trim()
+        own = max((each.pieces.simplices for each in self._transfers.values()), default=0)
         #: The number of cells in the supermesh, on all ranks together.
-        self.simplices = self.comm.allreduce(
-            max((c.pieces.simplices for c in self._transfers.values()), default=0)
-        )
+        self.simplices = self.comm.allreduce(own)
 
     def _add_component(self, members: list[Realisation], component: int) -> None:
         basis = {member: member.space.components[component].basis for member in members}

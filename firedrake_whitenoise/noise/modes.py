@@ -82,9 +82,8 @@ class HaarTree:
     def _centres(self, cells: Cells, mass: np.ndarray) -> np.ndarray:
         """Return ``[axis, cell]`` in units of the mean cell width, as stretched cells suggest anisotropy."""
         centres = sum(cells.vertices.swapaxes(0, 1)) / cells.vertices.shape[1]
-        widths = self._sum(
-            mass @ abs(cells.vertices[:, 0] - centres) + mass @ abs(cells.vertices[:, -1] - centres)
-        )
+        first, last = (mass @ abs(cells.vertices[:, k] - centres) for k in (0, -1))
+        widths = self._sum(first + last)
         units = 2.0 ** (_rounded_log(np.maximum(widths, 1e-6 * widths.max())) / 4)
         corner = np.min(self._comm.allgather(centres.min(axis=0, initial=np.inf)), axis=0)
         return np.ascontiguousarray(((centres - corner) / units).T)
@@ -94,9 +93,8 @@ class HaarTree:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Cut each group across its longest axis, near its centre. Return cells' sides and the masses."""
         mass, x = self._mass[rows], x[:, rows]
-        sums = self._sum(
-            np.array([np.bincount(group, each, count) for each in (mass, *mass * x, *mass * x**2)], float)
-        )
+        moments = mass, *mass * x, *mass * x**2
+        sums = self._sum(np.array([np.bincount(group, each, count) for each in moments], float))
         means, squares = np.split(sums[1:] / sums[0], 2)
         spreads = _rounded_log(np.maximum(squares - means**2, 1e-3))
         axis, step = spreads.argmax(axis=0), 2.0 ** (spreads.max(axis=0) // 8 - 3)

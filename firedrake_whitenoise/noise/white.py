@@ -6,9 +6,8 @@ from typing import Self
 
 import numpy as np
 import petsctools
-from firedrake import Function
+from firedrake import Function, PETSc
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike

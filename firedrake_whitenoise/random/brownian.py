@@ -86,18 +86,16 @@ class Increments(Generator):
     def modes(self, count: int, component: int, points: Points) -> Callable[[int], np.ndarray]:
         """Return a function from a point's number to the increments of ``count`` modes. Collective."""
         motion = self._motions[0]
-        ranks = np.outer(
-            1 + np.arange(min(MODES, 2 * (motion.last - motion.first) - 1)), 1 + np.arange(count)
-        )
+        in_time = min(MODES, 2 * (motion.last - motion.first) - 1)
+        ranks = np.outer(1 + np.arange(in_time), 1 + np.arange(count))
         used = min(int((ranks <= MODES).sum()), points.width)
         slots = np.argsort(np.argsort(ranks, axis=None, kind="stable")).astype(np.int64)
         slots[slots >= used] = -1
         point = points.normals(used, self._comm)
         keys, out = np.arange(2 * count, dtype=np.uint64), np.zeros(count)
         general = count, keys, self._state, tag_of(component, _MODES), self._terms_of(motion, tree=True)
-        fill = partial(
-            self._library(1).steered_increments, *c_arguments(*general, len(ranks), slots, point(0), out)
-        )
+        arguments = c_arguments(*general, len(ranks), slots, point(0), out)
+        fill = partial(self._library(1).steered_increments, *arguments)
 
         def at(number: int) -> np.ndarray:
             point(number)

@@ -4,13 +4,11 @@ The direction numbers are SciPy's. Its generator is not used, since it can reach
 earlier ones, and since two of its sequences in one model would never decorrelate.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -37,11 +35,11 @@ class Points(NamedTuple):
     first: int = 0
     stride: int = 1
 
-    def part(self, number: int, parts: int) -> Points:
+    def part(self, number: int, parts: int) -> Self:
         """Deal the coordinates out, so that each part gets some of the early ones, which are the best."""
         return self._replace(first=self.first + number * self.stride, stride=self.stride * parts)
 
-    def deal(self, wanted: Sequence[int | None]) -> list[Points]:
+    def deal(self, wanted: Sequence[int | None]) -> list[Self]:
         """Return each input's coordinates. Those with a count get the first, and the others the rest."""
         firsts = list(accumulate((count or 0 for count in wanted), initial=self.first))
         rest, parts = self._replace(first=firsts[-1]), wanted.count(None)

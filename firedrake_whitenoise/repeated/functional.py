@@ -2,7 +2,7 @@
 
 import ufl
 
-from .._backend import assembly
+from .._backend.assembly import CompilerParameters, Functional
 from .._backend.tape import refuse_taping
 
 
@@ -29,14 +29,12 @@ class RepeatedFunctional:
     9.0
     """
 
-    def __init__(
-        self, form: ufl.Form, *, form_compiler_parameters: assembly.CompilerParameters = None
-    ) -> None:
+    def __init__(self, form: ufl.Form, *, form_compiler_parameters: CompilerParameters = None) -> None:
         if not isinstance(form, ufl.BaseForm) or form.arguments():
             raise TypeError(
                 f"form={form!s:.200} is not a functional. Give a form without arguments, like q*q*dx."
             )
-        self._functional = assembly.Functional(form, form_compiler_parameters)
+        self._functional = Functional(form, form_compiler_parameters)
 
     def __call__(self) -> float:
         refuse_taping()

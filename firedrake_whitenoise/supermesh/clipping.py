@@ -17,7 +17,7 @@ from mpi4py import MPI
 from .._backend.compilation import c_arguments, load_library
 from ..cells.basis import Basis, warn_if_inaccurate
 from ..cells.geometry import Cells
-from ..cells.reference import Shape, recurrence, shape_of
+from ..cells.reference import Recurrence, Shape, recurrence, shape_of
 from ..collective import require
 from .exchange import BoxTree, Ghosts, RemoteGhosts, bounding_boxes
 from .periodic import PeriodicImages
@@ -33,6 +33,8 @@ MAX_EXTRA_DEGREE = {1: 42, 2: 42, 3: 22}
 #: times the points that affine cells need, or at most this many points in all cells together.
 #: A seed's noise depends on the rule, so these limits are part of the stream.
 MAX_POINT_RATIO, MAX_POINTS = {1: 14, 2: 14, 3: 3}, {1: 300_000, 2: 300_000, 3: 10_000}
+
+Fetch = Callable[[np.ndarray], np.ndarray]
 
 
 class Rules(NamedTuple):
@@ -137,31 +139,16 @@ class _Side(ctypes.Structure):
     _fields_ = [
         *[(name, ctypes.c_int64) for name in ("power", "corners", "parts")],
         ("volume", ctypes.c_double),
-        *[
-            (name, ctypes.c_void_p)
-            for name in ("simplices", "axes", "monomials", "steps", "coefficients", "collapse")
-        ],
+        *[(name, ctypes.c_void_p) for name in ("simplices", "axes", "monomials", *Recurrence._fields)],
         *[(name, ctypes.c_void_p) for name in ("vertices", "cholesky", "starts", "candidates")],
     ]
 
-    def __init__(
-        self,
-        basis: Basis,
-        vertices: np.ndarray,
-        fetch: Callable[[np.ndarray], np.ndarray],
-        *candidates: np.ndarray,
-    ) -> None:
+    def __init__(self, basis: Basis, vertices: np.ndarray, fetch: Fetch, *candidates: np.ndarray) -> None:
         shape = basis.cells.shape
         simplices = shape.simplices()
-        self._pointers = c_arguments(
-            simplices,
-            shape.axes,
-            _monomials(shape),
-            *recurrence(shape, basis.degree),
-            vertices,
-            None if basis.cholesky is None else fetch(basis.cholesky),
-            *candidates,
-        )
+        tables = simplices, shape.axes, _monomials(shape), *recurrence(shape, basis.degree)
+        cholesky = None if basis.cholesky is None else fetch(basis.cholesky)
+        self._pointers = c_arguments(*tables, vertices, cholesky, *candidates)
         super().__init__(basis.power, len(shape.vertices), len(simplices), shape.volume, *self._pointers)
 
 
@@ -172,8 +159,8 @@ def _monomials(shape: Shape) -> np.ndarray:
 
 
 def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Side], rules: Rules) -> Pieces:
-    first, count = bases[0].cells, ghosts[0].count
-    dimension, width = first.shape.dimension, sum(basis.size for basis in bases)
+    comm, count = bases[0].cells.comm, ghosts[0].count
+    dimension, width = bases[0].cells.shape.dimension, sum(basis.size for basis in bases)
     affine = all(basis.cells.affine for basis in bases)
     if affine:
         width = min(width, math.comb(max(map(_total_degree, bases)) + dimension, dimension))
@@ -183,13 +170,9 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
     defines = {"D": dimension, "RULES": len(rules.ends), "LINEAR": int(linear), **layout.defines}
     if len(rules.ends) > 1:
         defines |= {"ENDS": ", ".join(map(str, rules.ends)), "ACCURACY": ACCURACY}
-    compiled = load_library(
-        Path(__file__).with_suffix(".c"),
-        first.comm,
-        defines,
-        cflags=[f"-I{libsupermesh.get_include()}", "-Wno-unused-function"],
-        ldflags=[str(library), f"-Wl,-rpath,{library.parent}"],
-    )
+    cflags = f"-I{libsupermesh.get_include()}", "-Wno-unused-function"
+    ldflags = str(library), f"-Wl,-rpath,{library.parent}"
+    compiled = load_library(Path(__file__).with_suffix(".c"), comm, defines, cflags=cflags, ldflags=ldflags)
 
     # The number of pieces is extrapolated from the first cells. Room that is never written takes no memory.
     progress, room, failed = np.zeros(3, np.int64), count // 8 + 16, False
@@ -203,15 +186,13 @@ def _clip(bases: Sequence[Basis], ghosts: Sequence[Ghosts], sides: Sequence[_Sid
             room = int(np.clip(1.4 * expected, 1.4 * room, 200 * room)) if progress[0] else 4 * room
     except MemoryError:
         failed = True
-    require(
-        first.comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks")
-    )
+    require(comm, not failed, MemoryError("out of memory while intersecting the meshes: use more ranks"))
     for rows in (factors, cells):
         rows.resize((progress[1], rows.shape[1]), refcheck=False)
     pieces = Pieces(bases, ghosts, layout, cells, factors, int(progress[2]))
     if len(rules.ends) > 1:
         compiled.take_worst_error.restype = ctypes.c_double
-        pieces.accuracy = first.comm.allreduce(compiled.take_worst_error(), op=MPI.MAX)
+        pieces.accuracy = comm.allreduce(compiled.take_worst_error(), op=MPI.MAX)
         warn_if_inaccurate(next(basis.cells for basis in bases if not basis.cells.affine), pieces.accuracy)
     return pieces
 

@@ -21,10 +21,8 @@ def bounding_boxes(vertices: np.ndarray) -> np.ndarray:
     boxes = np.empty((len(vertices), 2, vertices.shape[2]))
     for which in chunks(len(vertices), 128):
         for axis, corners in enumerate(vertices[which].T):
-            boxes[which, 0, axis], boxes[which, 1, axis] = (
-                reduce(np.minimum, corners),
-                reduce(np.maximum, corners),
-            )
+            boxes[which, 0, axis] = reduce(np.minimum, corners)
+            boxes[which, 1, axis] = reduce(np.maximum, corners)
     return boxes
 
 
@@ -89,9 +87,8 @@ class RemoteGhosts(Ghosts):
         outlines = comm.allgather(near.outline())
         starts, hits = BoxTree(np.concatenate(outlines), comm).search(boxes)
         ranks = np.arange(comm.size).repeat(list(map(len, outlines)))[hits]
-        ranks, cells = np.divmod(
-            np.unique(ranks << 32 | np.arange(len(boxes)).repeat(np.diff(starts))), 2**32
-        )
+        cells = np.arange(len(boxes)).repeat(np.diff(starts))
+        ranks, cells = np.divmod(np.unique(ranks << 32 | cells), 2**32)
         shares = np.split(cells, np.searchsorted(ranks, np.arange(1, comm.size)))
         offers = comm.alltoall([(share, boxes[share]) for share in shares])
 

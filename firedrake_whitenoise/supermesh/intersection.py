@@ -4,10 +4,9 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import MeshGeometry
+from firedrake import MeshGeometry, PETSc
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..cells.basis import Basis
@@ -38,11 +37,8 @@ def check_compatible(spaces: Sequence[WithGeometry]) -> None:
 
 def _dimensions(V: WithGeometry) -> list[tuple[int, int]]:
     """The dimensions of the mesh that each component lives on."""
-    return [
-        (block.mesh().topological_dimension, block.mesh().geometric_dimension)
-        for block in V
-        for _ in range(block.value_size)
-    ]
+    meshes = [block.mesh() for block in V for _ in range(block.value_size)]
+    return [(mesh.topological_dimension, mesh.geometric_dimension) for mesh in meshes]
 
 
 def fineness(basis: Basis) -> tuple[int, int, int]:
@@ -83,13 +79,9 @@ def intersect(bases: Sequence[Basis], *, allow_mismatch: bool) -> tuple[Pieces, 
     most = comm.allreduce(max(each.max(initial=0) for each in coverage), op=MPI.MAX)
     if most < 1e-9:
         raise ValueError(f"meshes {names} do not overlap")
-    require(
-        comm,
-        all((each < 1 + max(1e-6, 10 * pieces.accuracy)).all() for each in coverage),
-        ValueError(
-            f"one of the meshes {names} is tangled or overlaps itself: it covers a cell {most:.7g} times"
-        ),
-    )
+    message = f"one of the meshes {names} is tangled or overlaps itself: it covers a cell {most:.7g} times"
+    limit = 1 + max(1e-6, 10 * pieces.accuracy)
+    require(comm, all((each < limit).all() for each in coverage), ValueError(message))
     return pieces, coverage
 
 

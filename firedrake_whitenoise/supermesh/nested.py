@@ -36,9 +36,8 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
     parents, part = np.divmod(np.arange(len(fine)), len(fine.splits))
     maps = shape.symmetries[fine.orientation] @ fine.splits[part]
     for child, parent, up in steps:
-        step = _maps_into_parents(
-            shape, positions(child, shape.vertices), positions(parent, shape.lattice(2)), up
-        )
+        vertices, midpoints = positions(child, shape.vertices), positions(parent, shape.lattice(2))
+        step = _maps_into_parents(shape, vertices, midpoints, up)
         if not comm.allreduce(step is not None, op=MPI.LAND) or step is None:
             return None
         parents, maps = up[parents], maps @ step[parents]
@@ -91,9 +90,8 @@ def nested_pieces(bases: Sequence[Basis], nestings: Sequence[Nesting]) -> Pieces
     examples = kinds = np.arange(len(fine))
     if affine and len(fine):
         rows = (maps + 0.0).reshape(len(fine), -1)
-        _, examples, kinds = np.unique(
-            rows.view(f"V{rows[0].nbytes}")[:, 0], return_index=True, return_inverse=True
-        )
+        as_bytes = rows.view(f"V{rows[0].nbytes}")[:, 0]
+        _, examples, kinds = np.unique(as_bytes, return_index=True, return_inverse=True)
 
     points, weights = shape.quadrature(2 * max(b.degree for b in bases) + max(b.extra_degree for b in bases))
     factorise = load_library(Path(__file__).with_suffix(".c"), fine.comm, layout.defines).factorise_all
@@ -112,9 +110,8 @@ def _values(basis: Basis, cells: np.ndarray, maps: np.ndarray, points: np.ndarra
     """The basis as ``[piece, function, point]``, times the root of the volume that a point stands for."""
     shape = basis.cells.shape
     points = shape.apply(maps, points)
-    values = (
-        shape.tabulate(basis.degree, points).swapaxes(1, 2) * abs(np.linalg.det(maps))[:, None, None] ** 0.5
-    )
+    roots = abs(np.linalg.det(maps))[:, None, None] ** 0.5
+    values = shape.tabulate(basis.degree, points).swapaxes(1, 2) * roots
     if basis.cholesky is None:
         return values
     rho = basis.cells.density(points, cells)

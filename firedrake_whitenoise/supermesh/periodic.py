@@ -1,6 +1,7 @@
 """Periodic meshes whose seams differ. Cells are copied across the seam, so that they overlap in full."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import ufl
@@ -43,9 +44,8 @@ class PeriodicImages:
     def vertices(self) -> np.ndarray:
         """The vertices of the cells and of their copies."""
         own = self._cells.vertices
-        copies = [
-            own[which] + shift @ self._periods for which, shift in zip(self.originals[1:], self._shifts[1:])
-        ]
+        shifted = zip(self.originals[1:], self._shifts[1:])
+        copies = [own[which] + shift @ self._periods for which, shift in shifted]
         return np.concatenate([own, *copies]) if copies else own
 
     def wrap(self, ghosts: Ghosts) -> Ghosts:
@@ -96,15 +96,12 @@ def _shared_periods(cells: Cells, lead: Cells) -> np.ndarray:
 
 def _periods(cells: Cells) -> np.ndarray:
     """The shortest translations that take one copy of a vertex to another, the same on any partition."""
-    comm, dimension = cells.comm, cells.shape.dimension
-    x = positions(cells.mesh, cells.shape.vertices)
+    comm, dimension, corners = cells.comm, cells.shape.dimension, cells.shape.vertices
+    x, least = positions(cells.mesh, corners), partial(least_at_vertices, cells.mesh, corners)
     # Of each vertex's copies, the one that is lowest in an oblique direction stands for all.
     height = np.asarray(sum(x[..., axis] * np.e**axis for axis in range(dimension)))
-    lowest = height == least_at_vertices(cells.mesh, cells.shape.vertices, height)
-    chosen = [
-        least_at_vertices(cells.mesh, cells.shape.vertices, np.where(lowest, x[..., axis], np.inf))
-        for axis in range(dimension)
-    ]
+    lowest = height == least(height)
+    chosen = [least(np.where(lowest, x[..., axis], np.inf)) for axis in range(dimension)]
     jumps = (x - np.stack(chosen, axis=-1)).reshape(-1, dimension)
     lengths = np.linalg.norm(jumps, axis=1)
     across = lengths > 1e-3 * comm.allreduce(cells.widths().min(initial=np.inf), op=MPI.MIN)

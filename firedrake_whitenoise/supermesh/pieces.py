@@ -21,12 +21,7 @@ class Layout:
         self.width = width
         #: Where each side's numbers start, and after them how many a piece has.
         self.offsets = np.cumsum([0, first * (first + 1) // 2, *(width * size for size in others)])
-        self.defines = {
-            "SIZES": ", ".join(map(str, sizes)),
-            "FIRST": first,
-            "ROWS": sum(sizes),
-            "WIDTH": width,
-        }
+        self.defines = dict(SIZES=", ".join(map(str, sizes)), FIRST=first, ROWS=sum(sizes), WIDTH=width)
 
 
 @dataclass(eq=False)

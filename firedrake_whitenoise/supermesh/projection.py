@@ -2,10 +2,10 @@
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
 from .._backend import elements
 from .._backend.cells import simplex_factors
@@ -108,18 +108,8 @@ class SupermeshProjector:
         if out is None:
             free_garbage(self._V_target.comm)  # That is, the results of earlier calls.
             out = fd.Function(self._V_target)
-        for name, function, V, role in (
-            ("f", f, self._V_source, "source"),
-            ("out", out, self._V_target, "target"),
-        ):
-            if not isinstance(function, fd.Function):
-                raise TypeError(
-                    f"{name} must be a Function in the {role} space, not a {type(function).__name__}"
-                )
-            if function.function_space() != V:
-                raise ValueError(
-                    f"{name} must be in the projector's {role} space, but it has another mesh or element"
-                )
+        _check_function("f", f, self._V_source, "source")
+        _check_function("out", out, self._V_target, "target")
         operation = Linear("SupermeshProjector.project", self._apply, self._transpose)
         record(self._apply(f, out), [f], operation, [self._V_source.mesh(), self._V_target.mesh()])
         return out
@@ -140,6 +130,15 @@ class SupermeshProjector:
             self._solver.solve(y, self._load)
             self.matrix.multTranspose(self._load, x)
         return result
+
+
+def _check_function(name: str, function: object, V: WithGeometry, role: str) -> None:
+    if not isinstance(function, fd.Function):
+        raise TypeError(f"{name} must be a Function in the {role} space, not a {type(function).__name__}")
+    if function.function_space() != V:
+        raise ValueError(
+            f"{name} must be in the projector's {role} space, but it has another mesh or element"
+        )
 
 
 def _check_lumpable(V: WithGeometry) -> None:
@@ -179,9 +178,7 @@ def _matrix(
     """A sparse matrix from entries in owned rows, numbered locally. It skips negative columns."""
     rows, columns, values = (each.ravel() for each in np.broadcast_arrays(rows, columns, values))
     keep = columns >= 0
-    local = scipy.sparse.csr_array(
-        (values[keep], (rows[keep], columns[keep])), shape=(sizes[0][0], sizes[1][1])
-    )
+    local = csr_array((values[keep], (rows[keep], columns[keep])), shape=(sizes[0][0], sizes[1][1]))
     return csr_matrix(local, sizes, comm)
 
 
@@ -204,7 +201,6 @@ def _products(target: Basis, source: Basis) -> PETSc.Mat:
     numbers = pieces.ghosts[1].fetch(comm.scan(count) - count + np.arange(count))
     rows = pieces.cells[:, 0, None, None].astype(np.int64) * lead.size + np.arange(lead.size)[:, None]
     columns = numbers[pieces.cells[:, 1], None, None] * other.size + np.arange(other.size)
-    G = _matrix(
-        comm, (_sizes(lead), _sizes(other)), rows, columns, pieces.block(0) @ pieces.block(1).swapaxes(1, 2)
-    )
+    values = pieces.block(0) @ pieces.block(1).swapaxes(1, 2)
+    G = _matrix(comm, (_sizes(lead), _sizes(other)), rows, columns, values)
     return G if lead is target else G.transpose(PETSc.Mat())

@@ -51,15 +51,13 @@ class MatrixLoop:
         self._sink, self.blocks = _Sink(), kernel.indices
         subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         matrix = SimpleNamespace(dtype=np.dtype(float), _kernel_args_=(ctypes.addressof(self._sink),))
-        self._parloop = parloop = ParloopBuilder(
-            assembler._form, (), kernel, subdomain, subdomains, False
-        ).build(matrix)
+        builder = ParloopBuilder(assembler._form, (), kernel, subdomain, subdomains, False)
+        self._parloop = parloop = builder.build(matrix)
         self.inputs = [argument.data for argument in parloop.arguments[1:]]
         wrapper = parloop.global_kernel
         code = _rewritten(_generate_code_from_global_kernel(wrapper, parloop.comm), wrapper.local_kernel)
-        library = load(
-            code, "c", cppargs=(*wrapper._cppargs, *_FLAGS), ldargs=wrapper._ldargs, comm=parloop.comm
-        )
+        cppargs = (*wrapper._cppargs, *_FLAGS)
+        library = load(code, "c", cppargs=cppargs, ldargs=wrapper._ldargs, comm=parloop.comm)
         add_profiling_events(library, wrapper.local_kernel.events)
         integer = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
         arguments = integer(0), integer(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist)

@@ -1,7 +1,5 @@
 """A bilinear form's matrix, which is assembled again if a value that it reads has changed."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Sequence
 from functools import partial
@@ -19,6 +17,17 @@ from ..compilation import c_arguments, load_library
 from ..numbering import global_numbers
 from ..versions.shortcuts import attempt
 from .loop import MatrixLoop
+
+
+class Pattern(NamedTuple):
+    """A CSR pattern that includes the diagonal, and the offset in it of each entry of each cell's matrix.
+
+    The offsets, ``places``, count from 1. Entries that are to be dropped go to 0.
+    """
+
+    starts: np.ndarray
+    columns: np.ndarray
+    places: list[np.ndarray]
 
 
 class Matrix:
@@ -51,9 +60,7 @@ class Matrix:
         local = np.where(foreign, sizes[0] + foreign.cumsum() - 1, global_rows - first).astype(np.int32)
         of_block = np.split(local, np.cumsum([len(each) for each in numbers])[:-1])
         blocks = [
-            tuple(
-                _rows(nodes, of_block[i], space[i].block_size) for nodes, i in zip(loop.nodes(), loop.blocks)
-            )
+            [_rows(nodes, of_block[i], space[i].block_size) for nodes, i in zip(loop.nodes(), loop.blocks)]
             for loop in self._loops
         ]
         if (pattern := find_pattern(blocks, len(local), space.comm)) is None:
@@ -66,9 +73,8 @@ class Matrix:
         constrained[local] = np.concatenate([dat.data_ro_with_halos.ravel() == 0 for dat in marks])
         self._zeros, self._ones = _constrained_places(pattern, constrained, sizes[0])
         block_size = space.block_size if len(space) == 1 else 1
-        self.handle = self._new_mat(
-            pattern, np.r_[first : first + sizes[0], global_rows[foreign]], sizes, block_size, space.comm
-        )
+        in_order = np.r_[first : first + sizes[0], global_rows[foreign]]
+        self.handle = self._new_mat(pattern, in_order, sizes, block_size, space.comm)
         return Inputs((each for loop in self._loops for each in loop.inputs), space.comm)
 
     def _new_mat(
@@ -76,9 +82,8 @@ class Matrix:
     ) -> PETSc.Mat:
         if comm.size == 1:  # The Mat shares the values.
             starts, columns = (each.astype(PETSc.IntType, copy=False) for each in pattern[:2])
-            return PETSc.Mat().createAIJWithArrays(
-                (sizes, sizes), (starts, columns, self._values[1:]), block_size, comm
-            )
+            csr = starts, columns, self._values[1:]
+            return PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, block_size, comm)
         handle, numbers = PETSc.Mat().create(comm), numbers.astype(PETSc.IntType)
         handle.setSizes((sizes, sizes), block_size)
         handle.setType("aij")
@@ -126,24 +131,11 @@ def _rows(nodes: np.ndarray, numbers: np.ndarray, block_size: int) -> np.ndarray
     return table.take(nodes, axis=0).reshape(len(nodes), nodes.shape[1] * block_size)
 
 
-def _constrained_places(
-    pattern: Pattern, constrained: np.ndarray, owned: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _constrained_places(pattern: Pattern, constrained: np.ndarray, owned: int) -> tuple[np.ndarray, ...]:
     """Return the places in constrained rows or columns, and those of them on this rank's own diagonal."""
     zeros = np.flatnonzero(constrained.repeat(np.diff(pattern.starts)) | constrained[pattern.columns])
     rows = np.searchsorted(pattern.starts, zeros, "right") - 1
     return zeros + 1, zeros[(rows == pattern.columns[zeros]) & (rows < owned)] + 1
-
-
-class Pattern(NamedTuple):
-    """A CSR pattern that includes the diagonal, and the offset in it of each entry of each cell's matrix.
-
-    The offsets, ``places``, count from 1. Entries that are to be dropped go to 0.
-    """
-
-    starts: np.ndarray
-    columns: np.ndarray
-    places: list[np.ndarray]
 
 
 def find_pattern(blocks: Sequence[Sequence[np.ndarray]], size: int, comm: MPI.Comm) -> Pattern | None:
@@ -153,16 +145,14 @@ def find_pattern(blocks: Sequence[Sequence[np.ndarray]], size: int, comm: MPI.Co
     places = [np.zeros((*rows.shape, columns.shape[1]), np.int32) for rows, columns in blocks]
     arrays = [(*block, place) for block, place in zip(blocks, places)]
     table = np.array([[*each[2].shape, *(array.ctypes.data for array in each)] for each in arrays], np.int64)
-    counts = sum(
-        (np.bincount(rows.ravel() + 1, minlength=size + 1) for rows, _ in blocks), np.zeros(size + 1, int)
-    )[1:]
+    per_loop = (np.bincount(rows.ravel() + 1, minlength=size + 1)[1:] for rows, _ in blocks)
+    counts = sum(per_loop, np.zeros(size, int))
     ends, strips = counts.cumsum() - counts, np.empty((counts.sum(), 3), np.int32)
     library.list_strips(*c_arguments(len(blocks), table, ends, strips))
 
     # Room that is never written takes no memory.
     room = min(size + 2 + sum(each.size for each in places), 2**31 - 2)
     starts, columns = np.zeros(size + 1, np.int32), np.empty(room, np.int32)
-    count = library.find_places(
-        *c_arguments(size, table, ends, strips, np.zeros(size + 1, np.int32)[1:], room, starts, columns)
-    )
+    work = np.zeros(size + 1, np.int32)[1:]
+    count = library.find_places(*c_arguments(size, table, ends, strips, work, room, starts, columns))
     return Pattern(starts, columns[:count].copy(), places) if comm.allreduce(count < 0) == 0 else None

@@ -85,9 +85,8 @@ def _is_noise(value: object) -> bool:
 def _as_form(term: ufl.BaseForm) -> ufl.BaseForm:
     """Return a linear form in which each Cofunction is the integral of its Riesz representer, on the tape."""
     if isinstance(term, ufl.FormSum):
-        return reduce(
-            add, (weight * _as_form(each) for weight, each in zip(term.weights(), term.components()))
-        )
+        terms = zip(term.weights(), term.components())
+        return reduce(add, (weight * _as_form(each) for weight, each in terms))
     if not isinstance(term, fd.Cofunction):
         return term
     V = term.function_space().dual()

@@ -5,8 +5,6 @@ reads the present value of the Function in its place. So data that this package 
 tape with a schedule first reads it. That also covers what was written while the tape was not recording.
 """
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable
 from functools import partial
@@ -64,22 +62,6 @@ def owned_values(data: Data) -> np.ndarray:
     return np.concatenate([dat.data_ro.ravel() for dat in data.dat])
 
 
-class _LazyVariable:
-    """Stands for pyadjoint's weak reference to a variable, and makes the variable if anyone asks for it."""
-
-    __slots__ = "_recipe", "_result", "_variable"
-
-    def __init__(self, result: Data, recipe: Recipe | None) -> None:
-        self._result, self._recipe = weakref.ref(result), recipe
-        self._variable: weakref.ref[_Variable] | None = None
-
-    def __call__(self) -> _Variable:
-        if self._variable is None or (variable := self._variable()) is None:
-            variable = _Variable(self._result(), self._recipe)
-            self._variable = weakref.ref(variable)
-        return variable
-
-
 class _Variable(BlockVariable):
     """A variable that is the output of a block on any tape with a schedule."""
 
@@ -112,6 +94,22 @@ class _Variable(BlockVariable):
             if type(dual := self._checkpoint) is Cofunction:
                 self._checkpoint = StorableCofunction(dual.function_space(), dual.dat)
         return super().saved_output
+
+
+class _LazyVariable:
+    """Stands for pyadjoint's weak reference to a variable, and makes the variable if anyone asks for it."""
+
+    __slots__ = "_recipe", "_result", "_variable"
+
+    def __init__(self, result: Data, recipe: Recipe | None) -> None:
+        self._result, self._recipe = weakref.ref(result), recipe
+        self._variable: weakref.ref[_Variable] | None = None
+
+    def __call__(self) -> _Variable:
+        if self._variable is None or (variable := self._variable()) is None:
+            variable = _Variable(self._result(), self._recipe)
+            self._variable = weakref.ref(variable)
+        return variable
 
 
 class _DataBlock(Block):
@@ -204,9 +202,8 @@ class _TangentGuard(Block):
         return "check of the schedule"
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        if any(
-            each.checkpoint is None for block in self._tape.get_blocks() for each in block.get_dependencies()
-        ):
+        inputs = (each for block in self._tape.get_blocks() for each in block.get_dependencies())
+        if any(each.checkpoint is None for each in inputs):
             raise NotImplementedError(
                 "pyadjoint cannot compute a tangent or a Hessian once a checkpointing schedule has dropped "
                 "values. Record the tape without enable_checkpointing, or use only gradients."
