@@ -13,9 +13,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
+def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:
+    """Whether ``condition`` is true on every rank."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LAND)
+
+
 def require(comm: MPI.Comm, ok: object, error: Exception) -> None:
     """Raise ``error`` on every rank unless ``ok`` is true on all of them."""
-    if not comm.allreduce(bool(ok), op=MPI.LAND):
+    if not on_all_ranks(comm, ok):
         raise error
 
 

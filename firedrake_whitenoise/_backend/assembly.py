@@ -95,7 +95,7 @@ class _Loops:
 
     def __init__(self, assembler: Any, tensor: fd.Cofunction | None, comm: MPI.Comm) -> None:
         self.parloops = assembler.parloops(assembler.allocate() if tensor is None else tensor)
-        self.calls = [bare_call(parloop) for parloop in self.parloops]
+        self.calls, self.comm = [bare_call(parloop) for parloop in self.parloops], comm
         self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
         #: For a functional, the array to which each loop adds.
         self.totals = [each.arguments[0].data._data for each in self.parloops] if tensor is None else []
@@ -117,20 +117,18 @@ class Functional:
     def __init__(self, form: ufl.Form, parameters: CompilerParameters) -> None:
         self._fallback = FallbackAssembler(form, form_compiler_parameters=parameters)
         self._loops = attempt(partial(_loops_of, form, None, parameters), self._fallback)
-        if self._loops is not None:
-            self._comm = form.ufl_domains()[0].comm
 
     def assemble(self) -> float:
         """Return the form's present value."""
         if self._loops is None:
             return float(self._fallback())
         self._loops.inputs.refresh()
-        value = 0.0
+        value, comm = 0.0, self._loops.comm
         for call, total in zip(self._loops.calls, self._loops.totals, strict=True):
             total[0] = 0
             call()
             value += total[0]
-        return float(value if self._comm.size == 1 else self._comm.allreduce(value))
+        return float(value if comm.size == 1 else comm.allreduce(value))
 
 
 class Vector:

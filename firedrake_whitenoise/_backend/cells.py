@@ -46,14 +46,11 @@ def _heights(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def owned_size(V: WithGeometry) -> tuple[int, int, int]:
     """For the largest block of a space: this rank's cells, the dofs of one of them, and their dimension."""
-    return max(
-        (int(_heights(block.mesh()).sum()), _dofs_per_cell(block), block.mesh().topological_dimension)
-        for block in V
-    )
-
-
-def _dofs_per_cell(V: WithGeometry) -> int:
-    return 1 if V.ufl_element().family() == "Real" else V.finat_element.space_dimension()
+    sizes = []
+    for block in V:
+        dofs = 1 if block.ufl_element().family() == "Real" else block.finat_element.space_dimension()
+        sizes.append((int(_heights(block.mesh()).sum()), dofs, block.mesh().topological_dimension))
+    return max(sizes)
 
 
 def _columns_and_layers(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Direct access to the numbers of a Function or Cofunction."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 
 import numpy as np
 from firedrake import Cofunction, Function, PETSc
@@ -59,18 +59,13 @@ def preserving(arrays: Sequence[np.ndarray]) -> Iterator[None]:
             array[...] = copy
 
 
-def reading(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
-    """``function.dat.vec_ro``, also for a component of a vector, which has no Vec of its own."""
-    return _component_vec(function, False) if isinstance(function.dat, op2.DatView) else function.dat.vec_ro
-
-
-def writing(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
-    """``function.dat.vec_wo``, also for a component of a vector."""
-    return _component_vec(function, True) if isinstance(function.dat, op2.DatView) else function.dat.vec_wo
-
-
 @contextmanager
-def _component_vec(function: Function | Cofunction, write: bool) -> Iterator[PETSc.Vec]:
+def as_vec(function: Function | Cofunction, *, write: bool = False) -> Iterator[PETSc.Vec]:
+    """``dat.vec_ro`` or ``dat.vec_wo``, also for a component of a vector, which has no Vec of its own."""
+    if not isinstance(function.dat, op2.DatView):
+        with function.dat.vec_wo if write else function.dat.vec_ro as vec:
+            yield vec
+        return
     values = function.dat.data_ro.copy()
     vec = PETSc.Vec().createWithArray(values, size=(len(values), None), comm=function.comm)
     yield vec

@@ -7,11 +7,12 @@ import numpy as np
 from mpi4py import MPI
 
 from .._backend.compilation import Argument, CellLoop
-from ..collective import require
 from .geometry import Cells, chunks
 
 #: The tolerance of quadrature where the integrand is not a polynomial.
 ACCURACY = 1e-11
+
+_TANGLED = "has a tangled cell: det J changes sign inside it"
 
 
 def warn_if_inaccurate(cells: Cells, error: float) -> None:
@@ -63,7 +64,7 @@ class Basis:
 
     def _weights(self, points: np.ndarray, weights: np.ndarray, which: slice) -> np.ndarray:
         rho = self.cells.density(points, which, signed=True)
-        # A cell that folds over itself gets NaN, which `_require_unfolded` reports.
+        # A cell that folds over itself gets NaN, which the callers report.
         folded = (rho * rho[:, :1] <= 0).any(axis=1, keepdims=True)
         return np.where(folded, np.nan, weights * abs(rho) ** (1.0 - 2 * self.power))
 
@@ -72,7 +73,7 @@ class Basis:
         integral = np.empty(len(self.cells))
         for which in chunks(len(self.cells), 9 * len(points)):
             integral[which] = self._weights(points, weights, which).sum(axis=1)
-        self._require_unfolded(integral)
+        self.cells.require(np.isfinite(integral).all(), _TANGLED)
         return integral
 
     def _factorise(self) -> np.ndarray:
@@ -85,9 +86,5 @@ class Basis:
         L = np.empty((len(cells), self.size, self.size))
         for which in chunks(len(cells), 9 * len(points)):
             loop.bind(len(L[which]), L[which], self._weights(points, weights, which), psi)()
-        self._require_unfolded(L[:, -1, -1])
+        cells.require(np.isfinite(L[:, -1, -1]).all(), _TANGLED)
         return L
-
-    def _require_unfolded(self, values: np.ndarray) -> None:
-        error = ValueError(f"mesh {self.cells.mesh.name!r} has a tangled cell: det J changes sign inside it")
-        require(self.cells.comm, np.isfinite(values).all(), error)

@@ -19,10 +19,8 @@ from .geometry import Cells
 from .reference import Shape
 
 # How often each pull-back applies the contravariant map, the covariant map, and 1 / det J alone.
+# The others, which are "identity", "physical" and "custom", apply none.
 _PIOLA = {
-    "identity": (0, 0, 0),
-    "physical": (0, 0, 0),
-    "custom": (0, 0, 0),
     "L2 Piola": (0, 0, 1),
     "contravariant Piola": (1, 0, 0),
     "covariant Piola": (0, 1, 0),
@@ -45,92 +43,73 @@ def degree_and_power(cells: Cells, element: FiniteElementBase) -> tuple[int, int
     return degree, contravariant + covariant * determinants + scalar
 
 
-class SharedFactors:
-    """One reference factor, stored as ``[orientation, j, i]``, times a number for each cell."""
+class Factors:
+    """The factor of each cell, as ``table[cell, j, i]``.
 
-    def __init__(self, table: np.ndarray, orientation: np.ndarray, scale: np.ndarray) -> None:
-        self.table, self.orientation, self.scale = np.ascontiguousarray(table), orientation, scale
+    With ``shared = (orientation, scale)``, it is ``scale[cell] * table[orientation[cell], j, i]``.
+    """
+
+    def __init__(self, table: np.ndarray, shared: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        self.table, self.shared = np.ascontiguousarray(table), shared
 
     def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
         """Return ``bind(cells, out, entries, z)``, whose step adds H z to ``out[entries]``. Collective."""
-        arguments = [Argument("read", 1), Argument("read", 1, np.int32), Argument("table", 1)]
-        loop = _load_loop(self.table, arguments, comm)
+        table, (_, columns, rows) = self.table, self.table.shape
+        path, sizes = Path(__file__).with_name("load.c"), {"ROWS": rows, "COLUMNS": columns}
+        arguments = [Argument("add", rows), Argument("read", columns)]
+        if self.shared is None:
+            loop = CellLoop(path, sizes | {"SHARED": 0}, [*arguments, Argument("read", rows * columns)], comm)
+            return lambda which, out, entries, z: loop.bind(len(z), out, z, table[which], entries)
+        orientation, scale = self.shared
+        arguments += [Argument("read", 1), Argument("read", 1, np.int32), Argument("table", 1)]
+        loop = CellLoop(path, sizes | {"SHARED": 1}, arguments, comm)
         return lambda which, out, entries, z: loop.bind(
-            len(z), out, z, self.scale[which], self.orientation[which], self.table, entries
+            len(z), out, z, scale[which], orientation[which], table, entries
         )
 
     def dense(self) -> np.ndarray:
         """Every cell's factor, as ``[cell, j, i]``."""
-        return self.table[self.orientation] * self.scale[:, None, None]
+        if self.shared is None:
+            return self.table
+        orientation, scale = self.shared
+        return self.table[orientation] * scale[:, None, None]
 
-    def scaled(self, number: float) -> "SharedFactors":
-        return self if number == 1 else SharedFactors(number * self.table, self.orientation, self.scale)
-
-
-class PerCellFactors:
-    """A factor for each cell, stored as ``[cell, j, i]``, with the methods of `SharedFactors`."""
-
-    def __init__(self, table: np.ndarray) -> None:
-        self.table = np.ascontiguousarray(table)
-
-    def binder(self, comm: MPI.Comm) -> Callable[..., Callable[[], None]]:
-        loop = _load_loop(self.table, [Argument("read", self.table.shape[1] * self.table.shape[2])], comm)
-        return lambda which, out, entries, z: loop.bind(len(z), out, z, self.table[which], entries)
-
-    def dense(self) -> np.ndarray:
-        return self.table
-
-    def scaled(self, number: float) -> "PerCellFactors":
-        return self if number == 1 else PerCellFactors(number * self.table)
-
-
-Factors = SharedFactors | PerCellFactors
-
-
-def _load_loop(table: np.ndarray, arguments: list[Argument], comm: MPI.Comm) -> CellLoop:
-    _, columns, rows = table.shape
-    defines = {"ROWS": rows, "COLUMNS": columns, "SHARED": int(len(arguments) > 1)}
-    arguments = [Argument("add", rows), Argument("read", columns), *arguments]
-    return CellLoop(Path(__file__).with_name("load.c"), defines, arguments, comm)
+    def scaled(self, number: float) -> "Factors":
+        return self if number == 1 else Factors(number * self.table, self.shared)
 
 
 def local_factors(basis: Basis, element: FiniteElementBase) -> list[Factors]:
     """H for each component of the element's value. Collective."""
     cells = basis.cells
-    present, orientation = _orientations(cells)
-    changes = [_frame_change(cells.shape, basis.degree, s) for s in present]
+    # Only the symmetries that occur on this rank are tabulated, and `orientation` is an index among those.
+    occurs = np.bincount(cells.orientation, minlength=1) > 0
+    orientation = (occurs.cumsum(dtype=np.int32) - 1)[cells.orientation]
+    changes = [_frame_change(cells.shape, basis.degree, s) for s in np.flatnonzero(occurs)]
     coefficients, same_on_all = _coefficients(basis, element)
     if cells.affine and same_on_all and len(cells.splits) == 1:
         reference = coefficients[0, 0, 0]
         table = np.reshape([change @ reference for change in changes], (-1, *reference.shape))
-        return [SharedFactors(table, orientation, cells.scale)]
+        return [Factors(table, (orientation, cells.scale))]
 
-    factors: list[Factors] = []
+    factors = []
     count, (_, _, parts, size, rows) = len(cells) // len(cells.splits), coefficients.shape
     for component in coefficients:
         H = np.broadcast_to(component, (count, parts, size, rows)).reshape(-1, size, rows).copy()
         for s, change in enumerate(changes):
             H[orientation == s] = change @ H[orientation == s]
         H = cells.scale[:, None, None] * H if basis.cholesky is None else basis.cholesky.swapaxes(1, 2) @ H
-        factors.append(PerCellFactors(H.reshape(count, parts * size, rows)))
+        factors.append(Factors(H.reshape(count, parts * size, rows)))
     return factors
 
 
 def riesz_factors(basis: Basis, element: FiniteElementBase) -> list[Factors]:
     """M^-1 H for each component of a discontinuous element, where M is the cell's mass matrix. Collective."""
     factors = local_factors(basis, element)
-    first = factors[0]
-    if isinstance(first, SharedFactors):
-        inverse = np.linalg.pinv(first.table).swapaxes(1, 2)
-        return [SharedFactors(inverse, first.orientation, 1 / first.scale)]
+    if factors[0].shared is not None:
+        orientation, scale = factors[0].shared
+        return [Factors(np.linalg.pinv(factors[0].table).swapaxes(1, 2), (orientation, 1 / scale))]
     mass = elements.local_mass_matrices(basis.cells.mesh, element)
-    return [PerCellFactors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
-
-
-def _orientations(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """The symmetries that occur on this rank, and the index of each cell's among them."""
-    occurs = np.bincount(cells.orientation, minlength=1) > 0
-    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.int32) - 1)[cells.orientation]
+    return [Factors(np.linalg.solve(mass, H.table.swapaxes(1, 2)).swapaxes(1, 2)) for H in factors]
 
 
 @lru_cache(maxsize=256)

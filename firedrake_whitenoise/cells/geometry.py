@@ -10,12 +10,11 @@ from pathlib import Path
 
 import numpy as np
 from firedrake import MeshGeometry
-from mpi4py import MPI
 
 from .._backend import elements
 from .._backend.cells import CoordinateWatch, cell_nodes, simplex_factors
 from .._backend.compilation import c_arguments, load_library
-from ..collective import require
+from ..collective import on_all_ranks, require
 from .reference import shape_of
 
 
@@ -85,7 +84,7 @@ class Cells:
 
         self._library = load_library(Path(__file__).with_suffix(".c"), self.comm)
         vertices = self._positions(shape.vertices)
-        self._require(np.isfinite(vertices).all(), "has coordinates that are not finite")
+        self.require(np.isfinite(vertices).all(), "has coordinates that are not finite")
         self.orientation = np.empty(len(vertices), np.int32)
         self.keys = np.empty((len(vertices), 2), np.uint64)
         simplex = len(shape.factors) == 1
@@ -96,8 +95,8 @@ class Cells:
         self.affine = self.degree == 1 and (simplex or self._parallel_sided())
         #: The root of each cell's volume, if it is affine.
         self.scale = np.sqrt(self._volumes())
-        self._require((self.scale > 0).all(), "has a cell of zero volume")
-        self._require(self._distinct(), "has two cells with the same vertices")
+        self.require((self.scale > 0).all(), "has a cell of zero volume")
+        self.require(self._distinct(), "has two cells with the same vertices")
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -145,7 +144,7 @@ class Cells:
 
     def negligible(self, gaps: np.ndarray) -> bool:
         """Whether, on every rank, each cell's ``gaps`` are within its :meth:`rounding`."""
-        return self.comm.allreduce(bool((abs(gaps).T <= self.rounding()).all()), op=MPI.LAND)
+        return on_all_ranks(self.comm, (abs(gaps).T <= self.rounding()).all())
 
     def _positions(self, points: np.ndarray) -> np.ndarray:
         on_parts = self.shape.apply(self.splits, points).reshape(-1, self.shape.dimension)
@@ -184,7 +183,7 @@ class Cells:
         fit = self.shape.apply(self.shape.map_onto(np.eye(edges.shape[1])), self.shape.vertices)
         gaps = abs(fit @ edges - edges).max(axis=(1, 2))
         thickness = np.linalg.norm(edges[:, 1:], axis=2).min(axis=1)
-        return self.comm.allreduce(bool((gaps <= 1e-12 * thickness).all()), op=MPI.LAND)
+        return on_all_ranks(self.comm, (gaps <= 1e-12 * thickness).all())
 
     def _distinct(self) -> bool:
         """Whether all keys differ, as cells with one key would get the same normals. Ranks split the work."""
@@ -195,5 +194,6 @@ class Cells:
             keys = np.concatenate(self.comm.alltoall(np.split(keys[ranks.argsort()], ends[:-1])))
         return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
 
-    def _require(self, ok: object, problem: str) -> None:
+    def require(self, ok: object, problem: str) -> None:
+        """Raise on every rank that the mesh has this problem, unless ``ok`` is true on all."""
         require(self.comm, ok, ValueError(f"mesh {self.mesh.name!r} {problem}"))

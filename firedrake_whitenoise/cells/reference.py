@@ -41,10 +41,13 @@ class Shape:
         #: The cell's symmetries, as orders of its vertices and as affine maps.
         self.orders, self.symmetries = orders[exact], maps[exact]
 
+    def by_factor(self, points: np.ndarray) -> list[np.ndarray]:
+        """The coordinates of ``points`` in each of the simplices."""
+        return np.split(points, np.cumsum(self.factors)[:-1], axis=-1)
+
     def distance_outside(self, points: np.ndarray) -> np.ndarray:
         """How far each point is beyond the face that it is furthest beyond; negative inside."""
-        factors = np.split(points, np.cumsum(self.factors)[:-1], axis=-1)
-        return np.max([np.maximum(-x.min(axis=-1), x.sum(axis=-1) - 1) for x in factors], axis=0)
+        return np.max([np.maximum(-x.min(-1), x.sum(-1) - 1) for x in self.by_factor(points)], axis=0)
 
     def lattice(self, degree: int) -> np.ndarray:
         """Equally spaced points that determine a polynomial of this degree; at 1, FIAT's vertices."""
@@ -102,10 +105,8 @@ class Shape:
         return [sum(parts, ()) for parts in itertools.product(*each)]
 
 
-@cache
-def shape_of(factors: tuple[int, ...]) -> Shape:
-    """The one :class:`Shape` with these factors."""
-    return Shape(factors)
+#: Returns the one :class:`Shape` with the given factors.
+shape_of = cache(Shape)
 
 
 def _lift(points: np.ndarray) -> np.ndarray:

@@ -64,6 +64,8 @@ class Structure(ctypes.Structure):
         #: The side of the largest front, and where the update of the rows that are not eliminated starts.
         self.side, self.last_update = int((width + height).max()), int(self._blocks[-2, 5])
         self.entries = int(self._blocks[-1, 4])
+        #: The memory that a `Cholesky` takes while it factorises.
+        self.nbytes = 8 * (self.entries + self.stack + self.panel + 2 * self.size)
         self.operations = float((width * (width**2 / 3 + height * (width + height * 1.0))).sum())
 
     def _dissect(self) -> None:
@@ -105,11 +107,6 @@ def shared_structure(starts: np.ndarray, columns: np.ndarray) -> Structure:
     if (structure := _ANALYSED.get(digest.digest())) is None:
         structure = _ANALYSED[digest.digest()] = Structure(starts, columns, len(starts) - 1, MPI.COMM_SELF)
     return structure
-
-
-def factor_bytes(structure: Structure) -> int:
-    """The memory that a `Cholesky` takes while it factorises."""
-    return 8 * (structure.entries + structure.stack + structure.panel + 2 * structure.size)
 
 
 class Cholesky:

@@ -5,7 +5,7 @@ import math
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .cholesky import Structure, factor_bytes
+from .cholesky import Structure
 from .memory import memory_of_rank
 
 # Nanoseconds, measured for P1 on one core. Only their ratios matter.
@@ -33,17 +33,17 @@ class Costs:
         How many iterations a solve takes with multigrid, and with an incomplete factor: estimates, until the
         caller has counted them. The second is infinite if that method is not tried.
     fits
-        Whether ``copies`` factors take at most a quarter of the memory.
+        Whether ``kept`` factors, or one if none is kept, take at most a quarter of the memory.
     """
 
-    def __init__(self, matrix: PETSc.Mat, dimension: int, copies: int, structure: Structure | None) -> None:
-        rows = max(matrix.getSize()[0], 1)
+    def __init__(self, matrix: PETSc.Mat, dimension: int, kept: int, structure: Structure | None) -> None:
+        rows, copies, self._kept = max(matrix.getSize()[0], 1), max(kept, 1), kept
         self._entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
         self.iterations = 15 * max(1, self._entries / rows / (15 if dimension == 3 else 7))
         self.incomplete = 1.5 * rows ** (1 / 3) if dimension == 3 else math.inf
         if structure is not None:
-            fill, operations, memory = structure.entries, structure.operations, factor_bytes(structure)
+            fill, operations, memory = structure.entries, structure.operations, structure.nbytes
             slower, self._ordering, extra = 1.0, 0, 0
         else:  # Nested dissection, with measured constants.
             fill, operations = {
@@ -58,9 +58,9 @@ class Costs:
         comm = matrix.comm.tompi4py()
         self.fits = bool(copies * memory <= comm.size * comm.allreduce(memory_of_rank(), op=MPI.MIN) / 4)
 
-    def iteration_budget(self, kept: bool) -> int:
+    def iteration_budget(self) -> int:
         """Return the iterations with an incomplete factor that take as long as a solve by multigrid."""
-        return math.ceil((ITERATION * self.iterations + (0 if kept else UPDATE)) / INCOMPLETE)
+        return math.ceil((ITERATION * self.iterations + (0 if self._kept else UPDATE)) / INCOMPLETE)
 
     def saving(self, solves: float, first: bool) -> float:
         """Return what a factor saves over iteration in so many solves, with both set-ups if ``first``."""

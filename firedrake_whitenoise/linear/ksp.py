@@ -6,6 +6,7 @@ import petsctools
 from firedrake import ConvergenceError, PETSc
 
 from ..collective import free_garbage, require
+from .costs import Costs
 from .options import ANY_UNITS, FACTORISATIONS, ONE_STEP
 from .scales import Scales, rescale
 
@@ -130,26 +131,29 @@ class IncompleteSolver:
     100,000 rows, and far quicker on thin cells.
     """
 
-    def __init__(self, matrix: PETSc.Mat, rtol: float) -> None:
-        self._matrix, self._rtol = matrix, rtol
+    def __init__(self, matrix: PETSc.Mat, rtol: float, costs: Costs) -> None:
+        self._matrix, self._rtol, self._costs = matrix, rtol, costs
         self._solver: PetscSolver | None = None
         self._failed_budget = 0
 
-    def may_converge(self, budget: int) -> bool:
-        """Whether this limit on iterations is well above the last one that was not enough."""
-        return budget > 2 * self._failed_budget
+    def may_converge(self) -> bool:
+        """Whether the present limit on iterations is well above the last one that was not enough."""
+        return self._costs.iteration_budget() > 2 * self._failed_budget
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, budget: int, loose_rtol: float) -> float:
-        """Return the iterations taken, or infinity if it failed. ``loose_rtol`` applies if it is larger."""
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, loose_rtol: float) -> bool:
+        """Return whether it converged, and update the costs. ``loose_rtol`` applies if it is larger."""
         solver = self._solver = self._solver or self._new_solver()
+        budget = self._costs.iteration_budget()
         solver.ksp.setTolerances(rtol=max(self._rtol, loose_rtol) / TOLERANCE_FACTOR, max_it=budget)
         try:
             solver.solve(b, x)
         except ConvergenceError:
             solver.ksp.destroy()
-            self._solver, self._failed_budget = None, budget
-            return math.inf
-        return int(solver.ksp.getIterationNumber())
+            self._solver, self._failed_budget, self._costs.incomplete = None, budget, math.inf
+            return False
+        if not loose_rtol and (iterations := solver.ksp.getIterationNumber()):
+            self._costs.incomplete = iterations
+        return True
 
     def _new_solver(self) -> PetscSolver:
         factor = {"pc_type": "icc", **ANY_UNITS}

@@ -48,30 +48,23 @@ BOOMERAMG = {
     "pc_hypre_boomeramg_agg_nl": 1,
 }
 
-# The numbers of rows, measured for P1, up to which PETSc's own Cholesky is quicker than MUMPS: on one
-# rank, and with every rank factorising the whole matrix. The keys are the mesh's dimension, and whether a
-# factor serves many solves.
+#: The mesh's dimension, and whether a factor serves many solves.
+Kind = tuple[int, bool]
+
+# For each `Kind`, the numbers of rows, measured for P1, up to which PETSc's own Cholesky is quicker than
+# MUMPS: on one rank, and with every rank factorising the whole matrix.
 NATIVE = {(2, True): 3_000_000, (3, True): 15_000, (2, False): 100_000, (3, False): 1_000}
 REDUNDANT = {(2, True): 100_000, (3, True): 15_000, (2, False): 15_000, (3, False): 1_000}
 
 
 def default_options(
-    matrix: PETSc.Mat,
-    given: SolverParameters,
-    *,
-    spd: bool,
-    direct: bool,
-    kind: tuple[int, bool],
-    preconditioner: str | None,
+    A: PETSc.Mat, given: SolverParameters, spd: bool, direct: bool, kind: Kind, preconditioner: str | None
 ) -> dict[str, object]:
-    """Return the defaults. They factorise if ``direct``, or if the ``given`` options need it.
-
-    ``kind`` is a key of `NATIVE` and `REDUNDANT`.
-    """
-    rows = matrix.getSize()[0]
+    """Return the defaults. They factorise if ``direct``, or if the ``given`` options need it."""
+    rows = A.getSize()[0]
     packages = petsctools.get_external_packages()
     external = [name for name in ("mumps", "superlu_dist") if name in packages]
-    parallel = matrix.comm.size > 1
+    parallel = A.comm.size > 1
 
     pc, one_step = given.get("pc_type"), given.get("ksp_type") in ONE_STEP
     maybe_inexact = [key for key in given if not KEEPS_EXACT.fullmatch(key)]

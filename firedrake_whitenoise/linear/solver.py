@@ -72,14 +72,14 @@ class Solver:
             starts, columns, _ = csr_view(matrix)
             with suppress(ValueError):
                 structure = shared_structure(starts, columns) if 0 < starts[-1] < 2**31 else None
-        self._costs = Costs(matrix, max(dimension, 1), max(kept, 1), structure)
+        self._costs = Costs(matrix, max(dimension, 1), kept, structure)
         self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
         self._event = PETSc.Log.Event("MatCholFctrNum")
         self._petsc: dict[bool, PetscSolver] = {}
         self._loose_rtol = 0.0
         self._incomplete = None
         if self._chooses_method and dimension == 3 and not any(map(LIMITS.fullmatch, self._given)):
-            self._incomplete = IncompleteSolver(matrix, float(self._given.get("ksp_rtol", rtol)))
+            self._incomplete = IncompleteSolver(matrix, float(self._given.get("ksp_rtol", rtol)), self._costs)
         else:
             self._costs.incomplete = math.inf
         # For the matrix's present values: PETSc's state counter, the solves done or expected, and the method.
@@ -96,7 +96,7 @@ class Solver:
         self._update_method()
         if self._direct and self._factor is not None:
             return "supernodal"
-        if self._tries_incomplete():
+        if self._incomplete_to_try():
             return "icc"
         return str(self._petsc_solver(self._direct).ksp.getPC().getType())
 
@@ -148,7 +148,8 @@ class Solver:
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._update_method()
         if not self._direct or self._factor is None:
-            if not (self._tries_incomplete() and self._solve_by_incomplete(b, x)):
+            incomplete = self._incomplete_to_try()
+            if incomplete is None or not incomplete.solve(b, x, self._loose_rtol):
                 self._solve_by(self._petsc_solver(self._direct), b, x)
         elif not self._solve_by_factor(self._factor, b, x):
             # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
@@ -167,19 +168,9 @@ class Solver:
         if not self._direct:
             self._direct = _direct_pays(self._costs, self._solves, False)
 
-    def _tries_incomplete(self) -> bool:
+    def _incomplete_to_try(self) -> IncompleteSolver | None:
         solver = self._incomplete
-        return not self._direct and solver is not None and solver.may_converge(self._budget())
-
-    def _budget(self) -> int:
-        return self._costs.iteration_budget(self._kept > 0)
-
-    def _solve_by_incomplete(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-        assert self._incomplete is not None
-        iterations = self._incomplete.solve(b, x, self._budget(), self._loose_rtol)
-        if iterations == math.inf or (iterations and not self._loose_rtol):
-            self._costs.incomplete = iterations
-        return iterations < math.inf
+        return solver if not self._direct and solver and solver.may_converge() else None
 
     def _solve_by_factor(self, factor: Cholesky, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         if not self._factorised:
@@ -192,31 +183,23 @@ class Solver:
         return self._definite and factor.solve(b.array_r, x.array_w)
 
     def _solve_by(self, solver: PetscSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        rtol = solver.ksp.rtol if self._loose_rtol else 0
-        if self._loose_rtol:
-            solver.ksp.rtol = max(rtol, self._loose_rtol)
+        rtol = solver.ksp.rtol
+        solver.ksp.rtol = max(rtol, self._loose_rtol)
         try:
             solver.solve(b, x)
         finally:
-            if self._loose_rtol:
-                solver.ksp.rtol = rtol
+            solver.ksp.rtol = rtol
         if not self._direct and not self._loose_rtol and (iterations := solver.ksp.getIterationNumber()):
             self._costs.iterations = iterations
 
     def _petsc_solver(self, direct: bool) -> PetscSolver:
         if direct not in self._petsc:
-            options = petsctools.OptionsManager(self._given, self._prefix, default_prefix="whitenoise_")
-            defaults = default_options(
-                self.matrix,
-                self._given,
-                spd=self._spd,
-                direct=direct,
-                kind=self._kind,
-                preconditioner=self._preconditioner,
-            )
+            A, given = self.matrix, self._given
+            options = petsctools.OptionsManager(given, self._prefix, default_prefix="whitenoise_")
+            defaults = default_options(A, given, self._spd, direct, self._kind, self._preconditioner)
             for key, value in (defaults | {"ksp_rtol": self._rtol}).items():
                 options.set_default_parameter(key, value)
-            self._petsc[direct] = PetscSolver(self.matrix, self._spd, options)
+            self._petsc[direct] = PetscSolver(A, self._spd, options)
         return self._petsc[direct]
 
 

@@ -11,7 +11,7 @@ from .._backend.halos import refresh_halos
 from ..arguments import flag
 from .grid import extend_grid
 from .layers import extend_layers
-from .margin import Margin
+from .margin import Margin, margin_matrix
 from .patch import Patch
 from .record import Embedding, Padding
 from .restriction import element_on
@@ -63,8 +63,8 @@ def pad(V: WithGeometry, margin: ArrayLike, *, graded: bool = False) -> WithGeom
     """
     if not isinstance(V, WithGeometry):
         raise TypeError(f"V must be a function space, such as FunctionSpace(mesh, 'CG', 1), not {V!r}.")
-    mesh = V.mesh().unique()
-    extent = Margin.of(margin, mesh.geometric_dimension, flag("graded", graded))
+    mesh, graded = V.mesh().unique(), flag("graded", graded)
+    extent = Margin.of(margin_matrix(margin, mesh.geometric_dimension), graded)
     _check_paddable(mesh)
     refresh_halos([mesh.coordinates])
     last = vars(mesh).get("_whitenoise_last_padding")

@@ -16,19 +16,14 @@ SIMPLEX = {1: 1, 2: 2, 3: 4}  # Gmsh's element types, by dimension
 
 
 def mesh_box(
-    points: np.ndarray,
-    facets: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    size: float,
-    algorithm: int,
-    grading: float,
+    points: np.ndarray, facets: np.ndarray, extent: np.ndarray, size: float, algorithm: int, grading: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the vertices, starting with ``points``, and the cells of a box that has ``facets`` in it.
 
-    ``grading`` is the margin if cells are to grow beyond ``size``, and otherwise zero.
+    The box reaches from the origin to ``extent``. ``grading`` is the margin if cells are to grow beyond
+    ``size``, and otherwise zero.
     """
-    dim = len(lower)
+    dim = len(extent)
     gmsh.initialize(readConfigFiles=False)
     options = {
         "General.Terminal": 0,
@@ -42,7 +37,7 @@ def mesh_box(
         gmsh.option.setNumber(name, value)
 
     occ, mesh = gmsh.model.occ, gmsh.model.mesh
-    box = occ.addBox(*lower, *(upper - lower)) if dim == 3 else occ.addRectangle(*lower, 0, *(upper - lower))
+    box = occ.addBox(0, 0, 0, *extent) if dim == 3 else occ.addRectangle(0, 0, 0, *extent)
     occ.synchronize()
     if grading:
         mesh.setSizeCallback(_graded_sizes(points, facets, size, grading))

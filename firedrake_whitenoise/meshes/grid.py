@@ -4,9 +4,9 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 
 from .._backend.meshes import mesh_from_cells
+from ..collective import on_all_ranks
 from .margin import Margin
 from .patch import Patch
 from .record import Embedding
@@ -28,7 +28,7 @@ def extend_grid(patch: Patch, margin: Margin, longest: float, name: str) -> Embe
     low, high = patch.corners.min(axis=1), patch.corners.max(axis=1)
     slack = ROUNDING * np.min(comm.allgather((high - low).min(axis=0, initial=np.inf)), axis=0)
     aligned = np.minimum(patch.corners - low[:, None], high[:, None] - patch.corners) <= slack
-    if max(patch.shape.factors) > 1 or not comm.allreduce(bool(aligned.all()), op=MPI.LAND):
+    if max(patch.shape.factors) > 1 or not on_all_ranks(comm, aligned.all()):
         return None
 
     axes, places = [], []
@@ -36,7 +36,7 @@ def extend_grid(patch: Patch, margin: Margin, longest: float, name: str) -> Embe
         own = _distinct(patch.corners[..., axis].ravel(), slack[axis])
         lines = _distinct(np.concatenate(comm.allgather(own)), slack[axis])
         start, stop = (np.searchsorted(lines, x[:, axis], "right") - 1 for x in (low, high))
-        if not comm.allreduce(bool((stop == start + 1).all()), op=MPI.LAND):
+        if not on_all_ranks(comm, (stop == start + 1).all()):
             return None
         spanned = comm.allreduce(np.bincount(start, minlength=len(lines) - 1)) > 0
         axes.append(_extend(lines, spanned, margin, axis, longest))
@@ -54,8 +54,7 @@ def extend_grid(patch: Patch, margin: Margin, longest: float, name: str) -> Embe
     numbers = np.ravel_multi_index(tuple(cells[:, :, None] + np.transpose(CORNERS[dim])[:, None]), counts)
     block = np.arange(*(np.arange(comm.rank, comm.rank + 2) * math.prod(counts) // comm.size))
     vertices = np.column_stack([lines[i] for lines, i in zip(axes, np.unravel_index(block, counts))])
-    box, sources = mesh_from_cells(numbers, vertices, comm, name)
-    return Embedding.of(box, len(taken), 1, sources)
+    return Embedding.of(*mesh_from_cells(numbers, vertices, comm, name), len(taken), 1)
 
 
 def _distinct(values: np.ndarray, slack: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from .._backend.halos import refresh_halos
 from ..cells.geometry import chunks
 from ..cells.reference import shape_of
+from ..collective import on_all_ranks
 from .margin import Margin
 from .patch import Patch, corner_nodes
 from .record import Embedding
@@ -29,9 +30,9 @@ def extend_layers(mesh: MeshGeometry, margin: Margin, pad_base: Builder, name: s
     layers, dim = mesh.layers - 1, patch.shape.dimension
     columns = patch.vertices.reshape(-1, layers + 1, dim)
     thickness = np.diff(columns[..., -1])
-    sign = -1 if comm.allreduce(bool((thickness <= 0).all()), op=MPI.LAND) else 1
+    sign = -1 if on_all_ranks(comm, (thickness <= 0).all()) else 1
     upright = (columns[:, :, :-1] == columns[:, :1, :-1]).all() and (sign * thickness >= 0).all()
-    if not comm.allreduce(bool(upright), op=MPI.LAND):
+    if not on_all_ranks(comm, upright):
         return None
 
     # The last factor of the shape is the vertical, so a cell's lower and upper corners alternate.

@@ -24,31 +24,7 @@ class Margin:
     graded: bool
 
     @classmethod
-    def of(cls, value: ArrayLike, dim: int, graded: bool) -> Self:
-        """Read a number, a number for each axis, or a matrix."""
-        if not isinstance(value, list | tuple | np.ndarray):
-            return cls._from(positive_number("margin", value) * np.eye(dim), graded)
-        array = np.array(value, dtype=object)
-        if array.shape not in [(), (dim,), (dim, dim)]:
-            raise ValueError(
-                f"margin has shape {array.shape}, but must be a number, {dim} numbers "
-                f"or a {dim} × {dim} matrix."
-            )
-        if array.ndim < 2:
-            widths = [positive_number("margin", each) for each in np.broadcast_to(array, dim)]
-            return cls._from(np.diag(widths), graded)
-        if np.array(array.tolist()).dtype.kind not in "iuf":
-            raise TypeError(f"margin must hold numbers, not {value!r}.")
-        matrix = array.astype(float)
-        symmetric = np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max()
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise ValueError(
-                f"margin must be finite, symmetric and positive definite, not {matrix.tolist()}."
-            )
-        return cls._from(matrix, graded)
-
-    @classmethod
-    def _from(cls, matrix: np.ndarray, graded: bool) -> Self:
+    def of(cls, matrix: np.ndarray, graded: bool) -> Self:
         return cls(tuple(map(tuple, matrix.tolist())), graded)
 
     @cached_property
@@ -79,9 +55,9 @@ class Margin:
         """Return the margin of an extruded mesh's base: the ellipsoid projected along the last axis."""
         rows = np.array(self.matrix)[:-1]
         if not rows[:, -1].any():
-            return self._from(rows[:, :-1], self.graded)
+            return self.of(rows[:, :-1], self.graded)
         vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
-        return self._from(vectors * values @ vectors.T, self.graded)
+        return self.of(vectors * values @ vectors.T, self.graded)
 
     def steps(self, axis: int, first: float, longest: float, distance: float) -> np.ndarray:
         """Return the distances of grid lines from the mesh along an axis, from 0 to beyond ``distance``.
@@ -103,6 +79,26 @@ class Margin:
                 f"margin={self.width:g} around a mesh with edges up to {longest:.3g} would take over "
                 f"{count:.1g} cells. A margin of 1.5 correlation lengths, in the mesh's units, is enough."
             )
+
+
+def margin_matrix(value: ArrayLike, dim: int) -> np.ndarray:
+    """Read a number, a number for each axis, or a matrix."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return positive_number("margin", value) * np.eye(dim)
+    array = np.array(value, dtype=object)
+    if array.shape not in [(), (dim,), (dim, dim)]:
+        raise ValueError(
+            f"margin has shape {array.shape}, but must be a number, {dim} numbers or a {dim} × {dim} matrix."
+        )
+    if array.ndim < 2:
+        return np.diag([positive_number("margin", each) for each in np.broadcast_to(array, dim)])
+    if np.array(array.tolist()).dtype.kind not in "iuf":
+        raise TypeError(f"margin must hold numbers, not {value!r}.")
+    matrix = array.astype(float)
+    symmetric = np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max()
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(f"margin must be finite, symmetric and positive definite, not {matrix.tolist()}.")
+    return matrix
 
 
 def _product(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:

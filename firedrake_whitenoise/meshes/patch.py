@@ -37,7 +37,11 @@ class Patch(NamedTuple):
 
     def longest_edge(self, margin: Margin) -> float:
         """Return the longest edge on any rank, in the margin's frame."""
-        chords = (margin.into_frame(self.corners[:, i] - self.corners[:, j]) for i, j in edges(self.shape))
+        shape, x = self.shape, self.corners
+        pairs, factors = combinations(range(len(shape.vertices)), 2), shape.by_factor(shape.vertices)
+        # An edge joins two corners that differ in one factor of the shape alone.
+        edges = [(i, j) for i, j in pairs if sum((each[i] != each[j]).any() for each in factors) == 1]
+        chords = (margin.into_frame(x[:, i] - x[:, j]) for i, j in edges)
         own = max(np.linalg.norm(chord, axis=1).max(initial=0) for chord in chords)
         return float(self.comm.allreduce(own, op=MPI.MAX))
 
@@ -59,7 +63,7 @@ class Patch(NamedTuple):
         order = shape.orders[np.unique(shape.orders[:, 0], return_index=True)[1]][apex]
 
         pieces = []
-        for factor in _by_factor(shape):
+        for factor in shape.by_factor(shape.vertices):
             face = order[:, factor.sum(axis=1) == 1]  # A facet away from the apex.
             parts = [face]
             if face.shape[1] == 4:  # Its diagonals join the corners i and i ^ 3.
@@ -78,13 +82,3 @@ def corner_nodes(mesh: MeshGeometry) -> np.ndarray:
     vertices = shape_of(simplex_factors(mesh)).vertices
     values: Any = elements.reference_values(elements.base_element(space.ufl_element()), vertices)
     return cell_nodes(space)[:, values.argmax(axis=1)]
-
-
-def edges(shape: Shape) -> list[tuple[int, int]]:
-    """Return the pairs of corners that differ in one factor of the shape alone."""
-    pairs = combinations(range(len(shape.vertices)), 2)
-    return [(i, j) for i, j in pairs if sum((x[i] != x[j]).any() for x in _by_factor(shape)) == 1]
-
-
-def _by_factor(shape: Shape) -> list[np.ndarray]:
-    return np.split(shape.vertices, np.cumsum(shape.factors)[:-1], axis=1)

@@ -4,11 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from firedrake import MeshGeometry
-from mpi4py import MPI
 
 from .._backend.cells import CoordinateWatch, simplex_factors
 from ..cells.geometry import positions
 from ..cells.reference import shape_of
+from ..collective import on_all_ranks
 from .margin import Margin
 
 
@@ -22,7 +22,7 @@ class Embedding(NamedTuple):
     origins: np.ndarray
 
     @classmethod
-    def of(cls, box: MeshGeometry, cells: int, pieces: int, sources: np.ndarray) -> Self:
+    def of(cls, box: MeshGeometry, sources: np.ndarray, cells: int, pieces: int) -> Self:
         """Read ``sources`` as `mesh_from_cells` returns them. Each rank listed its pieces first."""
         new = sources[:, 1] >= np.array(box.comm.allgather(cells * pieces))[sources[:, 0]]
         return cls(box, cells, pieces, np.where(new[:, None], -1, sources))
@@ -62,10 +62,8 @@ class Padding:
     def is_intact(self) -> bool:
         """Whether the box still contains the mesh, which a change of coordinates would undo."""
         if self.simplicial:
-            intact = bool(self.matches().any(axis=2).all())
-        else:
-            intact = not any(watch.moved() for watch in self._watches)
-        return self.mesh.comm.allreduce(intact, op=MPI.LAND)
+            return on_all_ranks(self.mesh.comm, self.matches().any(axis=2).all())
+        return on_all_ranks(self.mesh.comm, not any(watch.moved() for watch in self._watches))
 
 
 def padding_of(box: MeshGeometry) -> Padding | None:

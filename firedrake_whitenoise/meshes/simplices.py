@@ -22,6 +22,9 @@ from .record import Embedding
 # Gmsh's algorithms in the order tried: Frontal-Delaunay, then MeshAdapt; Delaunay, then HXT.
 ALGORITHMS = {2: (6, 1), 3: (1, 10)}
 
+#: The vertices and the cells of a mesh.
+Simplices = tuple[np.ndarray, np.ndarray]
+
 
 def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embedding:
     """Return a box of simplices. ``longest`` is the mesh's longest edge in the margin's frame."""
@@ -45,8 +48,7 @@ def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embeddi
             boundary = numbers[first[sides == 1]], simplices[first[sides == 1]]
             new_cells, new_vertices = _new_cells(*boundary, first_new, margin, longest, volume)
             cells, vertices = np.concatenate([cells, new_cells]), np.concatenate([vertices, new_vertices])
-    box, sources = mesh_from_cells(cells, vertices, comm, name)
-    return Embedding.of(box, count, pieces, sources)
+    return Embedding.of(*mesh_from_cells(cells, vertices, comm, name), count, pieces)
 
 
 def _new_cells(
@@ -67,7 +69,7 @@ def _new_cells(
     lower, upper = points.min(axis=0) - margin.width, points.max(axis=0) + margin.width
     typical = 4 * longest if margin.graded else longest
     margin.check_cell_count(math.factorial(dim) * np.prod((upper - lower) / typical), longest)
-    box = Box(lower, upper, longest, margin.width if margin.graded else None)
+    box = Box(lower, upper, longest, margin.width if margin.graded else 0)
     vertices, cells = fill_box(box, points, facets, behind)
     volume *= abs(np.linalg.det(margin.into_frame(np.eye(dim))))
     filled = volume + np.abs(volumes(vertices[cells])).sum()
@@ -87,17 +89,14 @@ class Box(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     size: float
-    #: The margin, if cells are to grow beyond that size.
-    grading: float | None = None
+    grading: float  #: The margin if cells are to grow beyond that size, and otherwise zero.
 
 
-def fill_box(
-    box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def fill_box(box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray) -> Simplices:
     """Mesh the part of a box that lies outside a closed boundary, holes included.
 
     The whole box is meshed with the boundary in it, and the inside is then dropped. That needs no
-    analysis of how the parts of the boundary nest or touch.
+    analysis of how the parts of the boundary nest or touch. The result's vertices start with ``points``.
 
     Parameters
     ----------
@@ -105,11 +104,6 @@ def fill_box(
         The boundary's vertices, and its facets as rows of indices into them.
     behind
         For each facet, the remaining vertex of the cell that it bounds.
-
-    Returns
-    -------
-    vertices, cells
-        The vertices start with ``points``.
     """
     dim = len(box.lower)
     if dim == 1:
@@ -127,9 +121,7 @@ def volumes(corners: np.ndarray) -> np.ndarray:
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
 
 
-def _mesh_interval(
-    box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _mesh_interval(box: Box, points: np.ndarray, facets: np.ndarray, behind: np.ndarray) -> Simplices:
     """Mesh an interval through ``points``, with cell sizes that vary linearly between them."""
     lower, upper, size, _ = box
     ends = np.concatenate([lower, points[facets[:, 0], 0], upper])
@@ -146,9 +138,7 @@ def _mesh_interval(
     return x[:, None], np.column_stack([order[:-1], order[1:]])
 
 
-def _mesh_box(
-    box: Box, points: np.ndarray, facets: np.ndarray, algorithm: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _mesh_box(box: Box, points: np.ndarray, facets: np.ndarray, algorithm: int) -> Simplices:
     lower, upper, size, grading = box
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(
@@ -160,16 +150,8 @@ def _mesh_box(
     extent, scaled = (upper - lower) / scale, (points - lower) / scale
     with tempfile.TemporaryDirectory() as directory:
         job, result = Path(directory, "job.npz"), Path(directory, "result.npz")
-        np.savez(
-            job,
-            points=scaled,
-            facets=facets,
-            lower=0 * extent,
-            upper=extent,
-            size=size / scale,
-            algorithm=algorithm,
-            grading=(grading or 0) / scale,
-        )
+        sizes = {"size": size / scale, "grading": grading / scale}
+        np.savez(job, points=scaled, facets=facets, extent=extent, algorithm=algorithm, **sizes)
         process = subprocess.run(
             [sys.executable, Path(__file__).with_name("box_mesher.py"), job, result],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
@@ -189,9 +171,7 @@ def _mesh_box(
     return vertices, cells
 
 
-def _outside(
-    vertices: np.ndarray, cells: np.ndarray, facets: np.ndarray, behind: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _outside(vertices: np.ndarray, cells: np.ndarray, facets: np.ndarray, behind: np.ndarray) -> Simplices:
     """Keep the cells that can be reached from the front of a facet without crossing any facet."""
     corners = cells.shape[1]
     others = [np.delete(np.arange(corners), i) for i in range(corners)]

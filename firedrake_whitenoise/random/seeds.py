@@ -14,11 +14,7 @@ from numpy.random import SeedSequence
 Seed = int | Sequence[int] | SeedSequence | None
 
 
-def _shared_entropy() -> Seed:
-    return MPI.COMM_WORLD.bcast(SeedSequence().entropy)
-
-
-_default: ContextVar[Callable[[], Seed]] = ContextVar("default seed", default=_shared_entropy)
+_default: ContextVar[Callable[[], Seed] | None] = ContextVar("default seed", default=None)
 
 
 def default_seed() -> Seed:
@@ -26,7 +22,8 @@ def default_seed() -> Seed:
 
     That is fresh entropy, collective on ``COMM_WORLD``, unless :func:`defaulting_to` has another source.
     """
-    return _default.get()()
+    source = _default.get()
+    return MPI.COMM_WORLD.bcast(SeedSequence().entropy) if source is None else source()
 
 
 @contextmanager
@@ -82,7 +79,5 @@ def from_text(text: str) -> Seed:
 
 def to_code(seed: Seed) -> str:
     """Return one line of Python for ``seed``."""
-    text = to_text(seed)
-    if text.startswith("{"):
-        return f"numpy.random.SeedSequence(**{text})"
-    return "None" if seed is None else text
+    text = "None" if seed is None else to_text(seed)
+    return f"numpy.random.SeedSequence(**{text})" if text.startswith("{") else text

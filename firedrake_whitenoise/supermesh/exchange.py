@@ -102,8 +102,9 @@ class RemoteGhosts(Ghosts):
 
     def fetch(self, rows: np.ndarray) -> np.ndarray:
         rows, copies = np.ascontiguousarray(rows), self.buffer(rows)
-        self._forest.bcastBegin(_row_type(rows), rows, copies, MPI.REPLACE)
-        self._forest.bcastEnd(_row_type(rows), rows, copies, MPI.REPLACE)
+        row = _row_type(rows.dtype, rows.shape[1:])
+        self._forest.bcastBegin(row, rows, copies, MPI.REPLACE)
+        self._forest.bcastEnd(row, rows, copies, MPI.REPLACE)
         return copies
 
     def buffer(self, rows: np.ndarray) -> np.ndarray:
@@ -111,16 +112,13 @@ class RemoteGhosts(Ghosts):
 
     def sum_into_owners(self, buffer: np.ndarray, rows: np.ndarray) -> None:
         rows.fill(0)
-        self._forest.reduceBegin(_row_type(rows), buffer, rows, MPI.SUM)
-        self._forest.reduceEnd(_row_type(rows), buffer, rows, MPI.SUM)
-
-
-def _row_type(rows: np.ndarray) -> MPI.Datatype:
-    return _contiguous(rows.dtype, rows.shape[1:])
+        row = _row_type(rows.dtype, rows.shape[1:])
+        self._forest.reduceBegin(row, buffer, rows, MPI.SUM)
+        self._forest.reduceEnd(row, buffer, rows, MPI.SUM)
 
 
 @cache
-def _contiguous(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
+def _row_type(dtype: np.dtype, shape: tuple[int, ...]) -> MPI.Datatype:
     # Keys are only copied, so they can travel as signed numbers, which PETSc knows.
     unit = {"f": MPI.DOUBLE, "i": MPI.INT64_T, "u": MPI.INT64_T}[dtype.kind]
     count = math.prod(shape)

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from .._backend.cells import refinements
 from .._backend.compilation import c_arguments, load_library
 from ..cells.basis import Basis
 from ..cells.geometry import Cells, chunks, positions
 from ..cells.reference import Shape
+from ..collective import on_all_ranks
 from .exchange import Ghosts
 from .pieces import Layout, Pieces
 
@@ -38,7 +38,7 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
     for child, parent, up in steps:
         vertices, midpoints = positions(child, shape.vertices), positions(parent, shape.lattice(2))
         step = _maps_into_parents(shape, vertices, midpoints, up)
-        if not comm.allreduce(step is not None, op=MPI.LAND) or step is None:
+        if not on_all_ranks(comm, step is not None) or step is None:
             return None
         parents, maps = up[parents], maps @ step[parents]
     maps = maps @ np.linalg.inv(shape.symmetries).round()[coarse.orientation[parents]]
@@ -53,9 +53,7 @@ def find_nesting(fine: Cells, coarse: Cells) -> Nesting | None:
         return Nesting(parents, maps, exact=True)
     close = (gaps < 0.5 * coarse.widths()[parents]).all()
     refined = fine.mesh.topology is not coarse.mesh.topology
-    return (
-        Nesting(parents, maps, exact=False) if comm.allreduce(refined and bool(close), op=MPI.LAND) else None
-    )
+    return Nesting(parents, maps, exact=False) if on_all_ranks(comm, refined and close) else None
 
 
 def _maps_into_parents(

@@ -16,15 +16,10 @@ TOLERANCE = 1e-9
 
 
 class PeriodicImages:
-    """A rank's cells, followed by their copies at whole periods from them. Making them is collective.
-
-    Attributes
-    ----------
-    originals : list of numpy.ndarray
-        For each shift, the cells that have a copy there. The first holds all cells, unshifted.
-    """
+    """A rank's cells, followed by their copies at whole periods from them. Making them is collective."""
 
     def __init__(self, cells: Cells, lead: Cells) -> None:
+        #: For each shift, the cells that have a copy there. The first holds all cells, unshifted.
         self.originals = [np.arange(len(cells))]
         self._cells, self._shifts = cells, [np.zeros(0)]
         self._periods = periods = _shared_periods(cells, lead)

@@ -11,7 +11,7 @@ from .._backend import elements
 from .._backend.cells import simplex_factors
 from .._backend.numbering import Sizes, component_rows, csr_matrix, global_numbers
 from .._backend.tape import Linear, record
-from .._backend.vectors import reading, writing
+from .._backend.vectors import as_vec
 from ..cells.basis import Basis
 from ..cells.reference import shape_of
 from ..cells.space import Component, Space, check_space
@@ -78,16 +78,15 @@ class SupermeshProjector:
         # and G the products of two such bases, the matrices are sums of Cᵀ G C over the components.
         source_numbers, target_numbers = global_numbers(V_source), global_numbers(V_target)
         products: dict[tuple[Basis, Basis], PETSc.Mat] = {}
-        mixed: PETSc.Mat = None
+        self.matrix: PETSc.Mat = None
         mass: PETSc.Mat = None
         for row, column in zip(target.components, source.components):
-            if (row.basis, column.basis) not in products:
-                products[row.basis, column.basis] = _products(row.basis, column.basis)
+            if (bases := (row.basis, column.basis)) not in products:
+                products[bases] = _products(*bases)
             C_target, C_source = _coefficients(row, *target_numbers), _coefficients(column, *source_numbers)
             transposed = C_target.transpose(PETSc.Mat())
-            mixed = _add(mixed, transposed.matMatMult(products[row.basis, column.basis], C_source))
+            self.matrix = _add(self.matrix, transposed.matMatMult(products[bases], C_source))
             mass = _add(mass, transposed.matMult(C_target))
-        self.matrix = mixed
         self._load = self.matrix.createVecLeft()
         # A mass matrix is well conditioned on any mesh.
         cheap = not solver_parameters and (lumped or mass.size[0] > LARGEST_FACTORISED)
@@ -118,15 +117,15 @@ class SupermeshProjector:
         for watch in self._watches:
             watch.check()
         out = fd.Function(self._V_target) if out is None else out
-        with reading(f) as x:
+        with as_vec(f) as x:
             self.matrix.mult(x, self._load)
-        with writing(out) as y:
+        with as_vec(out, write=True) as y:
             self._solver.solve(self._load, y)
         return out
 
     def _transpose(self, dual: fd.Cofunction) -> fd.Cofunction:
         result = fd.Cofunction(self._V_source.dual())
-        with reading(dual) as y, writing(result) as x:
+        with as_vec(dual) as y, result.dat.vec_wo as x:
             self._solver.solve(y, self._load)
             self.matrix.multTranspose(self._load, x)
         return result
@@ -157,9 +156,7 @@ def _check_lumpable(V: WithGeometry) -> None:
 
 def _lump(mass: PETSc.Mat) -> PETSc.Mat:
     """The diagonal matrix of the row sums."""
-    ones, sums = mass.createVecs()
-    ones.set(1)
-    mass.mult(ones, sums)
+    sums = mass.getRowSum()
     rows = np.arange(sums.local_size)
     return _matrix(mass.comm, mass.getSizes(), rows, rows + sums.owner_range[0], sums.array_r)
 

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 from ..._backend.compilation import c_arguments, load_library
 from ..blas import blas
-from ..cholesky import Cholesky, Structure, factor_bytes
+from ..cholesky import Cholesky, Structure
 
 
 class Fronts:
@@ -36,11 +36,8 @@ class Fronts:
         self._entries, self._count = pattern.data, len(rows)
         self._structure = Structure(pattern.indptr, pattern.indices, pivots, comm)
         self._factor = Cholesky(self._structure, comm)
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that :meth:`allocate` takes."""
-        return factor_bytes(self._structure) + 8 * (self._structure.side**2 + len(self._entries))
+        #: The memory that :meth:`allocate` takes.
+        self.nbytes = self._structure.nbytes + 8 * (self._structure.side**2 + len(self._entries))
 
     def allocate(self) -> None:
         """Make room for the factor."""
