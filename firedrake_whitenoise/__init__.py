@@ -9,8 +9,7 @@ with _importing_from_firedrake():
     from .noise.constant import RandomConstant
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
-    from .repeated.functional import RepeatedFunctional
-    from .repeated.solve import RepeatedSolver
+    from .repeated import RepeatedFunctional, RepeatedSolver
     from .spde import MaternField, Observations, lognormal_parameters, matern_covariance
     from .supermesh.projection import SupermeshProjector
 

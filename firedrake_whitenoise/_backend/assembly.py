@@ -23,8 +23,7 @@ from ufl.domain import extract_domains
 from ufl.utils.sorting import sorted_by_count
 
 from .compilation import bare_call
-from .halos import Carrier, distinct_parts, exchange, has_halo, refresh_halos
-from .vectors import Accumulator
+from .vectors import Accumulator, Carrier, distinct_parts, exchange, has_halo, refresh_halos
 from .versions.shortcuts import attempt, internal
 
 ParloopFormAssembler = internal("firedrake.assemble", "ParloopFormAssembler")

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from pyop2 import op2
 
 from .compilation import c_arguments
-from .halos import refresh_halos
+from .vectors import refresh_halos
 
 _FACTORS = {
     "interval": (1,),

@@ -14,8 +14,8 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from .._backend.halos import refresh_halos
 from .._backend.subclasses import DerivedFunction
+from .._backend.vectors import refresh_halos
 from ..collective import free_garbage
 from ..random.inputs import RandomInput
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 
 from .._backend import elements
-from .._backend.halos import refresh_halos
+from .._backend.vectors import refresh_halos
 from ..arguments import flag
 from .grid import extend_grid
 from .layers import extend_layers

@@ -11,7 +11,7 @@ from firedrake import ExtrudedMesh, MeshGeometry
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
-from .._backend.halos import refresh_halos
+from .._backend.vectors import refresh_halos
 from ..cells.geometry import chunks
 from ..cells.reference import shape_of
 from ..collective import on_all_ranks

@@ -174,4 +174,5 @@ class Coupling(Pipeline):
             if source[member] is not member:
                 self.add(partial(np.copyto, z(member), z(source[member])[:, : basis[member].size]))
             if member is not distinct[0]:
-                self.add_load(member, component)
+                load = member.space.components[component].binder(member.vector.arrays)
+                self.add(load(slice(None), member.z[component]))

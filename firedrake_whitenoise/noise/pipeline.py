@@ -81,11 +81,6 @@ class Pipeline:
                 self.add(load(which, z[rows]))
         self._draws.append((start, len(self._steps), realisation, component))
 
-    def add_load(self, realisation: Realisation, component: int) -> None:
-        """Append a step that adds the normals that a component has by then to the vector."""
-        load = realisation.space.components[component].binder(realisation.vector.arrays)
-        self.add(load(slice(None), realisation.z[component]))
-
     def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
         """From now on make realisation 2i + 1 the opposite of 2i, whose coarsest modes follow point i."""
         steps = list(self._steps)

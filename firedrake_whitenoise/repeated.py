@@ -1,4 +1,4 @@
-"""A linear solve that is repeated many times."""
+"""Solves and functionals that are repeated many times, without Firedrake's overhead."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,14 +8,49 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from .._backend import assembly
-from .._backend.matrices.matrix import Matrix
-from .._backend.numbering import component_rows
-from .._backend.tape import refuse_taping
-from ..linear.options import SolverParameters
-from ..linear.scales import match_diagonal
-from ..linear.solver import Solver
-from ..linear.symmetry import Symmetry, SymmetryCheck
+from ._backend.assembly import BoundaryValues, CompilerParameters, Functional, Vector, is_real
+from ._backend.matrices.matrix import Matrix
+from ._backend.numbering import component_rows
+from ._backend.tape import refuse_taping
+from .linear.options import SolverParameters
+from .linear.scales import match_diagonal
+from .linear.solver import Solver
+from .linear.symmetry import Symmetry, SymmetryCheck
+
+
+class RepeatedFunctional:
+    """``assemble(form)`` for a form without arguments, with microseconds of overhead a call.
+
+    Calling it returns a float, for the values that the form's Functions and Constants hold then.
+
+    Parameters
+    ----------
+    form : ufl.Form
+        For example ``q**2 * dx``.
+    form_compiler_parameters : dict, optional
+        As for ``assemble``.
+
+    Examples
+    --------
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import RepeatedFunctional
+    >>> f = Function(FunctionSpace(UnitSquareMesh(8, 8), "CG", 1))
+    >>> square = RepeatedFunctional(f**2 * dx)
+    >>> _ = f.assign(3)
+    >>> round(square(), 12)
+    9.0
+    """
+
+    def __init__(self, form: ufl.Form, *, form_compiler_parameters: CompilerParameters = None) -> None:
+        if not isinstance(form, ufl.BaseForm) or form.arguments():
+            raise TypeError(
+                f"form={form!s:.200} is not a functional. Give a form without arguments, like q*q*dx."
+            )
+        self._functional = Functional(form, form_compiler_parameters)
+
+    def __call__(self) -> float:
+        refuse_taping()
+        return self._functional.assemble()
 
 
 class RepeatedSolver:
@@ -65,7 +100,7 @@ class RepeatedSolver:
         spd: bool = False,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
-        form_compiler_parameters: assembly.CompilerParameters = None,
+        form_compiler_parameters: CompilerParameters = None,
     ) -> None:
         bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         a, L = _checked(equation, u, bcs)
@@ -75,10 +110,10 @@ class RepeatedSolver:
             )
         self._u, self._a, self._parameters = u, a, form_compiler_parameters
         space = u.function_space()
-        self._boundary = assembly.BoundaryValues(space, bcs)
+        self._boundary = BoundaryValues(space, bcs)
         self._matrix = Matrix(a, bcs, form_compiler_parameters)
         self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
-        self._lifting: assembly.Vector | None = None
+        self._lifting: Vector | None = None
         components = component_rows(space)
         self._solver = Solver(
             self._matrix.handle,
@@ -93,8 +128,8 @@ class RepeatedSolver:
         self._symmetry = SymmetryCheck(self._matrix.handle, self._boundary.rows, components) if spd else None
         self._verdict = Symmetry.HOLDS
 
-    def _vector(self, form: ufl.BaseForm) -> assembly.Vector:
-        return assembly.Vector(form, self._u.function_space(), self._parameters)
+    def _vector(self, form: ufl.BaseForm) -> Vector:
+        return Vector(form, self._u.function_space(), self._parameters)
 
     def solve(self) -> None:
         """Solve for ``u``, or raise Firedrake's ``ConvergenceError``."""
@@ -167,7 +202,7 @@ def _checked(
     arguments = a.arguments() + (L.arguments() if is_form else ())
     if any(argument.function_space() != space for argument in arguments):
         raise ValueError("The test and trial functions of the equation must all be in the space of u.")
-    if any(assembly.is_real(block) or block.boundary_set for block in space):
+    if any(is_real(block) or block.boundary_set for block in space):
         raise NotImplementedError(
             "Real and restricted spaces are not supported. Use LinearVariationalSolver."
         )

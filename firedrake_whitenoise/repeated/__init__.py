@@ -1,1 +1,0 @@
-"""Solves and functionals that are repeated many times, without Firedrake's overhead."""
