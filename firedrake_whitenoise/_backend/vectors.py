@@ -5,7 +5,7 @@ and ranks may disagree about it. So these functions do not rely on its flag. Eve
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeAlias
 
 import numpy as np
@@ -93,13 +93,18 @@ def preserving(arrays: Sequence[np.ndarray]) -> Iterator[None]:
             array[...] = copy
 
 
+def reading(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
+    """``function.dat.vec_ro``, also for a component of a vector, which has no Vec of its own."""
+    return _component_vec(function, False) if isinstance(function.dat, op2.DatView) else function.dat.vec_ro
+
+
+def writing(function: Function | Cofunction) -> AbstractContextManager[PETSc.Vec]:
+    """``function.dat.vec_wo``, also for a component of a vector."""
+    return _component_vec(function, True) if isinstance(function.dat, op2.DatView) else function.dat.vec_wo
+
+
 @contextmanager
-def as_vec(function: Function | Cofunction, *, write: bool = False) -> Iterator[PETSc.Vec]:
-    """``dat.vec_ro`` or ``dat.vec_wo``, also for a component of a vector, which has no Vec of its own."""
-    if not isinstance(function.dat, op2.DatView):
-        with function.dat.vec_wo if write else function.dat.vec_ro as vec:
-            yield vec
-        return
+def _component_vec(function: Function | Cofunction, write: bool) -> Iterator[PETSc.Vec]:
     values = function.dat.data_ro.copy()
     vec = PETSc.Vec().createWithArray(values, size=(len(values), None), comm=function.comm)
     yield vec

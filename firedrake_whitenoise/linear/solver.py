@@ -183,12 +183,14 @@ class Solver:
         return self._definite and factor.solve(b.array_r, x.array_w)
 
     def _solve_by(self, solver: PetscSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        rtol = solver.ksp.rtol
-        solver.ksp.rtol = max(rtol, self._loose_rtol)
+        rtol = solver.ksp.rtol if self._loose_rtol else 0
+        if self._loose_rtol:
+            solver.ksp.rtol = max(rtol, self._loose_rtol)
         try:
             solver.solve(b, x)
         finally:
-            solver.ksp.rtol = rtol
+            if self._loose_rtol:
+                solver.ksp.rtol = rtol
         if not self._direct and not self._loose_rtol and (iterations := solver.ksp.getIterationNumber()):
             self._costs.iterations = iterations
 

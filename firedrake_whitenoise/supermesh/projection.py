@@ -11,7 +11,7 @@ from .._backend import elements
 from .._backend.cells import simplex_factors
 from .._backend.numbering import Sizes, component_rows, csr_matrix, global_numbers
 from .._backend.tape import Linear, record
-from .._backend.vectors import as_vec
+from .._backend.vectors import reading, writing
 from ..cells.basis import Basis
 from ..cells.reference import shape_of
 from ..cells.space import Component, Space, check_space
@@ -117,15 +117,15 @@ class SupermeshProjector:
         for watch in self._watches:
             watch.check()
         out = fd.Function(self._V_target) if out is None else out
-        with as_vec(f) as x:
+        with reading(f) as x:
             self.matrix.mult(x, self._load)
-        with as_vec(out, write=True) as y:
+        with writing(out) as y:
             self._solver.solve(self._load, y)
         return out
 
     def _transpose(self, dual: fd.Cofunction) -> fd.Cofunction:
         result = fd.Cofunction(self._V_source.dual())
-        with as_vec(dual) as y, result.dat.vec_wo as x:
+        with reading(dual) as y, writing(result) as x:
             self._solver.solve(y, self._load)
             self.matrix.multTranspose(self._load, x)
         return result
