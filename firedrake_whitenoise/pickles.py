@@ -7,6 +7,7 @@ from .mlmc.distributions.statistic import SampleSummary
 from .mlmc.report.estimate import Estimate
 from .mlmc.report.result import MLMCResult
 from .mlmc.report.sampled import SampledQuantity
+from .mlmc.report.text import TargetRow
 from .mlmc.statistics.bias import Remainder
 from .mlmc.statistics.diagnostics import LevelStatistics
 from .mlmc.statistics.goal import Goal
@@ -45,6 +46,7 @@ _rename_attributes(Tally, witnesses="check_values")
 _keep_names("mlmc.result", MLMCResult=MLMCResult)
 _keep_names("mlmc.diagnostics", Level=LevelStatistics)
 _keep_names("mlmc.report.findings", Findings=SampledQuantity)
+_keep_names("mlmc.report.target", TargetRow=TargetRow)
 _keep_names("mlmc.distributions.answer", Answer=_Unused, Ground=SampleSummary)
 _keep_names("mlmc.statistics.assessment", Assessment=MeanStatistic, Setting=Setting)
 _keep_names("mlmc.statistics.allocation", Goal=Goal)

@@ -7,6 +7,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -300,25 +301,18 @@ class MLMC:
     def _work(
         self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
     ) -> MLMCResult:
-        budget = (
-            math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)
-        )
-        session, progress = self._session, None
-        try:
-            with session.sampling(request, budget) as (ranks, deadline):
-                progress = Progress(self._progress, ranks.global_comm.rank == 0)
-                job = Job(
-                    session.hierarchy, session.samples, session.storage, ranks, self._cost, progress, deadline
-                )
-                result = task(job, request)
-        finally:
-            if progress:
-                progress.close()
+        session, budget = self._session, math.inf
+        if max_seconds is not None:
+            budget = arguments.positive("max_seconds", max_seconds, finite=False)
+        with ExitStack() as at_end, session.sampling(request, budget) as (ranks, deadline):
+            progress = at_end.enter_context(closing(Progress(self._progress, ranks.global_comm.rank == 0)))
+            result = task(Job(session, ranks, self._cost, progress, deadline), request)
         for name in session.hierarchy.source.outputs.names:
             part = result if name is None else result[name]
             for text in session.warnings(name, part.std_error):
                 for each in part, result:
-                    each.warnings.extend({text} - set(each.warnings))
+                    if text not in each.warnings:
+                        each.warnings.append(text)
         if session.ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
             weakref.finalize(result, id, session.ensemble)
         for text in result.warnings:

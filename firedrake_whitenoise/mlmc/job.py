@@ -2,39 +2,48 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..sampling.checkpoint.storage import Storage
 from ..sampling.errors import MLMCWarning
-from ..sampling.evaluation.hierarchy import Hierarchy
-from ..sampling.evaluation.samples import Rounds, Samples
+from ..sampling.evaluation.samples import Rounds
 from ..sampling.parallel.ranks import JobRanks
 from ..sampling.records.tally import Name
-from .arguments import cost_of
+from ..sampling.session import Session
+from .arguments import Cost, cost_of
 from .report.convergence import convergence_warning, merged, with_labels
+from .report.estimate import Estimate
 from .report.named import NamedResult
 from .report.progress import Progress
 from .report.result import LazyResult, MLMCResult
 from .report.sampled import SampledQuantity, label_of
-from .report.target import NamedStatistic, TargetRow, statistics_of
+from .report.text import TargetRow
 from .statistics import diagnostics
 from .statistics.goal import Goal, Request
-from .statistics.mean import MeanStatistic
+from .statistics.mean import MeanStatistic, Statistic
 from .statistics.planner import Setting, next_stage
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
 BUILD_COST = 100
 
 
+class _NamedStatistic(NamedTuple):
+    """One of the statistics that a job works on."""
+
+    name: Hashable  #: Its key in a dict of tolerances.
+    label: str  #: What warnings and tables call it.
+    statistic: Statistic
+
+
 class _Assessment(NamedTuple):
     """What the samples so far say."""
 
     means: dict[Name, MeanStatistic]
-    statistics: list[NamedStatistic]  #: What the tolerances are for: the means, or those of the target.
+    statistics: list[_NamedStatistic]  #: What the tolerances are for: the means, or those of the target.
     target: object = None  #: What the target returned.
     views: dict[Name, LazyResult] | None = None  #: What the target was given.
 
@@ -46,23 +55,17 @@ class Job:
     """
 
     def __init__(
-        self,
-        hierarchy: Hierarchy,
-        samples: Samples,
-        storage: Storage | None,
-        ranks: JobRanks,
-        cost: Callable[[int], float] | Sequence[float] | None,
-        progress: Progress,
-        deadline: float,
+        self, session: Session, ranks: JobRanks, cost: Cost | None, progress: Progress, deadline: float
     ) -> None:
-        self._hierarchy, self._samples, self._storage = hierarchy, samples, storage
-        self._ranks, self._cost, self._scheme = ranks, cost, hierarchy.source.scheme
+        self._hierarchy, self._samples = session.hierarchy, session.samples
+        self._ranks, self._cost, self._scheme = ranks, cost, session.hierarchy.source.scheme
         self._progress, self._deadline = progress, deadline
         self._shows_progress = ranks.broadcast(progress.active)
-        self._rounds = Rounds(samples, hierarchy, ranks, deadline, self._save_if_due, self._show_progress)
+        save = partial(session.save, ranks, if_due=True)
+        self._rounds = Rounds(self._samples, self._hierarchy, ranks, deadline, save, self._show_progress)
         self._request: Request | None = None
         self._plan: list[int] = []
-        self._target_statistics: list[NamedStatistic] = []  # As last evaluated.
+        self._target_statistics: list[_NamedStatistic] = []  # As last evaluated.
 
     def run(self, counts: list[int]) -> MLMCResult:
         """Take ``counts`` samples."""
@@ -110,11 +113,10 @@ class Job:
         left = max(self._deadline - self._ranks.clock(), 0) * self._ranks.global_comm.size
         return self._ranks.broadcast(left * sum(tally.count * cost for tally, cost in pairs) / seconds)
 
-    def _next_plan(self, statistics: list[NamedStatistic], counts: list[int], budget: float) -> list[int]:
+    def _next_plan(self, statistics: list[_NamedStatistic], counts: list[int], budget: float) -> list[int]:
         """Return counts that serve every tolerance. If any needs a new level, that is added first."""
-        goals = [
-            (each, goal) for each in statistics if (goal := self._goal(each.name)) and goal.rmse < math.inf
-        ]
+        goals = [(each, goal) for each in statistics if (goal := self._goal(each.name))]
+        goals = [(each, goal) for each, goal in goals if goal.rmse < math.inf]
         if all(each.statistic.unseen for each, _ in goals) and self._model_warnings(len(counts)):
             return counts  # The model does not follow its noise, so the unseen event may never happen.
         plans = []
@@ -129,17 +131,13 @@ class Job:
     def _goal(self, name: Hashable) -> Goal | None:
         return self._request.goal_of(name) if self._request else None
 
-    def _tolerance(self, named: NamedStatistic) -> float:
+    def _tolerance(self, named: _NamedStatistic) -> float:
         return goal.tolerance(named.statistic.size) if (goal := self._goal(named.name)) else math.inf
 
     def _sample_up_to(self, targets: Sequence[int]) -> bool:
         if self._cost is not None:  # A mistake in cost= should show before any sample is taken.
             self._costs(len(targets))
         return self._rounds.sample_up_to(list(map(self._scheme.whole, targets)))
-
-    def _save_if_due(self) -> None:
-        if self._storage:
-            self._storage.save_if_due(self._samples, self._hierarchy, self._ranks)
 
     def _costs(self, count: int) -> list[float]:
         if self._cost is None:
@@ -154,24 +152,18 @@ class Job:
         building = hierarchy.seconds[count - 1] if self._cost is None else BUILD_COST * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
         setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level)
-        means = {
-            name: MeanStatistic(
-                self._samples.of(name, count),
-                hierarchy.quantities(name, count),
-                setting,
-                self._goal(name),
-                self._ranks,
-            )
-            for name in hierarchy.source.outputs.names
-        }
+        means = {}
+        for name in hierarchy.source.outputs.names:
+            tallies, quantities = self._samples.of(name, count), hierarchy.quantities(name, count)
+            means[name] = MeanStatistic(tallies, quantities, setting, self._goal(name), self._ranks)
         if not (self._request and self._request.target):
-            return _Assessment(means, [NamedStatistic(name, label_of(name), means[name]) for name in means])
+            return _Assessment(means, [_NamedStatistic(name, label_of(name), means[name]) for name in means])
 
         views = {name: self._view(name, mean, finished) for name, mean in means.items()}
         self._ranks.failure_message = lambda: "The target failed."
         with self._ranks.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
             target = self._request.target(views[None] if None in views else NamedResult(views))
-            statistics = statistics_of(target)
+            statistics = _statistics_of(target)
             self._request.check_names(dict.fromkeys(each.name for each in statistics))
         self._target_statistics = self._ranks.broadcast(statistics)
         return _Assessment(means, self._target_statistics, target, views)
@@ -230,7 +222,7 @@ class Job:
         advice = self._hierarchy.source.advice_if_constant
         for name, mean in means.items():
             others = [each.levels for each in means.values() if each is not mean]
-            texts = diagnostics.reasons_to_warn(mean.levels, advice, others, adaptive=bool(self._request))
+            texts = diagnostics.reasons_to_warn(mean.levels, others, advice, adaptive=bool(self._request))
             labelled += [(label_of(name), text) for text in texts]
         labelled += [("", text) for text in self._model_warnings(len(counts))]
 
@@ -247,3 +239,30 @@ class Job:
             for name, view in views.items()
         }
         return NamedResult(parts, **overall)
+
+
+def _statistics_of(value: object) -> list[_NamedStatistic]:
+    """Take apart what a target returned: an estimate, a result, or a list or dict of those."""
+    named = value.items() if isinstance(value, Mapping | NamedResult) else [(None, value)]
+    if not (found := [_NamedStatistic(name, *pair) for name, each in named for pair in _labelled(each)]):
+        raise ValueError(
+            f"The target returned {value!r:.200}, which holds no estimate. "
+            "Return at least one, such as result.quantile(0.95)."
+        )
+    return found
+
+
+def _labelled(value: object) -> Iterator[tuple[str, Statistic]]:
+    if isinstance(value, Estimate) and value._statistics is not None:
+        yield from zip(map(str, np.ravel(value.label)), value._statistics.flat, strict=True)
+    elif isinstance(value, MLMCResult) and value._sampled:
+        yield f"{value._sampled.label}.mean".lstrip("."), value._sampled.mean
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _labelled(each)
+    else:
+        raise TypeError(
+            f"The target returned {value!r:.200}, which has no error to reduce. Return an estimate such as "
+            "result.quantile(0.95) itself and not its value, a result such as result[name] for its mean, "
+            "or a list or dict of those."
+        )

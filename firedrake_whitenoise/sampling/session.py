@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from firedrake import Ensemble
 from mpi4py import MPI
 
@@ -22,21 +24,19 @@ from .parallel.ranks import JobRanks
 from .records.tally import Name
 
 
+@dataclass(eq=False)
 class Session:
     """Makes sure that all samples are of one model and one seed. Its methods are collective on the job."""
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        seed: seeds.Seed,
-        storage: Storage | None,
-        ensemble: Ensemble | None,
-        comm: MPI.Comm | None,
-    ) -> None:
-        self.hierarchy, self.samples, self.storage = hierarchy, Samples(), storage
-        #: The user's seed, or else the checkpoint's or a fresh one. After the first call it never changes.
-        self.seed, self._seed_is_final = seed, False
-        self.ensemble, self._comm = ensemble, comm
+    hierarchy: Hierarchy
+    #: The user's seed, or else the checkpoint's or a fresh one. After the first call it never changes.
+    seed: seeds.Seed
+    storage: Storage | None
+    ensemble: Ensemble | None
+    comm: MPI.Comm | None
+
+    def __post_init__(self) -> None:
+        self.samples, self._seed_is_final = Samples(), False
         self._changes, self._leaks = ChangeDetector(), StateLeaks()
         self._forgotten: Samples | None = None  # What a reset has dropped, until the next call completes it.
 
@@ -44,9 +44,9 @@ class Session:
         """Return the communicators of one call, for a ``with`` statement."""
         if (ensemble := self.ensemble) is not None:
             return JobRanks(ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm)
-        if self._comm is None:
-            self._comm = self.hierarchy.source.default_comm()
-        return JobRanks(self._comm, self._comm, MPI.COMM_SELF)
+        if self.comm is None:
+            self.comm = self.hierarchy.source.default_comm()
+        return JobRanks(self.comm, self.comm, MPI.COMM_SELF)
 
     @contextmanager
     def sampling(self, request: object, seconds: float) -> Iterator[tuple[JobRanks, float]]:
@@ -68,12 +68,16 @@ class Session:
                 self._changes.remember(self.hierarchy.source)
             except BaseException as error:
                 self._changes.remember(self.hierarchy.source, failed=isinstance(error, SampleError))
-                if ranks.can_communicate and self.storage:
+                if ranks.can_communicate:
                     with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
-                        self.storage.save(self.samples, self.hierarchy, ranks)
+                        self.save(ranks)
                 raise
-            if self.storage:
-                self.storage.save(self.samples, self.hierarchy, ranks)
+            self.save(ranks)
+
+    def save(self, ranks: JobRanks, *, if_due: bool = False) -> None:
+        """Write any checkpoint; ``if_due``, only if enough time has passed since the last write."""
+        if self.storage and (not if_due or ranks.is_past(self.storage.due)):
+            self.storage.save(self.samples, self.hierarchy, ranks)
 
     def warnings(self, name: Name, std_error: float) -> list[str]:
         """Return the warnings that a quantity's samples may not all be of one function of the noise."""
@@ -112,8 +116,9 @@ class Session:
         if storage and stored:
             self._adopt_seed(stored, storage)
         if not self._seed_is_final:
-            source.set_seed(self.seed, ranks)
-            self.seed, self._seed_is_final = source.seed, True
+            if self.seed is None and not source.is_sampler:  # A sampler's seed is only recorded.
+                self.seed = ranks.broadcast(np.random.SeedSequence().entropy)
+            source.seed, self._seed_is_final = self.seed, True
         source.discard_trials()
         samples = self._forgotten or self.samples
         recomputation = Recomputation(samples, self.hierarchy, self._leaks, ranks, seconds)

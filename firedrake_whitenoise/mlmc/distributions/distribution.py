@@ -83,18 +83,14 @@ class Distribution:
         thresholds, floors = self.method.thresholds(p), self.method.minimum_tail_errors(p)
         terms = [first.mean_of(first.excess(0, x) / tail for x, tail in zip(thresholds[0], 1 - p))]
         for level, coarse, fine, floor in zip(others, thresholds, thresholds[1:], floors):
-            columns = (
-                (level.excess(0, x) - level.excess(1, y)) / tail for x, y, tail in zip(fine, coarse, 1 - p)
-            )
+            points = zip(fine, coarse, 1 - p)
+            columns = ((level.excess(0, x) - level.excess(1, y)) / tail for x, y, tail in points)
             term = level.mean_of(columns, np.nan_to_num(floor) * (level.count * (1 - p) < FEW_BEYOND))
             terms.append(replace(term, mean=term.mean + fine - coarse))
         values = np.maximum(thresholds[0] + sum(term.mean for term in terms), thresholds[-1])
         if len(self.atoms):
-            terms[1:] = map(
-                LevelTerm.with_larger_mean,
-                terms[1:],
-                np.diff(self.method.by_level(CountedCDF.cvar, p), axis=0),
-            )
+            changes = np.diff(self.method.by_level(CountedCDF.cvar, p), axis=0)
+            terms[1:] = map(LevelTerm.with_larger_mean, terms[1:], changes)
         return self._tail_statistics(values, terms, 1 - p)
 
     def _tail_statistics(
@@ -104,7 +100,7 @@ class Distribution:
         statistics = statistics_from(self._summary, values, terms, tails)
         for statistic in statistics:
             if statistic.tail * self._levels[0].count < FEWEST_BEYOND * (1 - 1e-9):
-                statistic.mark_unresolved()
+                statistic.error = math.inf
         return statistics
 
     def std(self) -> list[DistributionStatistic]:
@@ -146,9 +142,8 @@ class Distribution:
             return value, [a * -left + b * right + c * (-z * value / normal_pdf(z)) for a, b, c in parts]
 
         (value, terms), (wider, others) = difference(reach / 2), difference(reach)
-        noise = np.linalg.norm(
-            [np.linalg.norm(a.spread - b.spread, axis=0) for a, b in zip(terms, others)], axis=0
-        )
+        by_level = [np.linalg.norm(a.spread - b.spread, axis=0) for a, b in zip(terms, others)]
+        noise = np.linalg.norm(by_level, axis=0)
         # Beyond the samples, a probability as large as the CDF's error may lie between them and x.
         cdf_error = np.maximum(np.linalg.norm(errors, axis=0), 1 / n)
         span = np.maximum(*(abs(x - method.quantile(p + step)) for step in (-cdf_error, cdf_error)))

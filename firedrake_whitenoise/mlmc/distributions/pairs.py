@@ -23,9 +23,7 @@ class LevelTerm:
 
     mean: Array  #: The level's correction; on level 0, its estimate.
     spread: Array  #: One row for each block of samples. A column's squares add up to the variance.
-    minimum_error: Array | float = (
-        0.0  #: A floor on the standard error, for what the samples may have missed.
-    )
+    minimum_error: Array | float = 0.0  #: A floor on the error, for what the samples may have missed.
     smoothing: Array | float = 0.0  #: The size of the error from smoothing over neighbouring samples.
     #: These three are as in `LevelError`. They are set only for the mean of an unbounded function.
     independent: Array | float = 0.0
@@ -47,12 +45,9 @@ class LevelTerm:
         return LevelTerm(self.mean * factor, self.spread * factor, *errors, self.kurtosis, self.gap * size)
 
     def __add__(self, other: LevelTerm) -> LevelTerm:
-        return LevelTerm(
-            self.mean + other.mean,
-            self.spread + other.spread,
-            np.maximum(self.minimum_error, other.minimum_error),
-            np.maximum(self.smoothing, other.smoothing),
-        )
+        floor = np.maximum(self.minimum_error, other.minimum_error)
+        smoothing = np.maximum(self.smoothing, other.smoothing)
+        return LevelTerm(self.mean + other.mean, self.spread + other.spread, floor, smoothing)
 
 
 class Pairs:

@@ -9,19 +9,14 @@ import numpy as np
 
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import Array
+from ..statistics import sampling_error
 from ..statistics.bias import BiasModel
 from ..statistics.diagnostics import variances_of_means
 from ..statistics.goal import Goal
 from ..statistics.mean import MeanStatistic, Statistic
 from ..statistics.planner import Planner
 from ..statistics.refinement import root_mean_square
-from ..statistics.sampling_error import (
-    LevelError,
-    allowing_for_missed_events,
-    clipped_ratio,
-    degrees_of_freedom,
-    total_error,
-)
+from ..statistics.sampling_error import LevelError, degrees_of_freedom
 from .pairs import LevelTerm
 
 #: For a tolerance, levels 0 and 1 must expect this many samples in the tail that is asked for.
@@ -70,14 +65,11 @@ class DistributionStatistic(Statistic):
             levels = _allowing_for_empty_tails(levels, tail, summary.mean, is_probability)
             if self.unseen and len(levels) > 1:
                 levels[1] = levels[1]._replace(missed=((_first_shift(summary.mean), math.inf),))
-            levels = allowing_for_missed_events(levels)
-        self._levels, self.error = levels, total_error(levels) if goal else _observed_error(levels)
+            levels = sampling_error.with_missed_events(levels)
+        self._levels = levels
+        self.error = sampling_error.total_error(levels) if goal else _observed_error(levels)
         self.bias_model = BiasModel(summary.mean.refinement, levels, goal.alpha if goal else None)
         self.bias = self.bias_model.size() if summary.mean.setting.max_level else 0.0
-
-    def mark_unresolved(self) -> None:
-        """Note that there are too few samples to estimate this statistic."""
-        self.error = math.inf
 
     def allow_for_bias(self, minimum: float) -> None:
         """Note a bias that the corrections do not show."""
@@ -90,9 +82,7 @@ class DistributionStatistic(Statistic):
         return self.gap[1] - self.gap[0] > 3 * goal.tolerance(self.size)
 
     def has_enough_samples(self, goal: Goal) -> bool:
-        return all(
-            n >= least for n, least in zip(self._summary.kept, self._minimum_counts(goal), strict=True)
-        )
+        return all(n >= least for n, least in zip(self._summary.kept, self._minimum_counts(goal)))
 
     def plan(self, goal: Goal, budget: float = math.inf) -> list[int]:
         needed, summary = self._needed_counts(goal, budget), self._summary
@@ -166,7 +156,7 @@ def _allowing_for_empty_tails(
     """
     errors, sizes = levels[:2], list(map(root_mean_square, mean.levels))
     for number, level in list(enumerate(levels))[2:]:
-        ratio = clipped_ratio(sizes[number] / sizes[number - 1]) if sizes[number - 1] else 1
+        ratio = sampling_error.clipped_ratio(sizes[number] / sizes[number - 1]) if sizes[number - 1] else 1
         difference = abs(ratio * levels[number - 1].mean - level.mean)
         difference *= math.exp(-level.samples * max(tail, difference * is_probability) / 2)
         errors.append(level._replace(missed=((difference * level.samples, math.inf),)))

@@ -70,9 +70,8 @@ class TransportedCDF(CountedCDF):
             error = np.linalg.norm(np.nan_to_num([term.error for term in shifts]), axis=0)
             moves = np.sqrt(np.mean((self.cdf(x + error * ERRORS[:, None]) - p) ** 2, axis=0))
             beyond_steps = moves - inside / len(self.points)
-            density = np.maximum(
-                density, np.divide(beyond_steps, error, out=np.zeros_like(p), where=error > 0)
-            )
+            nearby = np.divide(beyond_steps, error, out=np.zeros_like(p), where=error > 0)
+            density = np.maximum(density, nearby)
         return [self._first(p), *(term * -density for term in shifts)]
 
     def quantile_terms(self, p: Array) -> tuple[list[LevelTerm], Array]:
@@ -174,9 +173,8 @@ def _jumps(fine: Array, coarse: Array, below: Array, above: Array, z: Array) -> 
         return False
     scores = np.r_[0, np.interp(coarse[inside], below, z)]
     local = (np.interp(scores + 1, z, above) - np.interp(scores - 1, z, above)) / 2
-    moves = abs(fine[inside] - np.interp(coarse[inside], below, above)) / np.maximum(
-        local[1:], local[0] or np.inf
-    )
+    mapped = np.interp(coarse[inside], below, above)
+    moves = abs(fine[inside] - mapped) / np.maximum(local[1:], local[0] or np.inf)
     return bool(moves.max() > max(JUMP, RARE * np.quantile(moves, 0.75)))
 
 

@@ -21,9 +21,7 @@ def convergence_warning(
     search = "Give a looser rmse, or search for longer with more initial_samples or with run()."
 
     if unfinished is not None:
-        missing = [
-            max(wanted - count, 0) for wanted, count in zip(unfinished, counts + [0] * len(unfinished))
-        ]
+        missing = [max(n - count, 0) for n, count in zip(unfinished, counts + [0] * len(unfinished))]
         return (
             f"The time budget (max_seconds) ran out with {missing} samples of the present plan missing, "
             f"by level. {errors} Call again to go on."

@@ -73,9 +73,8 @@ class Estimate:
             raise TypeError("This estimate is a single number, so it has no entries.")
         parts = self.value, self.std_error, self.bias, self.label
         value, error, bias, label = (_scalar_or_array(part[key]) for part in parts)
-        return Estimate(
-            value, error, bias, label, self.warnings, np.asarray(np.asarray(self._statistics)[key])
-        )
+        statistics = np.asarray(np.asarray(self._statistics)[key])
+        return Estimate(value, error, bias, label, self.warnings, statistics)
 
     def __format__(self, style: str) -> str:
         return format(float(self), style) if style else repr(self)

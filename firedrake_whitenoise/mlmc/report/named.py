@@ -68,9 +68,7 @@ class NamedResult(MLMCResult):
 
     def _numbers(self) -> dict[str, MLMCResult]:
         """Return the parts that are not Functions. If all are, return those, which then raise the error."""
-        numbers = {
-            name: part for name, part in self.items() if part._sampled and part._sampled.shape is not None
-        }
+        numbers = {name: r for name, r in self.items() if r._sampled and r._sampled.shape is not None}
         return numbers or self._parts
 
     def _described(self) -> list[Estimate]:

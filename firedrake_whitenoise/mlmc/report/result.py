@@ -27,8 +27,6 @@ from .sampled import SampledQuantity, ask, columns, require_samples
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
-    from .target import TargetRow
-
 #: The quantiles that `describe` lists.
 QUANTILES = 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99
 
@@ -96,7 +94,7 @@ class MLMCResult:
     extrapolated: Any = None
     pointwise_std_error: Any = None
     target: Any = None
-    _target_rows: Sequence[TargetRow] = ()
+    _target_rows: Sequence[text.TargetRow] = ()
     _sampled: SampledQuantity | None = None
 
     def __getitem__(self, key: str | Index) -> MLMCResult:
@@ -355,11 +353,7 @@ class LazyResult(MLMCResult):
     """
 
     def __init__(
-        self,
-        sampled: SampledQuantity,
-        tallies: Sequence[Tally],
-        quantities: Sequence[Quantity],
-        seed: seeds.Seed,
+        self, sampled: SampledQuantity, tallies: list[Tally], quantities: list[Quantity], seed: seeds.Seed
     ) -> None:
         mean, goal = sampled.mean, sampled.goal
         tolerance = goal.tolerance(mean.size) if goal else math.inf

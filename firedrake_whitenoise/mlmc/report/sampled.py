@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from warnings import warn
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from ...sampling.errors import MLMCWarning
 from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
-from ...sampling.records.tally import Name, Ranges, Tally, without
+from ...sampling.records.tally import Name, Tally, intersection
 from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
 from ..distributions.pairs import Pairs
@@ -35,7 +36,7 @@ class SampledQuantity:
     finished: bool  #: Whether the job was not cut short by its time budget.
     label: str  #: How it is reached from the whole result, such as ``["wells"][2]``.
     shape: tuple[int, ...] | None = None  #: None for a Function.
-    tallies: Sequence[Tally] = ()
+    tallies: list[Tally] = field(default_factory=list)
     kept: Sequence[Kept] = ()
     _distributions: dict[int, Distribution] = field(default_factory=dict, init=False)
 
@@ -66,9 +67,8 @@ class SampledQuantity:
         for level, kept in enumerate(self.kept):
             if not (kept.done and kept.done[0][0] == 0):
                 if not kept.limit:
-                    return (
-                        f"The samples of level {level} were not kept, for lack of room: {LIMIT}. {RECOMPUTE}."
-                    )
+                    cause = f"The samples of level {level} were not kept, for lack of room"
+                    return f"{cause}: {LIMIT}. {RECOMPUTE}."
                 return (
                     f"The old samples of level {level} were not kept, only their sums: the checkpoint began "
                     "in format 1, or lacks its folder of samples, or keep_bytes was too small. "
@@ -168,16 +168,11 @@ def columns(quantities: Mapping[Name, SampledQuantity | None]) -> dict[str, np.n
     by_name = {name: require_samples(each) for name, each in quantities.items()}
     for warning in {each.subset_warning for each in by_name.values()} - {""}:
         warn(warning, MLMCWarning, stacklevel=3)
-    common: list[Ranges] = []
-    for kept in zip(*(sampled.kept for sampled in by_name.values()), strict=True):
-        common.append(kept[0].done)
-        for other in kept[1:]:
-            common[-1] = without(common[-1], without(common[-1], other.done))
+    levels = zip(*(sampled.kept for sampled in by_name.values()), strict=True)
+    common = [reduce(intersection, (kept.done for kept in level)) for level in levels]
     indices = [np.concatenate([np.arange(*span) for span in ranges]) for ranges in common]
-    table = {
-        "level": np.arange(len(indices)).repeat(list(map(len, indices))),
-        "index": np.concatenate(indices),
-    }
+    numbers = np.arange(len(indices)).repeat(list(map(len, indices)))
+    table = {"level": numbers, "index": np.concatenate(indices)}
     for name, sampled in by_name.items():
         first, *others = (kept.rows(ranges) for kept, ranges in zip(sampled.kept, common, strict=True))
         rows = np.concatenate([np.concatenate([first, first * np.nan], axis=1), *others])

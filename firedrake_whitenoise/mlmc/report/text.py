@@ -15,7 +15,6 @@ import numpy as np
 if TYPE_CHECKING:
     from .named import NamedResult
     from .result import MLMCResult
-    from .target import TargetRow
 
 #: A longer table shows only its first and last rows.
 MAX_ROWS = 40
@@ -26,6 +25,18 @@ MAX_ENTRIES = 8
 COLUMNS = ("level", "samples", "E[Y]", "V[Y]", "E[P]", "V[P]", "cost", "kurtosis", "T", "gain")
 ERRORS = ("standard error", "bias", "RMS error")
 ONE_LEVEL = "With one level, the discretisation error is not estimated."
+
+
+class TargetRow(NamedTuple):
+    """The final value and errors of one statistic of a target."""
+
+    label: str
+    value: float
+    std_error: float
+    bias: float
+    rmse: float
+    tolerance: float | None
+    converged: bool
 
 
 class Table(NamedTuple):
@@ -179,9 +190,8 @@ def _headline(result: MLMCResult) -> list[str]:
     else:
         error = errors(result.std_error, result.bias)
     if result.tolerance is not None and not result._target_rows:
-        error += (
-            f", {'within' if result.converged else 'NOT CONVERGED to'} the tolerance {result.tolerance:.2e}"
-        )
+        verdict = "within" if result.converged else "NOT CONVERGED to"
+        error += f", {verdict} the tolerance {result.tolerance:.2e}"
     lines = [f"MLMC estimate{' of the mean' * bool(result._target_rows)}: {mean}", error]
     if result.extrapolated is not None:
         amount = "a Function"
@@ -212,9 +222,8 @@ def _entries(result: MLMCResult, owner: str = "") -> Page:
         error = part.std_error if math.isnan(part.bias) else part.rmse
         relative = f"{100 * error / abs(part.mean):.2g}%" if part.mean and not math.isnan(error) else "-"
         rows.append((str(list(index)), value(part.mean, part.std_error), *_errors(part), relative))
-    which = (
-        f"The {MAX_ENTRIES} of the {result.mean.size} entries with the largest relative errors are shown. "
-    )
+    size = result.mean.size
+    which = f"The {MAX_ENTRIES} of the {size} entries with the largest relative errors are shown. "
     note = [
         f"{which * many}The errors{owner} above are Euclidean norms, in which small entries hardly count.",
         "For a tolerance on each entry, give them names: return a dict.",

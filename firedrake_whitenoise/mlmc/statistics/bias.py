@@ -18,17 +18,12 @@ import numpy as np
 
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.tally import Array, Tally
-from .diagnostics import (
-    SLOWEST_RATE,
-    LevelStatistics,
-    decay_rate,
-    mean_errors,
-    sizes_with_errors,
-    variances_of_means,
-)
+from .diagnostics import LevelStatistics, decay_rate, mean_errors, sizes_with_errors, variances_of_means
 from .refinement import MAX_STALLS, Refinement
 from .sampling_error import LevelError
 
+#: The slowest decay of the bias that is assumed, whatever the fit says.
+SLOWEST_RATE = 0.5
 #: Extrapolation needs relative standard errors up to PRECISE. Up to NOISY, more samples are worth taking.
 PRECISE, NOISY = 0.1, 0.5
 #: The largest ratio of two corrections, and the largest change of its logarithm beyond two standard errors.
@@ -58,11 +53,7 @@ class BiasModel:
     minimum = 0.0
 
     def __init__(
-        self,
-        refinement: Refinement,
-        levels: Sequence[LevelError],
-        alpha: float | None,
-        gram: Array | None = None,
+        self, refinement: Refinement, levels: list[LevelError], alpha: float | None, gram: Array | None = None
     ) -> None:
         self.refinement, self._alpha = refinement, alpha
         # Missed events would only blur the rate, so they count from level 2 on, in corrections that vary.
@@ -91,7 +82,7 @@ class BiasModel:
 
     def size(self) -> float:
         """Return the bias, with the standard errors of the corrections added. NaN if no level refines."""
-        leading = self._leading_term(1)
+        leading = self._leading_term()
         both, noise = self._with_slower_term()
         return max(leading + math.sqrt(max(max(both - leading, 0) ** 2 - noise**2, 0)), self.minimum)
 
@@ -103,7 +94,7 @@ class BiasModel:
         other._std_errors = [left * error for error in self._std_errors]
         other._fit()
         both, noise = self._with_slower_term()
-        return min(max(other._leading_term(1), both - (2 - left) * noise, self.minimum), self.size())
+        return min(max(other._leading_term(), both - (2 - left) * noise, self.minimum), self.size())
 
     @property
     def ratio(self) -> float:
@@ -130,12 +121,12 @@ class BiasModel:
             future._step_sizes = [*future._step_sizes, self._step_sizes[-1]]
             future._by_mesh = [*future._by_mesh, self._by_mesh[-1]]
             future._fit()
-            if future._leading_term(1) <= limit:
+            if future._leading_term() <= limit:
                 return added
         return most
 
-    def _leading_term(self, errors: float) -> float:
-        sizes, rate = self._sizes(errors), self._rate
+    def _leading_term(self) -> float:
+        sizes, rate = self._sizes(1), self._rate
         if not sizes:
             return math.nan
         # With an error of C 2^(-rate x) at depth x, a correction over a step s is 2^(rate s) - 1 times
@@ -227,9 +218,8 @@ def last_corrections(tallies: Sequence[Tally], quantities: Sequence[Quantity]) -
 
 def inner_products(rows: Array, quantity: Quantity) -> Array:
     """Return the Gram matrix of some values of a quantity."""
-    sums, differences = (
-        (rows[:, None] + sign * rows).reshape(len(rows) ** 2, rows.shape[1]) for sign in (1, -1)
-    )
+    shape = len(rows) ** 2, rows.shape[1]
+    sums, differences = ((rows[:, None] + sign * rows).reshape(shape) for sign in (1, -1))
     return (quantity.squares(sums) - quantity.squares(differences)).reshape(len(rows), -1) / 4
 
 

@@ -21,9 +21,6 @@ UNCERTAIN_VARIANCE = 0.15
 #: Fewer independent values than this tell little of their variance.
 FEW_GROUPS = 10
 
-#: The slowest decay of the bias that is assumed, whatever the fit says.
-SLOWEST_RATE = 0.5
-
 
 @dataclass(frozen=True)
 class LevelStatistics:
@@ -84,9 +81,8 @@ def summarise(
         if level:
             m, coarse = tallies[level - 1].count, _variances(tally, "coarse", quantities[level - 1], scheme)
             # The paper's a - b + c is the difference of two estimates of E P_(l-1).
-            gap = norm(
-                tallies[level - 1].sums["fine"].mean(m) - sums["coarse"].mean(n), quantities[level - 1]
-            )
+            estimates = tallies[level - 1].sums["fine"].mean(m), sums["coarse"].mean(n)
+            gap = norm(np.subtract(*estimates), quantities[level - 1])
             errors = sum(map(math.sqrt, (difference.grouped / n, fine.grouped / n, before.grouped / m)))
             # Antithetic pairs may cancel all the variance, and leave only the solvers' tolerances.
             floor = 100 * rounding + (1e-6 * math.sqrt(fine.variance) if scheme.group > 1 else 0)
@@ -296,17 +292,13 @@ def _makes_error_uncertain(levels: Sequence[LevelStatistics], number: int, kurto
 
 
 def reasons_to_warn(
-    levels: Sequence[LevelStatistics],
-    advice_if_constant: str,
-    others: Sequence[Sequence[LevelStatistics]],
-    *,
-    adaptive: bool,
+    levels: list[LevelStatistics], others: list[list[LevelStatistics]], advice: str, *, adaptive: bool
 ) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
-    ``advice_if_constant`` is the advice for that case. ``adaptive`` says that the counts were chosen for a
-    tolerance, so that the error includes the rare events which the samples may have missed.
+    ``advice`` is for that case. ``adaptive`` says that the counts were chosen for a tolerance, so that the
+    error includes the rare events which the samples may have missed.
     """
     reasons = []
     for number, level in enumerate(levels):
@@ -316,10 +308,8 @@ def reasons_to_warn(
                 f"values should have the same distribution as the fine values of level {number - 1}; "
                 "if they do not, the estimate is biased."
             )
-        if advice_if_constant and all(_is_constant(each[number]) for each in (levels, *others)):
-            reasons.append(
-                f"All {level.samples} samples of level {number} have the same value. {advice_if_constant}"
-            )
+        if advice and all(_is_constant(each[number]) for each in (levels, *others)):
+            reasons.append(f"All {level.samples} samples of level {number} have the same value. {advice}")
         kurtosis = np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)
         if kurtosis > KURTOSIS_LIMIT and (not adaptive or _makes_error_uncertain(levels, number, kurtosis)):
             reasons.append(

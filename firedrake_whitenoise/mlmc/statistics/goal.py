@@ -81,9 +81,7 @@ class Request:
 
     def goal_of(self, name: Hashable) -> Goal:
         """Return the goal of one name. A name without a tolerance has one that is always met."""
-        rmse, rtol = (
-            each.get(name, 0.0) if isinstance(each, dict) else each for each in (self.rmse, self.rtol)
-        )
+        rmse, rtol = (x.get(name, 0.0) if isinstance(x, dict) else x for x in (self.rmse, self.rtol))
         return replace(self.goal, rmse=rmse if rmse or rtol else math.inf, rtol=rtol)
 
     def check_names(self, names: Collection[Hashable]) -> None:

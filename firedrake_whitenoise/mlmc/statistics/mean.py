@@ -18,13 +18,7 @@ from .diagnostics import LevelStatistics
 from .goal import Goal
 from .planner import Planner, Setting
 from .refinement import ROUNDING, Refinement
-from .sampling_error import (
-    LevelError,
-    allowing_for_missed_events,
-    degrees_of_freedom,
-    widening_factor,
-    widest_gap,
-)
+from .sampling_error import LevelError, degrees_of_freedom, widening_factor, widest_gap, with_missed_events
 
 T = TypeVar("T")
 
@@ -66,19 +60,17 @@ class Statistic(ABC):
 
 
 class Ranks(Protocol):
-    """How the ranks of a job come to the same decisions."""
+    """How the ranks of a job come to the same decisions. These defaults are for a process on its own."""
 
-    def broadcast(self, value: T) -> T: ...
-
-    def everywhere(self, condition: bool) -> bool: ...
-
-
-class _Alone:
     def broadcast(self, value: T) -> T:
         return value
 
     def everywhere(self, condition: bool) -> bool:
         return condition
+
+
+class _Alone(Ranks):
+    pass
 
 
 class MeanStatistic(Statistic):
@@ -109,7 +101,7 @@ class MeanStatistic(Statistic):
         errors = _level_errors(levels, tallies, setting.scheme, goal, size)
         levels, self._errors, self.size = ranks.broadcast((levels, errors, size))
         if goal:
-            self._errors = allowing_for_missed_events(self._errors)
+            self._errors = with_missed_events(self._errors)
         self.levels: list[LevelStatistics] = [
             replace(level, effective_variance=each.variance()) if each.variance() > each.observed else level
             for level, each in zip(levels, self._errors, strict=True)
@@ -172,10 +164,8 @@ class MeanStatistic(Statistic):
         least = self._minimum_counts(goal)
         if self.unseen:
             return [max(level.samples, n) for level, n in zip(self.levels, least, strict=True)]
-        planner = Planner(
-            self._errors, self.bias_model, self._candidate, self.size, least, goal, self.setting
-        )
-        return planner.plan(budget)
+        errors, remainder = self._errors, self._candidate
+        return Planner(errors, self.bias_model, remainder, self.size, least, goal, self.setting).plan(budget)
 
     def _minimum_counts(self, goal: Goal) -> list[int]:
         """Return the counts from which the errors can be trusted."""
@@ -188,11 +178,7 @@ class MeanStatistic(Statistic):
 
 
 def _level_errors(
-    levels: Sequence[LevelStatistics],
-    tallies: Sequence[Tally],
-    scheme: Scheme,
-    goal: Goal | None,
-    size: float,
+    levels: list[LevelStatistics], tallies: Sequence[Tally], scheme: Scheme, goal: Goal | None, size: float
 ) -> list[LevelError]:
     errors = []
     for number, (level, tally) in enumerate(zip(levels, tallies, strict=True)):
@@ -205,19 +191,11 @@ def _level_errors(
         # No event is assumed so large that ruling it out would take more than the longest search.
         largest = goal.tolerance(size) * goal.longest_search if goal else math.inf
         has_replicates = units < level.samples // scheme.group
-        errors.append(
-            LevelError(
-                level.samples,
-                level.mean,
-                level.error_variance,
-                units - 1 if has_replicates else degrees_of_freedom(units, kurtosis),
-                level.variance_of_groups,
-                level.group_kurtosis or kurtosis,
-                scheme.group,
-                min(gap, largest),
-                ((min(jump, largest), math.inf),),
-            )
-        )
+        freedom = units - 1 if has_replicates else degrees_of_freedom(units, kurtosis)
+        observed = level.samples, level.mean, level.error_variance, freedom
+        of_groups = level.variance_of_groups, level.group_kurtosis or kurtosis, scheme.group
+        missed = ((min(jump, largest), math.inf),)
+        errors.append(LevelError(*observed, *of_groups, gap=min(gap, largest), missed=missed))
     return errors
 
 

@@ -124,12 +124,11 @@ class Planner:
     def _error_factor_at(self, counts: Sequence[float]) -> float:
         """Predict the widening of the error at these counts. More samples add no replicates."""
         most = self._scheme.replicates - 1 if self._scheme.replicates else math.inf
-        return widening_factor(
-            [
-                level._replace(samples=math.ceil(n), freedom=min(level.freedom * n / level.samples, most))
-                for level, n in zip(self._levels, counts, strict=True)
-            ]
-        )
+        levels = [
+            level._replace(samples=math.ceil(n), freedom=min(level.freedom * n / level.samples, most))
+            for level, n in zip(self._levels, counts, strict=True)
+        ]
+        return widening_factor(levels)
 
     def _next_counts(self, best: _Option | None, tolerance: float) -> list[float]:
         if best and not (best.added or best.needs_precision):
@@ -246,10 +245,6 @@ def next_stage(counts: Sequence[int], targets: Sequence[int], setting: Setting, 
     """
     if len(targets) > len(counts):
         return list(targets)
-    spent, planned = (
-        sum(n * cost for n, cost in zip(each, setting.costs, strict=True)) for each in (counts, targets)
-    )
+    spent, planned = (sum(n * cost for n, cost in zip(each, setting.costs)) for each in (counts, targets))
     scaled = (math.ceil(min(growth * spent / planned, 1) * target) for target in targets)
-    return [
-        setting.scheme.balanced(new) if new > old else old for new, old in zip(scaled, counts, strict=True)
-    ]
+    return [setting.scheme.balanced(new) if new > old else old for new, old in zip(scaled, counts)]

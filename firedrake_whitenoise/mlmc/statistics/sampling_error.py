@@ -79,7 +79,7 @@ def widest_gap(values: Array) -> float:
     return float(np.diff(np.sort(values)[2:-2]).max(initial=0))
 
 
-def allowing_for_missed_events(levels: Sequence[LevelError]) -> list[LevelError]:
+def with_missed_events(levels: Sequence[LevelError]) -> list[LevelError]:
     """Return the levels with their ``missed`` events. One with a single sample is left as it is."""
     found: list[LevelError] = []
     jumps: list[float] = []

@@ -77,23 +77,20 @@ class Comparison:
             same = same_first_sample(self._evaluator, level, name, ranks, tally, values)
             if not (same or self._is_scatter(level, name)):
                 return another_value(level, 0) + suffix_for(name, "of"), stored
-        found = {
-            name: _FirstSamples(each, source.quantities[level][name]) for name, each in stored.by_name.items()
-        }
+        quantities = source.quantities[level]
+        found = {name: _FirstSamples(tally, quantities[name]) for name, tally in stored.by_name.items()}
         self._first_samples[level] = found
         self._gather(level, found)
         single: dict[int, Rows] = {}
         for name, new in found.items():
             suffix = suffix_for(name, "of")
             plausible = ranks.everywhere(new.plausible(source.scheme.group))
-            # A sampler with randomness of its own has only this test, so it is never is_scatter from it.
+            # A sampler with randomness of its own has only this test, so scatter is no excuse for it.
             if not plausible and (source.is_sampler or not self._is_scatter(level, name)):
                 problem = f"the first {new.count} samples of level {level} now have another mean"
                 return problem + suffix, stored
             if (problem := self._contradiction(level, name, single)) and not self._is_scatter(level, name):
-                if source.is_sampler and not all(
-                    self._is_independent_of_batch(each, name) for each in {0, level}
-                ):
+                if source.is_sampler and any(self._depends_on_batch(each, name) for each in {0, level}):
                     return "", stored  # Its samples depend on their batch, so only their statistics compare.
                 return problem + suffix, stored
         return "", Tallies({name: new.with_check_values() for name, new in found.items()})
@@ -107,14 +104,15 @@ class Comparison:
             indices, parts = zip(*self._recompute(level, 1, count))
             for name, rows in joined(parts).items():
                 found[name].add(np.concatenate(indices), rows)
-                self._tied += [] if ranks.everywhere(not found[name].has_ties(rows)) else [name]
+                if not ranks.everywhere(not found[name].has_ties(rows)):
+                    self._tied.append(name)
         if self._tied:
             deadline = ranks.clock() + self._seconds
             wanted = ranks.broadcast(max([found[name].samples_needed() for name in self._tied]))
             for places, part in self._recompute(level, count, wanted):
                 for name, rows in part.items():
                     found[name].add(places, rows)
-                if ranks.broadcast(ranks.clock() > deadline):
+                if ranks.is_past(deadline):
                     break
 
     def _contradiction(self, level: int, name: Name, single: dict[int, Rows]) -> str:
@@ -137,16 +135,16 @@ class Comparison:
             return f"some of the first {new.count} samples of level {level} now have another value"
         return ""
 
-    def _is_independent_of_batch(self, level: int, name: Name) -> bool:
-        """Whether a sampler gives the same values once more, in batches that start elsewhere."""
+    def _depends_on_batch(self, level: int, name: Name) -> bool:
+        """Whether a sampler gives other values for the first samples, in batches that start elsewhere."""
         new = self._first_samples[level][name]
         first = CheckValues(new.indices, new.distances)
         for start in range(3, new.count, 100):
             indices, rows = self._rows(level, start, min(100, new.count - start))
             differs = new.first_mismatch(first, indices, new.measure(rows[name]))
             if self._ranks.broadcast(differs) is not None:
-                return False
-        return True
+                return True
+        return False
 
     def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Rows]]:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
@@ -193,9 +191,8 @@ class _FirstSamples:
 
     def with_check_values(self) -> Tally:
         """Return the stored tally, with the check values of these samples too."""
-        return replace(
-            self._tally, check_values=self._tally.check_values + CheckValues(self.indices, self.distances)
-        )
+        new = CheckValues(self.indices, self.distances)
+        return replace(self._tally, check_values=self._tally.check_values + new)
 
     def has_ties(self, rows: Array) -> bool:
         """Whether one of this rank's entries has the same value in two of the first samples."""

@@ -112,9 +112,7 @@ class CheckpointFile:
         target = None
         if self.path.exists():
             paths = (self.path.with_name(f"{self.path.stem}.{k}{self.path.suffix}") for k in count(1))
-            target = next(
-                path for path in paths if not any(map(os.path.lexists, (f"{path}", f"{path}{SUFFIX}")))
-            )
+            target = next(p for p in paths if not (os.path.lexists(p) or os.path.lexists(f"{p}{SUFFIX}")))
             self.path.rename(target)
         self._identity, self._parts = self._read = b"", _Parts()
         if target and self._folder.exists():  # If this fails, the file still finds the folder.
@@ -137,13 +135,14 @@ class CheckpointFile:
         added = None
         try:
             if sum(each.rows.nbytes for each in values) > MOST_INLINE:
-                image = layout.image_of_part(values, stored.names)
+                image = layout.image_of(layout.dump_values, values, stored.names)
                 part = self._folder / _name_of(image)
                 added = None if part.exists() else part
                 self._replace(part, image)
                 _sync(self.path.parent)
                 parts, values = parts.including(part.name, values), []
-            image = layout.image_of(replace(stored, values=values, parts=list(dict.fromkeys(parts.files))))
+            stored = replace(stored, values=values, parts=list(dict.fromkeys(parts.files)))
+            image = layout.image_of(layout.dump, stored)
             self._replace(self.path, image)
         except OSError as error:
             if added:

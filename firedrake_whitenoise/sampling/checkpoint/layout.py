@@ -26,14 +26,6 @@ class StoredQuantity:
     labels: Array | None = None  #: One column for each entry of a distributed quantity.
 
 
-@dataclass(frozen=True)
-class StoredLevel:
-    """One level."""
-
-    description: str
-    quantities: dict[Name, StoredQuantity]
-
-
 class StoredValues(NamedTuple):
     """Some kept samples of one quantity on one level."""
 
@@ -50,7 +42,8 @@ class Stored:
     seed: str
     goal: str  #: The request that was being served.
     targets: list[int]  #: The numbers of samples that its current stage was working towards.
-    levels: list[StoredLevel]
+    descriptions: list[str]  #: Of each level, in the words of its source.
+    levels: list[dict[Name, StoredQuantity]]
     scheme: Scheme = Scheme()
     values: list[StoredValues] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)  #: The files that hold more values.
@@ -58,23 +51,14 @@ class Stored:
     @property
     def names(self) -> list[Name]:
         """The names of the quantities, sorted."""
-        return list(self.levels[0].quantities)
+        return list(self.levels[0])
 
 
-def image_of(stored: Stored) -> memoryview:
-    """Return the bytes of the main file."""
-    return _image(lambda file: _dump(file, stored))
-
-
-def image_of_part(values: Sequence[StoredValues], names: list[Name]) -> memoryview:
-    """Return the bytes of a file with values alone."""
-    return _image(lambda file: _dump_values(file, values, names))
-
-
-def _image(fill: Callable[[h5py.File], None]) -> memoryview:
+def image_of(write: Callable[..., None], *contents: object) -> memoryview:
+    """Return the bytes of the file that ``write(file, *contents)`` fills."""
     image = io.BytesIO()  # In memory, since HDF5 does not recover from a failed write.
     with h5py.File(image, "w", libver=("v108", "v108")) as file:  # This version checksums its metadata.
-        fill(file)
+        write(file, *contents)
     return image.getbuffer()
 
 
@@ -88,27 +72,23 @@ def _place(level: int, name: Name, names: list[Name]) -> str:
     return f"levels/{level}" if name is None else f"levels/{level}/quantities/{names.index(name)}"
 
 
-def _dump(file: h5py.File, stored: Stored) -> None:
-    file.attrs.update(
-        format=_text(FORMAT), format_version=VERSION, seed=_text(stored.seed), goal=_text(stored.goal)
-    )
+def dump(file: h5py.File, stored: Stored) -> None:
+    """Write a main file."""
+    file.attrs.update(format=_text(FORMAT), format_version=VERSION)
+    file.attrs.update(seed=_text(stored.seed), goal=_text(stored.goal))
     file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
     if stored.names != [None]:
         file.attrs["names"] = _text(json.dumps(stored.names))
     file["targets"] = np.array(stored.targets, dtype=np.int64)
     file["parts"] = np.array(stored.parts, dtype=bytes)
     for number, level in enumerate(stored.levels):
-        group, tally = file.create_group(f"levels/{number}"), level.quantities[stored.names[0]].tally
-        group.attrs.update(
-            description=_text(level.description),
-            samples=tally.count,
-            seconds=tally.seconds,
-            timed=tally.timed,
-        )
+        group, tally = file.create_group(f"levels/{number}"), level[stored.names[0]].tally
+        group.attrs["description"] = _text(stored.descriptions[number])
+        group.attrs.update(samples=tally.count, seconds=tally.seconds, timed=tally.timed)
         group["indices"] = np.array(tally.done, dtype=np.int64)
-        for name, quantity in level.quantities.items():
+        for name, quantity in level.items():
             _dump_quantity(file.require_group(_place(number, name, stored.names)), quantity)
-    _dump_values(file, stored.values, stored.names)
+    dump_values(file, stored.values, stored.names)
     file.attrs["sha256"] = _text(digest(file))
 
 
@@ -123,7 +103,8 @@ def _dump_quantity(group: h5py.Group, quantity: StoredQuantity) -> None:
         group[series].attrs["square"] = sums.square
 
 
-def _dump_values(file: h5py.File, values: Sequence[StoredValues], names: list[Name]) -> None:
+def dump_values(file: h5py.File, values: Sequence[StoredValues], names: list[Name]) -> None:
+    """Write kept samples, into a main file or a part."""
     for level, name, indices, rows in values:
         group = file.create_group(f"{_place(level, name, names)}/kept")
         group["indices"], group["values"] = np.array(indices, dtype=np.int64), rows
@@ -144,15 +125,16 @@ def problem(file: h5py.File) -> str:
 def load(file: h5py.File) -> Stored:
     """Read a main file. One of version 1 is like version 2 with no names, no values and no parts."""
     names: list[Name] = json.loads(file.attrs.get("names", b"[null]"))
-    levels = []
-    for number in range(len(file["levels"])):
-        level = file[f"levels/{number}"]
-        quantities = {name: _load_quantity(file[_place(number, name, names)], level) for name in names}
-        levels.append(StoredLevel(level.attrs["description"].decode(), quantities))
+    groups = [file[f"levels/{number}"] for number in range(len(file["levels"]))]
+    levels = [
+        {name: _load_quantity(file[_place(number, name, names)], group) for name in names}
+        for number, group in enumerate(groups)
+    ]
     return Stored(
         file.attrs["seed"].decode(),
         file.attrs["goal"].decode(),
         file["targets"][:].tolist(),
+        [group.attrs["description"].decode() for group in groups],
         levels,
         Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1))),
         list(load_values(file, names)),
@@ -173,9 +155,8 @@ def _load_quantity(group: h5py.Group, level: h5py.Group) -> StoredQuantity:
     check_values = CheckValues()
     if "witnesses" in group:
         check_values = CheckValues(group["witnesses/indices"][:], group["witnesses/distances"][:])
-    tally = Tally(
-        _ranges(level), sums, float(level.attrs["seconds"]), int(level.attrs["timed"]), check_values
-    )
+    seconds, timed = float(level.attrs["seconds"]), int(level.attrs["timed"])
+    tally = Tally(_ranges(level), sums, seconds, timed, check_values)
     labels = group["labels"][:] if "labels" in group else None
     return StoredQuantity(tuple(group["shape"][:].tolist()), tally, labels)
 

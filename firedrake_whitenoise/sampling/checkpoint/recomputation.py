@@ -78,9 +78,8 @@ class Recomputation:
     def levels_follow_change(self) -> bool:
         """Whether the built levels have followed a change, so that they work and give other samples."""
         try:
-            return not self.samples.tallies or bool(
-                self.compare_few() or self.compare_all() or self.too_noisy
-            )
+            differs = self.compare_few() or self.compare_all() or self.too_noisy
+            return bool(differs) or not self.samples.tallies
         except ContractError:  # They return other names or shapes.
             return True
         except SampleError:  # For example, the mesh of a noise has moved.
@@ -88,8 +87,9 @@ class Recomputation:
 
     def builds_other_levels(self) -> bool:
         """Whether the model would now build levels that do not give the samples."""
-        ranks, spare = self.ranks, self.hierarchy.rebuilt()
-        spare.source.choose_scheme(ranks, self.hierarchy.source.scheme)
+        ranks, built = self.ranks, self.hierarchy
+        spare = Hierarchy(built.source.rebuilt(), built.max_level, built.keep_bytes)
+        spare.source.choose_scheme(ranks, built.source.scheme)
         other = replace(self, hierarchy=spare, seconds=math.inf)
         for level, tallies in enumerate(self.samples.tallies):
             spare.build(level, ranks)
@@ -123,7 +123,7 @@ class Recomputation:
             if difference := self._compare_closely(level, done[level], size):
                 return difference
             done[level] += size
-            if ranks.broadcast(ranks.clock() > deadline):
+            if ranks.is_past(deadline):
                 break
         return ""
 
@@ -131,9 +131,7 @@ class Recomputation:
         """Compare ``size`` of a level's samples, after the first ``skip``. The members share the work."""
         ranks, stored, kept = self.ranks, self._stored(level), self.samples.kept[level]
         indices, parts = stored.share_out(
-            skip,
-            size,
-            lambda start, block: {name: stored.gaps(name, start, block, kept[name]) for name in kept},
+            skip, size, lambda start, block: {n: stored.gaps(n, start, block, kept[n]) for n in kept}
         )
         parts, verified = ranks.broadcast(parts), np.ones(size, bool)
         for name in stored.tallies.by_name:
@@ -141,11 +139,8 @@ class Recomputation:
             verified &= ~np.isnan(found)
             if (differs := found > EXACT).any():
                 index = int(indices[np.nanargmax(found)])
-                if (
-                    self.leaks.is_large(level, name)
-                    or self._is_random(level, name)
-                    or self._depends_on_batch(level, name, index)
-                ):
+                varies = self.leaks.is_large(level, name) or self._is_random(level, name)
+                if varies or self._depends_on_batch(level, name, index):
                     verified[:], self.too_noisy = False, True
                     continue
                 scatter = self._scatter(level, name)
@@ -199,15 +194,14 @@ class Recomputation:
         count = ranks.broadcast(min(8 * len(distances) // max(rare, 1), stored.tallies.count))
         count = min(max(count, 1), evaluator.largest_batch(level))
         with ranks.together():
-            first, second = (
-                stored.distances(name, evaluator.values(level, 0, count, ranks)) for _ in range(2)
-            )
+            blocks = (evaluator.values(level, 0, count, ranks) for _ in range(2))
+            first, second = (stored.distances(name, block) for block in blocks)
         width = np.ptp(np.quantile(np.r_[first, second], [0.25, 0.75])) or stored.spreads[name]
         return ranks.broadcast(bool(abs(first - second).max() > width / 2))
 
     def _depends_on_batch(self, level: int, name: Name, index: int) -> bool:
         """Whether a sampler gives a sample another value in a batch that starts elsewhere."""
-        ranks, evaluator, same = self.ranks, self._evaluator, True
+        ranks, evaluator = self.ranks, self._evaluator
         if not evaluator.source.is_sampler or index == 0:  # Sample 0 is always in a batch of its own.
             return False
         with ranks.together():

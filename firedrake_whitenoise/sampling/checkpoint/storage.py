@@ -20,7 +20,7 @@ from ..records.quantity import Quantity
 from ..records.tally import Array, Name, Sums, Tallies, Tally
 from .comparison import Comparison, seconds_to_compare
 from .file import CheckpointFile
-from .layout import Stored, StoredLevel, StoredQuantity
+from .layout import Stored, StoredQuantity
 
 #: The interval between writes is this many times the duration of the last one.
 WRITE_RATIO = 50
@@ -34,7 +34,7 @@ class Storage:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.file = CheckpointFile(path)
-        self._due = 0.0
+        self.due = 0.0  #: The time from which the next write is due.
         self._loaded: Stored | None = None
 
     def load(self, ranks: JobRanks) -> Stored | None:
@@ -46,9 +46,8 @@ class Storage:
         with ranks.together():
             if ranks.global_comm.rank == 0 and self.file.changed():
                 self._loaded = self.file.read()
-                outline = replace(
-                    self._loaded, levels=list(map(_without_sums, self._loaded.levels)), values=[]
-                )
+                levels = list(map(_without_sums, self._loaded.levels))
+                outline = replace(self._loaded, levels=levels, values=[])
         return ranks.broadcast(outline)
 
     def resume(self, stored: Stored, hierarchy: Hierarchy, ranks: JobRanks) -> Samples:
@@ -59,15 +58,14 @@ class Storage:
         first_samples = []
         for level, old in enumerate(stored.levels):
             hierarchy.build(level, ranks)
-            if old.description != (new := hierarchy.descriptions[level]):
-                raise refusal(f"is from other levels: level {level} was {old.description}, and is {new}")
+            if (then := stored.descriptions[level]) != (now := hierarchy.descriptions[level]):
+                raise refusal(f"is from other levels: level {level} was {then}, and is {now}")
             first_samples.append(hierarchy.first_sample(level, ranks))
             if stored.names != (names := list(first_samples[-1].by_name)):
-                raise refusal(
-                    f"is from other levels: they gave {listed(stored.names)}, and give {listed(names)}"
-                )
+                given = f"they gave {listed(stored.names)}, and give {listed(names)}"
+                raise refusal(f"is from other levels: {given}")
             for name in names:
-                if (was := old.quantities[name].shape) != (shape := source.quantities[level][name].shape):
+                if (was := old[name].shape) != (shape := source.quantities[level][name].shape):
                     shapes = f"shape {was}{suffix_for(name)}, and gives {shape}"
                     raise refusal(f"is from other levels: level {level} gave {shapes}")
         tallies, kept = self._restore(stored, hierarchy, ranks)
@@ -97,21 +95,14 @@ class Storage:
     ) -> tuple[list[Tallies], list[dict[Name, Kept]]]:
         """Return this rank's part of the levels that were loaded, and the values of their samples."""
         loaded, self._loaded, levels = self._loaded or outline, None, range(len(outline.levels))
-        by_name = {
-            name: self._scatter(
-                [level.quantities[name] for level in loaded.levels],
-                hierarchy.quantities(name, len(levels)),
-                ranks,
-            )
-            for name in outline.names
-        }
-        kept = [
-            {name: Kept(most) for name, most in hierarchy.evaluator.limits(level).items()} for level in levels
-        ]
-        for _ in range(ranks.broadcast(len(loaded.values))):
-            level, name, indices, rows = ranks.global_comm.bcast(
-                loaded.values.pop() if loaded.values else None
-            )
+        by_name = {}
+        for name in outline.names:
+            quantities = hierarchy.quantities(name, len(levels))
+            by_name[name] = self._scatter([level[name] for level in loaded.levels], quantities, ranks)
+        limits = map(hierarchy.evaluator.limits, levels)
+        kept = [{name: Kept(most) for name, most in level.items()} for level in limits]
+        while values := ranks.broadcast(loaded.values.pop() if loaded.values else None):
+            level, name, indices, rows = values
             for start, stop in indices:
                 kept[level][name] = kept[level][name].including(start, rows[: stop - start])
                 rows = rows[stop - start :]
@@ -123,14 +114,12 @@ class Storage:
         if not quantities[0].distributed:
             return ranks.broadcast([level.tally for level in loaded])
         first_member = ranks.ensemble_comm.rank == 0
-        labels = (
-            [ranks.comm.gather(quantity.labels()) or [] for quantity in quantities] if first_member else []
-        )
+        labels = [ranks.comm.gather(quantity.labels()) or [] for quantity in quantities if first_member]
         parts = None
         with ranks.together():
             if ranks.global_comm.rank == 0:
                 columns = [self._match(*pair) for pair in zip(loaded, labels, strict=True)]
-                parts = [_select(loaded, of_rank) for of_rank in zip(*columns, strict=True)]
+                parts = [[_select(*pair, own) for pair in enumerate(loaded)] for own in zip(*columns)]
         return list(ranks.ensemble_comm.bcast(ranks.comm.scatter(parts) if first_member else None))
 
     def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[np.ndarray]:
@@ -148,13 +137,8 @@ class Storage:
         """Rename the checkpoint, if there is one, so that the next write begins a new one."""
         with ranks.together():
             path = self.file.set_aside() if ranks.global_comm.rank == 0 else None
-        self._due, self._loaded = 0.0, None
+        self.due, self._loaded = 0.0, None
         return ranks.broadcast(path)
-
-    def save_if_due(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks) -> None:
-        """Write the checkpoint if enough time has passed since the last write."""
-        if ranks.broadcast(time.perf_counter() > self._due):
-            self.save(samples, hierarchy, ranks)
 
     def save(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks) -> None:
         """Write the checkpoint, if it lacks any of the samples."""
@@ -163,52 +147,44 @@ class Storage:
         start = time.perf_counter()
         with ranks.together():
             if ranks.ensemble_comm.rank == 0:
-                source, levels = hierarchy.source, []
-                for level, tallies in enumerate(samples.tallies):
-                    whole = {
-                        name: _gather(tally, source.quantities[level][name], ranks.comm)
-                        for name, tally in tallies.by_name.items()
-                    }
-                    levels.append(StoredLevel(hierarchy.descriptions[level], whole))
+                source = hierarchy.source
+                levels = [
+                    _gather(tallies, source.quantities[level], ranks.comm)
+                    for level, tallies in enumerate(samples.tallies)
+                ]
                 if ranks.comm.rank == 0:
-                    seed = seeds.to_text(source.seed)
-                    self.file.write(
-                        Stored(seed, samples.goal, samples.targets, levels, source.scheme), samples.kept
-                    )
+                    seed, texts = seeds.to_text(source.seed), hierarchy.descriptions
+                    descriptions = [texts[level] for level in range(len(levels))]
+                    stored = Stored(seed, samples.goal, samples.targets, descriptions, levels, source.scheme)
+                    self.file.write(stored, samples.kept)
         samples.unsaved = False
         end = time.perf_counter()
-        self._due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
+        self.due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)
 
 
-def _without_sums(level: StoredLevel) -> StoredLevel:
-    bare = {
-        name: StoredQuantity(each.shape, replace(each.tally, sums={}))
-        for name, each in level.quantities.items()
-    }
-    return StoredLevel(level.description, bare)
+def _without_sums(level: dict[Name, StoredQuantity]) -> dict[Name, StoredQuantity]:
+    return {name: StoredQuantity(each.shape, replace(each.tally, sums={})) for name, each in level.items()}
 
 
-def _gather(tally: Tally, quantity: Quantity, comm: MPI.Comm) -> StoredQuantity:
-    """Return the whole quantity, on the first rank."""
-    if not quantity.distributed:
-        return StoredQuantity(quantity.shape, tally)
+def _gather(tallies: Tallies, quantities: dict[Name, Quantity], comm: MPI.Comm) -> dict[Name, StoredQuantity]:
+    """Return the whole quantities of a level, on the first rank."""
 
     def join(part: Array) -> Array:
         parts = comm.gather(part)
         return part if parts is None else np.concatenate(parts, axis=-1)
 
-    return StoredQuantity(quantity.shape, _map(tally, lambda _, part: join(part)), join(quantity.labels()))
+    whole = {}
+    for name, tally in tallies.by_name.items():
+        quantity, labels = quantities[name], None
+        if quantity.distributed:
+            tally, labels = _map(tally, lambda _, part: join(part)), join(quantity.labels())
+        whole[name] = StoredQuantity(quantity.shape, tally, labels)
+    return whole
 
 
-def _select(levels: Sequence[StoredQuantity], columns: Sequence[np.ndarray]) -> list[Tally]:
-    """Return the given columns of each level. Coarse values have the entries of the level below."""
-
-    def select(number: int) -> Tally:
-        return _map(
-            levels[number].tally, lambda name, array: array[..., columns[number - name.endswith("coarse")]]
-        )
-
-    return [select(number) for number in range(len(levels))]
+def _select(level: int, stored: StoredQuantity, columns: Sequence[np.ndarray]) -> Tally:
+    """Return a level's own ``columns``. Its coarse values have those of the level below."""
+    return _map(stored.tally, lambda series, array: array[..., columns[level - series.endswith("coarse")]])
 
 
 def _map(tally: Tally, function: Callable[[str, Array], Array]) -> Tally:

@@ -13,19 +13,7 @@ from ..models.source import Block, Rows, Source
 from ..parallel.ranks import JobRanks
 from ..records.kept import most_kept
 from ..records.quantity import Quantity
-from ..records.tally import (
-    BY_REPLICATE,
-    GROUPS,
-    POWERS,
-    Array,
-    CheckValues,
-    Name,
-    Sums,
-    Tallies,
-    Tally,
-    Values,
-    power_sums,
-)
+from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Sums, Tallies, Tally
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
@@ -44,8 +32,7 @@ class Evaluator:
     def first(self, level: int, ranks: JobRanks) -> Tallies:
         """Return the tallies of the first group. Its first sample and its mean are the level's shifts."""
         start, group = ranks.clock(), self.source.scheme.group
-        (block,) = self._batch(level, 0, group, ranks)
-        found = self._summarise(level, 0, block, None)
+        found = self._summarise(level, 0, self.values(level, 0, group, ranks), None)
         self._taken[level] += group
         return _timed(found, (ranks.clock() - start) * ranks.comm.size / group, 0)
 
@@ -78,9 +65,8 @@ class Evaluator:
                 found = self._summarise(level, start, whole, known)
                 before, now = now, ranks.clock()
                 timed = count if taken and count == size else 0
-                yield _timed(
-                    found, (now - before) * ranks.comm.size if timed else known.seconds_per_sample, timed
-                )
+                spent = (now - before) * ranks.comm.size if timed else known.seconds_per_sample
+                yield _timed(found, spent, timed)
                 if timed:
                     seconds = max((now - before) / count, 1e-12)
                 start += count
@@ -98,7 +84,7 @@ class Evaluator:
                 series |= {"difference": fine - lifted, "coarse": coarse[0]}
             by_name[name] = self._tally(level, name, start, series, known.by_name[name] if known else None)
             if (room := limits[name] - start) > 0:
-                values.append(Values(name, start, np.stack([side[:room] for side in sides], axis=1)))
+                values.append((name, start, np.stack([side[:room] for side in sides], axis=1)))
         return Tallies(by_name, tuple(values))
 
     def _tally(
@@ -114,13 +100,12 @@ class Evaluator:
             shift = known.sums[key].shift if known else rows[0]
             quantity, centred = self.quantity(level, name, key), rows - shift
             squares, powers = quantity.squares(centred), POWERS[key.removeprefix("group_")]
-            sums[key] = Sums(shift, power_sums(centred, powers), float(squares.sum()))
+            sums[key] = Sums(shift, _power_sums(centred, powers), float(squares.sum()))
             if key == "fine":
                 check_values = CheckValues(np.arange(start, stop), quantity.distances(centred, squares))
             elif key == GROUPS["difference"] and (count := scheme.replicates):
-                parts = [
-                    centred[(r - start // scheme.group) % count :: count].sum(axis=0) for r in range(count)
-                ]
+                firsts = (np.arange(count) - start // scheme.group) % count  # Each replicate's first row.
+                parts = [centred[first::count].sum(axis=0) for first in firsts]
                 sums[BY_REPLICATE] = Sums(shift, np.array(parts), 0.0)
         return Tally([(start, stop)], sums, 0.0, 0, check_values.selected())
 
@@ -155,9 +140,8 @@ class Evaluator:
         except ContractError:
             raise
         except Exception as error:
-            failure = SampleError(
-                self._describe(level, index, f"failed with {type(error).__name__}: {error}")
-            )
+            outcome = f"failed with {type(error).__name__}: {error}"
+            failure = SampleError(self._describe(level, index, outcome))
             failure.level, failure.index, failure.seed = level, index, self.source.seed
             failure.__cause__ = error
         except BaseException as interrupt:
@@ -181,6 +165,17 @@ class Evaluator:
 def joined(parts: Sequence[Rows]) -> Rows:
     """Return the rows of all parts, one after the other."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _power_sums(centred: Array, count: int) -> Array:
+    """Return the sums over the rows of ``centred`` of its first ``count`` powers."""
+    sums = np.empty((count, centred.shape[1]))
+    power = np.ones_like(centred)
+    with np.errstate(over="ignore", invalid="ignore"):  # The fourth power serves a diagnostic only.
+        for k in range(count):
+            power *= centred
+            sums[k] = power.sum(axis=0)
+    return sums
 
 
 def _length(block: Block) -> int:

@@ -1,8 +1,7 @@
 """Building the levels of a job, and checking that all its ranks have built the same ones."""
 
-from __future__ import annotations
-
 from functools import partial
+from typing import Self
 
 from ..errors import ContractError
 from ..models.source import Source, listed, suffix_for
@@ -27,15 +26,11 @@ class Hierarchy:
         #: The time that each level took to build, summed over the job's ranks.
         self.seconds: dict[int, float] = {}
 
-    def renewed(self, *, keep_levels: bool) -> Hierarchy:
+    def renewed(self, *, keep_levels: bool) -> Self:
         """Return a hierarchy that has taken no sample."""
-        new = Hierarchy(self.source.renewed(keep_levels=keep_levels), self.max_level, self.keep_bytes)
+        new = type(self)(self.source.renewed(keep_levels=keep_levels), self.max_level, self.keep_bytes)
         new.seconds = dict(self.seconds) if keep_levels else {}
         return new
-
-    def rebuilt(self) -> Hierarchy:
-        """Return a hierarchy that builds its levels anew, to compare their samples with these."""
-        return Hierarchy(self.source.rebuilt(), self.max_level, self.keep_bytes)
 
     def quantities(self, name: Name, count: int) -> list[Quantity]:
         """Return the kind of one quantity on the first ``count`` levels."""

@@ -59,7 +59,7 @@ class StateLeaks:
     def probe(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks, deadline: float) -> None:
         """Probe the cheap levels that have doubled their samples since the last time. Collective."""
         total = sum(each.count * each.seconds_per_sample for each in samples.tallies) / ranks.global_comm.size
-        late = ranks.broadcast(ranks.clock() > deadline)
+        late = ranks.is_past(deadline)
         seconds = CHEAP_SECONDS if late else max(CHEAP_FRACTION * total, CHEAP_SECONDS)
         for level, tallies in enumerate(samples.tallies):
             if tallies.count < 2 * self._counts.get(level, 0) or samples.tallies[0].count < FEWEST_SAMPLES:
@@ -71,9 +71,8 @@ class StateLeaks:
             # A probe that fails is no sample of the estimate. A solver may have been given a poor start.
             with suppress(SampleError), ranks.together():
                 if ranks.ensemble_comm.rank == 0 and most >= 1 and hierarchy.source.is_repeatable(level):
-                    found = _probe(
-                        StoredSamples(hierarchy.evaluator, level, tallies, ranks), level, int(most)
-                    )
+                    stored = StoredSamples(hierarchy.evaluator, level, tallies, ranks)
+                    found = _probe(stored, level, int(most))
             if found := ranks.broadcast(found):
                 earlier = self._found.get(level, found)
                 self._found[level] = {
@@ -141,6 +140,5 @@ def _leak(stored: StoredSamples, name: Name, differences: Array, steps: Array) -
     only_first = len(differences) > 1 and stored.relative(name, differences[1:]).max() <= EXACT
     stops = first <= EXACT and not only_first
     lingers = second > max(LINGERING * first, EXACT)
-    return Leak(
-        difference, gap, (gap > SMALL and not stops) or (later > OF_SPREAD * stored.spreads[name] and lingers)
-    )
+    suspect = (gap > SMALL and not stops) or (later > OF_SPREAD * stored.spreads[name] and lingers)
+    return Leak(difference, gap, suspect)

@@ -27,8 +27,12 @@ class Samples:
         return [level.by_name[name] for level in self.tallies[:count]]
 
     def missing(self) -> list[Ranges]:
-        """Return the indices that each existing level lacks for its target."""
-        return [tally.missing(target) for tally, target in zip(self.tallies, self.targets, strict=False)]
+        """Return the indices that each existing level lacks for its target.
+
+        Gaps below the highest index taken always count: one of them may be a sample that failed.
+        """
+        pairs = zip(self.tallies, self.targets, strict=False)
+        return [without([(0, max(target, tally.done[-1][1]))], tally.done) for tally, target in pairs]
 
     def unkept(self) -> list[Ranges]:
         """Return the indices that each level has taken, and has room for, but lacks the values of."""
@@ -55,7 +59,7 @@ class Samples:
         """Keep the values that came with some tallies."""
         self.unsaved = True
         # The highest indices go first, so that each buffer grows only once.
-        for name, start, rows in sorted(new.values, key=lambda each: -each.start):
+        for name, start, rows in sorted(new.values, key=lambda each: -each[1]):
             self.kept[level][name] = self.kept[level][name].including(start, rows)
 
 
@@ -78,7 +82,7 @@ class Rounds:
         samples, hierarchy = self.samples, self.hierarchy
         samples.targets = list(targets)
         while (level := len(samples.tallies)) < len(targets):
-            if level > 0 and self._is_late():
+            if level > 0 and self.ranks.is_past(self.deadline):
                 return False
             self.report(level)
             hierarchy.build(level, self.ranks)
@@ -90,12 +94,9 @@ class Rounds:
         """Take the samples again whose values were not kept. The sums stay as they are."""
         return self._work(self.samples.unkept, self.samples.keep)
 
-    def _is_late(self) -> bool:
-        return self.ranks.broadcast(self.ranks.clock() > self.deadline)
-
     def _work(self, wanted: Callable[[], list[Ranges]], take: Callable[[int, Tallies], None]) -> bool:
         while any(missing := wanted()):
-            if self._is_late():
+            if self.ranks.is_past(self.deadline):
                 return False
             self._round(missing, take)
             self.save()
@@ -130,6 +131,4 @@ class Rounds:
 
 def _add(first: dict[int, Tallies], second: dict[int, Tallies]) -> dict[int, Tallies]:
     """Add two sets of tallies, level by level."""
-    return first | {
-        level: first[level] + tally if level in first else tally for level, tally in second.items()
-    }
+    return first | second | {level: first[level] + second[level] for level in first.keys() & second.keys()}

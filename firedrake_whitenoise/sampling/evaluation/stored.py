@@ -12,7 +12,7 @@ from ..parallel.ranks import JobRanks
 from ..parallel.schedule import slice_of
 from ..records.kept import Kept
 from ..records.quantity import Quantity, norm
-from ..records.tally import Array, Name, Ranges, Sums, Tallies, Tally, without
+from ..records.tally import Array, Name, Sums, Tallies, Tally, intersection
 from .batches import Evaluator
 
 T = TypeVar("T")
@@ -103,9 +103,7 @@ class StoredSamples:
     def stored(self, name: Name, indices: Sequence[int] | np.ndarray) -> Array:
         """Return the distances that these samples had; NaN for one that has no check value."""
         check_values = self.tallies.by_name[name].check_values
-        known = {0: 0.0} | dict(
-            zip(check_values.indices.tolist(), check_values.distances.tolist(), strict=True)
-        )
+        known = {0: 0.0} | dict(zip(check_values.indices.tolist(), check_values.distances.tolist()))
         return np.array([known.get(index, math.nan) for index in indices])
 
     def recompute(self, indices: Sequence[int]) -> dict[Name, Array]:
@@ -132,25 +130,22 @@ class StoredSamples:
         """Return the distances of some fine values."""
         return self._quantities[name].distances(block[0][name] - self.tallies.by_name[name].first[0])
 
-    def gaps(self, name: Name, start: int, block: Block, kept: Kept | None) -> Array:
+    def gaps(self, name: Name, start: int, block: Block, kept: Kept) -> Array:
         """Return how far consecutive samples are from their stored values; NaN where those are not known.
 
         Kept values are compared entry by entry, and the others through their check values.
         """
         indices = np.arange(start, start + len(block[0][name]))
         gaps = self.relative(name, self.distances(name, block) - self.stored(name, indices))
-        if kept is not None:
-            tally = self.tallies.by_name[name]
-            sums = tally.sums["fine"]
-            scales = abs(sums.shift) + np.sqrt(sums.powers[1] / tally.count)
-            scales = np.maximum(scales, SMALLEST_ENTRY * scales.max())
-            span: Ranges = [(start, start + len(indices))]
-            for first, last in without(span, without(span, kept.done)):
-                # A model's coarse value is the level below's to answer for.
-                sides = block if self._evaluator.source.is_sampler else block[:1]
-                new = np.stack([side[name][first - start : last - start] for side in sides], axis=1)
-                old = kept.rows([(first, last)])[:, : len(sides)]
-                gaps[first - start : last - start] = _ratio(new - old, scales + abs(old)).max(axis=(1, 2))
+        tally = self.tallies.by_name[name]
+        scales = abs(tally.sums["fine"].shift) + np.sqrt(tally.sums["fine"].powers[1] / tally.count)
+        scales = np.maximum(scales, SMALLEST_ENTRY * scales.max(initial=0))
+        # A model's coarse value is compared on the level below.
+        sides = block if self._evaluator.source.is_sampler else block[:1]
+        for first, last in intersection([(start, start + len(indices))], kept.done):
+            new = np.stack([side[name][first - start : last - start] for side in sides], axis=1)
+            old = kept.rows([(first, last)])[:, : len(sides)]
+            gaps[first - start : last - start] = _ratio(new - old, scales + abs(old)).max(axis=(1, 2))
         return gaps
 
 

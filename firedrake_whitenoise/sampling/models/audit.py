@@ -45,7 +45,8 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
     """Describe each field or noise that does not follow the samples. ``found`` is what the level holds."""
     noises, calls = level.noises.values(), level.calls
     coupled, frozen = set(map(id, noises)), _frozen(level.compute)
-    items = {id(item.value): item for item in found if _is_random(item.value)}
+    found = [item for item in found if isinstance(item.value, RandomInput) or is_driven(item.value)]
+    items = {id(item.value): item for item in found}
     for each in [*calls.updated.values(), *calls.drawn.values()]:
         items.setdefault(id(each), Item(each, ""))
     # A noise that drives a field is reported under the name of the field.
@@ -73,10 +74,14 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
             )
     for key, item in ({id(noise): Item(noise, "noise") for noise in noises} | items).items():
         noise = item.value.noise if is_driven(item.value) else item.value
-        if id(noise) in coupled and _has_steps(noise) and not any(each is item.value for each in frozen):
+        has_steps = id(noise) in coupled and noise.times is not None and len(noise.times) > 2
+        if has_steps and not any(each is item.value for each in frozen):
             visited = calls.steps[id(noise)]
             if noise is item.value and not visited:
-                yield _unstepped(_name(item))
+                yield (
+                    f"{_name(item)} has times, but calling the level never steps it, so it holds its first "
+                    "increment throughout. Loop over it, as in `for t, dt in self.noise.steps():`."
+                )
             elif len(visited) > len(calls.steps[key]) == 1:
                 yield (
                     f"{_name(item)} keeps one increment for the whole path, because it is updated at one "
@@ -84,22 +89,6 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
                 )
     if calls.drew and not calls.drawn:
         yield _uncoupled(UNNAMED)
-
-
-def _is_random(value: object) -> bool:
-    return isinstance(value, RandomInput) or is_driven(value)
-
-
-def _has_steps(noise: RandomInput) -> bool:
-    """Whether a level must step this noise to see all of it."""
-    return noise.times is not None and len(noise.times) > 2
-
-
-def _unstepped(name: str) -> str:
-    return (
-        f"{name} has times, but calling the level never steps it, so it holds its first increment "
-        "throughout. Loop over it, as in `for t, dt in self.noise.steps():`."
-    )
 
 
 def _uncoupled(name: str) -> str:

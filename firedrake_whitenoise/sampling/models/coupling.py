@@ -33,7 +33,7 @@ class CoupledInputs:
     """
 
     def __init__(self, levels: Levels, sampling: str) -> None:
-        self._levels, self._sampling = levels, sampling
+        self.levels, self._sampling = levels, sampling
         self.left_out: dict[int, tuple[FieldPlace, ...]] = {}
         self._draws: dict[int, list[Draw]] = {}
         self._on_meshes: dict[tuple[int, int], Draw] = {}  # These are costly, so they outlive a reset.
@@ -93,7 +93,7 @@ class CoupledInputs:
 
     def _pair(self, level: int) -> list[BuiltLevel]:
         """Return the fine level and any coarse one. The coarse one is built first."""
-        return [self._levels[number] for number in range(max(level - 1, 0), level + 1)][::-1]
+        return [self.levels[number] for number in range(max(level - 1, 0), level + 1)][::-1]
 
     def _fields(self, level: int) -> dict[FieldPlace, Driven]:
         """Return the fields of a pair of levels, the fine level's first."""
@@ -114,7 +114,7 @@ class CoupledInputs:
                 f"Level {level} has the noises {list(fine)}, but level {level - 1} has {list(coarse)}. "
                 "Give every level the same ones."
             )
-        for own in self._levels.comms(level):
+        for own in self.levels.comms(level):
             if MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise ContractError(
                     f"A mesh of level {level} is on {own.size} ranks that are not the {comm.size} "

@@ -163,12 +163,11 @@ class _Block:
         mass, *moments = (fd.assemble(w * product * fd.dx, diagonal=True).dat.data_ro.copy() for w in weights)
         components = self.nodal.block_size
         centres = np.repeat(np.array(moments) / mass, components, axis=1)
-        return np.vstack(
-            [np.full(centres.shape[1], number), np.tile(np.arange(components), len(mass)), centres]
-        )
+        block, component = np.full(centres.shape[1], number), np.tile(np.arange(components), len(mass))
+        return np.vstack([block, component, centres])
 
 
-def _is_nodal(element: fd.Function) -> bool:
+def _is_nodal(element: finat.ufl.FiniteElementBase) -> bool:
     """Whether every degree of freedom is the value of one component at a point."""
     if isinstance(element, finat.ufl.VectorElement | finat.ufl.TensorElement):
         return _is_nodal(element.sub_elements[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -30,13 +30,14 @@ class BuiltLevel:
     number: int
     compute: Callable[[], object]  #: The user's object.
     noises: dict[Hashable, RandomInput]  #: By name or position.
-    building: Recording
+    building: Recording  #: What the model did to build it.
+    calls: Recording  #: What its calls have done since.
     #: For each noise, the fields that it drove when the level had been built, by their numbers.
     driven: list[WeakValueDictionary[int, Driven]]
-    calls: Recording = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.calls = Recording(self.building)
+    def own_objects(self) -> set[int]:
+        """Return the ``id`` of the user's object, of its noises, and of the fields that it has updated."""
+        return set(map(id, (self.compute, *self.noises.values(), *self.calls.updated.values())))
 
     def fields(self) -> list[list[Driven]]:
         """Return the fields of each noise, in the order of their creation. Collective.
@@ -83,7 +84,7 @@ class Levels:
     def renewed(self) -> Levels:
         """Return the same levels, with no record of their calls."""
         new = Levels(self.model)
-        new._built = {number: replace(level) for number, level in self._built.items()}
+        new._built = {level.number: replace(level, calls=Recording(level.building)) for level in self}
         return new
 
     def _build(self, number: int) -> BuiltLevel:
@@ -92,18 +93,11 @@ class Levels:
         noises = _noises_of(compute, f"model({number})")
         _made_by_levels.update(building.updated)
         driven = [WeakValueDictionary(noise.driven_fields()) for noise in noises.values()]
-        return BuiltLevel(number, compute, noises, building, driven)
+        return BuiltLevel(number, compute, noises, building, Recording(building), driven)
 
     def contents(self, number: int) -> list[Item]:
         """Return the noises and Functions that can be found in a level, and not those of other levels."""
-        own, everything = (
-            {
-                id(each)
-                for level in levels
-                for each in (level.compute, *level.noises.values(), *level.calls.updated.values())
-            }
-            for levels in ([self[number]], self)
-        )
+        own, everything = self[number].own_objects(), set().union(*map(BuiltLevel.own_objects, self))
         return contents(self[number].compute, everything - own)
 
     def comms(self, number: int) -> list[MPI.Comm]:

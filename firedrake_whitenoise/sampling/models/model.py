@@ -1,5 +1,6 @@
 """Samples of a Firedrake model, from its built levels and their coupled noises."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -13,17 +14,20 @@ from ...random import seeds
 from ..parallel.ranks import JobRanks
 from ..records.change import Change
 from ..records.scheme import Scheme
+from ..records.tally import Array, Name
 from .audit import Audit
 from .coupling import CoupledInputs
 from .levels import Levels, Model
 from .parameters import Parameters, parameters
 from .refinement import compared_pair
 from .source import Block, Rows, Source, name_of
-from .symmetry import is_even
 from .values import ModelOutputs
 
 #: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
 SAMPLES_PER_CLEANUP = 64
+
+#: A quantity is even if, in TRIAL_PAIRS pairs, its odd part has at most ODD_SHARE of the rest's variance.
+TRIAL_PAIRS, ODD_SHARE = 16, 0.1
 
 
 class ModelSource(Source):
@@ -45,9 +49,6 @@ class ModelSource(Source):
 
     def default_comm(self) -> MPI.Comm:
         return next(iter(self.levels.comms(0)), MPI.COMM_WORLD)
-
-    def set_seed(self, seed: seeds.Seed, ranks: JobRanks) -> None:
-        self.seed = ranks.broadcast(np.random.SeedSequence().entropy) if seed is None else seed
 
     def renewed(self, *, keep_levels: bool) -> Self:
         levels = self.levels.renewed() if keep_levels else None
@@ -78,10 +79,9 @@ class ModelSource(Source):
             self._comms[level] = self.levels.comms(level)
         ranks.call(self.inputs.couple, level, self.seed, ranks.comm)
         parts = [noise.describe() for noise in self.levels[level].noises.values()]
-        # Naming the sampling makes older releases, which have only "random", refuse the checkpoint.
-        return "; ".join(
-            parts if self.scheme.sampling == "random" else [*parts, f"{self.scheme.sampling} sampling"]
-        )
+        if self.scheme.sampling != "random":  # Older releases, which lack it, then refuse the checkpoint.
+            parts.append(f"{self.scheme.sampling} sampling")
+        return "; ".join(parts)
 
     def variants(self, level: int, ranks: JobRanks) -> Iterator[bool]:
         usual = not any(self.inputs.left_out.values())
@@ -96,11 +96,6 @@ class ModelSource(Source):
         self.inputs.leave_out(level, ())
 
     def choose_scheme(self, ranks: JobRanks, stored: Scheme | None) -> None:
-        def value(realisation: int) -> Rows:
-            self.inputs.draw(0, realisation)
-            self._trials[realisation] = self._sample(0, realisation, ranks)
-            return self._trials[realisation]
-
         super().choose_scheme(ranks, stored)
         if stored is None and not self._has_scheme:
             even = False
@@ -108,17 +103,39 @@ class ModelSource(Source):
             with ranks.together():
                 self.build(0, ranks)
                 with suppress(Exception):  # A sample that fails will do so again when its turn comes.
-                    even = is_even(value, lambda: self.quantities[0])
+                    even = self._is_even(ranks)
             self.scheme = self.scheme._replace(group=1 if ranks.broadcast(even) else 2)
         self._has_scheme = True
+
+    def _is_even(self, ranks: JobRanks) -> bool:
+        """Whether opposite noises give level 0 nearly the same values, so that pairs of them do not pay.
+
+        Either answer leaves the estimate unbiased. Of several quantities, all must be even. An event that
+        is not seen in the trials counts as even, since pairs do nothing for rare events.
+        """
+        evens: dict[Name, list[Array]] = defaultdict(list)
+        odd: dict[Name, float] = defaultdict(float)
+        for pair in range(TRIAL_PAIRS):
+            for realisation in 2 * pair, 2 * pair + 1:
+                self.inputs.draw(0, realisation)
+                self._trials[realisation] = self._sample(0, realisation, ranks)
+            first, second = self._trials[2 * pair], self._trials[2 * pair + 1]
+            for name in first:
+                quantity = self.quantities[0][name]
+                evens[name].append(first[name] + second[name])
+                odd[name] += quantity.square(first[name] - second[name])
+                even = quantity.square(np.concatenate(evens[name]) - np.mean(evens[name], axis=0))
+                # The fewer pairs have been tried, the larger the odd part must be to decide.
+                if pair and odd[name] > ODD_SHARE * even * (TRIAL_PAIRS / (pair + 1)) ** 3:
+                    return False
+        return True
 
     def evaluate(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         for index in range(start, stop):
             which = self.scheme.realisation(index)
             if index == 0 and level > 0 and level not in self._changes:
                 sample = partial(self._sample, ranks=ranks)
-                pair, change = compared_pair(level, self.levels, self.inputs, sample, ranks.comm)
-                self._changes[level] = change
+                pair, self._changes[level] = compared_pair(level, self.inputs, sample, ranks.comm)
                 yield pair
             elif level == 0 and which in self._trials:
                 yield (self._trials.pop(which),)

@@ -17,7 +17,7 @@ from ...random.inputs import Driven, RandomInput
 from ..records.change import SAME_SIZE, SHORT_STEP, Change
 from .contents import Item
 from .coupling import CoupledInputs
-from .levels import BuiltLevel, Levels
+from .levels import BuiltLevel
 from .source import Block, Rows
 
 
@@ -41,12 +41,12 @@ class LevelSummary(NamedTuple):
 
 
 def compared_pair(
-    level: int, levels: Levels, inputs: CoupledInputs, sample: Callable[[int, int], Rows], comm: MPI.Comm
+    level: int, inputs: CoupledInputs, sample: Callable[[int, int], Rows], comm: MPI.Comm
 ) -> tuple[Block, Change]:
     """Return sample 0 of a pair of levels, from ``sample(level, index)``, and how they differ. Collective."""
 
     def compare(index: int) -> tuple[Block, Change]:
-        rows, summaries = [], []
+        levels, rows, summaries = inputs.levels, [], []
         for number in inputs.draw(level, index):
             before = _squares(levels.contents(number))
             rows.append(sample(number, index))

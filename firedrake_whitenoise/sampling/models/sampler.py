@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from ...random.seeds import Seed
 from ..errors import ContractError
 from ..parallel.ranks import JobRanks
 from ..records.quantity import real_array
@@ -33,15 +32,9 @@ class SamplerSource(Source):
         self._sampler = sampler
         self._recordings: dict[int, Recording] = defaultdict(Recording)
 
-    def default_comm(self) -> MPI.Comm:
-        return MPI.COMM_WORLD
-
-    def set_seed(self, seed: Seed, ranks: JobRanks) -> None:
-        self.seed = seed
-
     def renewed(self, *, keep_levels: bool) -> Self:
-        new = super().renewed(keep_levels=keep_levels)
-        new._recordings = defaultdict(Recording)
+        new = type(self)(self._sampler)
+        new.seed = self.seed
         return new
 
     def parameters(self) -> Parameters:

@@ -1,6 +1,5 @@
 """What the estimator asks of a model or a sampler."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
@@ -100,14 +99,6 @@ class Source(ABC):
         self.outputs = Outputs()
 
     @abstractmethod
-    def default_comm(self) -> MPI.Comm:
-        """Return the ranks that compute each sample, if neither an ensemble nor a ``comm`` is given."""
-
-    @abstractmethod
-    def set_seed(self, seed: Seed, ranks: JobRanks) -> None:
-        """Adopt ``seed``, on all ranks of the job."""
-
-    @abstractmethod
     def build(self, level: int, ranks: JobRanks) -> str:
         """Prepare ``level`` if need be, and describe it in words that do not depend on the ranks."""
 
@@ -123,15 +114,25 @@ class Source(ABC):
     def constructor(self, level: int) -> str:
         """Return the code that makes an estimator with the same samples on ``level``."""
 
+    @abstractmethod
+    def renewed(self, *, keep_levels: bool) -> Self:
+        """Return a source with the same seed that has taken no sample."""
+
+    @abstractmethod
+    def parameters(self) -> Parameters:
+        """Return the values that the user's code can read, as far as they can be found."""
+
+    @abstractmethod
+    def warnings(self, count: int) -> list[str]:
+        """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
+
+    def default_comm(self) -> MPI.Comm:
+        """Return the ranks that compute each sample, if neither an ensemble nor a ``comm`` is given."""
+        return MPI.COMM_WORLD
+
     def choose_scheme(self, ranks: JobRanks, stored: Scheme | None) -> None:
         """Settle whether samples come in pairs: as a checkpoint has it, if any. Collective on the job."""
         self.scheme = stored or self.scheme
-
-    def renewed(self, *, keep_levels: bool) -> Self:
-        """Return a source with the same seed that has taken no sample."""
-        new = copy.copy(self)
-        new.scheme, new.outputs = Scheme(self.scheme.sampling), type(self.outputs)()
-        return new
 
     def rebuilt(self) -> Self:
         """Return a source that builds its levels anew, and has the same samples if they are the same."""
@@ -144,10 +145,6 @@ class Source(ABC):
         """
         yield False
 
-    def parameters(self) -> Parameters:
-        """Return the values that the user's code can read, as far as they can be found."""
-        return Parameters({}, {}, registered=False)
-
     def is_repeatable(self, level: int) -> bool:
         """Whether it is a fault if a sample of ``level`` has another value when it is computed again."""
         return False
@@ -159,10 +156,6 @@ class Source(ABC):
     def change(self, level: int) -> Change | None:
         """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""
         return None
-
-    def warnings(self, count: int) -> list[str]:
-        """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
-        return []
 
     def free_garbage(self, ranks: JobRanks) -> None:
         """Free what the samples so far have left behind. Collective on the member."""

@@ -53,10 +53,8 @@ class ModelOutputs(Outputs):
 
     def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:
         known, below = self.quantities.setdefault(level, {}), self.quantities.get(level - 1, {}).get(name)
-        if name not in known and (level == 0 or isinstance(below, FieldQuantity)):
-            known[name] = FieldQuantity(
-                value.function_space(), below if isinstance(below, FieldQuantity) else None
-            )
+        if name not in known and (below is None and level == 0 or isinstance(below, FieldQuantity)):
+            known[name] = FieldQuantity(value.function_space(), below)
         quantity = known.get(name)
         if not isinstance(quantity, FieldQuantity):
             raise ContractError(
@@ -83,11 +81,8 @@ class PointValues:
         if level not in self._orders or self._orders[level][0] is not mesh:
             self._orders[level] = mesh, self._checked_order(mesh, level)
         points, places = self._orders[level][1]
-        blocks = [
-            part.dat.data_ro.reshape(len(places), part.function_space().block_size)
-            for part in function.subfunctions
-        ]
-        own = np.hstack(blocks)
+        parts = function.subfunctions
+        own = np.hstack([f.dat.data_ro.reshape(len(places), f.function_space().block_size) for f in parts])
         values = np.empty((len(points), own.shape[1]))
         for where, rows in mesh.comm.allgather((places, own)) if mesh.comm.size > 1 else [(places, own)]:
             values[where] = rows
@@ -97,9 +92,8 @@ class PointValues:
 
     def _checked_order(self, mesh: MeshGeometry, level: int) -> PointOrder:
         order = point_order(mesh)
-        missing = np.setdiff1d(
-            np.arange(len(order.points)), np.concatenate(mesh.comm.allgather(order.places))
-        )
+        located = np.concatenate(mesh.comm.allgather(order.places))
+        missing = np.setdiff1d(np.arange(len(order.points)), located)
         if len(missing):
             raise ContractError(
                 f"Point {missing[0]} of the VertexOnlyMesh, at {order.points[missing[0]].tolist()}, is "

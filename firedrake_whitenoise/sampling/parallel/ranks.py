@@ -63,6 +63,10 @@ class JobRanks:
         """Return the time on this member's first rank, so that its ranks decide alike."""
         return time.perf_counter() if self._serial else float(self.comm.bcast(time.perf_counter()))
 
+    def is_past(self, deadline: float) -> bool:
+        """Whether the time has passed ``deadline`` on the first rank of the job."""
+        return self.broadcast(self.clock() > deadline)
+
     def broadcast(self, value: T) -> T:
         """Return the first rank's ``value`` on all ranks of the job."""
         return value if self.global_comm.size == 1 else self.global_comm.bcast(value)

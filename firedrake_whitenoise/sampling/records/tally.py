@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,9 @@ Ranges = list[tuple[int, int]]
 
 #: The name of a quantity; None for the only one of a level that returns no dict.
 Name = str | None
+
+#: A name, a first index, and the values from it on as ``rows[sample, side, entry]``: fine, then coarse.
+Values = tuple[Name, int, Array]
 
 #: How many powers of each series are summed. Level 0 has no coarse series.
 POWERS = {"difference": 4, "fine": 2, "coarse": 2}
@@ -134,14 +136,6 @@ class Tally:
         return Tally(self.done, sums, self.seconds, self.timed)
 
 
-class Values(NamedTuple):
-    """The values of consecutive samples, as ``rows[sample, side, entry]``. The sides are fine and coarse."""
-
-    name: Name
-    start: int
-    rows: Array
-
-
 @dataclass(frozen=True)
 class Tallies:
     """The same samples of all quantities of a level."""
@@ -172,25 +166,6 @@ class Tallies:
         sums = {name: tally + other.by_name[name] for name, tally in self.by_name.items()}
         return Tallies(sums, self.values + other.values)
 
-    def missing(self, target: int) -> Ranges:
-        """Return the indices still to take for ``target`` samples.
-
-        Gaps below the highest index taken always count: one of them may be a sample that failed.
-        """
-        starts = [start for start, _ in self.done[1:]] + [target]
-        return [(stop, start) for (_, stop), start in zip(self.done, starts, strict=True) if stop < start]
-
-
-def power_sums(centred: Array, count: int) -> Array:
-    """Return the sums over the rows of ``centred`` of its first ``count`` powers."""
-    sums = np.empty((count, centred.shape[1]))
-    power = np.ones_like(centred)
-    with np.errstate(over="ignore", invalid="ignore"):  # The fourth power serves a diagnostic only.
-        for k in range(count):
-            power *= centred
-            sums[k] = power.sum(axis=0)
-    return sums
-
 
 def without(ranges: Ranges, others: Ranges) -> Ranges:
     """Return the indices of ``ranges`` that are not in ``others``."""
@@ -202,6 +177,11 @@ def without(ranges: Ranges, others: Ranges) -> Ranges:
                 start = last
         left.append((start, stop))
     return [(start, stop) for start, stop in left if start < stop]
+
+
+def intersection(ranges: Ranges, others: Ranges) -> Ranges:
+    """Return the indices of ``ranges`` that are also in ``others``."""
+    return without(ranges, without(ranges, others))
 
 
 def union(ranges: Ranges) -> Ranges:
