@@ -1,7 +1,7 @@
 """Checks of the estimator's arguments."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
 #: The cost of one sample, by level.
@@ -26,6 +26,21 @@ def positive(name: str, value: object, *, finite: bool = True) -> float:
     number = float(value)
     if not number > 0 or (finite and math.isinf(number)):
         raise ValueError(message)
+    return number
+
+
+def tolerance(option: str, value: object, limit: float = math.inf) -> float | dict[Hashable, float]:
+    """Return a checked ``rmse`` or ``rtol``. Zero stands for none."""
+    if isinstance(value, Mapping):
+        if not value:
+            raise ValueError(f"{option}={{}} is not valid. Give a tolerance for at least one name.")
+        return {name: _below(f"{option}[{name!r}]", value[name], limit) for name in sorted(value, key=repr)}
+    return 0.0 if value is None else _below(option, value, limit)
+
+
+def _below(option: str, value: object, limit: float) -> float:
+    if (number := positive(option, value)) >= limit:
+        raise ValueError(f"{option}={value!r} is not valid. Give a fraction below 1, such as 0.01.")
     return number
 
 

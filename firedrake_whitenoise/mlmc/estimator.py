@@ -1,7 +1,5 @@
 """The public estimator."""
 
-from __future__ import annotations
-
 import math
 import os
 import warnings
@@ -9,7 +7,7 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from firedrake import Ensemble
 from mpi4py import MPI
@@ -29,7 +27,7 @@ from . import arguments
 from .job import Job
 from .report.progress import Progress
 from .report.result import MLMCResult
-from .statistics.goal import Goal, Request, tolerance
+from .statistics.goal import Goal, Request
 
 T = TypeVar("T")
 
@@ -129,7 +127,7 @@ class MLMC:
         self._max_level, self._sampling, self._cost, self._progress = max_level, sampling, cost, progress
 
     @classmethod
-    def from_sampler(cls, sampler: Sampler, **options: Any) -> MLMC:
+    def from_sampler(cls, sampler: Sampler, **options: Any) -> Self:
         """Make an estimator for any simulator.
 
         Parameters
@@ -230,8 +228,8 @@ class MLMC:
             raise TypeError(
                 f"target={target!r:.200} is not valid. Give a function, such as lambda r: r.quantile(0.95)."
             )
-        request = Request(goal, tolerance("rmse", rmse), tolerance("rtol", rtol, 1), target, bool(target))
-        return self._work(Job.estimate, request, max_seconds)
+        tolerances = arguments.tolerance("rmse", rmse), arguments.tolerance("rtol", rtol, 1)
+        return self._work(Job.estimate, Request(goal, *tolerances, target, bool(target)), max_seconds)
 
     def run(self, samples: Sequence[int], *, max_seconds: float | None = None) -> MLMCResult:
         """Bring levels 0, 1, ... up to the given total numbers of samples, and estimate from those levels.

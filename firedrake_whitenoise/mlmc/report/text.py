@@ -143,19 +143,14 @@ def named_page(result: NamedResult) -> Page:
         notes += _entries(part, f" of {name!r}")
     head = ("name", "mean", *ERRORS, "tolerance")
     width = len(head) - all(part.tolerance is None for part in result.values())
+    means = Table(head[:width], [row[:width] for row in rows])
     levels = next(iter(result.values())).levels
     counts = [(str(k), str(level.samples), number(level.cost, ".2e")) for k, level in enumerate(levels)]
+    costs = Table(("level", "samples", "cost"), counts)
     footer = [f"For the diagnostics of one name, print result[{next(iter(result))!r}]."]
     if len(counts) == 1:
         footer.append(ONE_LEVEL)
-    return [
-        *_targets(result),
-        ["MLMC estimates"],
-        Table(head[:width], [row[:width] for row in rows]),
-        *notes,
-        Table(("level", "samples", "cost"), counts),
-        footer + _warnings(result),
-    ]
+    return [*_targets(result), ["MLMC estimates"], means, *notes, costs, footer + _warnings(result)]
 
 
 def _warnings(result: MLMCResult) -> list[str]:
@@ -233,18 +228,13 @@ def _entries(result: MLMCResult, owner: str = "") -> Page:
 
 def _levels(result: MLMCResult) -> Table:
     """Return the table of the levels. With independent samples it has no column for the gain."""
-    rows = [
-        (
-            str(count),
-            str(level.samples),
-            *(number(x, ".3e") for x in (level.mean, level.variance, level.fine_mean, level.fine_variance)),
-            number(level.cost, ".2e"),
-            number(level.kurtosis, ".1f"),
-            number(level.telescoping, ".2f"),
-            f"{level.gain:.0f}" if 100 <= level.gain < 1e6 else number(level.gain, ".3g"),
-        )
-        for count, level in enumerate(result.levels)
-    ]
+    rows = []
+    for count, level in enumerate(result.levels):
+        values = level.mean, level.variance, level.fine_mean, level.fine_variance
+        moments = (number(x, ".3e") for x in values)
+        checks = number(level.kurtosis, ".1f"), number(level.telescoping, ".2f")
+        gain = f"{level.gain:.0f}" if 100 <= level.gain < 1e6 else number(level.gain, ".3g")
+        rows.append((str(count), str(level.samples), *moments, number(level.cost, ".2e"), *checks, gain))
     width = len(COLUMNS) - (result.sampling == "random")
     return Table(COLUMNS[:width], [row[:width] for row in rows])
 

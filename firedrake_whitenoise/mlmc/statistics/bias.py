@@ -7,12 +7,11 @@ fitted to the sizes of the last corrections, cautiously. A slower one may hide b
 how the last three corrections depart from a geometric series.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
 
@@ -258,7 +257,7 @@ class Remainder:
         self.weights = (FALLING * slopes) ** 2 + [0, 0, (1 - r) ** -4 - 1]
 
     @classmethod
-    def of(cls, levels: Sequence[LevelStatistics], gram: Array) -> Remainder | None:
+    def of(cls, levels: Sequence[LevelStatistics], gram: Array) -> Self | None:
         """Return the remainder, unless the corrections are irregular, slow or mostly noise."""
         with np.errstate(all="ignore"):
             found = cls(levels, gram)

@@ -2,10 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-
-from .. import arguments
 
 #: Level 0 is cheap and sets the scale, so it starts with this many times the initial samples.
 COARSEST_FACTOR = 5
@@ -94,18 +92,3 @@ class Request:
                     f"{option} has the name {unknown[0]!r}, but the names of {source} are {known}. "
                     + ("Choose among those." if known else f"Give a number, or let {source} return a dict.")
                 )
-
-
-def tolerance(option: str, value: object, limit: float = math.inf) -> Tolerance:
-    """Return a checked ``rmse`` or ``rtol``."""
-    if isinstance(value, Mapping):
-        if not value:
-            raise ValueError(f"{option}={{}} is not valid. Give a tolerance for at least one name.")
-        return {name: _below(f"{option}[{name!r}]", value[name], limit) for name in sorted(value, key=repr)}
-    return 0.0 if value is None else _below(option, value, limit)
-
-
-def _below(option: str, value: object, limit: float) -> float:
-    if (number := arguments.positive(option, value)) >= limit:
-        raise ValueError(f"{option}={value!r} is not valid. Give a fraction below 1, such as 0.01.")
-    return number

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from .planner import Planner, Setting
 from .refinement import ROUNDING, Refinement
 from .sampling_error import LevelError, degrees_of_freedom, widening_factor, widest_gap, with_missed_events
 
-T = TypeVar("T")
+if TYPE_CHECKING:
+    from ...sampling.parallel.ranks import JobRanks
 
 
 class Statistic(ABC):
@@ -59,20 +60,6 @@ class Statistic(ABC):
         """Return the counts to work towards, or the present ones if no more would help."""
 
 
-class Ranks(Protocol):
-    """How the ranks of a job come to the same decisions. These defaults are for a process on its own."""
-
-    def broadcast(self, value: T) -> T:
-        return value
-
-    def everywhere(self, condition: bool) -> bool:
-        return condition
-
-
-class _Alone(Ranks):
-    pass
-
-
 class MeanStatistic(Statistic):
     """The mean of a quantity. Making one is collective on ``ranks``, and it is then equal on all of them.
 
@@ -93,13 +80,14 @@ class MeanStatistic(Statistic):
         quantities: Sequence[Quantity],
         setting: Setting,
         goal: Goal | None,
-        ranks: Ranks | None = None,
+        ranks: "JobRanks | None" = None,
     ) -> None:
-        ranks, self.setting = ranks or _Alone(), setting
+        self.setting = setting
+        broadcast, everywhere = (ranks.broadcast, ranks.everywhere) if ranks else (lambda value: value, bool)
         levels = diagnostics.summarise(tallies, quantities, setting.costs, setting.scheme)
         size = diagnostics.magnitude(diagnostics.mean_vector(tallies, quantities), quantities[-1])
         errors = _level_errors(levels, tallies, setting.scheme, goal, size)
-        levels, self._errors, self.size = ranks.broadcast((levels, errors, size))
+        levels, self._errors, self.size = broadcast((levels, errors, size))
         if goal:
             self._errors = with_missed_events(self._errors)
         self.levels: list[LevelStatistics] = [
@@ -107,14 +95,14 @@ class MeanStatistic(Statistic):
             for level, each in zip(levels, self._errors, strict=True)
         ]
         # N samples miss an event of probability p with a mean square error of p² exp(-pN) < 1/N².
-        self.unseen = 1 / tallies[0].count if ranks.everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
+        self.unseen = 1 / tallies[0].count if everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
         error = diagnostics.std_error(self.levels) * (widening_factor(self._errors) if goal else 1)
         observed = diagnostics.std_error(levels)
         self.error, self.inflation = max(error, self.unseen), error / observed if observed > 0 else 1.0
 
         gram, self._candidate = None, None  # The candidate is a remainder that more samples may make usable.
         if self.refinement.even_steps:
-            gram = ranks.broadcast(inner_products(last_corrections(tallies, quantities), quantities[-1]))
+            gram = broadcast(inner_products(last_corrections(tallies, quantities), quantities[-1]))
             self._candidate = Remainder.of(self.levels, gram) if goal and goal.extrapolate else None
         self.bias_model = BiasModel(self.refinement, self._errors, goal.alpha if goal else None, gram)
         self.bias, self.remainder = self.bias_model.size(), None

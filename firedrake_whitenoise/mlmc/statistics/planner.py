@@ -170,19 +170,13 @@ class Planner:
                 left = remainder.at_best + (remainder.systematic - remainder.at_best) / math.sqrt(factor)
                 later = np.minimum(later, left * ratios)
                 if left <= max(limit, MAX_REMAINDER_ERROR * tolerance):
-                    options.append(self._option(tolerance, left, factor=factor, remainder=remainder))
+                    options.append(self._option(tolerance, left, factor=factor, extrapolate=True))
             for k in np.flatnonzero(later <= limit)[:2].tolist():  # Just enough levels, or one more.
                 options.append(self._option(tolerance, later[k], added=k + 1, factor=factor))
         return min(options, default=None)
 
     def _option(
-        self,
-        tolerance: float,
-        bias: float,
-        *,
-        added: int = 0,
-        factor: float = 1,
-        remainder: Remainder | None = None,
+        self, tolerance: float, bias: float, *, added: int = 0, factor: float = 1, extrapolate: bool = False
     ) -> _Option:
         """Return the cheapest counts for this bias, with at least ``factor`` times the noisy levels'."""
         left = VARIANCE_SHARE * (1 - (bias / tolerance) ** 2)
@@ -191,7 +185,7 @@ class Planner:
         variances = np.array([level.variance(error) for level in self._levels])
         minimum = self._minimum.copy()
         minimum[self._noisy] = np.maximum(minimum, factor * self._counts)[self._noisy]
-        if remainder:
+        if extrapolate and (remainder := self._remainder):
             # Its sampling error counts as bias, so it shares what the systematic error leaves.
             variances[-3:] *= 1 + share / left * VARIANCE_SHARE * remainder.weights / self._error_factor**2
             minimum[-3:] = np.maximum(minimum[-3:], remainder.minimum_counts())

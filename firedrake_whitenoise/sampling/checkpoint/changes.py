@@ -141,10 +141,7 @@ def _listed(paths: Collection[str]) -> str:
 
 
 def _refusal(difference: str, edits: Edits) -> ValueError:
-    paths = edits.in_levels or edits.in_builder
-    cause = (
-        f"Since then, {_listed(paths)} changed."
-        if paths
-        else "Either something that it reads has changed, or it keeps state from one sample to the next."
-    )
+    cause = "Either something that it reads has changed, or it keeps state from one sample to the next."
+    if paths := edits.in_levels or edits.in_builder:
+        cause = f"Since then, {_listed(paths)} changed."
     return ValueError(f"The model has changed since its samples were taken: {difference}. {cause} {ADVICE}")

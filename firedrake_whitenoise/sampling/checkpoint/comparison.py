@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,7 @@ def another_value(level: int, index: int) -> str:
     return f"sample {index} of level {level} now has another value"
 
 
+@dataclass
 class Comparison:
     """Compares stored levels, from 0 upwards, with the source. Collective on the job.
 
@@ -49,18 +50,14 @@ class Comparison:
     extremes compared. A difference does not count if ``is_scatter(level, name)``.
     """
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        tallies: list[Tallies],
-        ranks: JobRanks,
-        seconds: float,
-        extremes_from: int = 0,
-        is_scatter: Callable[[int, Name], bool] = lambda level, name: False,
-    ) -> None:
-        self._evaluator, self._tallies, self._ranks = evaluator, tallies, ranks
-        self._seconds, self._extremes_from = seconds / max(len(tallies), 1), extremes_from
-        self._is_scatter = is_scatter
+    evaluator: Evaluator
+    tallies: list[Tallies]
+    ranks: JobRanks
+    seconds: float
+    extremes_from: int = 0
+    is_scatter: Callable[[int, Name], bool] = lambda level, name: False
+
+    def __post_init__(self) -> None:
         self._tied: list[Name] = []
         self._first_samples: dict[int, dict[Name, _FirstSamples]] = {}
 
@@ -69,13 +66,13 @@ class Comparison:
 
         ``first`` has the present fine and coarse values of its sample 0.
         """
-        stored, ranks, source = self._tallies[level], self._ranks, self._evaluator.source
+        stored, ranks, source = self.tallies[level], self.ranks, self.evaluator.source
         for name, tally in stored.by_name.items():
             # A model's coarse value comes from the level below, which has been compared. Its noise may
             # depend on how this machine rounds, which does not change its distribution.
             values = first[name][: 2 if source.is_sampler else 1]
-            same = same_first_sample(self._evaluator, level, name, ranks, tally, values)
-            if not (same or self._is_scatter(level, name)):
+            same = same_first_sample(self.evaluator, level, name, ranks, tally, values)
+            if not (same or self.is_scatter(level, name)):
                 return another_value(level, 0) + suffix_for(name, "of"), stored
         quantities = source.quantities[level]
         found = {name: _FirstSamples(tally, quantities[name]) for name, tally in stored.by_name.items()}
@@ -86,10 +83,10 @@ class Comparison:
             suffix = suffix_for(name, "of")
             plausible = ranks.everywhere(new.plausible(source.scheme.group))
             # A sampler with randomness of its own has only this test, so scatter is no excuse for it.
-            if not plausible and (source.is_sampler or not self._is_scatter(level, name)):
+            if not plausible and (source.is_sampler or not self.is_scatter(level, name)):
                 problem = f"the first {new.count} samples of level {level} now have another mean"
                 return problem + suffix, stored
-            if (problem := self._contradiction(level, name, single)) and not self._is_scatter(level, name):
+            if (problem := self._contradiction(level, name, single)) and not self.is_scatter(level, name):
                 if source.is_sampler and any(self._depends_on_batch(each, name) for each in {0, level}):
                     return "", stored  # Its samples depend on their batch, so only their statistics compare.
                 return problem + suffix, stored
@@ -97,7 +94,7 @@ class Comparison:
 
     def _gather(self, level: int, found: dict[Name, _FirstSamples]) -> None:
         """Compute as many of the first samples again as the quantities need."""
-        ranks, taken = self._ranks, self._tallies[level].count
+        ranks, taken = self.ranks, self.tallies[level].count
         count = 1 if level else min(max(taken // 20, FEWEST_SAMPLES), MOST_SAMPLES, taken)
         if level == 0 and count > 1:
             self._tied = []
@@ -107,7 +104,7 @@ class Comparison:
                 if not ranks.everywhere(not found[name].has_ties(rows)):
                     self._tied.append(name)
         if self._tied:
-            deadline = ranks.clock() + self._seconds
+            deadline = ranks.clock() + self.seconds / len(self.tallies)
             wanted = ranks.broadcast(max([found[name].samples_needed() for name in self._tied]))
             for places, part in self._recompute(level, count, wanted):
                 for name, rows in part.items():
@@ -117,11 +114,11 @@ class Comparison:
 
     def _contradiction(self, level: int, name: Name, single: dict[int, Rows]) -> str:
         """Say which stored fact the new samples contradict, if any. ``single`` caches samples by index."""
-        ranks, new, done = self._ranks, self._first_samples[level][name], self._tallies[level].done
-        check_values = self._tallies[level].by_name[name].check_values
+        ranks, new, done = self.ranks, self._first_samples[level][name], self.tallies[level].done
+        check_values = self.tallies[level].by_name[name].check_values
         index = ranks.broadcast(new.first_mismatch(check_values, new.indices, new.distances))
         # The extremes show a change that touches the tails alone, such as a cap.
-        extremes = check_values.extremes()[: 2 if self._tallies[level].count >= self._extremes_from else 0]
+        extremes = check_values.extremes()[: 2 if self.tallies[level].count >= self.extremes_from else 0]
         for extreme in ranks.broadcast(np.setdiff1d(extremes, new.indices).tolist()):
             if index is None:
                 if extreme not in single:
@@ -142,20 +139,20 @@ class Comparison:
         for start in range(3, new.count, 100):
             indices, rows = self._rows(level, start, min(100, new.count - start))
             differs = new.first_mismatch(first, indices, new.measure(rows[name]))
-            if self._ranks.broadcast(differs) is not None:
+            if self.ranks.broadcast(differs) is not None:
                 return True
         return False
 
     def _recompute(self, level: int, start: int, stop: int) -> Iterator[tuple[np.ndarray, Rows]]:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
-        most = self._evaluator.largest_batch(level)
+        most = self.evaluator.largest_batch(level)
         while start < stop:
-            size = min(max(start, self._ranks.ensemble_comm.size), most, stop - start)
+            size = min(max(start, self.ranks.ensemble_comm.size), most, stop - start)
             yield self._rows(level, start, size)
             start += size
 
     def _rows(self, level: int, skip: int, count: int) -> tuple[np.ndarray, Rows]:
-        stored = StoredSamples(self._evaluator, level, self._tallies[level], self._ranks)
+        stored = StoredSamples(self.evaluator, level, self.tallies[level], self.ranks)
         indices, parts = stored.share_out(skip, count, lambda _, block: block[0])
         return indices, joined(parts)
 

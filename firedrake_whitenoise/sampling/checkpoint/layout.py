@@ -44,7 +44,7 @@ class Stored:
     targets: list[int]  #: The numbers of samples that its current stage was working towards.
     descriptions: list[str]  #: Of each level, in the words of its source.
     levels: list[dict[Name, StoredQuantity]]
-    scheme: Scheme = Scheme()
+    scheme: Scheme
     values: list[StoredValues] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)  #: The files that hold more values.
 
@@ -130,16 +130,11 @@ def load(file: h5py.File) -> Stored:
         {name: _load_quantity(file[_place(number, name, names)], group) for name in names}
         for number, group in enumerate(groups)
     ]
-    return Stored(
-        file.attrs["seed"].decode(),
-        file.attrs["goal"].decode(),
-        file["targets"][:].tolist(),
-        [group.attrs["description"].decode() for group in groups],
-        levels,
-        Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1))),
-        list(load_values(file, names)),
-        [part.decode() for part in file["parts"][:]] if "parts" in file else [],
-    )
+    seed, goal = file.attrs["seed"].decode(), file.attrs["goal"].decode()
+    descriptions = [group.attrs["description"].decode() for group in groups]
+    scheme = Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1)))
+    values, parts = list(load_values(file, names)), [part.decode() for part in file.get("parts", ())]
+    return Stored(seed, goal, file["targets"][:].tolist(), descriptions, levels, scheme, values, parts)
 
 
 def _ranges(group: h5py.Group) -> Ranges:

@@ -64,7 +64,7 @@ class Hierarchy:
                 f"On level {level}, this rank returned {listed(first.by_name)}, and others did not. "
                 "Return the same names on every rank."
             )
-        self.changes[level], outputs.names = ranks.broadcast((self.source.change(level), outputs.names))
+        self.changes[level], outputs.names = ranks.broadcast((self.source.changes.get(level), outputs.names))
         if functions := ranks.broadcast(self._functions(level) if leader else None):
             with ranks.together():
                 own = own or self.evaluator.first(level, ranks)

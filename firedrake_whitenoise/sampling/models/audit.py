@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ...random.inputs import RandomInput, is_driven
-from .contents import Item
 from .levels import BuiltLevel, Levels
 from .recording import Recording
+from .reflection import Item
 
 ON_PURPOSE = "If that is meant, list it in the level's attribute `frozen`."
 

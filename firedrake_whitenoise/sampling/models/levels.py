@@ -13,8 +13,8 @@ from ...noise.coupled import CoupledWhiteNoise
 from ...random.inputs import Driven, RandomInput
 from ..errors import ContractError
 from ..parallel.ranks import JobRanks
-from .contents import Item, contents
 from .recording import Recording
+from .reflection import Item, contents
 
 #: The user's function from a level's number to an object that has a ``noise`` and can be called.
 Model = Callable[[int], Callable[[], object]]

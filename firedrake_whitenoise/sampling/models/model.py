@@ -12,7 +12,6 @@ from mpi4py import MPI
 from ...collective import free_garbage
 from ...random import seeds
 from ..parallel.ranks import JobRanks
-from ..records.change import Change
 from ..records.scheme import Scheme
 from ..records.tally import Array, Name
 from .audit import Audit
@@ -33,19 +32,18 @@ TRIAL_PAIRS, ODD_SHARE = 16, 0.1
 class ModelSource(Source):
     """Samples from ``model(level)()``."""
 
+    outputs: ModelOutputs
     batch_seconds = 0.1
     advice_if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
     def __init__(self, model: Model, sampling: str, levels: Levels | None = None) -> None:
-        super().__init__(sampling)
+        super().__init__(ModelOutputs(), sampling)
         self.levels = levels or Levels(model)
         self.inputs = CoupledInputs(self.levels, sampling)
-        self.outputs: ModelOutputs = ModelOutputs()
         self._audit = Audit(self.levels)
         self._has_scheme = sampling == "random"
         self._trials: dict[int, Rows] = {}  # Level 0's values from `choose_scheme`, by realisation.
         self._comms: dict[int, list[MPI.Comm]] = {}
-        self._changes: dict[int, Change] = {}
 
     def default_comm(self) -> MPI.Comm:
         return next(iter(self.levels.comms(0)), MPI.COMM_WORLD)
@@ -91,7 +89,7 @@ class ModelSource(Source):
             choices = self.inputs.field_choices(level)
         for places in ranks.broadcast(choices)[usual:]:
             self.inputs.leave_out(level, places)
-            self._changes.pop(level, None)
+            self.changes.pop(level, None)
             yield True
         self.inputs.leave_out(level, ())
 
@@ -133,9 +131,9 @@ class ModelSource(Source):
     def evaluate(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         for index in range(start, stop):
             which = self.scheme.realisation(index)
-            if index == 0 and level > 0 and level not in self._changes:
+            if index == 0 and level > 0 and level not in self.changes:
                 sample = partial(self._sample, ranks=ranks)
-                pair, self._changes[level] = compared_pair(level, self.inputs, sample, ranks.comm)
+                pair, self.changes[level] = compared_pair(level, self.inputs, sample, ranks.comm)
                 yield pair
             elif level == 0 and which in self._trials:
                 yield (self._trials.pop(which),)
@@ -146,9 +144,6 @@ class ModelSource(Source):
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
         return ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
-
-    def change(self, level: int) -> Change | None:
-        return self._changes.get(level)
 
     def warnings(self, count: int) -> list[str]:
         return self._audit.warnings(count)

@@ -17,7 +17,6 @@ import numpy as np
 from firedrake import Cofunction, Constant, Function, MeshGeometry
 
 from . import reflection
-from .contents import contents
 
 #: Of a longer array, only this many evenly spaced entries are looked at.
 MOST_ENTRIES = 2**24
@@ -133,7 +132,7 @@ def _parts(value: object, path: str) -> Iterator[tuple[str, object]]:
 
 def _inside(value: object, path: str) -> Iterator[tuple[str, object]]:
     """Yield the Constants, Functions and coordinates in a form, a solver or a field."""
-    for item in contents(value, kinds=Constant | Function | Cofunction):
+    for item in reflection.contents(value, kinds=Constant | Function | Cofunction):
         if item.value is not value:
             yield f"{path}{INSIDE}{id(item.value)}", item.value
     mesh = value.function_space().mesh() if isinstance(value, Function | Cofunction) else value

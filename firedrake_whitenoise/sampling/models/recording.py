@@ -1,12 +1,10 @@
 """What the user's code does with noises and fields while a level is built or called."""
 
-from __future__ import annotations
-
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import count
-from typing import TypeVar
+from typing import Self, TypeVar
 from weakref import WeakValueDictionary
 
 from mpi4py import MPI
@@ -24,7 +22,7 @@ _FILTERS = [("ignore", None, category, None, 0) for category in (FieldWarning, U
 class Recording:
     """Runs the code of one level, and keeps what it did. Noises and fields are kept weakly, by ``id``."""
 
-    def __init__(self, earlier: Recording | None = None) -> None:
+    def __init__(self, earlier: Self | None = None) -> None:
         self.updated: WeakValueDictionary[int, Driven] = WeakValueDictionary()
         self.drawn: WeakValueDictionary[int, RandomInput] = WeakValueDictionary()
         #: Whether any noise was drawn, even one that has since been deleted.

@@ -15,9 +15,9 @@ from mpi4py import MPI
 from ..._backend.cells import owned_size
 from ...random.inputs import Driven, RandomInput
 from ..records.change import SAME_SIZE, SHORT_STEP, Change
-from .contents import Item
 from .coupling import CoupledInputs
 from .levels import BuiltLevel
+from .reflection import Item
 from .source import Block, Rows
 
 

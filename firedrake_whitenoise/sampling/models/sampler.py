@@ -14,7 +14,7 @@ from ..records.quantity import real_array
 from .audit import field_faults
 from .parameters import Parameters, parameters
 from .recording import Recording
-from .source import Block, Rows, Source, name_of, suffix_for
+from .source import Block, Outputs, Rows, Source, name_of, suffix_for
 
 #: The user's function from a level and some indices to the pair (fine, coarse).
 Sampler = Callable[[int, np.ndarray], Sequence[object] | np.ndarray]
@@ -28,7 +28,7 @@ class SamplerSource(Source):
     is_sampler = True
 
     def __init__(self, sampler: Sampler) -> None:
-        super().__init__()
+        super().__init__(Outputs())
         self._sampler = sampler
         self._recordings: dict[int, Recording] = defaultdict(Recording)
 

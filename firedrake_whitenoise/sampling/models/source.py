@@ -43,7 +43,7 @@ class Outputs:
 
     def __init__(self) -> None:
         self.names: list[Name] = []  #: In the user's order. All work goes in sorted order, on every rank.
-        self.quantities: dict[int, dict[Name, Quantity]] = {}
+        self.quantities: dict[int, dict[Name, Quantity]] = {}  #: For each level that has been evaluated.
 
     def by_name(self, level: int, value: object) -> dict[Name, object]:
         """Return the parts of what a level gave, sorted, or raise unless it has the same names as before."""
@@ -92,11 +92,13 @@ class Source(ABC):
     #: What to tell the user if a level's samples are all equal; nothing, if that need not be a mistake.
     advice_if_constant = ""
 
-    def __init__(self, sampling: str = "random") -> None:
+    def __init__(self, outputs: Outputs, sampling: str = "random") -> None:
         self.seed: Seed = None
         #: ``scheme.group`` is known once :meth:`choose_scheme` has been called.
         self.scheme = Scheme(sampling)
-        self.outputs = Outputs()
+        self.outputs, self.quantities = outputs, outputs.quantities
+        #: How sample 0 showed each level to differ from the one below, if that can be seen.
+        self.changes: dict[int, Change] = {}
 
     @abstractmethod
     def build(self, level: int, ranks: JobRanks) -> str:
@@ -153,18 +155,9 @@ class Source(ABC):
         """Drop any values that were computed ahead of their turn. The model may change before it comes."""
         return
 
-    def change(self, level: int) -> Change | None:
-        """Return how sample 0 showed ``level`` to differ from the one below; None if that cannot be seen."""
-        return None
-
     def free_garbage(self, ranks: JobRanks) -> None:
         """Free what the samples so far have left behind. Collective on the member."""
         free_garbage(ranks.user_comm)
-
-    @property
-    def quantities(self) -> dict[int, dict[Name, Quantity]]:
-        """The quantities of each level that has been evaluated."""
-        return self.outputs.quantities
 
 
 def name_of(function: object, default: str) -> str:

@@ -53,7 +53,7 @@ class ModelOutputs(Outputs):
 
     def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:
         known, below = self.quantities.setdefault(level, {}), self.quantities.get(level - 1, {}).get(name)
-        if name not in known and (below is None and level == 0 or isinstance(below, FieldQuantity)):
+        if name not in known and (level == 0 and below is None or isinstance(below, FieldQuantity)):
             known[name] = FieldQuantity(value.function_space(), below)
         quantity = known.get(name)
         if not isinstance(quantity, FieldQuantity):

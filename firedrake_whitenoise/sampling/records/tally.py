@@ -119,13 +119,10 @@ class Tally:
 
     def __add__(self, other: Tally) -> Tally:
         timings = [tally.seconds for tally in (self, other) if tally.timed]
-        return Tally(
-            union(self.done + other.done),
-            {name: sums + other.sums[name] for name, sums in self.sums.items()},
-            sum(timings) if timings else min(self.seconds, other.seconds),
-            self.timed + other.timed,
-            self.check_values + other.check_values,
-        )
+        seconds = sum(timings) if timings else min(self.seconds, other.seconds)
+        sums = {name: each + other.sums[name] for name, each in self.sums.items()}
+        check_values = self.check_values + other.check_values
+        return Tally(union(self.done + other.done), sums, seconds, self.timed + other.timed, check_values)
 
     def selected(self, entries: np.ndarray) -> Tally:
         """Return the tally of some entries of an array."""
