@@ -123,6 +123,23 @@ def test_functions_on_an_ensemble_with_a_checkpoint(ranks_each, path):
 
 
 @pytest.mark.parallel(2)
+def test_functions_are_compared_where_a_rank_has_no_cells():
+    V, design = FunctionSpace(UnitIntervalMesh(1), "DG", 0), SimpleNamespace(title="first")
+
+    class Cell:
+        def __init__(self, level):
+            self.u, self.noise, self.design = Function(V), RandomConstant(), design
+
+        def __call__(self):
+            return self.u.assign(float(self.noise))
+
+    mlmc = MLMC(Cell, seed=1, max_level=0)
+    first = mlmc.run([20])
+    design.title = "second"  # It changes no sample, but all are compared.
+    assert errornorm(first.mean, mlmc.run([20]).mean) == 0
+
+
+@pytest.mark.parallel(2)
 def test_a_change_on_one_member_is_refused_on_all():
     ensemble = Ensemble(COMM_WORLD, 1)
     model, design, _ = rods(ensemble.comm)
