@@ -123,8 +123,24 @@ class RandomConstant(DerivedConstant, RandomInput):
         z = np.array(z, dtype=float)
         if z.shape not in ((self.num_normals,), self.ufl_shape) or not np.isfinite(z).all():
             raise ValueError(f"z must be num_normals = {self.num_normals} finite values, but it is {z}")
-        self._hold(self._marginal(z.reshape(self.ufl_shape)), None)
+        self._hold(self._marginal(z.reshape(self.ufl_shape)), None, z[None], 0)
         return self
+
+    def get_normals(self) -> np.ndarray:
+        """Return the :attr:`num_normals` normals in a new, flat array: the inverse of :meth:`set_normals`.
+
+        If another value has been assigned, it raises ValueError, unless the distribution is the default.
+        """
+        values, z, row = self._drawn
+        held = self.dat.data_ro.flatten()
+        if self._distribution is None and np.isfinite(held).all():
+            return held
+        if not np.array_equal(held, np.ravel(values)):
+            raise ValueError(
+                "get_normals() has no normals to return: the RandomConstant has been assigned another value "
+                "since it was drawn. Call sample() or set_normals() first."
+            )
+        return z[row].flatten()
 
     def assign(self, value: Any, **options: Any) -> Self:
         """Hold this value until the next sample."""
@@ -132,9 +148,10 @@ class RandomConstant(DerivedConstant, RandomInput):
         self._index: int | None = None
         return self
 
-    def _hold(self, values: np.ndarray, index: int | None) -> None:
+    def _hold(self, values: np.ndarray, index: int | None, z: np.ndarray, row: int) -> None:
+        """Take the values, which the normals ``z[row]`` give."""
         self._set_values(values)
-        self._index = index
+        self._index, self._drawn = index, (values, z, row)
         activity.note_draw(self)
 
     def _drawing(self, normals: Callable[[int, int], np.ndarray]) -> Draw:
@@ -153,7 +170,7 @@ class RandomConstant(DerivedConstant, RandomInput):
                 values = self._marginal.unchecked(z) if size > 1 else self._marginal(z[0])[None]
                 held, finite = range(start, start + size), np.isfinite(values).reshape(size, -1).all(axis=1)
             row = index - held.start
-            self._hold(values[row] if finite[row] else self._marginal(z[row]), index)
+            self._hold(values[row] if finite[row] else self._marginal(z[row]), index, z, row)
 
         return draw
 

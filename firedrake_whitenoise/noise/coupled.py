@@ -138,6 +138,10 @@ class CoupledWhiteNoise(Sequence[WhiteNoise]):
         self[0].set_normals(z)
         return self
 
+    def get_normals(self) -> np.ndarray:
+        """Return this rank's normals of all members in a new array: see :meth:`WhiteNoise.get_normals`."""
+        return self[0].get_normals()
+
 
 def _grids(times: Any, count: int, comm: MPI.Comm) -> Sequence[np.ndarray | None]:
     """Return the times of each member."""

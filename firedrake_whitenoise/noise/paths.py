@@ -4,12 +4,14 @@ So a member's step is the usual pipeline, run once on the motions' increments ov
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import accumulate
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..random.activity import note_draw, note_step
@@ -18,7 +20,7 @@ from ..random.normals import Stream
 from ..random.sobol import Points
 from ..random.times import aligned, merged
 from .coupling import Coupling, Transfers, by_fineness
-from .pipeline import Weights, checked_normals
+from .pipeline import Weights, checked_normals, require_normals
 from .realisation import Realisation, Step
 
 #: For each component and purpose: its motion, and the caller's normals with a row between each two cuts.
@@ -43,6 +45,7 @@ class Paths:
         ]
         self._sizes = [(len(each.cuts) - 1) * n for each, n in zip(self._motions, self._row_lengths)]
         self.num_normals = sum(self._sizes)
+        self._known = np.empty(0)  # The normals that were last set or returned.
 
     def use_pairs(self, points: Points | None, weights: Weights = lambda _: None) -> None:
         """Draw antithetic pairs from now on, steered by ``points`` if any are given."""
@@ -56,8 +59,11 @@ class Paths:
             path.draw(stream, index)
 
     def set_normals(self, z: ArrayLike) -> None:
-        """Put every member at the first step of the path with these normals."""
-        z = checked_normals(z, self.num_normals, self._paths[0].comm).copy()
+        """Put every member at the first step of the path with these normals, unless they were just read."""
+        comm = self._paths[0].comm
+        z = checked_normals(z, self.num_normals, comm).copy()
+        is_same = all(each.was_read for each in self.realisations) and np.array_equal(z, self._known)
+        keeps_step, self._known = comm.allreduce(is_same, op=MPI.LAND), z
         given: Given = {}
         for kind, (motion, part) in enumerate(zip(self._motions, np.split(z, self._sizes[:1]))):
             keys = [key for key in sorted(self._widths) if (key[1] > 0) == kind]
@@ -65,7 +71,35 @@ class Paths:
             blocks = np.split(part.reshape(len(motion.cuts) - 1, self._row_lengths[kind]), ends, axis=1)
             given |= {key: (motion, block) for key, block in zip(keys, blocks)}
         for path in self._paths:
-            path.set_given(given)
+            path.set_given(given, keeps_step)
+
+    def get_normals(self) -> np.ndarray:
+        """Return the normals for which `set_normals` gives the present path."""
+        first, *others = self.realisations
+        require_normals(self.realisations, self._paths)
+        if first.index is not None:
+            rows = [*self._coupled_rows(0), *self._coupled_rows(1)] if others else self._single_rows(first)
+            self._known = np.concatenate(list(rows))
+        for each in self.realisations:
+            each.was_read = True
+        return self._known.copy()
+
+    def _single_rows(self, member: Realisation) -> Iterator[np.ndarray]:
+        """Yield the normals of each step of a noise that is not coupled, whichever pipeline has drawn it."""
+        for k, dt in enumerate(np.diff(self._motions[0].cuts)):
+            with member.redraw_step(k):
+                row = member.flat_normals() / np.sqrt(dt)
+            yield row
+
+    def _coupled_rows(self, kind: int) -> Iterator[np.ndarray]:
+        """Yield the normals between each two cuts: of the leading cells if ``kind`` is 0, else the others."""
+        motion = self._motions[kind]
+        for k, dt in enumerate(np.diff(motion.cuts)):
+            increments: dict[tuple[int, int], list[np.ndarray]] = {}
+            for path in self._paths if kind else self._paths[:1]:
+                increments |= path.increments(motion, k, of_cells=not kind)
+            batches = (batch for key in sorted(increments) for batch in increments[key])
+            yield np.concatenate([np.empty(0), *batches]) / np.sqrt(dt)
 
 
 class MemberPath(Coupling):
@@ -101,8 +135,19 @@ class MemberPath(Coupling):
         self.generator.choose_opposite(odd)
         return odd
 
-    def set_given(self, given: Given) -> None:
-        """Start on the path with the caller's normals."""
+    def increments(
+        self, motion: MotionGrids, k: int, of_cells: bool
+    ) -> dict[tuple[int, int], list[np.ndarray]]:
+        """Return the motions' increments from cut k to the next, in batches, by component and purpose."""
+        self.generator.plan_between_cuts(motion, k)
+        drawn, found = self._draw_again(of_cells), defaultdict(list)
+        for key, place in zip(self.generator.bound, self._outputs, strict=True):
+            if place in drawn:
+                found[key].append(drawn[place])
+        return found
+
+    def set_given(self, given: Given, keeps_step: bool) -> None:
+        """Go to the path with the caller's normals, at its first step or at the present one."""
 
         def fill(motion: MotionGrids, z: np.ndarray, out: np.ndarray) -> None:
             out[...] = motion.increment(z, self._times[self._own.step :][:2]).reshape(out.shape)
@@ -113,14 +158,15 @@ class MemberPath(Coupling):
             steps[place] = partial(fill, motion, z[:, used[key] : used[key] + out.size], out)
             used[key] += out.size
         self._own.space.check_unmoved()
-        self._start(None, steps)
+        self._start(None, steps, self._own.step if keeps_step else 0)
 
     def _modes(self, count: int, component: int, points: Points) -> Callable[[int], np.ndarray]:
         return self.generator.modes(count, component, points)
 
-    def _start(self, index: int | None, steps: list[Step]) -> None:
-        self._index, self._walk, self._own.go_to = index, steps, self._go_to
-        self._fill(0)
+    def _start(self, index: int | None, steps: list[Step], k: int = 0) -> None:
+        self._index, self._walk = index, steps
+        self._own.go_to, self._own.redraw_step = self._go_to, self._step_of_this_path
+        self._fill(k)
         note_draw(self._own.cofunction)
 
     def _go_to(self, k: int) -> None:
@@ -133,6 +179,9 @@ class MemberPath(Coupling):
         self.generator.choose_step(k)
         redraw = None if self._index is None else partial(self._redraw_step, k, self._walk, *self._selected)
         self._run(self._walk, self._index, redraw)
+
+    def _step_of_this_path(self, k: int) -> AbstractContextManager:
+        return self._redraw_step(k, self._walk, *self._selected)
 
     def _redraw_step(self, k: int, steps: list[Step], stream: Stream, index: int) -> AbstractContextManager:
         return self._redraw([partial(self.generator.choose_step, k), *steps], stream, index)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from .._backend.vectors import preserving
-from ..collective import together
+from ..collective import require, together
 from ..random.activity import note_draw
 from ..random.normals import Generator, Stream, checked_index
 from ..random.sobol import COORDINATES, Points
@@ -50,6 +50,8 @@ class Pipeline:
         self._draws: list[tuple[int, int, Realisation, int]] = []  # The steps of each `add_draw`.
         self._pairs: tuple[list[Step], list[Step]] | None = None
         self._pair = 0
+        self._steerings: list[Step] = []
+        self._given = np.empty(0)  # The last argument of `set_normals`, if the members do not hold all of it.
         self._points: Points | None = None
         self._watches = [watch for each in realisations for watch in each.space.watches]
         self._event = PETSc.Log.Event("WhiteNoiseSample")
@@ -100,7 +102,8 @@ class Pipeline:
                 steering = trees[cells].steering(self.normals_of(realisation, component), modes)
                 draws = [steps[place] for place in range(start, stop) if place in self._outputs]
                 loads = [steps[place] for place in range(start, stop) if place not in self._outputs]
-                steps[start:stop] = [*draws, partial(self._steer, steering), *loads]
+                self._steerings.append(partial(self._steer, steering))
+                steps[start:stop] = [*draws, self._steerings[-1], *loads]
         self._pairs = steps, [*steps, *(each.negate for each in self.realisations)]
 
     def _modes(self, count: int, component: int, points: Points) -> Callable[[int], np.ndarray]:
@@ -158,8 +161,38 @@ class Pipeline:
             steps[place] = partial(np.copyto, out, z[start : start + out.size].reshape(out.shape))
             start += out.size
         self._run(steps, None, None)
+        if len(self.realisations) > 1:
+            self._given = z.copy()
         for each in self.realisations:
             note_draw(each.cofunction)
+
+    def get_normals(self) -> np.ndarray:
+        """Return the normals for which `set_normals` gives the present values."""
+        first, *others = self.realisations
+        require_normals(self.realisations, [self])
+        if not others:  # This also holds if another pipeline has filled it.
+            return first.flat_normals()
+        if first.index is None:
+            return self._given.copy()
+        drawn = self._draw_again(of_cells=True) | self._draw_again(of_cells=False)
+        z = np.concatenate([np.empty(0), *(drawn[place] for place in self._outputs)])
+        return -z if self._pairs and first.index % 2 else z
+
+    def _draw_again(self, of_cells: bool) -> dict[int, np.ndarray]:
+        """Return the normals that the generator now gives, by step: the leading cells', or all others.
+
+        A sample does not keep the normals of the supermesh's pieces, as that would slow it down.
+        """
+        in_cells = {place for start, stop, *_ in self._draws for place in range(start, stop)}
+        drawn = {}
+        with preserving([z for each in self.realisations for z in each.z]):
+            for place, out in self._outputs.items():
+                if (place in in_cells) == of_cells:
+                    self._steps[place]()
+                    drawn[place] = out if of_cells else out.copy()  # Batches of pieces share one array.
+            for steer in self._steerings if of_cells else ():
+                steer()
+            return {place: out.flatten() for place, out in drawn.items()}
 
     def _checked_together(self, number: int, limit: int, checked: Callable[[int], int], name: str) -> int:
         """Return a number below ``limit``, or raise unless all ranks have it and their meshes are unmoved."""
@@ -188,8 +221,23 @@ class Pipeline:
         for step in steps:
             step()
         for each in self.realisations:
-            each.finish(index, redraw)
+            each.finish(self, index, redraw)
         self._event.end()
+
+
+def require_normals(members: Sequence[Realisation], pipelines: Sequence[Pipeline]) -> None:
+    """Raise on every rank unless the members' values come from one set of normals of these pipelines."""
+    if len(members) > 1 and not all(each.filled_by in pipelines for each in members):
+        raise ValueError(
+            "get_normals() has no normals to return: a member of this CoupledWhiteNoise was drawn without "
+            "the others, as MLMC draws a model's noise. Call sample() or set_normals() first."
+        )
+    error = ValueError(
+        "get_normals() has no normals to return: the noise, or one that is coupled to it, has been assigned "
+        "other values since it was drawn. Call sample() or set_normals() first, or keep W.copy() instead."
+    )
+    matches = [each.matches_normals() for each in members]
+    require(members[0].space.comm, all(matches), error)
 
 
 def checked_normals(z: ArrayLike, count: int, comm: MPI.Comm) -> np.ndarray:

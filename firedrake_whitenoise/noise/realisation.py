@@ -32,6 +32,9 @@ class Realisation:
     #: With times: goes to a step of the path that was last drawn.
     go_to: Callable[[int], None]
 
+    #: With times: gives a context in which ``z`` holds a step of the path that was last drawn.
+    redraw_step: Callable[[int], AbstractContextManager[None]]
+
     def __init__(self, space: Space, cofunction: fd.Cofunction, times: np.ndarray | None = None) -> None:
         self.space, self.times, self.step = space, times, 0
         self.z = [np.zeros((len(each.basis.cells), each.basis.size)) for each in space.components]
@@ -39,6 +42,9 @@ class Realisation:
         self.cofunction, self.vector = cofunction, Accumulator(cofunction)
         self._field_steps: list[Step] = []
         self._redraw: Redraw | None = None
+        #: The pipeline that made the present values, and whether `get_normals` has been called since.
+        self.filled_by: object = None
+        self.was_read = False
         #: The stream that was last drawn from, the index there, and 1 if this is the opposite of that.
         self.origin: tuple[Stream | None, int, int] = None, 0, 0
 
@@ -47,13 +53,14 @@ class Realisation:
         for array in *self.z, *self.vector.arrays:
             np.negative(array, out=array)
 
-    def finish(self, index: int | None, redraw: Redraw | None) -> None:
+    def finish(self, pipeline: object, index: int | None, redraw: Redraw | None) -> None:
         """Complete the vector, and bring the field up to date if anyone has asked for it.
 
         With ``redraw``, a tape that has a checkpointing schedule need not store the values.
         """
         self.vector.end()
         self.index, self._redraw = index, redraw
+        self.filled_by, self.was_read = pipeline, False
         note_data(self.cofunction, redraw and partial(self._earlier_vector, redraw))
         if self._field_steps:
             self._update_field(self.field)
@@ -89,19 +96,24 @@ class Realisation:
         self.link = Link(field, self.cofunction, _FieldUpdate)
         self._field_steps = [vector.begin, *loads, vector.end]
         self._update_field(field)
-        self._note_earlier_assignment()
+        if not self.matches_normals():  # It was assigned to, so the field is out of date.
+            for _, copy in self._last_vector:
+                copy[...] = np.nan
         return field
 
-    def _note_earlier_assignment(self) -> None:
-        """Mark the field as out of date, if the vector is no longer what the normals give."""
+    def matches_normals(self) -> bool:
+        """Whether this rank's part of the vector is still what the normals give. Collective."""
         drawn = fd.Cofunction(self.cofunction.function_space())
         vector = Accumulator(drawn)
         for component, z in zip(self.space.components, self.z):
             component.binder(vector.arrays)(slice(None), z)()
         vector.end()
-        for dat, (values, copy) in zip(drawn.dat, self._last_vector, strict=True):
-            if not np.allclose(dat.data_ro, values, 0, 1e-10 * abs(values).max(initial=0)):
-                copy[...] = np.nan
+        pairs = ((ours.data_ro, dat.data_ro) for ours, dat in zip(drawn.dat, self.cofunction.dat))
+        return all(np.allclose(held, ours, 0, 1e-10 * abs(ours).max(initial=0)) for ours, held in pairs)
+
+    def flat_normals(self) -> np.ndarray:
+        """Return ``z`` in a new array, in the order in which a noise that is not coupled takes it."""
+        return np.concatenate([each.ravel() for each in self.z])
 
     @property
     def has_field(self) -> bool:

@@ -216,9 +216,31 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         """Become H z, where H Hᵀ is the mass matrix and ``z`` has this rank's :attr:`num_normals`.
 
         With times, ``z`` has the normals of one step after the other, and the noise holds the first step.
+        It stays at its present step only if :meth:`get_normals` has just returned these normals.
         """
         self._cursor.pipeline.set_normals(z)
         return self
+
+    def get_normals(self) -> np.ndarray:
+        """Return this rank's :attr:`num_normals` normals in a new array: the inverse of :meth:`set_normals`.
+
+        With times they are those of the whole path, and for a member of a :class:`CoupledWhiteNoise` those
+        of all members. If other values have been assigned to the noise, it raises ValueError.
+
+        Examples
+        --------
+        A Crank–Nicolson proposal moves a sample a little, and a rejection restores it.
+
+        >>> import numpy as np
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import WhiteNoise
+        >>> W = WhiteNoise(FunctionSpace(UnitSquareMesh(4, 4), "CG", 1), seed=1)
+        >>> z, before = W.sample(3).get_normals(), W.copy()
+        >>> _ = W.set_normals(0.96 * z + 0.28 * W.sample(4).get_normals())
+        >>> print(np.allclose(W.set_normals(z).dat.data_ro, before.dat.data_ro))
+        True
+        """
+        return self._cursor.pipeline.get_normals()
 
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
         """For the estimator: return a function that draws this noise and ``coarse`` together."""

@@ -68,6 +68,7 @@ class Increments(Generator):
         super().__init__(comm)
         self._state, self._times, self._motions = np.zeros(7, np.uint64), times, motions
         self._terms: dict[tuple[MotionGrids, bool], np.ndarray] = {}
+        self._planning_on_cuts: dict[MotionGrids, list[Callable[[], None]]] = {each: [] for each in motions}
         self.planning: list[Callable[[], None]] = []
         self.bound: list[tuple[int, int]] = []
         self.choose_step = partial(self._state.__setitem__, _WHICH_STEP)
@@ -104,6 +105,12 @@ class Increments(Generator):
 
         return at
 
+    def plan_between_cuts(self, motion: MotionGrids, k: int) -> None:
+        """In place of `planning`, make this motion's steps give the increment from cut k to the next."""
+        self.choose_step(k)
+        for plan in self._planning_on_cuts[motion]:
+            plan()
+
     def _library(self, count: int) -> ctypes.CDLL:
         return load_library(Path(__file__).with_suffix(".c"), self._comm, {"COUNT": count})
 
@@ -114,6 +121,7 @@ class Increments(Generator):
             # Each end of an interval adds at most 64 halvings to the tree, and as many to a bridge.
             terms = self._terms[motion, tree] = np.zeros((spanned + 4 * 64 + 2, 3), np.int64)
             grids = len(steps), steps, motion.first, motion.last, len(cuts), cuts
-            arguments = c_arguments(self._state, self._times, *grids, int(tree), terms)
-            self.planning.append(partial(self._library(1).find_terms, *arguments))
+            find_terms = self._library(1).find_terms
+            for plans, times in (self.planning, self._times), (self._planning_on_cuts[motion], cuts):
+                plans.append(partial(find_terms, *c_arguments(self._state, times, *grids, int(tree), terms)))
         return self._terms[motion, tree]
