@@ -6,10 +6,10 @@ import time
 import gstools
 from firedrake import *
 from firedrake.adjoint import WhiteNoiseGenerator
-from harness import Table, best_time, verdict
+from harness import Table, best_time, in_turns, verdict
 from peers import SOLVERS, fastest
 
-from firedrake_whitenoise import MaternField
+from firedrake_whitenoise import MaternField, SPDEField
 
 LENGTH = 0.2
 MULTIGRID = "tuned hypre" if "tuned hypre" in SOLVERS else "GAMG"
@@ -113,7 +113,29 @@ def peers():
     )
 
 
+def forms():
+    table = Table(
+        f"One sample of an SPDEField, P1, λ = {LENGTH}",
+        *("Mesh", "ν", "MaternField, ms", "Its form, ms", "Ratio", "Target", "With a wind, ms"),
+    )
+    for dim, n, solves in (2, 8, 1), (2, 50, 1), (2, 50, 2), (2, 224, 1), (3, 24, 1):
+        V, nu = space(dim, n), 2 * solves - dim / 2
+        u, v, decay = TrialFunction(V), TestFunction(V), Constant(LENGTH / math.sqrt(8 * nu))
+        a = (u * v + decay**2 * inner(grad(u), grad(v))) * dx + 0.55 * decay * u * v * ds
+        fields = (
+            MaternField(V, nu=nu, length=LENGTH, seed=1),
+            SPDEField([a] * solves, seed=1),
+            SPDEField([a + decay * u.dx(0) * v * dx] * solves, seed=1),
+        )
+        matern, own, windy = in_turns(*(field.sample for field in fields), repeats=3)
+        table.row(
+            *(f"{V.mesh().num_cells():,} cells in {dim}D", f"{nu:g}", ms(matern), ms(own)),
+            *(f"{own / matern:.2f}×", verdict(own / matern, at_most=1.2), ms(windy)),
+        )
+
+
 if __name__ == "__main__":
     peers()
+    forms()
     solvers(2, [99, 315, 999])
     solvers(3, [21, 28, 62])

@@ -10,7 +10,14 @@ with _importing_from_firedrake():
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
     from .repeated import RepeatedFunctional, RepeatedSolver
-    from .spde import MaternField, Observations, lognormal_parameters, matern_covariance
+    from .spde import (
+        GaussianField,
+        MaternField,
+        Observations,
+        SPDEField,
+        lognormal_parameters,
+        matern_covariance,
+    )
     from .supermesh.projection import SupermeshProjector
 
 __version__ = "0.1.0"
@@ -19,6 +26,7 @@ __all__ = [
     "MLMC",
     "CoupledWhiteNoise",
     "Estimate",
+    "GaussianField",
     "MaternField",
     "MLMCResult",
     "MLMCWarning",
@@ -27,6 +35,7 @@ __all__ = [
     "RepeatedFunctional",
     "RepeatedSolver",
     "SampleError",
+    "SPDEField",
     "SupermeshProjector",
     "WhiteNoise",
     "lognormal_parameters",

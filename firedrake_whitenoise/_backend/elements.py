@@ -13,6 +13,7 @@ from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import FiniteElementBase
 from gem.interpreter import evaluate
+from tsfc.ufl_utils import compute_form_data
 
 from .cells import cell_nodes
 
@@ -33,6 +34,34 @@ def is_nodal(element: FiniteElementBase) -> bool:
     if isinstance(element, finat.ufl.TensorProductElement):
         return all(map(is_nodal, element.factor_elements))
     return element.family() in ("Lagrange", "Q") and element.variant() in NODAL_VARIANTS
+
+
+def has_point_values(element: FiniteElementBase) -> bool:
+    """Whether every dof is the value of one component at a point, as in CG and DG spaces."""
+    if isinstance(element, finat.ufl.TensorProductElement):
+        return all(map(has_point_values, element.factor_elements))
+    if element is not base_element(element):
+        return len(set(copies(element))) == len(copies(element)) and has_point_values(base_element(element))
+    families = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
+    return element.family() in families and element.variant() in NODAL_VARIANTS
+
+
+def with_explicit_quadrature(form: ufl.Form) -> ufl.Form:
+    """The form with the compiler's degrees of quadrature written out, so that its derivatives keep them."""
+    if any("Quadrature" in families(each.ufl_element()) for each in form.coefficients()):
+        return form
+    degrees: dict[str, int] = {}
+    for group in compute_form_data(form).integral_data:
+        for metadata in (integral.metadata() for integral in group.integrals):
+            if "quadrature_degree" not in metadata:
+                degree = int(np.max(metadata["estimated_polynomial_degree"]))
+                degrees[group.integral_type] = max(degrees.get(group.integral_type, 0), degree)
+
+    def explicit(integral: ufl.Integral) -> ufl.Integral:
+        default = {"quadrature_degree": degrees.get(integral.integral_type(), 0)}
+        return integral.reconstruct(metadata=default | integral.metadata())
+
+    return ufl.Form(list(map(explicit, form.integrals())))
 
 
 def base_element(element: FiniteElementBase) -> FiniteElementBase:

@@ -2,45 +2,142 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from finat.ufl import FiniteElementBase, MixedElement
-from firedrake import Function, MeshGeometry
+from firedrake import Cofunction, Constant, Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from .._backend.elements import is_nodal
+from .._backend.elements import base_element
 from .._backend.subclasses import DerivedFunction
 from .._backend.tape import note_number, note_result
 from .._backend.taping.variables import note_data
 from ..arguments import flag
-from ..meshes.restriction import contains, element_on
+from ..collective import warn
+from ..linear.options import SolverParameters
+from ..meshes.restriction import same_element
 from ..noise.white import WhiteNoise
 from ..random.activity import note_step, note_update
 from ..random.seeds import Seed
 from .adjoint.sample import record_expectation, record_sample
+from .arguments import check_field_space, check_noise, check_observations, require_point_values
 from .data.observations import Observations
 from .influence import cell_influence
+from .modes import karhunen_loeve
 from .parameters import Parameter, ValueLike
 from .posterior import Law, Posterior, SubgridFactory
 from .prior import Prior
 from .response import Response
+from .subclass import SubclassResponse
 
 if TYPE_CHECKING:
     from .adjoint.operator import FieldCovariance
 
 
 class GaussianField(DerivedFunction):
-    """A Function that is ``mean + std * z``, where z is a linear map of white noise."""
+    """A Function that is ``mean + std * z``, where z is a linear map of white noise.
+
+    It is the base class of `MaternField` and `SPDEField`. For another map, write a subclass that defines
+    `apply` and `transpose`, and call this constructor once they are ready. It tests that they match.
+    A new field is solved for the realisation that its noise holds. Every method is collective.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        The field's space. It may be vector-valued, but not mixed.
+    mean, std : float, array or UFL expression
+        Scalars, or of the shape of V's values. A change of a Constant or Function in them takes effect at the
+        next sample. ``std`` is the field's standard deviation only where z has the variance 1.
+    seed : int, sequence of ints, SeedSequence or None
+        The seed of the field's own noise in V, as for `WhiteNoise`.
+    noise : WhiteNoise, optional
+        The noise to use instead, in any space that `apply` takes. If it has ``times``, the field is the
+        increment over the step that the noise holds, and its mean is ``mean * dt``.
+    observations : Observations, optional
+        Measurements of the field. Every sample is then from the posterior, and all other arguments describe
+        the prior.
+    exact_variance : bool
+        Whether to rescale z at each node, so that the variance there is ``std**2``. That takes the time of
+        `variance` at set-up and whenever the map changes.
+    parameters : list of Constants and Functions, optional
+        All that `apply` reads and that may change. Without the list, a field with observations or
+        ``exact_variance`` looks for a change by one more call of `apply` in each sample.
+    solver_parameters, options_prefix
+        PETSc options for the linear solves. A subclass finds them in the attributes of these names.
+    name : str, optional
+        The Function's name.
+
+    Examples
+    --------
+    The L² projection of white noise onto cells of length ¼ has the variance 4.
+
+    >>> from firedrake import *
+    >>> from firedrake_whitenoise import GaussianField
+    >>> class Projected(GaussianField):
+    ...     def apply(self, load):
+    ...         return load.riesz_representation()
+    ...
+    ...     transpose = apply
+    >>> z = Projected(FunctionSpace(UnitIntervalMesh(4), "DG", 0), seed=1)
+    >>> print(round(assemble(z.variance() * dx), 9))
+    4.0
+    """
+
+    _has_unknown_inputs = False
+
+    def __init__(
+        self,
+        V: WithGeometry,
+        *,
+        mean: ValueLike = 0.0,
+        std: ValueLike = 1.0,
+        seed: Seed = None,
+        noise: WhiteNoise | None = None,
+        observations: Observations | None = None,
+        exact_variance: bool = False,
+        parameters: Sequence[Constant | Function] | None = None,
+        solver_parameters: SolverParameters | None = None,
+        options_prefix: str | None = None,
+        name: str | None = None,
+    ) -> None:
+        kind = type(self)
+        if kind.apply is GaussianField.apply or kind.transpose is GaussianField.transpose:
+            raise TypeError(
+                f"{kind.__name__} does not define both apply and transpose. Write a subclass of "
+                "GaussianField that does, or use MaternField or SPDEField."
+            )
+        check_field_space(V, "V")
+        check_noise(noise, seed)
+        super().__init__(V, name=name)
+        self._noise = WhiteNoise(V, seed=seed) if noise is None else noise
+        space = self._noise.function_space().dual()
+        check_field_space(space, "The space of noise")
+        self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
+        self._has_unknown_inputs = parameters is None
+        response = SubclassResponse(
+            kind.__name__,
+            self.apply,
+            self.transpose,
+            V,
+            space,
+            parameters,
+            keeps_results=observations is not None or bool(exact_variance),
+        )
+        self._set_up(
+            response,
+            self._noise,
+            std=std,
+            mean=mean,
+            observations=observations,
+            exact_variance=exact_variance,
+        )
 
     def _set_up(
         self,
-        V: WithGeometry,
-        space: WithGeometry,
         response: Response,
         noise: WhiteNoise,
         *,
@@ -48,14 +145,20 @@ class GaussianField(DerivedFunction):
         mean: ValueLike,
         observations: Observations | None,
         exact_variance: bool,
-        name: str | None,
-        check: Callable[[Prior], dict[str, str]] | None,
-        subgrid: SubgridFactory,
+        check: Callable[[Prior], dict[str, str]] | None = None,
+        subgrid: SubgridFactory | None = None,
     ) -> None:
-        """Become a field in V, which holds independent copies of ``space``."""
+        """Become the field of a response. Its space may be a scalar one, of which V then holds copies."""
+        V, kind = self.function_space(), type(self)
+        overrides = kind.apply is not GaussianField.apply and kind.transpose is not GaussianField.transpose
+        if overrides and not isinstance(response, SubclassResponse):
+            warn(f"{kind.__name__}'s own apply and transpose have no effect. Subclass GaussianField instead.")
+        space = V
+        if response.space.value_shape != V.value_shape:
+            space = FunctionSpace(V.mesh(), base_element(V.ufl_element()))
         if exact_variance := flag("exact_variance", exact_variance):
-            _require_nodal(space.ufl_element(), "exact_variance=True")
-        _check_observations(observations, noise)
+            require_point_values(space.ufl_element(), "exact_variance=True")
+        check_observations(observations, noise)
         shapes, meshes = [(), V.value_shape], [V.mesh(), response.space.mesh()]
         self._prior = Prior(
             space,
@@ -74,9 +177,43 @@ class GaussianField(DerivedFunction):
         self.parameter_functions = [each for each in self._law.terminals if isinstance(each, Function)]
         #: The Constants that they are written in.
         self.parameter_constants = [each for each in self._law.terminals if not isinstance(each, Function)]
-        super().__init__(V, name=name)
+        self._update_event = PETSc.Log.Event(self._named("update"))
         self.update()
         noise.register(self)
+
+    def apply(self, load: Cofunction) -> Function:
+        """Return z for a right-hand side in the dual of the noise's space. A subclass defines this.
+
+        The map must be linear. It returns a Function in V or, if it is solved on a padded mesh, one with V's
+        element there. It may return the same Function at every call.
+        """
+        return self._mapped(load, transposed=False)
+
+    def transpose(self, dual: Cofunction) -> Function:
+        """Return the Function w in the noise's space with ``load(w) = dual(apply(load))`` for every load.
+
+        A subclass defines this. If `apply` solves a form, this solves the form's adjoint.
+        """
+        return self._mapped(dual, transposed=True)
+
+    def _mapped(self, given: Cofunction, *, transposed: bool) -> Function:
+        response, V = self._prior.response, self.function_space()
+        spaces = self._noise.function_space().dual(), same_element(V, response.space.mesh())
+        source, target = spaces[::-1] if transposed else spaces
+        if not isinstance(given, Cofunction) or given.function_space() != source.dual():
+            raise TypeError(f"Give a Cofunction on {source}, not {given!r:.200}.")
+        self._prior.refresh()
+        if not response.load.is_noise:
+            raise NotImplementedError("With a length that varies, the field is a map of noise.field instead.")
+        result, method = Function(target), response.transpose if transposed else response.apply
+        columns = self._prior.columns(result)
+        for copy, column in enumerate(given.dat.data_ro.reshape(-1, columns.shape[1]).T):
+            columns[:, copy] = method(column)
+        self._note_use()
+        note_result(
+            result, [*self.parameter_functions, given], self._named("transpose" if transposed else "apply")
+        )
+        return result
 
     @property
     def observations(self) -> Observations | None:
@@ -93,23 +230,28 @@ class GaussianField(DerivedFunction):
         self._noise.sample(index)
         return self.update()
 
-    @PETSc.Log.EventDecorator("MaternField.update")
     def update(self) -> Self:
         """Solve, in place, for what `noise` holds now. Returns the field."""
         prior, posterior, noise = self._prior, self._posterior, self._noise
-        prior.refresh()
-        source, errors = prior.response.load.source(noise), self._law.error_normals(noise)
-        self._law.fill(prior.columns(self), source, errors, noise.dt)
+        with self._update_event:
+            prior.refresh()
+            source, errors = prior.response.load.source(noise), self._law.error_normals(noise)
+            self._law.fill(prior.columns(self), source, errors, noise.dt)
         if annotate_tape():
+            self._warn_of_unknown_inputs()
             record_sample(self, self._law, noise, errors, self._named("update"))
         else:
             note_data(self)
-        note_update(self)
         if posterior is not None:
             posterior.count_update()
+        self._note_use()
+        return self
+
+    def _note_use(self) -> None:
+        """Record the call, so that an estimator can tell a field that a model has forgotten to update."""
+        note_update(self)
         if (step := self._noise.step_index) is not None:
             note_step(self, step)
-        return self
 
     def expectation(self) -> Function:
         """Return the field's mean as a new Function, for the present parameters.
@@ -131,14 +273,15 @@ class GaussianField(DerivedFunction):
         result = Function(self.function_space(), name="expectation")
         self._law.fill(self._prior.columns(result), None, None, self._noise.dt)
         if annotate_tape():
+            self._warn_of_unknown_inputs()
             record_expectation(result, self._law, self._noise.dt, self._named("expectation"))
         return result
 
     def log_likelihood(self) -> float:
         """Return the logarithm of the observations' density, for the present parameters.
 
-        Maximise it over Constants in ``length``, ``std``, ``mean`` and the observations' ``error`` to fit
-        them. Only a new length takes solves, or a new ``std`` that varies in space.
+        Maximise it over Constants in the equation, ``std``, ``mean`` and the observations' ``error`` to fit
+        them. Only a change of the equation takes solves, or a new ``std`` that varies in space.
 
         Examples
         --------
@@ -180,12 +323,12 @@ class GaussianField(DerivedFunction):
 
         return FieldCovariance(self._law, self.function_space(), self._noise, self._named("covariance"))
 
-    @PETSc.Log.EventDecorator("MaternField.variance")
     def variance(self) -> Function:
         """Return the variance that the field really has at each node, to a relative error of 1e-3.
 
-        It is computed from sparse factors, not from samples, for the present ``length`` and ``std``. Walls,
-        coarse cells and a varying length make it differ from ``std**2``. The field's values do not change.
+        It is computed for the present parameters, and not from samples. The field's values do not change.
+        For a Matérn field or a symmetric positive definite form it comes from sparse factors. Otherwise it
+        takes a solve for each dof, and a warning first says how long if that is over 10 seconds.
         With observations it is the kriging variance, whose error may also be 1e-5 of the prior's.
         If the noise has times, it is that of the increment over the step held.
 
@@ -211,13 +354,48 @@ class GaussianField(DerivedFunction):
         ...     print(round(variance.min()[1]), round(variance.max()[1]))
         9 18
         """
-        _require_nodal(self._prior.space.ufl_element(), "variance()")
+        require_point_values(self._prior.space.ufl_element(), "variance()")
         self._prior.refresh()
         result = Function(self.function_space(), name="variance")
-        for copy, column in enumerate(self._prior.columns(result).T):
-            column[:] = self._law.variance(copy) * (self._noise.dt or 1)
+        with PETSc.Log.Event(self._named("variance")):
+            for copy, column in enumerate(self._prior.columns(result).T):
+                column[:] = self._law.variance(copy) * (self._noise.dt or 1)
         note_result(result, self.parameter_functions, self._named("variance"))
         return result
+
+    def modes(self, k: int) -> tuple[np.ndarray, list[Function]]:
+        """Return the k leading Karhunen–Loève modes: the eigenpairs of the covariance operator in L².
+
+        The field is its mean plus Σ √λⱼ ξⱼ φⱼ, for independent standard normals ξⱼ. With observations the
+        modes are the posterior's. If the noise has times, they are those of the increment over the step held.
+        They take no dense covariance, and about 30 solves for each mode if the eigenvalues fall quickly.
+        It warns of eigenvalues that rounding hides, below about 1e-11 of the largest.
+
+        Returns
+        -------
+        values : numpy.ndarray
+            The eigenvalues λⱼ, from the largest down. A repeated one is listed as often as it occurs.
+        modes : list of Function
+            The eigenfunctions φⱼ in V, which are orthonormal in L².
+
+        Examples
+        --------
+        A string with −z″ = W has the eigenvalues (jπ)⁻⁴.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import SPDEField
+        >>> V = FunctionSpace(UnitIntervalMesh(20), "CG", 2)
+        >>> a = inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx
+        >>> values, modes = SPDEField(a, bcs=DirichletBC(V, 0, "on_boundary")).modes(3)
+        >>> print((values**-0.25 / pi).round(3))
+        [1. 2. 3.]
+        """
+        self._prior.refresh()
+        with stop_annotating():
+            values, modes = karhunen_loeve(self._law, self._prior, self.function_space(), k)
+        for mode in modes:
+            note_result(mode, self.parameter_functions, self._named("modes"))
+        return values * (self._noise.dt or 1), modes
 
     def influence(self) -> np.ndarray:
         """For the estimator: return how much the noise in each cell of its mesh matters to this field."""
@@ -228,46 +406,14 @@ class GaussianField(DerivedFunction):
         """For the estimator: return what is wrong if the latest updates were samples of one model."""
         return self._posterior.fault_over_samples(count) if self._posterior else ""
 
+    def _warn_of_unknown_inputs(self) -> None:
+        if self._has_unknown_inputs:
+            self._has_unknown_inputs = False
+            warn(
+                f"The tape does not know what {type(self).__name__}.apply reads, and takes all of it to be "
+                "fixed. If a control is among it, the gradient is wrong. Give GaussianField.__init__ the "
+                "list parameters=[...] of its Constants and Functions, or an empty one."
+            )
+
     def _named(self, method: str) -> str:
         return f"{type(self).__name__}.{method}"
-
-
-def _check_observations(observations: Observations | None, noise: WhiteNoise) -> None:
-    if observations is None:
-        return
-    if not isinstance(observations, Observations):
-        raise TypeError(
-            f"observations must be Observations(points, values, error=), not {observations!r:.200}."
-        )
-    if noise.times is not None:
-        raise ValueError(
-            "A field whose noise has times is an increment, and cannot have observations. "
-            "Give the observations to a separate field, whose noise has no times."
-        )
-
-
-def _require_nodal(element: FiniteElementBase, what: str) -> None:
-    if not is_nodal(element):
-        raise ValueError(f"{what} needs a Lagrange space with point values as its dofs, not {element}.")
-
-
-def mesh_of_noise(noise: WhiteNoise | None, V: WithGeometry, seed: Seed) -> MeshGeometry:
-    """Return the mesh of a given noise, or V's. Raise unless the noise has V's element, there or around."""
-    if noise is None:
-        return V.mesh()
-    if not isinstance(noise, WhiteNoise):
-        raise TypeError(f"noise must be a WhiteNoise, or one member of a CoupledWhiteNoise, not {noise!r}.")
-    if seed is not None:
-        raise ValueError(f"Both seed={seed} and noise are given. Give the seed to the noise.")
-    space = noise.function_space().dual()
-    outer = space.mesh()
-    element = space.ufl_element()
-    mixed = type(element) is MixedElement
-    if not mixed and not contains(outer, V.mesh()):
-        raise ValueError(
-            "noise is on a mesh that is unrelated to V's. It must be on V's mesh, on the mesh of "
-            "pad(V, margin), or on the parent of a Submesh."
-        )
-    if mixed or space.boundary_set or element != element_on(V.ufl_element(), outer.ufl_cell()):
-        raise ValueError(f"noise has the element {element}, but must have V's, {V.ufl_element()}.")
-    return outer

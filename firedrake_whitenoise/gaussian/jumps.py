@@ -99,6 +99,6 @@ class Jumps:
         return (
             f"The mean jumps by more than the std, but the field is continuous, so it smears the jump over "
             f"the cells beside it and is off by {worst:.2g} there. A layer then acts as if it had another "
-            "thickness. Keep the jump out of the field: use `layers + MaternField(V, ...)` with mean=0 in "
-            "your forms, and subtract the layers' means from the values of any observations."
+            "thickness. Keep the jump out of the field: use `layers + u` in your forms, for a field u "
+            "with mean=0, and subtract the layers' means from the values of any observations."
         )

@@ -1,6 +1,6 @@
 """The law of a field given its observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from pyadjoint import stop_annotating
 from ..collective import together
 from ..linear.krylov import Map
 from ..noise.white import WhiteNoise
-from .data.closeness import Distortion, Subgrid, distortion_by_close_points
+from .data.closeness import Distortion, Subgrid, distortion_by_close_points, overshoot_at_close_points
 from .data.conditioning import Conditioning, DenseConditioning, IterativeConditioning, variance_given
 from .data.dense import CrossCovariance
 from .data.observations import Observations, listed
@@ -65,9 +65,14 @@ class Posterior:
     Every call is collective.
     """
 
-    def __init__(self, prior: Prior, observations: Observations, subgrid: SubgridFactory) -> None:
+    def __init__(self, prior: Prior, observations: Observations, subgrid: SubgridFactory | None) -> None:
         with together(prior.comm):
             observations = observations.checked_copy()
+        if observations.subgrid and subgrid is None:
+            raise NotImplementedError(
+                "subgrid=True needs a MaternField, whose variation within the cells is known. Leave it out, "
+                "and give close observations larger errors."
+            )
         self.prior, self._observations = prior, observations
         self._counts_subgrid, self._new_subgrid = observations.subgrid, subgrid
         self._known: dict[int, _Known] = {}
@@ -79,15 +84,15 @@ class Posterior:
         self.constants = observations.constants
         #: The Functions and Constants that the law depends on.
         self.terminals = list(dict.fromkeys(prior.terminals + self.constants))
-        self._use(observations)
+        check_same_on_all_ranks(observations, prior.comm)
         with stop_annotating():
             self._H, self._places = observation_operator(observations, prior.space, prior.shape)
+        self._use(observations)
         if prior.mean.random:
             prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
 
     def _use(self, observations: Observations) -> None:
-        check_same_on_all_ranks(observations, self.prior.comm)
-        count, self._seen = len(observations), observations.error
+        count, self._seen = self._H.count, observations.error
         self._values, self._errors = (
             x.reshape(count, -1).T for x in (observations.values, observations.error)
         )
@@ -100,6 +105,7 @@ class Posterior:
             with together(self.prior.comm):
                 changed = self._observations.error is not self._seen
             if self.prior.comm.allreduce(changed, op=MPI.LOR):
+                check_same_on_all_ranks(self._observations, self.prior.comm)
                 self._use(self._observations)
 
     @property
@@ -142,6 +148,7 @@ class Posterior:
         return np.full(self._H.count, std) if isinstance(std, float) else abs(self._H.read(std))
 
     def _remainders(self) -> Subgrid:
+        assert self._new_subgrid is not None
         if self._subgrid is None or self._subgrid[0] is not self.prior.version:
             with stop_annotating():
                 self._subgrid = self.prior.version, self._new_subgrid(self.prior, self._H, self._places)
@@ -156,9 +163,11 @@ class Posterior:
             return
         given = self.conditioning(copy)
         if (distortion := self._known[copy].distortion) is None:
-            distortion = distortion_by_close_points(
-                given, self._remainders(), self._stds(copy), residual, prior.comm
-            )
+            if self._new_subgrid is None:
+                distortion = overshoot_at_close_points(given, residual, prior.space.value_size, prior.comm)
+            else:
+                subgrid, stds = self._remainders(), self._stds(copy)
+                distortion = distortion_by_close_points(given, subgrid, stds, residual, prior.comm)
             self._known[copy].distortion = distortion
         if distortion.moves_mean or of_likelihood:
             # Finer levels remove the bias of a severe distortion, but not its variance.
@@ -231,13 +240,15 @@ class Posterior:
         rows = self.prior.comm.bcast(np.flatnonzero(abs(misses) > allowed))
         if not len(rows):
             return
-        rows = np.sort(rows[abs(misses[rows]) > 1e-3 * abs(misses[rows]).max()])
+        rows = np.unique(
+            rows[abs(misses[rows]) > 1e-3 * abs(misses[rows]).max()] // self.prior.space.value_size
+        )
         text = (
             f"The exact observations in row{'s' * (len(rows) > 1)} {listed(rows)} cannot all be met on this "
             f"mesh: the field misses them by up to {abs(misses).max():.2g}. They are too close for its "
             "cells, or lie where it has no variance. Give them an error above 0, or use a finer mesh."
         )
-        if not self._counts_subgrid:
+        if not self._counts_subgrid and self._new_subgrid is not None:
             text += " If they are close, give Observations(..., subgrid=True)."
         self.prior.faults.report_unmet_data(
             text, "This level fits them by least squares, which finer ones correct."
@@ -286,12 +297,31 @@ class Posterior:
         kriging = given.solve(self._residual(copy))
         readings = self._readings(copy, sample, errors)
         direct = covary(H.spread(kriging - given.gain(readings)))
-        has_roots = given.errors.any() and readings.any() and not self._draws_errors
-        if not (has_roots and isinstance(given, DenseConditioning)):
-            return self.shift(copy, direct)  # G is S⁻¹, or acts on nothing.
+        if not (self._has_roots(given, readings) and isinstance(given, DenseConditioning)):
+            return self.shift(copy, direct)
         of_data = np.array([H.read(covary(H.spread(unit))) for unit in np.eye(H.count)])
         weights = given.solve(of_data @ kriging) + given.dense.gain_change(of_data, readings)
         return direct - given.times(weights)
+
+    def _has_roots(self, given: Conditioning, readings: np.ndarray) -> bool:
+        """Whether the gain G differs from S⁻¹, and acts on something."""
+        return bool(given.errors.any() and readings.any() and not self._draws_errors)
+
+    def change_terms(
+        self, copy: int, dual: np.ndarray, sample: np.ndarray, errors: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield pairs (x, y) such that ``dual`` times `change` is the sum of xᵀ δC y, for any change δC."""
+        given, H = self.conditioning(copy), self._H
+        kriging, readings = given.solve(self._residual(copy)), self._readings(copy, sample, errors)
+        direct = H.spread(kriging - given.gain(readings))
+        if not (self._has_roots(given, readings) and isinstance(given, DenseConditioning)):
+            yield self.pulled_back(copy, dual, of_mean=True), direct
+            return
+        yield dual, direct
+        of_dual = H.read(self.prior.covary(copy, dual))
+        weights = np.outer(given.solve(of_dual), kriging) + given.dense.gain_gradient(of_dual, readings)
+        for unit, row in zip(np.eye(H.count), weights):
+            yield H.spread(unit), -H.spread(row)
 
     def pulled_back(self, copy: int, dual: np.ndarray, *, of_mean: bool) -> np.ndarray:
         """Return the transpose of `shift`, or else of `condition`, times an array."""

@@ -42,6 +42,11 @@ class Precision:
             MOST_ITERATIONS,
         )
         if solution is None:
+            if self._inverse is None:
+                raise ConvergenceError(
+                    "The covariance of this field is singular, or too ill-conditioned to invert by "
+                    "iteration. Make the noise the control instead."
+                )
             raise ConvergenceError(
                 "The covariance of this padded field is too ill-conditioned to invert. Use a field on the "
                 "noise's own mesh as the prior, or make the noise the control."

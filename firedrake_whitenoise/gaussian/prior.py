@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+import ufl
 from firedrake import Cofunction, Function
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
@@ -69,7 +70,7 @@ class Prior:
     ) -> None:
         self.space, self.shape, self.response, self.std, self.mean = space, shape, response, std, mean
         self.is_rescaled, self._precise, self._check = exact_variance, precise, check
-        self.comm, self.size = space.comm, owned_nodes(space)
+        self.comm, self.size = space.comm, owned_nodes(space) * space.block_size
         #: The global number of this rank's first dof.
         self.start = self.comm.scan(self.size) - self.size
         read = (x for each in (response.dependencies, std, mean) for x in (*each.functions, *each.constants))
@@ -84,7 +85,8 @@ class Prior:
         self.faults, self.version = Faults(space.dim() * math.prod(shape) // space.value_size), object()
         self._jumps: Jumps | None = None
         self._jump_checks = 0.0
-        if not mean.is_uniform and isinstance(mean.value, Expr) and may_jump(mean.value):
+        is_continuous = space.ufl_element() in ufl.H1 and not self.scaling.is_whole
+        if is_continuous and not mean.is_uniform and isinstance(mean.value, Expr) and may_jump(mean.value):
             self._jump_checks = RANDOM_MEANS if mean.random else math.inf
         self._unit_variance: np.ndarray | None = None
 
@@ -93,7 +95,7 @@ class Prior:
         for watch in self._watches:
             watch.check()
         if self.std.follow(self.scaling.set_std) | self.mean.follow(self._use_mean) and self._jumps:
-            self.faults.report({"jumps": self._jumps.fault(self.scaling.stds)})
+            self.faults.report({"jumps": self._jumps.fault(self.scaling.component_stds)})
         if self.response.refresh(approximation):
             self._unit_variance, self.version = None, object()
             try:
@@ -118,7 +120,7 @@ class Prior:
 
     def without_fixed(self, values: Factor) -> np.ndarray:
         """Return a copy of values on the response's space, with zeros where its result always has them."""
-        result = np.full(owned_nodes(self.response.space), values)
+        result = np.full(owned_nodes(self.response.space) * self.space.block_size, values)
         result[self.response.fixed] = 0
         return result
 

@@ -8,21 +8,38 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from firedrake import Cofunction, Function
+import ufl
+from firedrake import Cofunction, Function, TestFunction, TrialFunction
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
+from .._backend.matrices.matrix import assembled
 from ..linear.krylov import Map
 from ..linear.vectors import Product
 from ..noise.white import WhiteNoise
+from ..random import activity
 from .parameters import Dependencies
 
 #: What a load is made from: a noise's vector or its field, or something that stands for one.
 Source: TypeAlias = Cofunction | Function
+
+
+def mass_matrix(rows: WithGeometry, columns: WithGeometry | None = None) -> PETSc.Mat:
+    """Return the L² inner products of the functions in one space, or in two on the same mesh."""
+    trial = TrialFunction(rows if columns is None else columns)
+    return assembled(ufl.inner(trial, TestFunction(rows)) * ufl.dx, [], None)
+
+
+def fixed_loads(space: WithGeometry, count: int) -> np.ndarray:
+    """Return samples of white noise as rows, which are the same at each call and on any number of ranks."""
+    noise = WhiteNoise(space, seed=0)
+    rows = [(noise.sample(k) if k else noise).dat.data_ro.flatten() for k in range(count)]
+    activity.forget(noise)  # It is no part of a user's model.
+    return np.array(rows)
 
 
 class Load:
@@ -36,6 +53,11 @@ class Load:
 
     def __init__(self, space: WithGeometry, covariance: Callable[[], PETSc.Mat], scale: float = 1.0) -> None:
         self.space, self.covariance, self._scale = space, covariance, scale
+
+    @classmethod
+    def of(cls, space: WithGeometry) -> Load:
+        """Return the load of white noise in ``space``, whose covariance is the mass matrix."""
+        return cls(space, cache(partial(mass_matrix, space)))
 
     def source(self, noise: WhiteNoise) -> Source:
         return noise if self.is_noise else noise.field

@@ -6,12 +6,12 @@ from finat.ufl import FiniteElement, FiniteElementBase, MixedElement, TensorProd
 from firedrake import Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, kron
 
 from .._backend import elements
 from .._backend.cells import cell_nodes, simplex_factors
 from .._backend.elements import is_nodal
-from .._backend.numbering import csr_matrix, global_nodes, owned_nodes
+from .._backend.numbering import csr_matrix, csr_rows, global_nodes, owned_nodes
 from ..cells.geometry import chunks
 from ..cells.reference import Shape, shape_of
 from ..collective import require
@@ -32,8 +32,12 @@ def contains(outer: MeshGeometry, mesh: MeshGeometry | None) -> bool:
 
 
 def restriction(outer: MeshGeometry, space: WithGeometry) -> PETSc.Mat:
-    """Return the Mat that copies into a scalar space from its element on a mesh that `contains` it."""
+    """Return the Mat that copies into a space from its element on a mesh that `contains` it."""
     mesh, element = space.mesh(), space.ufl_element()
+    if space.block_size > 1:
+        scalar = restriction(outer, FunctionSpace(mesh, elements.base_element(element)))
+        rows = kron(csr_rows(scalar), eye_array(space.block_size), format="csr")
+        return csr_matrix(rows, (space.block_size * np.array(scalar.getSizes())).tolist(), space.comm)
     if element.mapping() != "identity":
         raise ValueError(
             f"The element {element.family()} scales its derivative dofs by the mesh, so it cannot be copied "

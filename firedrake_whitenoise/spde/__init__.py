@@ -1,7 +1,16 @@
-"""Matérn fields, by solving the Whittle–Matérn equation for white noise."""
+"""Equations that turn white noise into a field: Matérn's, and the user's own forms."""
 
 from ..gaussian.data.observations import Observations
+from ..gaussian.field import GaussianField
+from .forms.field import SPDEField
 from .matern.field import MaternField
 from .matern.formulas import lognormal_parameters, matern_covariance
 
-__all__ = ["MaternField", "Observations", "lognormal_parameters", "matern_covariance"]
+__all__ = [
+    "GaussianField",
+    "MaternField",
+    "Observations",
+    "SPDEField",
+    "lognormal_parameters",
+    "matern_covariance",
+]

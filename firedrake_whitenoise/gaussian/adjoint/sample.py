@@ -165,12 +165,30 @@ class Sample(FieldOperation):
             if function in prior.std.functions and self._is_random:
                 weights = np.transpose([duals[:, c] * self._unit_sample(inputs, c) for c in copies])
                 total += prior.scaling.pull_back(prior.std.value, function, weights)
-            if derivatives and self._is_random:
-                for c, factor in enumerate(prior.scaling.factors):
-                    outer = prior.extend(factor * duals[:, c]).copy()
-                    total += derivatives.gradient(inputs[-1], c, outer, function)
+            if derivatives:
+                for term in (each for c in copies for each in self._response_terms(inputs, c, duals[:, c])):
+                    total += derivatives.gradient(*term, function)
         free_garbage(prior.comm)
         return total
+
+    def _response_terms(
+        self, inputs: Inputs, copy: int, dual: np.ndarray
+    ) -> Iterator[tuple[Source, int, np.ndarray]]:
+        """Yield loads b and duals y, such that a change δF changes ``dual`` times the result by Σ yᵀ δF b."""
+        prior, response, factor = self.prior, self.prior.response, self.prior.scaling.factors[copy]
+        if self._is_random:
+            yield inputs[-1], copy, prior.extend(factor * self._to_prior(copy, dual)).copy()
+        if self.posterior is None:
+            return
+        load, sample = (
+            Cofunction(response.load.space.dual()),
+            prior.scaling.stds[copy] * self._unit_sample(inputs, copy),
+        )
+        for pair in self.posterior.change_terms(copy, dual, sample, self._errors):
+            x, y = (prior.extend(factor * each).copy() for each in pair)
+            for left, right in (x, y), (y, x):  # δC = δF B Fᵀ + F B δFᵀ.
+                load.dat.data_wo.flat = response.load.covary(response.transpose(right))
+                yield load, 0, left
 
     def curvature(self, inputs: Inputs, directions: Directions, dual: Cofunction, which: int) -> None:
         shaping = [*self.prior.response.dependencies.functions, *self.prior.std.functions]

@@ -25,6 +25,8 @@ LEAST_SIZE = 0.25
 INFLATED, MISFIT = 0.5, 20
 #: This fraction of its diagonal is added to S, to cover the errors of iterative solves.
 JITTER = 1e-10
+#: If the variation within the cells is unknown, it is taken to be this fraction of the field's std.
+ASSUMED = 0.1
 
 
 class Subgrid(Protocol):
@@ -93,6 +95,34 @@ def distortion_by_close_points(
         "variation as part of the error, or refine the mesh there."
     )
     return comm.bcast(Distortion(text, bool(shift > DISTORTED * size), bool(shift > WRECKED * size)))
+
+
+def overshoot_at_close_points(
+    given: Conditioning, residual: np.ndarray, size: int, comm: MPI.Comm
+) -> Distortion:
+    """The same check for a field whose variation within the cells is unknown. Each point has ``size`` rows.
+
+    It assumes a modest one, and objects only if the data are also implausible without it. Collective.
+    """
+    rows = given.H.crowded
+    if not isinstance(given, DenseConditioning) or not len(rows):
+        return Distortion()
+    S = given.signal + np.diag(given.errors**2 + JITTER * given.dense.scales**2)
+    weights, stds = _solve(S, residual), np.sqrt(abs(given.signal.diagonal()[rows]))
+    S[rows, rows] += (ASSUMED * stds) ** 2
+    better = _solve(S, residual)
+    shift = comm.allreduce(abs(given.times(weights - better)).max(initial=0), op=MPI.MAX)
+    scale = max(np.sqrt(np.mean(residual**2)), LEAST_SIZE * stds.max())
+    misfit, least = residual @ weights, residual @ better
+    if not (shift > DISTORTED * scale and misfit - least > max(INFLATED * max(least, len(residual)), MISFIT)):
+        return comm.bcast(Distortion())
+    blame = abs(weights - better)[rows] * stds
+    text = (
+        f"The observations in rows {listed(np.unique(rows[blame >= blame.max() / 4] // size))} are close "
+        "together, and differ by more than the field can vary between them on this mesh. To follow them, its "
+        f"mean overshoots by up to {shift:.2g}. Give them larger errors, or refine the mesh there."
+    )
+    return comm.bcast(Distortion(text, True, bool(shift > WRECKED * scale)))
 
 
 def _solve(S: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -103,7 +103,8 @@ class IterativeConditioning:
     """Conditioning on many noisy data, with no dense matrix. A sample kriges the data plus random errors.
 
     Conjugate gradients apply the field's own C, so the result is exact for any field. The preconditioner is
-    the S⁻¹ of a nearby field whose precision Q is sparse: R⁻¹ − R⁻¹ H (Q + Hᵀ R⁻¹ H)⁻¹ Hᵀ R⁻¹.
+    the S⁻¹ of a nearby field whose precision Q is sparse: R⁻¹ − R⁻¹ H (Q + Hᵀ R⁻¹ H)⁻¹ Hᵀ R⁻¹. If the
+    response has no such Q, it is R⁻¹.
     """
 
     def __init__(self, prior: Prior, H: ObservationOperator, errors: np.ndarray, factor: Factor) -> None:
@@ -111,7 +112,9 @@ class IterativeConditioning:
         prior.response.expect(H.count)
         weights, comm = 1 / errors / math.sqrt(len(errors)), prior.comm
         Q = prior.response.sparse_inverse(comm.bcast(float(weights @ H.read(self.times(weights)))))
-        assert Q is not None
+        self._solver = None
+        if Q is None:
+            return
         (self._rhs, self._rhs_values), (self._x, self._x_values) = work_vector(Q), work_vector(Q)
         rows = diags_array(np.broadcast_to(factor, prior.size)) @ H.transposed @ diags_array(1 / errors)
         rows = csr_array(rows).sorted_indices()
@@ -126,6 +129,8 @@ class IterativeConditioning:
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         prior, weighted = self._prior, residual / self.errors**2
+        if self._solver is None:
+            return weighted
         self._rhs_values[:] = prior.without_fixed(prior.extend(self._factor * self.H.spread(weighted)))
         self._solver.solve(self._rhs, self._x)
         return weighted - self.H.read(self._factor * prior.restrict(self._x_values)) / self.errors**2

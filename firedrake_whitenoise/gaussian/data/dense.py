@@ -208,13 +208,8 @@ class DataCovariance:
 
         After scaling, G is the inverse of S + R^(1/2) S^(1/2).
         """
-        U, roots, scales = self._range, np.sqrt(self._values), self.scales
-        S = (U * self._values) @ U.T
-        if self._null.size or self._R is not None or not np.allclose(S.diagonal(), 1):
-            raise NotImplementedError(
-                "The adjoint cannot differentiate a sample with respect to length or std if some exact "
-                "or nearly exact observations follow from the others. Leave those out, or give them errors."
-            )
+        U, roots, S = self._eigenvectors()
+        scales = self.scales
         growth = change.diagonal() / (2 * scales**2)  # The relative change of the scales.
         scaled = change / scales / scales[:, None] - np.add.outer(growth, growth) * S
         of_root = U @ (U.T @ scaled @ U / np.add.outer(roots, roots)) @ U.T
@@ -223,3 +218,24 @@ class DataCovariance:
         return -growth * weights - self.gain @ (
             growth * readings + scales * (of_inverse @ (scales * weights))
         )
+
+    def gain_gradient(self, dual: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Return the matrix Z for which ``dual @ gain_change(change, readings)`` is the sum of Z * change."""
+        (U, roots, S), scales = self._eigenvectors(), self.scales
+        weights, pulled = self.gain @ readings, dual @ self.gain
+        x, y = scales * pulled, scales * weights
+        P = np.outer(x, y) + U @ (np.outer(self._errors * x @ U, y @ U) / np.add.outer(roots, roots)) @ U.T
+        of_growth = ((P + P.T) * S).sum(axis=1) + self._errors * x * ((U * roots) @ (y @ U))
+        return np.diag((of_growth - dual * weights - pulled * readings) / (2 * scales**2)) - P / np.outer(
+            scales, scales
+        )
+
+    def _eigenvectors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return those of the scaled S, the roots of its eigenvalues, and S. Raise if G has no derivative."""
+        S = (self._range * self._values) @ self._range.T
+        if self._null.size or self._R is not None or not np.allclose(S.diagonal(), 1):
+            raise NotImplementedError(
+                "The adjoint cannot differentiate a sample with respect to length or std if some exact "
+                "or nearly exact observations follow from the others. Leave those out, or give them errors."
+            )
+        return self._range, np.sqrt(self._values), S

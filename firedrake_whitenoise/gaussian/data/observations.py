@@ -18,7 +18,7 @@ from ..parameters import evaluate, is_number
 
 
 class Observations:
-    """Values of a field at points, with independent Gaussian errors, for ``MaternField(observations=)``.
+    """Values of a field at points, with independent Gaussian errors, for any field's ``observations=``.
 
     Give the same data on every rank. Numbers are copied, but a field follows the changes of any Constant in
     ``values`` or ``error``. Assigning to an attribute affects only the fields that are made afterwards.
@@ -40,6 +40,7 @@ class Observations:
         Whether to count the Matérn field's variation within the cells, which the mesh cannot hold, as part of
         the error. Use it if points are closer together than the cells' size. The result then agrees with
         kriging by Matérn's formula, but a sample meets exact data only to within that variation.
+        It needs a `MaternField`.
 
     Examples
     --------

@@ -36,7 +36,10 @@ OFF_SURFACE = 0.25
 
 
 class ObservationOperator:
-    """The matrix H on a scalar space. Each rank holds the columns of its own nodes, and gets all of H u."""
+    """The matrix H, with a row for each value at each point.
+
+    Each rank holds the columns of its own nodes, and gets all of H u.
+    """
 
     def __init__(self, transposed: csr_array | LinearOperator, comm: MPI.Comm) -> None:
         self.transposed, self._comm, self.count = transposed, comm, transposed.shape[1]
@@ -114,9 +117,11 @@ def _locate(observations: Observations, space: WithGeometry) -> tuple[Observatio
             f"{others(missing)}. Check the units and the order of the coordinates, or leave it out. If it is "
             "just beyond a curved boundary, give Observations a larger tolerance."
         )
-    matrix = assemble(interpolate(TrialFunction(space), FunctionSpace(cloud, "DG", 0))).petscmat
-    rows = csr_rows(matrix.transpose())
-    transposed = csr_array((rows.data, found[rows.indices], rows.indptr), shape=rows.shape)
+    size, shape = space.value_size, space.value_shape
+    readings = TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else FunctionSpace(cloud, "DG", 0)
+    rows = csr_rows(assemble(interpolate(TrialFunction(space), readings)).petscmat.transpose())
+    columns = found[rows.indices // size] * size + rows.indices % size
+    transposed = csr_array((rows.data, columns, rows.indptr), shape=rows.shape)
     transposed.data[abs(transposed.data) < 1e-14] = 0
     transposed.eliminate_zeros()
     transposed.sort_indices()

@@ -4,13 +4,14 @@ from functools import partial
 
 import ufl
 from finat.ufl import FiniteElementBase, MixedElement, TensorElement, VectorElement
-from firedrake import FunctionSpace, TrialFunction, assemble, interpolate
+from firedrake import Function, FunctionSpace, TrialFunction, assemble, interpolate
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..._backend.elements import is_nodal
 from ...arguments import flag, positive_number
+from ...gaussian.arguments import mesh_of_noise
 from ...gaussian.data.observations import Observations
-from ...gaussian.field import GaussianField, mesh_of_noise
+from ...gaussian.field import GaussianField
 from ...gaussian.parameters import Parameter, ValueLike
 from ...gaussian.prior import Prior
 from ...linear.options import SolverParameters
@@ -123,16 +124,14 @@ class MaternField(GaussianField):
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
         )
+        Function.__init__(self, V, name=name)
         self._set_up(
-            V,
-            space,
             response,
             noise,
             std=std,
             mean=mean,
             observations=observations,
             exact_variance=exact_variance,
-            name=name,
             check=partial(_faults, response, check_variance),
             subgrid=partial(MaternSubgrid, equation),
         )

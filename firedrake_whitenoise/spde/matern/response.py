@@ -18,7 +18,7 @@ from ..._backend.elements import discontinuous
 from ..._backend.matrices.matrix import assembled
 from ...cells.boundary import boundary_nodes
 from ...gaussian.parameters import Parameter, Value
-from ...gaussian.response import Derivatives, Load, Response, Source
+from ...gaussian.response import Derivatives, Load, Response, Source, fixed_loads
 from ...linear.krylov import Map
 from ...linear.options import SolverParameters
 from ...linear.powers.diagonal import Nodes, node_variances
@@ -28,7 +28,6 @@ from ...linear.solver import Solver
 from ...linear.spectrum import lower_bound, upper_bound
 from ...linear.vectors import Product
 from ...noise.white import WhiteNoise
-from ...random import activity
 from .derivative import LengthDerivatives
 from .equation import Equation
 from .lengths import check_length, continue_length, resolution_fault
@@ -129,10 +128,8 @@ class MaternResponse(Response):
             self.load = _WeightedLoad(self.space, self._weighting.get(), volume, equation.quadrature)
 
     def _largest_eigenvalue(self) -> float:
-        noise = WhiteNoise(self.space, seed=0)
-        activity.forget(noise)  # It is no part of a user's model.
-        with noise.dat.vec_ro as start:
-            return upper_bound(self.matrices.operator, self.matrices.mass, start)
+        F = self.matrices
+        return upper_bound(F.operator, F.mass, F.vec(fixed_loads(self.space, 1)[0]))
 
     def expect(self, count: int) -> None:
         self.matrices.expect(2 * count)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, minimize, taylor_test
+from form_fields import elastic, transport
 from helpers import distorted, gathered
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
-from firedrake_whitenoise import MaternField, Observations, SupermeshProjector, WhiteNoise, pad
+from firedrake_whitenoise import MaternField, Observations, SPDEField, SupermeshProjector, WhiteNoise, pad
 from firedrake_whitenoise.gaussian import posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
@@ -240,3 +241,54 @@ def test_other_controls_and_second_derivatives_raise(V):
             pytest.raises(NotImplementedError, match="a Constant or the field of a noise"),
         ):
             taped(lambda: nonlinear(u.update()), control).derivative()
+
+
+EXACT = Observations(DATA.points, DATA.values)
+FORMS = {
+    "wind": lambda V, f: SPDEField(transport(V, 0.05 * exp(f)), seed=1),
+    "in turn": lambda V, f: SPDEField(
+        [transport(V, 0.05 * exp(f)), transport(V), transport(V, wind=as_vector([f, f * f]))],
+        bcs=DirichletBC(V, 0, 1),
+        mean=f,
+        std=3 * f,
+        seed=1,
+    ),
+    "noisy data": lambda V, f: SPDEField(transport(V, 0.05 * exp(f)), observations=DATA, std=1.5, seed=1),
+    "exact data": lambda V, f: SPDEField(
+        [transport(V, 0.05 * exp(f))] * 2, observations=EXACT, std=3, seed=1
+    ),
+    "padded": lambda V, f: SPDEField(transport(pad(V, 0.4), 0.05 * exp(f)), V=V, observations=DATA, seed=2),
+}
+
+
+@everywhere
+@pytest.mark.parametrize(
+    "name, kind",
+    [*((name, "linear") for name in [*FORMS, "many data", "expectation", "vector"]), ("noisy data", "real")],
+)
+def test_functions_in_a_form(V, name, kind, monkeypatch):
+    monkeypatch.setattr(posterior, "MOST_DENSE", 0 if name == "many data" else 100)
+    f, h = variable((pad(V, 0.4) if name == "padded" else V).mesh(), kind)
+    if name == "vector":
+        Z = VectorFunctionSpace(V.mesh(), "CG", 1)
+        a = elastic(Z) + f * inner(TrialFunction(Z), TestFunction(Z)) * dx
+        u = SPDEField(a, mean=as_vector([f, 1]), std=as_vector([2, f]), seed=1)
+    elif name == "many data":
+        data = Observations(DATA.points, DATA.values, error=0.2)
+        u = SPDEField(transport(V, 0.05 * exp(f)), observations=data, seed=1)
+    else:
+        u = FORMS.get(name, FORMS["noisy data"])(V, f)
+    check(lambda: nonlinear(u.expectation() if name == "expectation" else u.update()), f, h)
+
+
+@everywhere
+def test_a_number_in_a_form_that_is_solved_on_the_padding(V):
+    f, h = variable(V.mesh(), "real")
+    u = SPDEField(transport(V, 0.05 * exp(f)), noise=WhiteNoise(pad(V, 0.4), seed=1))
+    check(lambda: nonlinear(u.update()), f, h)
+
+
+@everywhere
+def test_the_noise_of_an_unsymmetric_form(V):
+    u, h = SPDEField(transport(V), observations=DATA, seed=1), variable(V.mesh(), "linear")[1]
+    check(lambda: nonlinear(u.update()), u.noise, assemble(8 * h * TestFunction(V) * dx), hessian=True)

@@ -1,0 +1,1 @@
+"""Fields that solve the user's own bilinear forms for white noise."""
