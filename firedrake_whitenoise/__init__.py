@@ -9,7 +9,8 @@ with _importing_from_firedrake():
     from .noise.constant import RandomConstant
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
-    from .repeated import RepeatedFunctional, RepeatedSolver
+    from .repeated.functional import RepeatedFunctional
+    from .repeated.solver import RepeatedSolver
     from .spde import (
         GaussianField,
         MaternField,

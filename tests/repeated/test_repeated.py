@@ -152,7 +152,7 @@ def test_an_interrupted_assembly_is_done_again(V, monkeypatch):
     k, q, v = Function(V).assign(1), Function(V), TestFunction(V)
     solver = RepeatedSolver(k * TrialFunction(V) * v * dx + TrialFunction(V) * v * ds == v * dx, q)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(solver._matrix, "_calls", [solver._matrix._calls[0], interrupt])
+        patch.setattr(solver._system.matrix, "_calls", [solver._system.matrix._calls[0], interrupt])
         solver.solve()
     solver.solve()
     assert assemble(q * dx + q * ds) == pytest.approx(1)

@@ -1,56 +1,16 @@
-"""Solves and functionals that are repeated many times, without Firedrake's overhead."""
+"""An equation that is solved many times."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import ufl
 
-from ._backend.assembly import BoundaryValues, CompilerParameters, Functional, Vector, is_real
-from ._backend.matrices.matrix import Matrix
-from ._backend.numbering import component_rows
-from ._backend.tape import refuse_taping
-from .linear.options import SolverParameters
-from .linear.scales import match_diagonal
-from .linear.solver import Solver
-from .linear.symmetry import Symmetry, SymmetryCheck
-
-
-class RepeatedFunctional:
-    """``assemble(form)`` for a form without arguments, with microseconds of overhead a call.
-
-    Calling it returns a float, for the values that the form's Functions and Constants hold then.
-
-    Parameters
-    ----------
-    form : ufl.Form
-        For example ``q**2 * dx``.
-    form_compiler_parameters : dict, optional
-        As for ``assemble``.
-
-    Examples
-    --------
-    >>> from firedrake import *
-    >>> from firedrake_whitenoise import RepeatedFunctional
-    >>> f = Function(FunctionSpace(UnitSquareMesh(8, 8), "CG", 1))
-    >>> square = RepeatedFunctional(f**2 * dx)
-    >>> _ = f.assign(3)
-    >>> round(square(), 12)
-    9.0
-    """
-
-    def __init__(self, form: ufl.Form, *, form_compiler_parameters: CompilerParameters = None) -> None:
-        if not isinstance(form, ufl.BaseForm) or form.arguments():
-            raise TypeError(
-                f"form={form!s:.200} is not a functional. Give a form without arguments, like q*q*dx."
-            )
-        self._functional = Functional(form, form_compiler_parameters)
-
-    def __call__(self) -> float:
-        refuse_taping()
-        return self._functional.assemble()
+from .._backend.assembly import BoundaryValues, CompilerParameters, Vector, is_real
+from .._backend.tape import refuse_taping
+from ..linear.options import SolverParameters
+from .system import System
 
 
 class RepeatedSolver:
@@ -111,22 +71,18 @@ class RepeatedSolver:
         self._u, self._a, self._parameters = u, a, form_compiler_parameters
         space = u.function_space()
         self._boundary = BoundaryValues(space, bcs)
-        self._matrix = Matrix(a, bcs, form_compiler_parameters)
-        self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
-        self._lifting: Vector | None = None
-        components = component_rows(space)
-        self._solver = Solver(
-            self._matrix.handle,
+        self._system = System(
+            a,
+            bcs,
+            self._boundary.rows,
             spd=spd,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
-            dimension=next(iter(space)).mesh().topological_dimension,
-            kept=0 if a.coefficients() else 1,
-            components=components,
+            form_compiler_parameters=form_compiler_parameters,
         )
-        self._b = self._matrix.handle.createVecLeft()
-        self._symmetry = SymmetryCheck(self._matrix.handle, self._boundary.rows, components) if spd else None
-        self._verdict = Symmetry.HOLDS
+        self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
+        self._lifting: Vector | None = None
+        self._b = self._system.matrix.handle.createVecLeft()
 
     def _vector(self, form: ufl.BaseForm) -> Vector:
         return Vector(form, self._u.function_space(), self._parameters)
@@ -137,25 +93,14 @@ class RepeatedSolver:
         try:
             self._assemble()
         except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
-            for part in self._boundary, self._matrix, self._lifting, *(load for _, load in self._loads):
+            for part in self._boundary, self._system.matrix, self._lifting, *(load for _, load in self._loads):
                 if part is not None:
                     part.invalidate()
             raise
         with self._u.dat.vec_wo as x:
-            self._safe_solver().solve(self._b, x)
+            self._system.solve(self._b, x)
             with x as values:
                 values[self._boundary.rows] = self._boundary.values
-
-    def _safe_solver(self) -> Solver:
-        """Return LU if a slight asymmetry spoils the Cholesky factor. CG reads the whole matrix."""
-        if self._verdict is Symmetry.UNCERTAIN and self._symmetry and not self._solver.iterates:
-            harmless = self._symmetry.is_solved_by(self._solver.solve)
-            self._verdict = Symmetry.HOLDS if harmless else Symmetry.NEEDS_LU
-        return self._lu if self._verdict is Symmetry.NEEDS_LU else self._solver
-
-    @cached_property
-    def _lu(self) -> Solver:
-        return Solver(self._matrix.handle, spd=False)
 
     def _assemble(self) -> None:
         """Bring the matrix and the right-hand side up to date."""
@@ -163,13 +108,7 @@ class RepeatedSolver:
         boundary.update()
         with self._u.dat.vec as x:  # Like Firedrake, set u's boundary values first: u may be in the forms.
             x.array[boundary.rows] = boundary.values
-        if self._matrix.assemble():
-            if self._solver.iterates:
-                match_diagonal(self._matrix.handle, boundary.rows)
-            if self._symmetry is not None:
-                self._verdict = self._symmetry.verdict()
-        if self._verdict is Symmetry.FAILS:
-            raise ValueError("spd=True was given, but the matrix is not symmetric. Leave spd out.")
+        self._system.assemble()
         with self._b as b:
             b[:] = 0
             for weight, load in self._loads:
