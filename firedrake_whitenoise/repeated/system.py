@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC
+from firedrake import DirichletBC, MixedVectorSpaceBasis, VectorSpaceBasis
 from firedrake.petsc import PETSc
 
 from .._backend.assembly import CompilerParameters
@@ -30,7 +30,10 @@ class System:
         solver_parameters: SolverParameters | None,
         options_prefix: str | None,
         form_compiler_parameters: CompilerParameters,
+        nullspace: VectorSpaceBasis | MixedVectorSpaceBasis | None = None,
     ) -> None:
+        if nullspace is not None:
+            raise NotImplementedError("A null space is not supported yet.")
         space = a.arguments()[0].function_space()
         self.matrix, self._fixed = Matrix(a, bcs, form_compiler_parameters), fixed
         components = component_rows(space)
