@@ -17,8 +17,8 @@ class RepeatedSolver:
     """``solve(a == L, u, bcs=bcs)``, with microseconds of overhead a call.
 
     Each solve sees the present Functions, Constants, mesh coordinates and boundary values. The matrix is
-    assembled and factorised again only if something in ``a`` has changed. For a null space, a
-    preconditioner that needs the forms, or an ``EquationBC``, use Firedrake's ``LinearVariationalSolver``.
+    assembled and factorised again only if something in ``a`` has changed. For a preconditioner that needs
+    the forms, or an ``EquationBC``, use Firedrake's ``LinearVariationalSolver``.
 
     Parameters
     ----------
@@ -33,6 +33,8 @@ class RepeatedSolver:
         Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky or
         preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked row by row whenever the
         matrix changes, and ``solve`` raises ``ValueError`` without it.
+    nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        The null space of the matrix, as for ``solve``.
     solver_parameters, options_prefix
         Options for the PETSc KSP. They override the defaults.
     form_compiler_parameters : dict, optional
@@ -58,6 +60,7 @@ class RepeatedSolver:
         *,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         spd: bool = False,
+        nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
         form_compiler_parameters: CompilerParameters = None,
@@ -76,6 +79,7 @@ class RepeatedSolver:
             bcs,
             self._boundary.rows,
             spd=spd,
+            nullspace=nullspace,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             form_compiler_parameters=form_compiler_parameters,
