@@ -9,7 +9,9 @@ with _importing_from_firedrake():
     from .noise.constant import RandomConstant
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
+    from .repeated.evaluator import RepeatedEvaluator
     from .repeated.functional import RepeatedFunctional
+    from .repeated.points import point_source
     from .repeated.solver import RepeatedSolver
     from .spde import (
         GaussianField,
@@ -33,6 +35,7 @@ __all__ = [
     "MLMCWarning",
     "Observations",
     "RandomConstant",
+    "RepeatedEvaluator",
     "RepeatedFunctional",
     "RepeatedSolver",
     "SampleError",
@@ -42,4 +45,5 @@ __all__ = [
     "lognormal_parameters",
     "matern_covariance",
     "pad",
+    "point_source",
 ]

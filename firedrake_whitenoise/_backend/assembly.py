@@ -168,6 +168,15 @@ def owned_values(function: fd.Function | fd.Cofunction) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+def set_owned_values(function: fd.Function, values: np.ndarray) -> None:
+    """Overwrite this rank's entries of a Function, given in PETSc's order."""
+    start = 0
+    for dat in function.dat:
+        part = dat.data_wo
+        part[...] = values[start : start + part.size].reshape(part.shape)
+        start += part.size
+
+
 def unconstrained(space: WithGeometry, bcs: Sequence[fd.DirichletBC]) -> fd.Function:
     """Return a Function that is 0 where the conditions fix it, and 1 elsewhere."""
     marks = fd.Function(space)

@@ -4,12 +4,13 @@ import ctypes
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Mesh, MeshGeometry, PETSc
+from firedrake import Mesh, MeshGeometry, PETSc, VertexOnlyMesh
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import VertexOnlyMeshTopology
 from mpi4py import MPI
 
 from .numbering import call_petsc
+from .vectors import refresh_halos
 
 
 def mesh_from_cells(
@@ -43,6 +44,19 @@ def mesh_from_cells(
         return mesh, np.column_stack([np.zeros_like(points), points])
     _, leaves, roots = mesh.sfBC.getGraph()
     return mesh, roots.reshape(-1, 2)[np.argsort(leaves)][points]
+
+
+def point_cloud(mesh: MeshGeometry, points: np.ndarray, reach: float) -> MeshGeometry:
+    """Return a VertexOnlyMesh of the points that are within ``reach`` of a cell, as the mesh is now."""
+    if mesh.coordinates.dat._data.flags.writeable:
+        refresh_halos([mesh.coordinates])
+        # The search tree follows this counter, which misses a write through an array that the user kept.
+        mesh.coordinates.dat.increment_dat_version()
+    before, mesh.tolerance = mesh.tolerance, reach
+    try:
+        return VertexOnlyMesh(mesh, points.copy(), missing_points_behaviour="ignore", reorder=False)
+    finally:
+        mesh.tolerance = before
 
 
 class PointOrder(NamedTuple):

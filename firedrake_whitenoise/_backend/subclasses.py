@@ -59,6 +59,13 @@ class _Weight(fd.Constant):
     __rmul__ = __mul__
 
 
+def as_weight(value: Expr | float) -> float | fd.Constant:
+    """Return the weight of a term in a sum of forms as a number, or as a Constant that follows it."""
+    if isinstance(value, numbers.Real | ufl.classes.RealValue):
+        return float(value)
+    return value if isinstance(value, fd.Constant) else _Weight(value)
+
+
 def _is_weight(value: object) -> bool:
     if isinstance(value, Expr):
         return is_scalar_constant_expression(value) and not extract_arguments(value)

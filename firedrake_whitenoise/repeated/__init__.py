@@ -1,1 +1,1 @@
-"""Solves and functionals that are repeated many times, without Firedrake's overhead."""
+"""Solves, functionals and evaluations that are repeated many times, without Firedrake's overhead."""

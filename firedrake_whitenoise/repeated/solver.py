@@ -1,42 +1,52 @@
 """An equation that is solved many times."""
 
 from collections.abc import Sequence
-from numbers import Real
-from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
-from .._backend.assembly import BoundaryValues, CompilerParameters, Vector, is_real
+from .._backend.assembly import BoundaryValues, CompilerParameters, owned_values, set_owned_values
 from .._backend.tape import refuse_taping
 from ..linear.options import SolverParameters
+from ..random.inputs import RandomInput
+from .equation import Linearisation, WeightedSum, checked_sides, jacobian
+from .newton import iteration
+from .newton.options import split_options
+from .newton.ramp import solve_in_increments
+from .newton.residual import NonlinearProblem
 from .system import System
 
 
 class RepeatedSolver:
-    """``solve(a == L, u, bcs=bcs)``, with microseconds of overhead a call.
+    """``solve(a == L, u, bcs=bcs)`` or ``solve(F == 0, u, bcs=bcs)``, with microseconds of overhead a call.
 
     Each solve sees the present Functions, Constants, mesh coordinates and boundary values. The matrix is
-    assembled and factorised again only if something in ``a`` has changed. For a preconditioner that needs
-    the forms, or an ``EquationBC``, use Firedrake's ``LinearVariationalSolver``.
+    assembled and factorised again only if something in it has changed. For a preconditioner that needs
+    the forms, or an ``EquationBC``, use Firedrake's own solvers.
 
     Parameters
     ----------
     equation : ufl.equation.Equation
-        ``a == L``, with ``a`` bilinear. ``L`` is a linear form, a Cofunction such as a
-        :class:`WhiteNoise`, a sum of those, or 0.
+        ``a == L`` with a bilinear form ``a``, or ``F == 0`` with a residual ``F`` that depends on ``u``.
+        ``L`` and ``F`` may be sums of linear forms and Cofunctions, such as a :class:`WhiteNoise` or a
+        :func:`point_source`, with numbers or expressions of Constants as weights. ``L`` may be 0.
     u : Function
-        Receives the solution.
+        Receives the solution. Newton's method starts from its present values.
     bcs : DirichletBC or sequence of them, optional
         Their values may change between solves.
+    J : ufl.Form, optional
+        The Jacobian of ``F``, or an approximation of it. The default is ``derivative(F, u)``.
     spd : bool
-        Say that ``a`` is symmetric and positive definite, for a much quicker default solver: Cholesky or
-        preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked row by row whenever the
-        matrix changes, and ``solve`` raises ``ValueError`` without it.
+        Say that ``a``, or the Jacobian, is symmetric and positive definite, for a quicker default solver:
+        Cholesky or preconditioned CG, whichever is quicker, in place of LU. Symmetry is checked row by row
+        whenever the matrix changes, and ``solve`` raises ``ValueError`` without it.
     nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
         The null space of the matrix, as for ``solve``.
     solver_parameters, options_prefix
-        Options for the PETSc KSP. They override the defaults.
+        Options for the PETSc KSP, which override the defaults. Newton's method takes ``snes_rtol``,
+        ``snes_atol``, ``snes_stol``, ``snes_max_it``, ``snes_linesearch_type``, ``snes_lag_jacobian``,
+        ``snes_monitor`` and ``snes_converged_reason``, and refuses the options that it cannot honour.
     form_compiler_parameters : dict, optional
         As for ``assemble``.
 
@@ -51,6 +61,9 @@ class RepeatedSolver:
     >>> solver.solve()
     >>> print(round(assemble(u * dx), 12))
     0.25
+    >>> RepeatedSolver((u**2 - k) * v * dx == 0, u).solve()
+    >>> print(round(assemble(u * dx), 7))
+    2.0
     """
 
     def __init__(
@@ -59,6 +72,7 @@ class RepeatedSolver:
         u: fd.Function,
         *,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
+        J: ufl.Form | None = None,
         spd: bool = False,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         solver_parameters: SolverParameters | None = None,
@@ -66,105 +80,74 @@ class RepeatedSolver:
         form_compiler_parameters: CompilerParameters = None,
     ) -> None:
         bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-        a, L = _checked(equation, u, bcs)
+        a, L = checked_sides(equation, u, bcs)
         if (mat_type := (solver_parameters or {}).get("mat_type", "aij")) != "aij":
-            raise ValueError(
-                f"mat_type={mat_type!r} is not supported. Leave it out, or use LinearVariationalSolver."
-            )
-        self._u, self._a, self._parameters = u, a, form_compiler_parameters
+            raise ValueError(f"mat_type={mat_type!r} is not supported. Leave it out, or use Firedrake's own solvers.")
+        if is_nonlinear := len(a.arguments()) == 1:
+            L = a - L if isinstance(L, ufl.BaseForm) and not L.empty() else a
+            a = jacobian(L, u, J)
+            self._options, solver_parameters = split_options(solver_parameters, options_prefix)
+        elif J is not None:
+            raise ValueError("J is for a nonlinear equation, F == 0. Leave it out for a == L.")
         space = u.function_space()
-        self._boundary = BoundaryValues(space, bcs)
+        self._u, self._boundary = u, BoundaryValues(space, bcs)
+        fixed = self._boundary.rows
         self._system = System(
             a,
             bcs,
-            self._boundary.rows,
+            fixed,
             spd=spd,
             nullspace=nullspace,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             form_compiler_parameters=form_compiler_parameters,
         )
-        self._loads = [(weight, self._vector(term)) for weight, term in _terms(L)]
-        self._lifting: Vector | None = None
-        self._b = self._system.matrix.handle.createVecLeft()
+        self._matrix = Linearisation(a, self._system, fixed, form_compiler_parameters)
+        self._vector = WeightedSum(L, space, form_compiler_parameters)
+        self._problem = NonlinearProblem(u, self._vector, self._matrix, fixed) if is_nonlinear else None
 
-    def _vector(self, form: ufl.BaseForm) -> Vector:
-        return Vector(form, self._u.function_space(), self._parameters)
+    def solve(self, *, ramp: fd.Constant | None = None) -> None:
+        """Solve for ``u``, or raise Firedrake's ``ConvergenceError`` and leave ``u`` as it was.
 
-    def solve(self) -> None:
-        """Solve for ``u``, or raise Firedrake's ``ConvergenceError``."""
+        Parameters
+        ----------
+        ramp : Constant, optional
+            A Constant that scales the loads or the boundary values, for load stepping. If Newton's method
+            fails, the Constant is raised from 0 to its present value, in increments that adapt. ``u``
+            should start near the solution for 0. The Constant always ends with the value that it had.
+        """
         refuse_taping()
+        if ramp is not None and (not isinstance(ramp, fd.Constant) or isinstance(ramp, RandomInput)):
+            raise TypeError(f"ramp={ramp!r:.200} is not valid. Multiply the load by a Constant(1), and give that.")
+        start = owned_values(self._u).copy()
         try:
-            self._assemble()
+            if ramp is None:
+                self._solve()
+            else:
+                solve_in_increments(self._solve, ramp)
         except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
-            for part in self._boundary, self._system.matrix, self._lifting, *(load for _, load in self._loads):
-                if part is not None:
-                    part.invalidate()
+            set_owned_values(self._u, start)
+            for part in self._boundary, self._matrix, self._vector:
+                part.invalidate()
             raise
-        with self._u.dat.vec_wo as x:
-            self._system.solve(self._b, x)
-            with x as values:
-                values[self._boundary.rows] = self._boundary.values
 
-    def _assemble(self) -> None:
-        """Bring the matrix and the right-hand side up to date."""
-        boundary = self._boundary
+    def _solve(self) -> None:
+        boundary, start = self._boundary, owned_values(self._u).copy()
         boundary.update()
-        with self._u.dat.vec as x:  # Like Firedrake, set u's boundary values first: u may be in the forms.
-            x.array[boundary.rows] = boundary.values
-        self._system.assemble()
-        with self._b as b:
-            b[:] = 0
-            for weight, load in self._loads:
-                b += (weight if isinstance(weight, float) else weight.dat.data_ro) * load.assemble()
-            if not boundary.homogeneous:
-                self._lifting = self._lifting or self._vector(fd.action(self._a, boundary.function))
-                b -= self._lifting.assemble()
-            b[boundary.rows] = 0
-
-
-def _checked(
-    equation: ufl.equation.Equation, u: fd.Function, bcs: list[fd.DirichletBC]
-) -> tuple[ufl.Form, ufl.BaseForm | float]:
-    """Return the two sides of a linear problem that this module can solve."""
-    if not isinstance(u, fd.Function):
-        raise TypeError(f"u={u!r:.200} is not valid. Give the Function that receives the solution.")
-    sides: Any = (equation.lhs, equation.rhs) if isinstance(equation, ufl.equation.Equation) else (0, 0)
-    a, L = sides
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-        raise TypeError(
-            f"equation={equation!s:.200} is not linear. Give a == L with a bilinear form a, "
-            "or use Firedrake's NonlinearVariationalSolver."
-        )
-    space = u.function_space()
-    is_form = isinstance(L, ufl.BaseForm)
-    if not (is_form and (L.empty() or len(L.arguments()) == 1) or isinstance(L, Real) and L == 0):
-        raise TypeError(
-            f"The right-hand side {L!s:.200} is not valid. Give a linear form, a Cofunction or 0."
-        )
-    arguments = a.arguments() + (L.arguments() if is_form else ())
-    if any(argument.function_space() != space for argument in arguments):
-        raise ValueError("The test and trial functions of the equation must all be in the space of u.")
-    if any(is_real(block) or block.boundary_set for block in space):
-        raise NotImplementedError(
-            "Real and restricted spaces are not supported. Use LinearVariationalSolver."
-        )
-    for bc in bcs:
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(f"bcs holds {bc!r:.200}. Give DirichletBCs, or use LinearVariationalSolver.")
-        if bc.parent_function_space != space:
-            raise ValueError(
-                "One of bcs is on another space than u. Make it on u's space, or on a part of it."
-            )
-    return a, L
-
-
-def _terms(L: ufl.BaseForm | float) -> list[tuple[float | fd.Constant, ufl.BaseForm]]:
-    """Split a right-hand side into weights and terms, each of which is assembled in its own way."""
-    if not isinstance(L, ufl.BaseForm) or L.empty():
-        return []
-    if isinstance(L, ufl.FormSum):
-        weights = [float(w) if isinstance(w, Real | ufl.classes.RealValue) else w for w in L.weights()]
-        if all(isinstance(weight, float | fd.Constant) for weight in weights):
-            return list(zip(weights, L.components(), strict=True))
-    return [(1.0, L)]
+        if self._problem is not None:
+            try:
+                with np.errstate(all="ignore"):  # A trial step may overflow.
+                    iteration.solve(self._problem, start, boundary.values, self._options)
+            except fd.ConvergenceError:
+                set_owned_values(self._u, start)
+                raise
+            return
+        start[boundary.rows] = boundary.values
+        set_owned_values(self._u, start)  # Like Firedrake, set u's boundary values first: u may be in the forms.
+        self._matrix.assemble()
+        b = self._vector.assemble()
+        if not boundary.homogeneous:
+            b -= self._matrix.lift(boundary.function)
+        x = self._matrix.solve(b, start)
+        x[boundary.rows] = boundary.values
+        set_owned_values(self._u, x)

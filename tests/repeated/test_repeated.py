@@ -285,7 +285,7 @@ def test_what_is_not_supported_is_refused(V):
     for message, call in {
         "not a functional": lambda: RepeatedFunctional(v * dx),
         "without arguments": lambda: RepeatedFunctional(q**2),
-        "not linear": lambda: RepeatedSolver(q**2 * v * dx == 0, q),
+        "F == 0": lambda: RepeatedSolver(q**2 * dx == 0, q),
         "a == L": lambda: RepeatedSolver(mass, q),
         "right-hand side": lambda: RepeatedSolver(mass == q * dx, q),
         "receives the solution": lambda: RepeatedSolver(mass == v * dx, u),
