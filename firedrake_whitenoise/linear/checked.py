@@ -1,42 +1,45 @@
-"""Solves with a matrix of which nothing is known in advance, and with its transpose."""
+"""Solves with the matrix of a user's form, and with its transpose, by the quickest method that is safe."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
-from .options import ONE_STEP, SolverParameters
-from .scales import largest, match_diagonal
+from .options import SolverParameters
+from .refined import RefinedSolver
+from .residual import Residual
+from .scales import match_diagonal
 from .solver import Solver
 from .symmetry import Symmetry, SymmetryCheck
-from .vectors import work_vector
-
-#: With the matrix scaled to rows of size 1, one whose inverse is larger than this is singular up to rounding.
-SINGULAR = 1e14
-#: That is only looked for if a solution is this many times its right-hand side.
-SUSPECT = 1e7
-#: A stable factorisation leaves a residual of a few roundings of the solution. This allows for thousands.
-BACKWARD_ERROR = 1e-11
-
-
-class SingularMatrix(ConvergenceError):
-    """The matrix has no inverse, or none that rounding leaves usable."""
 
 
 class CheckedSolver:
-    """Takes the solver for positive definite matrices if the matrix is symmetric, and LU if that fails.
+    """Takes Cholesky or CG if the matrix may be positive definite, and LU if it is not, or proves not to be.
 
-    Cholesky does not pivot, and no factorisation notices every singular matrix. So the first solution with
-    each new set of values is checked. Every call is collective.
+    The choice is made anew for each set of values. Every call is collective.
 
     Parameters
     ----------
     fixed
         This rank's rows that a Dirichlet condition holds at zero.
+    spd
+        Whether the user says that the matrix is symmetric positive definite. With None, any symmetric one is
+        tried as such.
+    strict
+        As for `RefinedSolver`.
     components, dimension, kept, solver_parameters, options_prefix
         As for `Solver`.
+
+    Attributes
+    ----------
+    symmetry
+        The verdict on the present values. With ``spd=False`` they are not tested, and it is that they fail.
+    is_definite
+        Whether they are symmetric, and have not been seen to be indefinite.
+    residual
+        Returns the matrix's `Residual`.
     """
 
     def __init__(
@@ -44,92 +47,69 @@ class CheckedSolver:
         matrix: PETSc.Mat,
         fixed: np.ndarray,
         *,
+        spd: bool | None,
+        strict: bool,
         components: Sequence[slice],
         dimension: int,
         kept: int,
         solver_parameters: SolverParameters | None,
         options_prefix: str | None,
     ) -> None:
-        self.matrix, self.fixed, self._comm = matrix, fixed, matrix.comm.tompi4py()
-        self._new_solver = partial(
-            Solver,
-            components=components,
-            dimension=dimension,
-            kept=kept,
-            solver_parameters=dict(solver_parameters or {}),
-            options_prefix=options_prefix,
-        )
-        self._takes_one_step = (solver_parameters or {}).get("ksp_type") in ONE_STEP
-        self._symmetry = SymmetryCheck(matrix, fixed, components)
-        self._solvers: dict[str, Solver] = {}
-        (self._b, self._b_values), (self._x, self._x_values) = work_vector(matrix), work_vector(matrix)
-        self._work = self._x.duplicate()
-        self._signs = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self._x_values))
-        self._signs[fixed] = 0
+        self.matrix, self.fixed, self._spd, self._strict = matrix, fixed, spd, strict
+        self._components, self.residual = components, cache(partial(Residual, matrix, components))
+        self._new_solver = partial(Solver, components=components, dimension=dimension, kept=kept, falls_back=False)
+        self._options = dict(solver_parameters or {}), options_prefix
+        self._symmetry = None if spd is False else SymmetryCheck(matrix, fixed, components)
+        self._solvers: dict[str, RefinedSolver] = {}
+        self.symmetry, self.is_definite, self._has_transpose = Symmetry.FAILS, bool(spd), False
+        if spd is not None:  # The options are read now, as Firedrake's solvers read them.
+            self._refined()
 
     def take_new_values(self) -> None:
         """Call this whenever the matrix has been assembled."""
-        verdict = self._symmetry.verdict()
-        #: Whether the matrix is symmetric, and has not been seen to be indefinite.
-        self.is_definite = verdict in (Symmetry.HOLDS, Symmetry.UNCERTAIN)
-        self._is_checked = self._has_transpose = False
-        if verdict is Symmetry.UNCERTAIN:
-            self.is_definite = self._symmetry.is_solved_by(self.solver().solve)
-        if self.solver().iterates:
+        self._has_transpose = False
+        if self._spd and self._solvers["definite"].solver.iterates:
+            match_diagonal(self.matrix, self.fixed)
+        if self._symmetry is not None:
+            self.symmetry = self._symmetry.verdict()
+            self.is_definite = self.symmetry in (Symmetry.HOLDS, Symmetry.UNCERTAIN)
+            # CG reads the whole matrix, but Cholesky only one triangle.
+            if self.symmetry is Symmetry.UNCERTAIN and not (self._spd and self.solver().iterates):
+                self.is_definite = self._symmetry.is_solved_by(self.solver().solve)
+        if not self._spd and self.solver().iterates:
             match_diagonal(self.matrix, self.fixed)
 
-    def solver(self, *, transposed: bool = False) -> Solver:
-        """Return the solver in use for the matrix, or for its transpose."""
+    def solver(self) -> Solver:
+        """Return the `Solver` for the matrix. If that is not definite, it is only the last resort."""
+        return self._refined().solver
+
+    def _refined(self, *, transposed: bool = False) -> RefinedSolver:
         kind = "definite" if self.is_definite else "transposed" if transposed else "general"
+        matrix, residual = self.matrix, self.residual
         if kind == "transposed" and not self._has_transpose:
-            matrix, self._has_transpose = self.matrix.transpose(PETSc.Mat()), True
+            matrix, self._has_transpose = matrix.transpose(PETSc.Mat()), True
+            residual = cache(partial(Residual, matrix, self._components))
             if kind in self._solvers:
-                matrix.copy(self._solvers[kind].matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                matrix.copy(self._solvers[kind].solver.matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 matrix.destroy()
-            else:
-                self._solvers[kind] = self._new_solver(matrix, spd=False)
         if kind not in self._solvers:
-            self._solvers[kind] = self._new_solver(self.matrix, spd=self.is_definite)
+            # Options that came with spd=True would not suit LU.
+            parameters, prefix = (None, None) if self._spd and not self.is_definite else self._options
+            solver = self._new_solver(matrix, spd=self.is_definite, solver_parameters=parameters, options_prefix=prefix)
+            self._solvers[kind] = RefinedSolver(solver, residual, strict=self._strict)
         return self._solvers[kind]
 
-    def solve(self, rhs: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """Return the solution for this rank's values, which the next call overwrites."""
-        self._b_values[:] = rhs
-        if len(self.fixed):
-            self._b_values[self.fixed] = 0
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool = False, examine: bool = True) -> None:
+        """Solve for a right-hand side that is zero in the fixed rows, or raise ``ConvergenceError``."""
+        refined = self._refined(transposed=transposed)
         try:
-            self._solve(self.solver(transposed=transposed))
+            return refined.solve(b, x, examine=examine)
         except ConvergenceError:
-            if not self.is_definite:
+            if not self.is_definite or self._spd and not refined.solver.may_be_replaced:
                 raise
-            self.is_definite = False
-            self._solve(self.solver(transposed=transposed))
-        return self._x_values
-
-    def _solve(self, solver: Solver) -> None:
-        iterates = self._is_checked or (solver.iterates and not self._takes_one_step)
-        solver.solve(self._b, self._x)
-        if self._is_checked:
-            return
-        matrix, work, b, x = solver.matrix, self._work, self._b_values, self._x_values
-        work.array_w[:] = self._signs
-        product = matrix * work  # This gives the size of a row whose diagonal entry is zero.
-        matrix.getDiagonal(work)
-        roots = np.sqrt(np.maximum(np.maximum(abs(work.array_r), abs(product.array_r)), np.finfo(float).tiny))
-        matrix.mult(self._x, product)
-        load, solution, residual = largest(self._comm, [b / roots, x * roots, (product.array_r - b) / roots])
-        is_solved = iterates or residual <= BACKWARD_ERROR * max(solution, load)
-        is_singular = is_solved and solution > SUSPECT * load
-        if is_singular:  # One step of inverse iteration finds the norm of the inverse.
-            work.array_w[:] = x * roots / solution * roots
-            solver.solve(work, product)
-            is_singular = largest(self._comm, [product.array_r * roots])[0] > SINGULAR
-        product.destroy()
-        if is_singular:
-            raise SingularMatrix("The matrix is singular, or so nearly that rounding spoils the solution.")
-        if not is_solved:
-            raise ConvergenceError(
-                f"The solver left a residual of {residual / load:.1g} times the right-hand side. With "
-                "ksp_type preonly, give a pc_type that solves exactly: cholesky needs a symmetric matrix."
-            )
-        self._is_checked = bool(load > 0)
+        self.is_definite = False
+        try:
+            self._refined(transposed=transposed).solve(b, x, examine=examine)
+        except ConvergenceError:
+            self.is_definite = True  # The fault may have been in the right-hand side.
+            raise

@@ -87,14 +87,15 @@ class Structure(ctypes.Structure):
         if not self._library.trace_rows(ctypes.byref(self), *arguments):
             raise ValueError("The matrix's pattern is not symmetric.")
 
-    def complete(self) -> None:
-        """Fill the index lists, which are needed to compute a factor but not to estimate its cost."""
+    def complete(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fill the index lists, which only computing a factor needs, and return ``rows`` and ``sources``."""
         if not self.rows:
             rows, entries = self._blocks[-1, 2:4]
             self._lists = [np.empty(length, np.int32) for length in (rows + 1, rows, entries, 2 * entries)]
             self.rows, self.in_parent, self.sources, self.targets = c_arguments(*self._lists)
             self._trace(self._blocks[:-1, 2:4].copy())
             del self._pattern
+        return self._lists[0], self._lists[2]
 
 
 _ANALYSED: WeakValueDictionary[bytes, Structure] = WeakValueDictionary()
@@ -122,12 +123,12 @@ class Cholesky:
         structure, arrays = self.structure, self._arrays
         if not arrays:
             structure.complete()
-            vectors = _aligned(structure.size), _aligned(2 * structure.side + 16)
-            arrays += _aligned(structure.entries), _aligned(structure.size)
+            vectors = aligned(structure.size), aligned(2 * structure.side + 16)
+            arrays += aligned(structure.entries), aligned(structure.size)
             pointers = c_arguments(*arrays, *vectors)
             self._solve = partial(self._library.solve, ctypes.byref(structure), *pointers)
         if len(arrays) == 2:
-            arrays += _aligned(structure.stack), _aligned(structure.panel)
+            arrays += aligned(structure.stack), aligned(structure.panel)
             pointers = c_arguments(blas().addresses, *arrays)
             self._arguments: tuple[object, ...] = ctypes.byref(structure), *pointers
         return arrays
@@ -149,7 +150,7 @@ class Cholesky:
         return bool(self._solve(ctypes.c_void_p(b.ctypes.data), ctypes.c_void_p(x.ctypes.data)))
 
 
-def _aligned(length: int) -> np.ndarray:
+def aligned(length: int) -> np.ndarray:
     """Zeros aligned to a cache line, with padding for a SIMD vector that reaches past the end."""
     room = np.zeros(length + 24)
     return room[-room.ctypes.data % 64 // 8 :]

@@ -55,21 +55,21 @@ INLINE void tile(int vectors, int add, int64_t depth, const double *A, const dou
         for (int v = 0; v < vectors; v++) AT(C + c * c_stride + v * LANES) = sums[c][v];
 }
 
-// The same for columns j to j + 3 of A A^T, from the diagonal down to row n.
-INLINE void four_columns(int add, int64_t j, int64_t n, int64_t depth, const double *A, int64_t stride, double *C,
-                         int64_t c_stride) {
+// The same for columns j to j + 3 of A B^T, from the diagonal down to row n.
+INLINE void four_columns(int add, int64_t j, int64_t n, int64_t depth, const double *A, const double *B, int64_t stride,
+                         double *C, int64_t c_stride) {
     int64_t i = j & -LANES;
     C += j * c_stride;
-    for (; i + 2 * LANES < n; i += 3 * LANES) tile(3, add, depth, A + i, A + j, stride, C + i, c_stride);
-    if (i + LANES < n) tile(2, add, depth, A + i, A + j, stride, C + i, c_stride);
-    else if (i < n) tile(1, add, depth, A + i, A + j, stride, C + i, c_stride);
+    for (; i + 2 * LANES < n; i += 3 * LANES) tile(3, add, depth, A + i, B + j, stride, C + i, c_stride);
+    if (i + LANES < n) tile(2, add, depth, A + i, B + j, stride, C + i, c_stride);
+    else if (i < n) tile(1, add, depth, A + i, B + j, stride, C + i, c_stride);
 }
 
 // Factorises a panel of n rows in place, and leaves reciprocals on the diagonal. Returns whether all pivots are
 // positive. The columns up to the next multiple of four are overwritten.
 static int factorise_narrow(int64_t n, int64_t width, double *P, int64_t stride) {
     for (int64_t j = 0; j < width; j += 4) {
-        if (j) four_columns(1, j, n, j, P, stride, P, stride);
+        if (j) four_columns(1, j, n, j, P, P, stride, P, stride);
         double *columns = P + j * stride, L[4][4] = {{0}};
 #pragma GCC unroll 4
         for (int c = 0; c < 4; c++) {
@@ -113,5 +113,5 @@ static inline int factorise_panel(const Blas *blas, Int n, Int width, double *P,
 INLINE void negative_square(const Blas *blas, Int n, Int depth, double *A, Int stride, double *U, Int u_stride) {
     if (depth > NARROW && n) blas->syrk("L", "N", &n, &depth, &minus_one, A, &stride, &zero, U, &u_stride);
     else
-        for (int j = 0; j < n; j += 4) four_columns(0, j, n, depth, A, stride, U, u_stride);
+        for (int j = 0; j < n; j += 4) four_columns(0, j, n, depth, A, A, stride, U, u_stride);
 }

@@ -148,8 +148,10 @@ class IncompleteSolver:
         try:
             solver.solve(b, x)
         except ConvergenceError:
+            if solver.ksp.getIterationNumber() >= budget:  # A breakdown says nothing of the next matrix.
+                self._failed_budget, self._costs.incomplete = budget, math.inf
             solver.ksp.destroy()
-            self._solver, self._failed_budget, self._costs.incomplete = None, budget, math.inf
+            self._solver = None
             return False
         if not loose_rtol and (iterations := solver.ksp.getIterationNumber()):
             self._costs.incomplete = iterations

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import petsctools
+from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from .._backend.numbering import csr_pointers, csr_view
 from .cholesky import Cholesky, shared_structure
 from .costs import Costs
 from .ksp import IncompleteSolver, PetscSolver
-from .options import FACTORISATIONS, LIMITS, NEUTRAL, SolverParameters, default_options
+from .options import FACTORISATIONS, LIMITS, NEUTRAL, ONE_STEP, SolverParameters, default_options
 from .scales import Scales
 
 #: A matrix that is kept is expected to serve this many solves, before any has been seen.
@@ -44,6 +45,8 @@ class Solver:
         The default tolerance of an iterative solve.
     components : sequence of slice
         This rank's rows of each unknown of a system. They may be in different units.
+    falls_back : bool
+        Whether PETSc's solvers take a matrix that the supernodal factor refuses. If not, that is an error.
     """
 
     def __init__(
@@ -58,14 +61,18 @@ class Solver:
         preconditioner: str | None = None,
         rtol: float = 1e-10,
         components: Sequence[slice] = (),
+        falls_back: bool = True,
     ) -> None:
-        self._components, self._scales = components, Scales(matrix)
-        self.matrix, self._spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
+        self._components, self._scales, self._falls_back = components, Scales(matrix), falls_back
+        self.matrix, self.spd, self._rtol, self._preconditioner = matrix, spd, rtol, preconditioner
         self._kept, self._kind = kept, (max(dimension, 2), kept > 0 or dimension < 2)
         given = dict(solver_parameters or {})
         manager = petsctools.OptionsManager(given, options_prefix, default_prefix="whitenoise_")
         self._given, self._prefix = dict(manager.parameters), options_prefix  # With the command line's.
-        self._chooses_method = spd and not preconditioner and all(map(NEUTRAL.fullmatch, self._given))
+        #: Whether the options leave the method open, and whether they ask for no Krylov method at all.
+        self.has_default_method = all(map(NEUTRAL.fullmatch, self._given))
+        self.takes_one_step = self._given.get("ksp_type") in ONE_STEP
+        self._chooses_method = spd and not preconditioner and self.has_default_method
 
         structure = None
         if self._chooses_method and matrix.getType() == "seqaij":
@@ -104,6 +111,12 @@ class Solver:
     def iterates(self) -> bool:
         """Whether the next solve is iterative."""
         return self.method not in ("supernodal", *FACTORISATIONS)
+
+    @property
+    def may_be_replaced(self) -> bool:
+        """Whether LU may follow a failure: the user has set no method and no limit, and a factor fits."""
+        is_limited = self.iterates and (not self._costs.fits or any(map(LIMITS.fullmatch, self._given)))
+        return self.has_default_method and not is_limited
 
     def expect(self, solves: int) -> None:
         """Say that this many solves with the present values will follow."""
@@ -152,6 +165,8 @@ class Solver:
             if incomplete is None or not incomplete.solve(b, x, self._loose_rtol):
                 self._solve_by(self._petsc_solver(self._direct), b, x)
         elif not self._solve_by_factor(self._factor, b, x):
+            if not self._falls_back:
+                raise ConvergenceError("The matrix is not positive definite.")
             # PETSc's solvers also take matrices that are indefinite, or singular with a solution.
             small = self.matrix.getSize()[0] <= (30_000 if self._kind[0] == 2 else 4_000)
             self._solve_by(self._petsc_solver(small or self._kind[1]), b, x)
@@ -198,10 +213,10 @@ class Solver:
         if direct not in self._petsc:
             A, given = self.matrix, self._given
             options = petsctools.OptionsManager(given, self._prefix, default_prefix="whitenoise_")
-            defaults = default_options(A, given, self._spd, direct, self._kind, self._preconditioner)
+            defaults = default_options(A, given, self.spd, direct, self._kind, self._preconditioner)
             for key, value in (defaults | {"ksp_rtol": self._rtol}).items():
                 options.set_default_parameter(key, value)
-            self._petsc[direct] = PetscSolver(A, self._spd, options)
+            self._petsc[direct] = PetscSolver(A, self.spd, options)
         return self._petsc[direct]
 
 

@@ -12,8 +12,10 @@ from ufl.utils.sorting import sorted_by_count
 from ..._backend.assembly import BoundaryValues
 from ..._backend.matrices.matrix import Matrix
 from ..._backend.numbering import component_rows
-from ...linear.checked import CheckedSolver, SingularMatrix
+from ...linear.checked import CheckedSolver
 from ...linear.options import SolverParameters
+from ...linear.refined import SingularMatrix
+from ...linear.vectors import work_vector
 from .padding import Continuation
 
 
@@ -41,6 +43,7 @@ class Step:
         self.space, bcs = continuation.space, continuation.bcs(bcs)
         self.fixed = BoundaryValues(self.space, bcs).rows if bcs else np.empty(0, int)
         self._matrix = Matrix(continuation.form(form), bcs, None)
+        (self._b, self._load), (self._x, self._solution) = (work_vector(self._matrix.handle) for _ in range(2))
         self._options, self._is_valid = (solver_parameters, options_prefix), False
 
     def check_boundary_values(self) -> None:
@@ -65,6 +68,8 @@ class Step:
             self.solver = CheckedSolver(
                 matrix,
                 self.fixed,
+                spd=None,
+                strict=True,
                 components=component_rows(self.space),
                 dimension=self.outer.topological_dimension,
                 kept=1,
@@ -76,8 +81,11 @@ class Step:
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Return the solution, which the next call overwrites."""
+        self._load[:] = load
+        if len(self.fixed):
+            self._load[self.fixed] = 0
         try:
-            return self.solver.solve(load, transposed=transposed)
+            self.solver.solve(self._b, self._x, transposed=transposed)
         except ConvergenceError as error:
             if not isinstance(error, SingularMatrix) and any(self._options):
                 raise
@@ -85,3 +93,4 @@ class Step:
                 f"The matrix of {self._name} is singular, or so nearly that rounding spoils the solution. "
                 "Add a term of order zero, such as inner(u, v)*dx, or give bcs."
             ) from error
+        return self._solution
