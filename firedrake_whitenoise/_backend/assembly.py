@@ -8,7 +8,7 @@ goes to Firedrake's ``assemble``.
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from itertools import compress
+from itertools import accumulate, compress
 from typing import Any
 
 import firedrake as fd
@@ -23,6 +23,7 @@ from ufl.domain import extract_domains
 from ufl.utils.sorting import sorted_by_count
 
 from .compilation import bare_call
+from .vector_loop import call_in_lanes
 from .vectors import Accumulator, Carrier, distinct_parts, exchange, has_halo, refresh_halos
 from .versions.shortcuts import attempt, internal
 
@@ -92,17 +93,19 @@ def plain_assembler(form: ufl.Form, **options: object) -> Any:
 class _Loops:
     """The compiled loops of a form, bound to one output."""
 
-    def __init__(self, assembler: Any, tensor: fd.Cofunction | None, comm: MPI.Comm) -> None:
+    def __init__(self, assembler: Any, tensor: fd.Cofunction | None, comm: MPI.Comm, in_lanes: bool) -> None:
         self.parloops = assembler.parloops(assembler.allocate() if tensor is None else tensor)
-        self.calls, self.comm = [bare_call(parloop) for parloop in self.parloops], comm
+        self.calls, self.comm = list(map(call_in_lanes if in_lanes else bare_call, self.parloops)), comm
         self.inputs = Inputs((arg.data for parloop in self.parloops for arg in parloop.arguments[1:]), comm)
         #: For a functional, the array to which each loop adds.
         self.totals = [each.arguments[0].data._data for each in self.parloops] if tensor is None else []
 
 
-def _loops_of(form: ufl.Form, tensor: fd.Cofunction | None, parameters: CompilerParameters) -> _Loops | None:
+def _loops_of(
+    form: ufl.Form, tensor: fd.Cofunction | None, parameters: CompilerParameters, in_lanes: bool = False
+) -> _Loops | None:
     assembler = plain_assembler(form, form_compiler_parameters=parameters)
-    return None if assembler is None else _Loops(assembler, tensor, form.ufl_domains()[0].comm)
+    return None if assembler is None else _Loops(assembler, tensor, form.ufl_domains()[0].comm, in_lanes)
 
 
 def is_real(space: WithGeometry) -> bool:
@@ -131,18 +134,23 @@ class Functional:
 
 
 class Vector:
-    """A form with one argument, or anything else that Firedrake assembles into a Cofunction."""
+    """A form with one argument, or anything else that Firedrake assembles into a Cofunction.
 
-    def __init__(self, form: ufl.BaseForm, space: WithGeometry, parameters: CompilerParameters) -> None:
+    ``in_lanes`` computes several cells at once, which pays for a form that is assembled very often.
+    """
+
+    def __init__(
+        self, form: ufl.BaseForm, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool = False
+    ) -> None:
         self._loops = self._fallback = None
-        if isinstance(form, fd.Cofunction):
-            self._tensor = form
+        self._tensor = form if isinstance(form, fd.Cofunction) else fd.Cofunction(space.dual())
+        self._values = OwnedValues(self._tensor)
+        if self._tensor is form:
             return
-        self._tensor = fd.Cofunction(space.dual())
         self._sum = Accumulator(self._tensor)
         self._fallback = FallbackAssembler(form, form_compiler_parameters=parameters)
         if isinstance(form, ufl.Form):
-            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters), self._fallback)
+            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters, in_lanes), self._fallback)
 
     def invalidate(self) -> None:
         """Assemble at the next call, whatever has changed."""
@@ -159,7 +167,7 @@ class Vector:
             for call in self._loops.calls:
                 call()
             self._sum.end()
-        return owned_values(self._tensor)
+        return self._values.get()
 
 
 def owned_values(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -168,13 +176,25 @@ def owned_values(function: fd.Function | fd.Cofunction) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def set_owned_values(function: fd.Function, values: np.ndarray) -> None:
-    """Overwrite this rank's entries of a Function, given in PETSc's order."""
-    start = 0
-    for dat in function.dat:
-        part = dat.data_wo
-        part[...] = values[start : start + part.size].reshape(part.shape)
-        start += part.size
+class OwnedValues:
+    """Quick access to this rank's entries of a Function or Cofunction, in PETSc's order."""
+
+    def __init__(self, function: fd.Function | fd.Cofunction) -> None:
+        self._dats = list(function.dat)
+        self._parts = [dat._data[: dat.dataset.size].reshape(-1) for dat in self._dats]
+        ends = list(accumulate(map(len, self._parts)))
+        self._rows = list(map(slice, [0, *ends], ends))
+
+    def get(self) -> np.ndarray:
+        """Return the values; a view if it can be."""
+        return self._parts[0] if len(self._parts) == 1 else np.concatenate(self._parts)
+
+    def set(self, values: np.ndarray) -> None:
+        """Overwrite the values."""
+        for dat, part, rows in zip(self._dats, self._parts, self._rows):
+            part[:] = values[rows]
+            dat.halo_valid = False
+            dat.increment_dat_version()
 
 
 def unconstrained(space: WithGeometry, bcs: Sequence[fd.DirichletBC]) -> fd.Function:

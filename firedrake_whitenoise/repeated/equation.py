@@ -25,18 +25,19 @@ class WeightedSum:
     Unlike Firedrake's, its weights may be any expressions of Constants.
     """
 
-    def __init__(self, form: Side, space: WithGeometry, parameters: CompilerParameters) -> None:
+    def __init__(self, form: Side, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool) -> None:
         self._form = form  # The estimator looks here for the random inputs that a level uses.
         self._weights = [weight for weight, _ in _terms(form)]
-        self._terms = [(as_weight(weight), Vector(term, space, parameters)) for weight, term in _terms(form)]
+        self._terms = [(as_weight(weight), Vector(term, space, parameters, in_lanes=in_lanes)) for weight, term in _terms(form)]
         self._size = len(owned_values(fd.Function(space)))
 
     def assemble(self) -> np.ndarray:
         """Return this rank's entries, in a new array."""
-        total = np.zeros(self._size)
+        total = None
         for weight, term in self._terms:
-            total += (weight if isinstance(weight, float) else weight.dat.data_ro) * term.assemble()
-        return total
+            part = (weight if isinstance(weight, float) else weight.dat.data_ro) * term.assemble()
+            total = part if total is None else total + part
+        return np.zeros(self._size) if total is None else total
 
     def invalidate(self) -> None:
         """Assemble every term at the next call, whatever has changed."""
@@ -51,16 +52,15 @@ class Linearisation:
         self._a, self._system, self._fixed, self._parameters = a, system, fixed, parameters
         matrix = system.matrix.handle
         (self._b, self._b_values), (self._x, self._x_values) = work_vector(matrix), work_vector(matrix)
-        self._lifting: tuple[fd.Function, Vector] | None = None
+        self._lifting: Vector | None = None
 
     def assemble(self) -> None:
         """Bring the matrix up to date."""
         self._system.assemble()
 
     def solve(self, b: np.ndarray, guess: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the solution that is zero in the fixed rows. The user's KSP may start from ``guess``."""
+        """Solve for a ``b`` that is zero in the fixed rows. The user's KSP may start from ``guess``."""
         self._b_values[:], self._x_values[:] = b, guess
-        self._b_values[self._fixed] = 0
         self._b.stateIncrease()
         self._x.stateIncrease()
         self._system.solve(self._b, self._x)
@@ -72,6 +72,7 @@ class Linearisation:
         """Return the product with the matrix, without its fixed rows and columns."""
         self._b_values[:] = x
         self._b_values[self._fixed] = 0
+        self._b.stateIncrease()
         self._system.matrix.handle.mult(self._b, self._x)
         return self._x_values.copy()
 
@@ -79,14 +80,14 @@ class Linearisation:
         """Return the form's action on boundary values, which must come in the same Function each time."""
         if self._lifting is None:
             action = fd.action(self._a, boundary)
-            self._lifting = boundary, Vector(action, boundary.function_space(), self._parameters)
-        return self._lifting[1].assemble()
+            self._lifting = Vector(action, boundary.function_space(), self._parameters)
+        return self._lifting.assemble()
 
     def invalidate(self) -> None:
         """Assemble at the next call, whatever has changed."""
         self._system.matrix.invalidate()
         if self._lifting is not None:
-            self._lifting[1].invalidate()
+            self._lifting.invalidate()
 
 
 def checked_sides(

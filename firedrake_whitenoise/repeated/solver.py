@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .._backend.assembly import BoundaryValues, CompilerParameters, owned_values, set_owned_values
+from .._backend.assembly import BoundaryValues, CompilerParameters, OwnedValues
 from .._backend.tape import refuse_taping
 from ..linear.options import SolverParameters
 from ..random.inputs import RandomInput
@@ -90,7 +90,7 @@ class RepeatedSolver:
         elif J is not None:
             raise ValueError("J is for a nonlinear equation, F == 0. Leave it out for a == L.")
         space = u.function_space()
-        self._u, self._boundary = u, BoundaryValues(space, bcs)
+        self._u, self._boundary = OwnedValues(u), BoundaryValues(space, bcs)
         fixed = self._boundary.rows
         self._system = System(
             a,
@@ -103,7 +103,7 @@ class RepeatedSolver:
             form_compiler_parameters=form_compiler_parameters,
         )
         self._matrix = Linearisation(a, self._system, fixed, form_compiler_parameters)
-        self._vector = WeightedSum(L, space, form_compiler_parameters)
+        self._vector = WeightedSum(L, space, form_compiler_parameters, in_lanes=is_nonlinear)
         self._problem = NonlinearProblem(u, self._vector, self._matrix, fixed) if is_nonlinear else None
 
     def solve(self, *, ramp: fd.Constant | None = None) -> None:
@@ -119,35 +119,36 @@ class RepeatedSolver:
         refuse_taping()
         if ramp is not None and (not isinstance(ramp, fd.Constant) or isinstance(ramp, RandomInput)):
             raise TypeError(f"ramp={ramp!r:.200} is not valid. Multiply the load by a Constant(1), and give that.")
-        start = owned_values(self._u).copy()
+        start = self._u.get().copy()
         try:
             if ramp is None:
                 self._solve()
             else:
                 solve_in_increments(self._solve, ramp)
         except BaseException:  # After an interrupt, say, a part may be half assembled yet look up to date.
-            set_owned_values(self._u, start)
+            self._u.set(start)
             for part in self._boundary, self._matrix, self._vector:
                 part.invalidate()
             raise
 
     def _solve(self) -> None:
-        boundary, start = self._boundary, owned_values(self._u).copy()
+        boundary, start = self._boundary, self._u.get().copy()
         boundary.update()
         if self._problem is not None:
             try:
                 with np.errstate(all="ignore"):  # A trial step may overflow.
                     iteration.solve(self._problem, start, boundary.values, self._options)
             except fd.ConvergenceError:
-                set_owned_values(self._u, start)
+                self._u.set(start)
                 raise
             return
         start[boundary.rows] = boundary.values
-        set_owned_values(self._u, start)  # Like Firedrake, set u's boundary values first: u may be in the forms.
+        self._u.set(start)  # Like Firedrake, set u's boundary values first: u may be in the forms.
         self._matrix.assemble()
         b = self._vector.assemble()
         if not boundary.homogeneous:
             b -= self._matrix.lift(boundary.function)
+        b[boundary.rows] = 0
         x = self._matrix.solve(b, start)
         x[boundary.rows] = boundary.values
-        set_owned_values(self._u, x)
+        self._u.set(x)

@@ -1,16 +1,23 @@
-"""A nonlinear problem as Newton's method sees it: arrays in, arrays out. Every call is collective."""
+"""A nonlinear problem as Newton's method sees it: arrays in, arrays out. Every call is collective.
+
+On a coarse mesh a call of NumPy takes as long as a tenth of the assembly, so the norms come from the BLAS.
+"""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import ddot, dnrm2, idamax
 
-from ..._backend.assembly import set_owned_values
+from ..._backend.assembly import OwnedValues
 from ..._backend.numbering import component_rows
 from ..equation import Linearisation, WeightedSum
+
+#: The largest absolute value of each component of u, since each may have its own units.
+Sizes = list[float]
 
 
 class Iterate(NamedTuple):
@@ -25,40 +32,44 @@ class NonlinearProblem:
     """The residual F of the Function u, and its Jacobian. The ``fixed`` rows have boundary conditions."""
 
     def __init__(self, u: fd.Function, F: WeightedSum, jacobian: Linearisation, fixed: np.ndarray) -> None:
-        self._u, self._F, self.jacobian, self.fixed, self.comm = u, F, jacobian, fixed, u.comm
-        self._components = component_rows(u.function_space())
+        self._F, self.jacobian, self.fixed, self.comm = F, jacobian, fixed, u.comm
+        self._components, self._is_parallel = component_rows(u.function_space()), u.comm.size > 1
         self._change = fd.Function(u.function_space())
+        #: Gives u the values of an array.
+        self.move_to = OwnedValues(u).set
 
-    def move_to(self, x: np.ndarray) -> None:
-        """Give u these values."""
-        set_owned_values(self._u, x)
+    @cached_property
+    def signs(self) -> np.ndarray:
+        """Two arrays of random signs, the same at each solve."""
+        size = len(OwnedValues(self._change).get())
+        return np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], (2, size))
 
     def at(self, x: np.ndarray) -> Iterate:
         """Move to x, and assemble the residual. Its norm is infinite if it holds NaN."""
         self.move_to(x)
-        return self._iterate(x, self._F.assemble())
+        return self.iterate(x, self._F.assemble())
 
     def linearised(self, x: np.ndarray, moved: np.ndarray) -> Iterate:
         """Return the residual at ``moved``, which has other boundary values, to first order about x."""
         self.move_to(x)
-        set_owned_values(self._change, moved - x)
-        return self._iterate(moved, self._F.assemble() + self.jacobian.lift(self._change))
+        OwnedValues(self._change).set(moved - x)
+        return self.iterate(moved, self._F.assemble() + self.jacobian.lift(self._change))
 
-    def _iterate(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
+    def iterate(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
+        """Zero the fixed rows of a residual, and find its norm."""
         residual[self.fixed] = 0
-        norm = dnrm2(residual) if len(residual) else 0.0  # It neither overflows nor underflows.
-        if not np.isfinite(residual).all():
-            norm = math.inf
-        return Iterate(x, residual, norm if self.comm.size == 1 else math.hypot(*self.comm.allgather(norm)))
+        norm = math.sqrt(ddot(residual, residual)) if len(residual) else 0.0
+        if not 1e-100 < norm < 1e100 and len(residual):  # The squares may have underflowed or overflowed.
+            norm = dnrm2(residual) if np.isfinite(residual).all() else math.inf
+        return Iterate(x, residual, math.hypot(*self.comm.allgather(norm)) if self._is_parallel else norm)
 
-    def correction(self, iterate: Iterate) -> np.ndarray:
-        """Return -J⁻¹F, with the Jacobian that was last assembled."""
-        return self.jacobian.solve(-iterate.residual)
-
-    def sizes(self, x: np.ndarray) -> np.ndarray:
-        """Return the largest absolute value of each component, since each may have its own units."""
-        values = abs(x)
-        sizes = np.array([values[rows].max(initial=0) for rows in self._components])
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        return sizes
+    def sizes(self, x: np.ndarray) -> Sizes:
+        """Return the sizes of an array without NaN."""
+        sizes = []
+        for rows in self._components:
+            part = x[rows]
+            sizes.append(abs(part.item(idamax(part))) if len(part) else 0.0)
+        if not self._is_parallel:
+            return sizes
+        self.comm.Allreduce(MPI.IN_PLACE, largest := np.array(sizes), op=MPI.MAX)
+        return largest.tolist()
