@@ -5,6 +5,7 @@ Name `solves` or `points` on the command line to run that part alone.
 
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -74,37 +75,54 @@ def error(job, u, exact):
     return abs(u.dat.data_ro - exact).max() / abs(exact).max()
 
 
+def loosest(new_solver, u, exact):
+    """The job of the solver with the loosest snes_rtol that reaches the accuracy, or None."""
+    for rtol in 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9:
+        if error(job := from_rest(new_solver({"snes_rtol": rtol}), u), u, exact) < ACCURACY:
+            return job
+
+
 def best_peer(problem, symmetric, exact):
-    """The name and the job of Firedrake's quickest solver, with the loosest tolerance that is accurate."""
+    """The name and the job of Firedrake's quickest solver."""
     jobs = {}
-    for name, options in linear_solvers(symmetric).items():
-        for rtol in 1e-5, 1e-6, 1e-7, 1e-8, 1e-9:
-            try:
-                solver = NonlinearVariationalSolver(problem, solver_parameters=options | {"snes_rtol": rtol})
-                if error(job := from_rest(solver, problem.u), problem.u, exact) < ACCURACY:
-                    jobs[name] = job
-                    break
-            except (ConvergenceError, PETSc.Error):  # It does not suit the problem, or this PETSc lacks it.
-                break
+    for name, linear in linear_solvers(symmetric).items():
+
+        def new_solver(options, linear=linear):
+            return NonlinearVariationalSolver(problem, solver_parameters=linear | options)
+
+        with suppress(ConvergenceError, PETSc.Error):  # It does not suit the problem, or PETSc lacks it.
+            if job := loosest(new_solver, problem.u, exact):
+                jobs[name] = job
     return list(jobs.items())[cpu_seconds(*jobs.values(), turns=2).argmin()]
 
 
+def compare(model, cells):
+    """The mesh's cells, the peer's solver, and the seconds of the peer, of ours, and of our defaults."""
+    F, u, bc, symmetric = model(cells)
+    problem = NonlinearVariationalProblem(F, u, bcs=bc)
+    NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-14}).solve()
+    exact = u.dat.data_ro.copy()
+
+    def new_solver(options):
+        return RepeatedSolver(F == 0, u, bcs=bc, spd=symmetric, solver_parameters=options)
+
+    choice, peer = best_peer(problem, symmetric, exact)
+    default = from_rest(new_solver({}), u)
+    assert error(default, u, exact) < ACCURACY, "The two do not find the same solution."
+    seconds = cpu_seconds(peer, loosest(new_solver, u, exact), default)
+    return u.function_space().mesh().num_cells(), choice, seconds
+
+
 def solves():
-    columns = "Problem", "Cells", "Peer's solver", "Peer, ms", "Ours, ms", "Our error", "Ratio", "Target"
-    table = Table("Newton's method from rest, to an error of 1e-8", *columns)
+    times = "Peer, ms", "Ours, ms", "Ours by default, ms"
+    title = "Newton's method from rest, each with the loosest snes_rtol that gives an error below 1e-8"
+    table = Table(title, "Problem", "Cells", "Peer's solver", *times, "Ratio", "Target")
     for name, model in ("Nonlinear diffusion", diffusion), ("Neo-Hookean beam", beam):
         for cells, target in (300, 5), (20_000, 3):
-            F, u, bc, symmetric = model(cells)
-            problem = NonlinearVariationalProblem(F, u, bcs=bc)
-            NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-14}).solve()
-            exact = u.dat.data_ro.copy()
-            choice, peer = best_peer(problem, symmetric, exact)
-            ours = from_rest(RepeatedSolver(F == 0, u, bcs=bc, spd=symmetric), u)
-            assert (gap := error(ours, u, exact)) < ACCURACY, "The two do not find the same solution."
-            theirs, seconds = cpu_seconds(peer, ours)
-            times = f"{1e3 * theirs:.3g}", f"{1e3 * seconds:.3g}"
-            ratio = f"{theirs / seconds:.1f}×", verdict(theirs / seconds, at_least=target)
-            table.row(name, f"{u.function_space().mesh().num_cells():,}", choice, *times, f"{gap:.0e}", *ratio)
+            count, choice, seconds = compare(model, cells)
+            ratio = seconds[0] / seconds[1]
+            measured = *(f"{1e3 * each:.3g}" for each in seconds), f"{ratio:.1f}×"
+            table.row(name, f"{count:,}", choice, *measured, verdict(ratio, at_least=target))
 
 
 def points():

@@ -9,7 +9,6 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
 from pyop2 import op2
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -44,8 +43,7 @@ class Interpolation:
         """Return the loop over the target's cells, or None if the interpolation takes more than that."""
         space = self._result.function_space()
         symbolic = fd.interpolate(self._expression, space)
-        is_plain = isinstance(symbolic, fd.Interpolate) and not extract_base_form_operators(self._expression)
-        if not is_plain or is_real(space) or type(symbolic._interpolator) is not SameMeshInterpolator:
+        if is_real(space) or type(symbolic._interpolator) is not SameMeshInterpolator:
             return None
         subset = symbolic._interpolator.subset
         (self._parloop,) = _build_interpolation_callables(symbolic, self._result.dat, op2.WRITE, subset)

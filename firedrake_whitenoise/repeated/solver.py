@@ -104,7 +104,7 @@ class RepeatedSolver:
         )
         self._matrix = Linearisation(a, self._system, fixed, form_compiler_parameters)
         self._vector = WeightedSum(L, space, form_compiler_parameters, in_lanes=is_nonlinear)
-        self._problem = NonlinearProblem(u, self._vector, self._matrix, fixed) if is_nonlinear else None
+        self._problem = NonlinearProblem(u, self._vector, self._matrix, fixed, is_singular=nullspace is not None) if is_nonlinear else None
 
     def solve(self, *, ramp: fd.Constant | None = None) -> None:
         """Solve for ``u``, or raise Firedrake's ``ConvergenceError`` and leave ``u`` as it was.

@@ -6,6 +6,7 @@ from firedrake import *
 from helpers import distorted, gathered
 
 from firedrake_whitenoise import MLMC, RandomConstant, RepeatedFunctional, RepeatedSolver, WhiteNoise
+from firedrake_whitenoise._backend.assembly import Vector
 
 everywhere = pytest.mark.parallel([1, 2])
 
@@ -317,6 +318,41 @@ def test_an_approximate_jacobian(V):
     for factor in -1, 1e10:  # Steps that go uphill, and steps that are too short to notice.
         with pytest.raises(ConvergenceError):
             RepeatedSolver(problem.F == 0, u.assign(1), bcs=problem.bc, J=Constant(factor) * picard).solve()
+
+
+@everywhere
+def test_a_null_space(V, recwarn):
+    """The p-Laplacian with fluxes on the whole boundary, whose solution is x plus any constant."""
+    u, v, push = Function(V).assign(3), TestFunction(V), Constant(2)
+    F = (1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) * dx - push * v * ds(2) + 2 * v * ds(1)
+    constants = VectorSpaceBasis(constant=True, comm=V.comm)
+    for spd in False, True:  # The second starts at the solution.
+        solver = RepeatedSolver(F == 0, u, spd=spd, nullspace=constants)
+        solver.solve()
+        assert norm(grad(u) - Constant((1, 0))) < TOLERANCE and gathered(u).mean() == pytest.approx(3)
+    assert not [each for each in recwarn if "no solution" in str(each.message)]
+    push.assign(3)
+    with pytest.warns(UserWarning, match="no solution"):
+        solver.solve()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("cells", ["triangles", "extruded"])
+def test_the_residual_is_firedrakes_for_every_kind_of_integral(cells):
+    """It is computed on several cells at once, in batches, so the counts here are no multiples of 4."""
+    if cells == "extruded":
+        mesh, inside, wall = ExtrudedMesh(UnitIntervalMesh(7), 5), dS_v, ds_t
+    else:
+        mesh, inside, wall = distorted(UnitSquareMesh(7, 5)), dS, ds(2)
+    Z = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "DG", 1)
+    z, (v, q), real = Function(Z), TestFunctions(Z), Function(FunctionSpace(mesh, "R", 0)).assign(2)
+    (u, p), x = split(z), SpatialCoordinate(mesh)
+    z.interpolate(as_vector([sin(3 * x[0]), x[0] * x[1], cos(5 * x[1])]))
+    F = (real * exp(p) * div(v) + conditional(p > 0.1, u[0], abs(u[1])) * q) * dx(degree=3)
+    F += jump(p * u[0]) * avg(q) * inside + p**2 * dot(v, FacetNormal(mesh)) * wall
+    found = Vector(F, Z, None, in_lanes=True).assemble()
+    with assemble(F).dat.vec_ro as expected:
+        assert Z.comm.allreduce(abs(found - expected.array_r).max(initial=0)) < 1e-14
 
 
 def test_the_tolerances_are_honoured(V, capfd):

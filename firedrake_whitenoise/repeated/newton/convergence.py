@@ -17,6 +17,7 @@ from .residual import Iterate, NonlinearProblem, Sizes
 #: A component that vanishes has no relative error. Its size counts as at least this fraction of the terms
 #: that cancelled in it, so that the default tolerance is 1e-13 of those, well above their rounding.
 VANISHING = 1e-5
+ROUNDING = sys.float_info.epsilon
 #: Over this many times the length of a correction, the rounding errors of F no longer hide its slope.
 CLEAR = 1e3
 #: A correction is negligible if F is linear, to within LINEARITY, over FAR times its length.
@@ -49,7 +50,7 @@ class ErrorControl:
             pass
         return math.inf
 
-    def tolerance_met(self, now: Iterate, change: Sizes) -> float:
+    def share_of_tolerance(self, now: Iterate, change: Sizes) -> float:
         """Return the fraction of its tolerance that a correction takes up."""
         rtol, stol = self._options.rtol, self._options.stol
         if now.norm <= rtol * self.first_norm:
@@ -92,9 +93,9 @@ class ErrorControl:
         problem = self._problem
         if len(self._floor) == 1:
             return
-        terms = problem.iterate(x, problem.signs[0] * problem.jacobian.multiply(problem.signs[1] * x))
+        terms = problem.iterate(x, ROUNDING * problem.signs[0] * problem.jacobian.multiply(problem.signs[1] * x))
         if terms.norm < math.inf:
-            floor = [VANISHING * size for size in problem.sizes(problem.jacobian.solve(terms.residual))]
+            floor = [VANISHING / ROUNDING * size for size in problem.sizes(problem.jacobian.solve(terms.residual))]
             # If it exceeds every component, the Jacobian is nearly singular.
             is_usable = any(low < size for low, size in zip(floor, problem.sizes(x)))
             self._floor = [max(low * is_usable, sys.float_info.min) for low in floor]

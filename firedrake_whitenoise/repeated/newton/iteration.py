@@ -77,11 +77,11 @@ class Attempt:
         self._control = control = ErrorControl(problem, options, now)
         if origin is not None:
             self._count_step(now)
-            jacobian.assemble()
+            problem.assemble_jacobian(start)
             now = self._checked(problem.at(start - jacobian.solve(now.residual)))
         before, last_change = math.inf, [math.inf]
         while now.norm > options.atol:
-            jacobian.assemble()
+            problem.assemble_jacobian(now.x)
             step = jacobian.solve(now.residual)
             change, x, self.has_direction = problem.sizes(step), now.x - step, True
             control.aim_at(x)
@@ -90,7 +90,7 @@ class Attempt:
             stalls = stalls and control.relative(change) > control.relative(last_change) / 2
             if stalls or self._search != "basic":
                 control.find_floor(x)
-            share = control.tolerance_met(now, change)
+            share = control.share_of_tolerance(now, change)
             if share <= 1 and control.confirms(now, step, share) or stalls and control.is_rounding(now, step):
                 break
             self._check_progress(now, change)
@@ -122,12 +122,15 @@ class Attempt:
             change, x = problem.sizes(step), now.x - step
             if control.relative(change) > CONTRACTION * control.relative(last_change):
                 break
-            if is_proven and now.norm <= options.rtol * control.first_norm:
+            if is_last := now.norm <= options.rtol * control.first_norm:
                 control.aim_at(x)
-                if control.tolerance_met(now, change) <= 1 - CONTRACTION:
-                    problem.move_to(x)
-                    return None
+                is_last = control.share_of_tolerance(now, change) <= 1 - CONTRACTION
+            if is_last and is_proven:
+                problem.move_to(x)
+                return None
             trial = problem.at(x)
+            if is_last and trial.norm <= CONTRACTION * now.norm:
+                return None
             if not trial.norm < (math.inf if self._search == "basic" else now.norm):
                 problem.move_to(now.x)
                 break

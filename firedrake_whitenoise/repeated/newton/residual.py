@@ -16,6 +16,9 @@ from ..._backend.assembly import OwnedValues
 from ..._backend.numbering import component_rows
 from ..equation import Linearisation, WeightedSum
 
+#: This fraction of the terms of a residual is far more than their rounding, and far less than a load.
+ABOVE_ROUNDING = 1e-11
+
 #: The largest absolute value of each component of u, since each may have its own units.
 Sizes = list[float]
 
@@ -31,9 +34,11 @@ class Iterate(NamedTuple):
 class NonlinearProblem:
     """The residual F of the Function u, and its Jacobian. The ``fixed`` rows have boundary conditions."""
 
-    def __init__(self, u: fd.Function, F: WeightedSum, jacobian: Linearisation, fixed: np.ndarray) -> None:
+    def __init__(self, u: fd.Function, F: WeightedSum, jacobian: Linearisation, fixed: np.ndarray, *, is_singular: bool) -> None:
         self._F, self.jacobian, self.fixed, self.comm = F, jacobian, fixed, u.comm
-        self._components, self._is_parallel = component_rows(u.function_space()), u.comm.size > 1
+        ranges = [range(rows.start, rows.stop, rows.step) for rows in component_rows(u.function_space())]
+        self._components = [(len(rows), rows.start, rows.step) for rows in ranges]
+        self._is_parallel, self._needs_scale = u.comm.size > 1, is_singular
         self._change = fd.Function(u.function_space())
         #: Gives u the values of an array.
         self.move_to = OwnedValues(u).set
@@ -55,6 +60,15 @@ class NonlinearProblem:
         OwnedValues(self._change).set(moved - x)
         return self.iterate(moved, self._F.assemble() + self.jacobian.lift(self._change))
 
+    def assemble_jacobian(self, x: np.ndarray) -> None:
+        """Assemble it at the present point, which is x or has other boundary values."""
+        self.jacobian.assemble()
+        if self._needs_scale:
+            # With a null space, a residual's part outside the range is judged beside the largest one so far.
+            # If u starts at the solution, the first is only rounding, so one that is clearly more comes first.
+            self.jacobian.solve(ABOVE_ROUNDING * self.jacobian.multiply(self.signs[0] * x))
+            self._needs_scale = False
+
     def iterate(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
         """Zero the fixed rows of a residual, and find its norm."""
         residual[self.fixed] = 0
@@ -65,10 +79,10 @@ class NonlinearProblem:
 
     def sizes(self, x: np.ndarray) -> Sizes:
         """Return the sizes of an array without NaN."""
-        sizes = []
-        for rows in self._components:
-            part = x[rows]
-            sizes.append(abs(part.item(idamax(part))) if len(part) else 0.0)
+        sizes = [
+            abs(x.item(first + stride * idamax(x, count, first, stride))) if count else 0.0
+            for count, first, stride in self._components
+        ]
         if not self._is_parallel:
             return sizes
         self.comm.Allreduce(MPI.IN_PLACE, largest := np.array(sizes), op=MPI.MAX)
