@@ -41,12 +41,12 @@ INLINE double sum_of(Lanes v) {
 }
 
 // C = (C if `add`) - A B^T, for `vectors` vectors of rows and four columns. A and B have `depth` columns.
-INLINE void tile(int vectors, int add, int64_t depth, const double *A, const double *B, int64_t stride, double *C,
-                 int64_t c_stride) {
+INLINE void tile(int vectors, int add, int64_t depth, const double *A, int64_t a_stride, const double *B,
+                 int64_t b_stride, double *C, int64_t c_stride) {
     Lanes sums[4][3];
     for (int c = 0; c < 4; c++)
         for (int v = 0; v < vectors; v++) sums[c][v] = add ? AT(C + c * c_stride + v * LANES) : (Lanes){0};
-    for (int64_t k = 0; k < depth; k++, A += stride, B += stride)
+    for (int64_t k = 0; k < depth; k++, A += a_stride, B += b_stride)
 #pragma GCC unroll 4
         for (int c = 0; c < 4; c++)
 #pragma GCC unroll 3
@@ -60,9 +60,9 @@ INLINE void four_columns(int add, int64_t j, int64_t n, int64_t depth, const dou
                          double *C, int64_t c_stride) {
     int64_t i = j & -LANES;
     C += j * c_stride;
-    for (; i + 2 * LANES < n; i += 3 * LANES) tile(3, add, depth, A + i, B + j, stride, C + i, c_stride);
-    if (i + LANES < n) tile(2, add, depth, A + i, B + j, stride, C + i, c_stride);
-    else if (i < n) tile(1, add, depth, A + i, B + j, stride, C + i, c_stride);
+    for (; i + 2 * LANES < n; i += 3 * LANES) tile(3, add, depth, A + i, stride, B + j, stride, C + i, c_stride);
+    if (i + LANES < n) tile(2, add, depth, A + i, stride, B + j, stride, C + i, c_stride);
+    else if (i < n) tile(1, add, depth, A + i, stride, B + j, stride, C + i, c_stride);
 }
 
 // Factorises a panel of n rows in place, and leaves reciprocals on the diagonal. Returns whether all pivots are

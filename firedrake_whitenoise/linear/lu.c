@@ -14,10 +14,13 @@
 // One below NOISE of its size may be nothing but rounding, and waits for the last front.
 static const double THRESHOLD = 0.02, NOISE = 1e-14;
 
+// A product with more than CACHED entries in a factor is taken in pieces. lu.py defines their size.
+enum { CACHED = 3000 };
+
 typedef struct {
     Structure found;          // the blocks, the order and the rows after the delays
     const int32_t *mirrored;  // like the planned structure's sources, for the transpose
-    double *panels[2], *pivots, *stacks[2], *fronts[2], *sizes;
+    double *panels[2], *pivots, *stacks[2], *fronts[2], *packed, *sizes;
     int32_t *names, *places, *final_place;
     int64_t panel_room, row_room, stack_room, front_room;
     int64_t sides;    // 1 if the matrix is symmetric, and otherwise 2
@@ -26,9 +29,8 @@ typedef struct {
 
 // The first `width` columns of a front of n rows. `names` are their places in the planned order.
 typedef struct {
-    const Blas *blas;
     int64_t n, width, stride, sides;
-    double *X, *Y;
+    double *X, *Y, *packed;
     int32_t *names;
     const double *sizes;
 } Front;
@@ -85,26 +87,38 @@ INLINE void eliminate_one(const Front *f, int64_t j, int64_t stop) {
     }
 }
 
-// C = (C if `add`) - A B^T on and below the diagonal, for n rows and `width` columns.
-static void subtract_by_halves(const Blas *blas, int add, Int n, Int width, Int depth, double *A, double *B, Int stride,
-                               double *C, Int c_stride) {
-    if (width <= 2 * NARROW)
-        return blas->gemm("N", "T", &n, &width, &depth, &minus_one, A, &stride, B, &stride, add ? &one : &zero, C,
-                          &c_stride);
-    Int half = (width / 2 + 7) & ~7, below = n - half;
-    subtract_by_halves(blas, add, half, half, depth, A, B, stride, C, c_stride);
-    blas->gemm("N", "T", &below, &half, &depth, &minus_one, A + half, &stride, B, &stride, add ? &one : &zero,
-               C + half, &c_stride);
-    subtract_by_halves(blas, add, below, width - half, depth, A + half, B + half, stride,
-                       C + half * (c_stride + INT64_C(1)), c_stride);
+// C = (C if `add`) - A B^T on and below the diagonal, in the columns `start` to `stop` and those up to the next
+// multiple of four. Pieces of A and B are copied side by side, so that they stay in the caches.
+static void subtract_packed(double *packed, int add, int64_t n, int64_t start, int64_t stop, int64_t depth,
+                            const double *A, const double *B, int64_t stride, double *C, int64_t c_stride) {
+    double *strip = packed + PIECE_WIDTH * PIECE_DEPTH;
+    for (int64_t k0 = 0; k0 < depth; k0 += PIECE_DEPTH, add = 1) {
+        const int64_t deep = depth - k0 < PIECE_DEPTH ? depth - k0 : PIECE_DEPTH;
+        for (int64_t j0 = start; j0 < stop; j0 += PIECE_WIDTH) {
+            const int64_t end = stop < j0 + PIECE_WIDTH ? stop : j0 + PIECE_WIDTH;
+            for (int64_t k = 0; k < deep; k++)
+                for (int64_t j = j0; j < end; j += 4)
+                    memcpy(packed + (j - j0) * deep + 4 * k, B + (k0 + k) * stride + j, 4 * sizeof *B);
+            for (int64_t i = j0 & -LANES; i < n; i += 3 * LANES) {
+                for (int64_t k = 0; k < deep; k++)
+                    for (int v = 0; v < 3; v++) AT(strip + (3 * k + v) * LANES) = AT(A + (k0 + k) * stride + i + v * LANES);
+                for (int64_t j = j0; j < end && j < i + 3 * LANES; j += 4) {
+                    const double *four = packed + (j - j0) * deep;
+                    double *to = C + j * c_stride + i;
+                    if (i + 2 * LANES < n) tile(3, add, deep, strip, 3 * LANES, four, 4, to, c_stride);
+                    else if (i + LANES < n) tile(2, add, deep, strip, 3 * LANES, four, 4, to, c_stride);
+                    else tile(1, add, deep, strip, 3 * LANES, four, 4, to, c_stride);
+                }
+            }
+        }
+    }
 }
 
-// The same for the columns `start` to `stop`. Those up to the next multiple of four are overwritten.
-INLINE void subtract(const Blas *blas, int add, int64_t n, int64_t start, int64_t stop, int64_t depth, double *A,
-                     double *B, int64_t stride, double *C, int64_t c_stride) {
-    if (depth > NARROW && stop > start)
-        subtract_by_halves(blas, add, n - start, stop - start, depth, A + start, B + start, stride,
-                           C + start * (c_stride + 1), c_stride);
+// The same for any size.
+INLINE void subtract(double *packed, int add, int64_t n, int64_t start, int64_t stop, int64_t depth, const double *A,
+                     const double *B, int64_t stride, double *C, int64_t c_stride) {
+    if (depth * (n - start) > CACHED && stop - start > 16)
+        subtract_packed(packed, add, n, start, stop, depth, A, B, stride, C, c_stride);
     else
         for (int64_t j = start; j < stop; j += 4) four_columns(add, j, n, depth, A, B, stride, C, c_stride);
 }
@@ -123,8 +137,8 @@ static int64_t eliminate(const Front *f, int64_t done, int64_t fresh, int64_t st
     }
     const int64_t middle = fresh + (((stop - fresh) / 2 + 3) & ~3), next = eliminate(f, done, fresh, middle);
     double *x = f->X + done * f->stride, *y = f->Y + done * f->stride;
-    subtract(f->blas, 1, f->n, middle, stop, next - done, x, y, f->stride, f->X, f->stride);
-    if (f->sides == 2) subtract(f->blas, 1, f->n, middle, stop, next - done, y, x, f->stride, f->Y, f->stride);
+    subtract(f->packed, 1, f->n, middle, stop, next - done, x, y, f->stride, f->X, f->stride);
+    if (f->sides == 2) subtract(f->packed, 1, f->n, middle, stop, next - done, y, x, f->stride, f->Y, f->stride);
     return eliminate(f, next, middle, stop);
 }
 
@@ -143,7 +157,7 @@ static void eliminate_all(const Front *f, int64_t done) {
 INLINE int64_t update_room(int64_t height) { return (height + 4) * padded(height) + 8; }
 
 // Returns 0 if a pivot is zero or not finite, or if so many are delayed that the room runs out.
-int factorise(const Structure *s, Factor *factor, const Blas *blas, const double *sizes, const double *values) {
+int factorise(const Structure *s, Factor *factor, const double *sizes, const double *values) {
     const int64_t sides = factor->sides;
     Block *found = factor->found.blocks;
     int32_t *names = factor->names, *rows = factor->found.rows;
@@ -190,7 +204,7 @@ int factorise(const Structure *s, Factor *factor, const Blas *blas, const double
                            places[c], 0, split[c], P, stride);
             }
         }
-        const Front f = {blas, n, width, stride, sides, factor->fronts[0], factor->fronts[1], names, factor->sizes};
+        const Front f = {n, width, stride, sides, factor->fronts[0], factor->fronts[1], factor->packed, names, factor->sizes};
         int64_t done = eliminate(&f, 0, 0, width);
         if (!b->height) eliminate_all(&f, done), done = width;
 
@@ -212,7 +226,7 @@ int factorise(const Structure *s, Factor *factor, const Blas *blas, const double
 
         for (int side = 0; side < sides; side++) {
             double *P = factor->fronts[side], *U = factor->stacks[stack] + own->update + side * update_room(height);
-            subtract(blas, 0, b->height, 0, b->height, done, P + width, factor->fronts[!side] + width, stride,
+            subtract(f.packed, 0, b->height, 0, b->height, done, P + width, factor->fronts[!side] + width, stride,
                      U + left * (u_stride + 1), u_stride);
             for (int64_t j = 0; j < left; j++)
                 for (int64_t i = 0; i < height; i += LANES) AT(U + j * u_stride + i) = AT(P + (done + j) * stride + done + i);

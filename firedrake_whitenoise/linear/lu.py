@@ -15,6 +15,9 @@ from .cholesky import Structure, aligned
 #: Room that is never written takes no memory.
 ROOM, SPARE = 3, 100_000
 
+#: The pieces in which large fronts are multiplied. One fits in the second cache.
+PIECE_WIDTH, PIECE_DEPTH = 384, 96
+
 
 class _Factor(ctypes.Structure):
     _fields_ = [
@@ -22,7 +25,7 @@ class _Factor(ctypes.Structure):
         *[(name, ctypes.c_void_p) for name in ("blocks", "order", "rows")],
         ("unused", ctypes.c_void_p * 3),
         *[(name, ctypes.c_void_p) for name in ("mirrored", "X", "Y", "pivots", "even", "odd")],
-        *[(name, ctypes.c_void_p) for name in ("front", "transposed", "sizes", "names", "places", "final")],
+        *[(name, ctypes.c_void_p) for name in ("front", "transposed", "packed", "sizes", "names", "places", "final")],
         *[(name, ctypes.c_int64) for name in ("panel_room", "row_room", "stack_room", "front_room", "sides")],
         ("smallest", ctypes.c_double),
     ]
@@ -42,7 +45,8 @@ class LU:
     """
 
     def __init__(self, structure: Structure, mirrors: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> None:
-        library = load_library(Path(__file__).with_suffix(".c"), MPI.COMM_SELF, blas().defines)
+        pieces = {"PIECE_WIDTH": PIECE_WIDTH, "PIECE_DEPTH": PIECE_DEPTH}
+        library = load_library(Path(__file__).with_suffix(".c"), MPI.COMM_SELF, blas().defines | pieces)
         below, sources = structure.complete()
         size, planned = structure.size, (structure.entries, len(below), 2 * structure.stack, structure.panel)
         rooms = panels, rows, stack, front = [ROOM * each + SPARE for each in planned]
@@ -50,13 +54,13 @@ class LU:
             np.zeros((structure.count + 1, 8), np.int64),
             *(np.empty(length, np.int32) for length in (size, rows)),
             mirrors[sources],
-            *map(aligned, (panels, panels, size, stack, stack, front, front, size)),
+            *map(aligned, (panels, panels, size, stack, stack, front, front, (PIECE_WIDTH + 24) * PIECE_DEPTH, size)),
             *(np.empty(length, np.int32) for length in (size, 2 * size, size)),
         ]
         pointers = c_arguments(*self._arrays)
         self._factor = _Factor(size, structure.count, *pointers[:3], (None,) * 3, *pointers[3:], *rooms)
         factor = ctypes.byref(self._factor)
-        arguments = c_arguments(blas().addresses, sizes, values)
+        arguments = c_arguments(sizes, values)
         self._factorise = partial(library.factorise, ctypes.byref(structure), factor, *arguments)
         self._solve = partial(library.solve, factor, *c_arguments(aligned(size), aligned(2 * size + 16)))
 

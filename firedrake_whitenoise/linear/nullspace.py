@@ -72,7 +72,8 @@ class NullSpaceSolver:
         for k, vector in enumerate(self._right):
             if residual.measure(self._b_values, vector) == np.inf:
                 continue  # The solve will report it.
-            images = residual.array, self._product.transposed(vector), residual.terms
+            transposed = residual.array if residual.is_symmetric else self._product.transposed(vector)
+            images = residual.array, transposed, residual.terms
             right, left, terms = largest(self._comm, [each / self._roots for each in images])
             is_shared &= left <= SHARED * terms + right
             if right > NULL * terms:
@@ -115,6 +116,7 @@ class NullSpaceSolver:
         self._shifts[rows] = np.copysign(self._sizes[rows], self._x_values[rows])
         self._x_values += self._shifts
         self._matrix.setDiagonal(self._x)
+        self._solver.residual().update(keep_sizes=True)
         self._solver.take_new_values()
 
     def _find_range(self) -> None:

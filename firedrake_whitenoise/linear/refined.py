@@ -93,7 +93,7 @@ class RefinedSolver:
             structure = shared_structure(residual.starts, residual.columns)
             self._lu = LU(structure, residual.mirrors, residual.values, residual.sizes)
         self._event.begin()
-        has_pivots = self._lu.factorise(symmetric=residual.is_symmetric())
+        has_pivots = self._lu.factorise(symmetric=residual.is_symmetric)
         self._event.end()
         return has_pivots
 
@@ -115,7 +115,7 @@ class RefinedSolver:
             solve(residual.vector, self._step)
             with np.errstate(over="ignore", invalid="ignore"):
                 values += self._step_values
-            before, error = error, residual.measure(load, values)
+            before, error = error, residual.measure(load, values, is_refined=True)
             if error <= BACKWARD_ERROR or (step or is_last_resort) and not error < before / 2:
                 break
         if is_last_resort and BACKWARD_ERROR < error < math.inf:

@@ -57,7 +57,8 @@ int is_symmetric(const Rows *A) {
 }
 
 // What the terms of row i would sum to, if each unknown were as large as the terms of its own equation allow.
-// That is the scale of their rounding in a row whose terms should all be zero, such as that of a cell in a corner.
+// In a row whose terms should all be zero, such as that of a cell in a corner, the residual is as large as they are.
+// But one step of refinement leaves it at the square of the rounding, times this sum.
 static double possible_terms(const Rows *A, int64_t i) {
     double sum = 0;
     for (int64_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
@@ -76,7 +77,8 @@ static double possible_terms(const Rows *A, int64_t i) {
 
 // Writes the residual b - A x and the terms |b| + |A| |x|. Finds the largest ratio of the two, which is infinite if
 // anything is not finite, and the largest entries of x and of b when the pivots are scaled to 1.
-void measure(const Rows *A, const double *tolerance, double *found, const double *b, const double *x) {
+// If x has been refined, a row that misses the tolerance is also allowed that fraction of its possible terms.
+void measure(const Rows *A, const double *tolerance, double *found, const double *b, const double *x, int is_refined) {
     const double *restrict values = A->values;
     double error = 0, solution = 0, load = 0;
     int is_finite = 1;
@@ -101,7 +103,7 @@ void measure(const Rows *A, const double *tolerance, double *found, const double
         const double gap = fabs(A->residual[i]);
         double terms = A->terms[i] + FLOOR * (1 + A->sizes[i]);
         if (!(gap > error * terms)) continue;
-        if (gap > *tolerance * terms && A->mirrors) terms += possible_terms(A, i);
+        if (is_refined && gap > *tolerance * terms && A->mirrors) terms += *tolerance * possible_terms(A, i);
         error = fmax(error, gap / terms);
     }
     found[0] = is_finite ? error : INFINITY, found[1] = solution, found[2] = load;

@@ -16,8 +16,8 @@ from .scales import largest
 from .vectors import work_vector
 
 #: A solution is accepted if it is exact for entries that differ from the system's by this fraction each.
-#: A stable factorisation leaves a few roundings of 1e-16.
-BACKWARD_ERROR = 1e-14
+#: A stable factorisation leaves from 1e-16 to some hundred times that.
+BACKWARD_ERROR = 1e-13
 
 
 class _Rows(ctypes.Structure):
@@ -37,6 +37,8 @@ class Residual:
         This rank's rows. On one rank, zeros are added to make the pattern symmetric.
     mirrors
         On one rank, the place of each entry of the transpose.
+    is_symmetric
+        Whether the matrix is on one rank, and symmetric up to rounding.
     sizes, roots
         The expected size of each pivot, and its square root. Dividing the rows and the columns by the roots
         takes the units out of a system.
@@ -112,27 +114,25 @@ class Residual:
             turns[rows] = (np.unique(counts) > count).sum()
         return turns
 
-    def update(self) -> None:
-        """Take up the matrix's present values."""
+    def update(self, *, keep_sizes: bool = False) -> None:
+        """Take up the matrix's present values. The sizes may be kept if only a few diagonal entries are new."""
         if (state := self._matrix.stateGet()) == self._state:
             return
         if self._comm.size > 1:
             self.values[:] = self._matrix.getValuesCSR()[2]
         elif self._places is not None:
             self.values[self._places] = self._given
-        self._matrix.getDiagonal(self._work)
-        np.abs(self._with_ghosts(self._work_values), out=self._diagonal)
-        self._library.find_sizes(self._rows)
+        if not keep_sizes:
+            self._matrix.getDiagonal(self._work)
+            np.abs(self._with_ghosts(self._work_values), out=self._diagonal)
+            self._library.find_sizes(self._rows)
+            self.is_symmetric = self.mirrors is not None and bool(self._library.is_symmetric(self._rows))
         self._state = state
 
-    def is_symmetric(self) -> bool:
-        """Whether the matrix is symmetric up to rounding. Only for one rank."""
-        return bool(self._library.is_symmetric(self._rows))
-
-    def measure(self, b: np.ndarray, x: np.ndarray) -> float:
+    def measure(self, b: np.ndarray, x: np.ndarray, *, is_refined: bool = False) -> float:
         """Return the largest residual of a row as a fraction of its terms: infinity if any is not finite."""
         x = self._with_ghosts(x)
-        self._measure(ctypes.c_void_p(b.ctypes.data), ctypes.c_void_p(x.ctypes.data))
+        self._measure(ctypes.c_void_p(b.ctypes.data), ctypes.c_void_p(x.ctypes.data), is_refined)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, self._found, op=MPI.MAX)
         error, self.solution, self.load = self._found.tolist()
