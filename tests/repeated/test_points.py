@@ -121,7 +121,7 @@ def test_interpolation_into_a_function(V):
         for (expression, target), evaluator in zip(cases, evaluators):
             expected = Function(target.function_space().collapse()).interpolate(expression)
             assert evaluator() is target
-            assert errornorm(expected, target) < 1e-13 * norm(expected)
+            assert V.comm.allreduce(abs(target.dat.data_ro - expected.dat.data_ro).max()) < 1e-12
     assert norm(w[0]) == 0
 
 

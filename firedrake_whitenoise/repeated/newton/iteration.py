@@ -77,7 +77,7 @@ class Attempt:
         self._control = control = ErrorControl(problem, options, now)
         if origin is not None:
             self._count_step(now)
-            problem.assemble_jacobian(start)
+            problem.assemble_jacobian(origin)
             now = self._checked(problem.at(start - jacobian.solve(now.residual)))
         before, last_change = math.inf, [math.inf]
         while now.norm > options.atol:

@@ -16,7 +16,7 @@ from ..._backend.assembly import OwnedValues
 from ..._backend.numbering import component_rows
 from ..equation import Linearisation, WeightedSum
 
-#: This fraction of the terms of a residual is far more than their rounding, and far less than a load.
+#: A relative change of u that alters the residual by far more than rounding, and by far less than a load.
 ABOVE_ROUNDING = 1e-11
 
 #: The largest absolute value of each component of u, since each may have its own units.
@@ -61,13 +61,16 @@ class NonlinearProblem:
         return self.iterate(moved, self._F.assemble() + self.jacobian.lift(self._change))
 
     def assemble_jacobian(self, x: np.ndarray) -> None:
-        """Assemble it at the present point, which is x or has other boundary values."""
+        """Assemble it at x, which must be the present point."""
         self.jacobian.assemble()
         if self._needs_scale:
             # With a null space, a residual's part outside the range is judged beside the largest one so far.
-            # If u starts at the solution, the first is only rounding, so one that is clearly more comes first.
-            self.jacobian.solve(ABOVE_ROUNDING * self.jacobian.multiply(self.signs[0] * x))
-            self._needs_scale = False
+            # If u starts at the solution, that is only rounding, so a change of F that is more comes first.
+            nearby = self.at(x * (1 + ABOVE_ROUNDING * self.signs[0]))
+            change = self.iterate(x, nearby.residual - self.at(x).residual)
+            if change.norm < math.inf:
+                self.jacobian.solve(change.residual)
+                self._needs_scale = False
 
     def iterate(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
         """Zero the fixed rows of a residual, and find its norm."""
