@@ -138,7 +138,15 @@ def points():
             peer = partial(PointEvaluator(mesh, wells).evaluate, h)
             tasks.append((f"At {count} points", "`PointEvaluator`", peer, RepeatedEvaluator(h, wells), 50))
             assert np.allclose(peer(), tasks[-1][3](), rtol=0, atol=1e-13)
-        tasks.append(("exp(h) into a Function", "`interpolate`", partial(k.interpolate, exp(h)), RepeatedEvaluator(exp(h), k), 0))
+        tasks.append(
+            (
+                "exp(h) into a Function",
+                "`interpolate`",
+                partial(k.interpolate, exp(h)),
+                RepeatedEvaluator(exp(h), k),
+                0,
+            )
+        )
         for task, name, peer, ours, target in tasks:
             theirs, seconds = cpu_seconds(peer, ours)
             ratio = f"{theirs / seconds:.1f}×", verdict(theirs / seconds, at_least=target) if target else ""

@@ -140,7 +140,12 @@ class Vector:
     """
 
     def __init__(
-        self, form: ufl.BaseForm, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool = False
+        self,
+        form: ufl.BaseForm,
+        space: WithGeometry,
+        parameters: CompilerParameters,
+        *,
+        in_lanes: bool = False,
     ) -> None:
         self._loops = self._fallback = None
         self._tensor = form if isinstance(form, fd.Cofunction) else fd.Cofunction(space.dual())
@@ -150,7 +155,9 @@ class Vector:
         self._sum = Accumulator(self._tensor)
         self._fallback = FallbackAssembler(form, form_compiler_parameters=parameters)
         if isinstance(form, ufl.Form):
-            self._loops = attempt(partial(_loops_of, form, self._tensor, parameters, in_lanes), self._fallback)
+            self._loops = attempt(
+                partial(_loops_of, form, self._tensor, parameters, in_lanes), self._fallback
+            )
 
     def invalidate(self) -> None:
         """Assemble at the next call, whatever has changed."""

@@ -25,7 +25,11 @@ def without_mixed_functions(expression: Expr) -> Expr:
     """Write each Function of a mixed space as the vector of its parts' components."""
     mixed = (each for each in extract_coefficients(expression) if len(each.function_space()) > 1)
     flat = {f: [part[i] for part in f.subfunctions for i in np.ndindex(part.ufl_shape)] for f in mixed}
-    return ufl.replace(expression, {f: ufl.as_vector(parts) for f, parts in flat.items()}) if flat else expression
+    return (
+        ufl.replace(expression, {f: ufl.as_vector(parts) for f, parts in flat.items()})
+        if flat
+        else expression
+    )
 
 
 class Interpolation:
@@ -34,7 +38,10 @@ class Interpolation:
     def __init__(self, expression: Expr, space: WithGeometry) -> None:
         self._expression, self._result = expression, fd.Function(space)
         self._values = self._result.dat.data_ro
-        read = [*extract_coefficients(expression), *(mesh.coordinates for mesh in extract_domains(expression))]
+        read = [
+            *extract_coefficients(expression),
+            *(mesh.coordinates for mesh in extract_domains(expression)),
+        ]
         self._shared = list(filter(has_halo, distinct_parts(each.dat for each in read)))
         with stop_annotating():
             self._call = attempt(self._compile, self._through_firedrake) or self._through_firedrake
@@ -47,7 +54,9 @@ class Interpolation:
             return None
         subset = symbolic._interpolator.subset
         (self._parloop,) = _build_interpolation_callables(symbolic, self._result.dat, op2.WRITE, subset)
-        self._shared = list(filter(has_halo, distinct_parts(each.data for each in self._parloop.arguments[1:])))
+        self._shared = list(
+            filter(has_halo, distinct_parts(each.data for each in self._parloop.arguments[1:]))
+        )
         return bare_call(self._parloop)
 
     def _through_firedrake(self) -> None:

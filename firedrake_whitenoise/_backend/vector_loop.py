@@ -32,7 +32,9 @@ def call_in_lanes(parloop: "op2.Parloop") -> Callable[[], None]:
     flags = (*wrapper._cppargs, "-fopenmp-simd", "-Wno-unused", *SIMD_FLAGS)
     library = load(code, "c", cppargs=flags, ldargs=wrapper._ldargs, comm=parloop.comm)
     integer = np.ctypeslib.as_ctypes_type(np.dtype(PETSc.IntType))
-    return partial(library.add, integer(0), integer(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist))
+    return partial(
+        library.add, integer(0), integer(parloop.iterset.size), *map(ctypes.c_void_p, parloop.arglist)
+    )
 
 
 def _rewritten(code: str, kernel: Any) -> str | None:
@@ -62,7 +64,8 @@ def _rewritten(code: str, kernel: Any) -> str | None:
         loop=scalar(loop[2]),
         output=output.name,
         entries=output.size,
-        statements="".join(f"__auto_type {name} = inputs->{name};\n" for _, name, _ in inputs) + scalar(statements),
+        statements="".join(f"__auto_type {name} = inputs->{name};\n" for _, name, _ in inputs)
+        + scalar(statements),
         members="\n".join(declaration(*argument) for argument in inputs),
         copies="\n".join(
             f"for (int i = 0; i < {size}; i++) (({ctype} *)inputs->{name})[i * LANES + lane] = {name}[i];"

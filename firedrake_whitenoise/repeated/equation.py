@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from .._backend.assembly import CompilerParameters, Vector, is_real, owned_values
 from .._backend.subclasses import as_weight
@@ -25,10 +26,15 @@ class WeightedSum:
     Unlike Firedrake's, its weights may be any expressions of Constants.
     """
 
-    def __init__(self, form: Side, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool) -> None:
+    def __init__(
+        self, form: Side, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool
+    ) -> None:
         self._form = form  # The estimator looks here for the random inputs that a level uses.
         self._weights = [weight for weight, _ in _terms(form)]
-        self._terms = [(as_weight(weight), Vector(term, space, parameters, in_lanes=in_lanes)) for weight, term in _terms(form)]
+        self._terms = [
+            (as_weight(weight), Vector(term, space, parameters, in_lanes=in_lanes))
+            for weight, term in _terms(form)
+        ]
         self._size = len(owned_values(fd.Function(space)))
 
     def assemble(self) -> np.ndarray:
@@ -48,7 +54,9 @@ class WeightedSum:
 class Linearisation:
     """The matrix of a bilinear form, as arrays see it. Every call is collective."""
 
-    def __init__(self, a: ufl.Form, system: System, fixed: np.ndarray, parameters: CompilerParameters) -> None:
+    def __init__(
+        self, a: ufl.Form, system: System, fixed: np.ndarray, parameters: CompilerParameters
+    ) -> None:
         self._a, self._system, self._fixed, self._parameters = a, system, fixed, parameters
         matrix = system.matrix.handle
         (self._b, self._b_values), (self._x, self._x_values) = work_vector(matrix), work_vector(matrix)
@@ -107,17 +115,23 @@ def checked_sides(
     space = u.function_space()
     is_form = isinstance(right, ufl.BaseForm)
     if not (is_form and (right.empty() or len(right.arguments()) == 1) or _is_zero(right)):
-        raise TypeError(f"The right-hand side {right!s:.200} is not valid. Give a linear form, a Cofunction or 0.")
+        raise TypeError(
+            f"The right-hand side {right!s:.200} is not valid. Give a linear form, a Cofunction or 0."
+        )
     terms = [term for side in sides for _, term in _terms(side)]
     if any(argument.function_space() != space for term in terms for argument in term.arguments()):
         raise ValueError("The test and trial functions of the equation must all be in the space of u.")
     if any(is_real(block) or block.boundary_set for block in space):
-        raise NotImplementedError("Real and restricted spaces are not supported. Use Firedrake's own solvers.")
+        raise NotImplementedError(
+            "Real and restricted spaces are not supported. Use Firedrake's own solvers."
+        )
     for bc in bcs:
         if not isinstance(bc, fd.DirichletBC):
             raise TypeError(f"bcs holds {bc!r:.200}. Give DirichletBCs, or use Firedrake's own solvers.")
         if bc.parent_function_space != space:
-            raise ValueError("One of bcs is on another space than u. Make it on u's space, or on a part of it.")
+            raise ValueError(
+                "One of bcs is on another space than u. Make it on u's space, or on a part of it."
+            )
     return left, right
 
 
@@ -129,10 +143,12 @@ def jacobian(F: ufl.BaseForm, u: fd.Function, J: ufl.Form | None) -> ufl.Form:
             raise TypeError(f"J={J!s:.200} is not valid. Give a bilinear form on the space of u.")
         return J
     terms = [(weight, term) for weight, term in _terms(F) if u in extract_coefficients(term)]
-    if not all(isinstance(term, ufl.Form) for _, term in terms):
+    # The matrix of such a term is a product of others, whose pattern may change with their values.
+    is_nested = any(u in extract_coefficients(each) for each in extract_base_form_operators(F))
+    if is_nested or not all(isinstance(term, ufl.Form) for _, term in terms):
         raise NotImplementedError(
-            "F depends on u through a term that is not an integral. Give its Jacobian, or an approximation "
-            "of it, as a bilinear form J."
+            "F depends on u through an interpolation, or another term that is not an integral. Give its "
+            "Jacobian, or an approximation of it, as a bilinear form J."
         )
     # UFL gathers all the integrals of a sum into one term, with the weight 1.
     derivative = fd.derivative(terms[0][1], u) if terms else None

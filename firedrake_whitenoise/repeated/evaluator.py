@@ -59,7 +59,9 @@ class RepeatedEvaluator:
             )
         self._expression, plain = expression, without_mixed_functions(expression)
         self._evaluate = (
-            _IntoFunction(plain, target) if isinstance(target, fd.Function) else _AtPoints(plain, target, tolerance)
+            _IntoFunction(plain, target)
+            if isinstance(target, fd.Function)
+            else _AtPoints(plain, target, tolerance)
         )
 
     def __call__(self) -> np.ndarray | fd.Function:
@@ -74,7 +76,10 @@ class _IntoFunction:
                 f"The expression has the shape {expression.ufl_shape}, but the target Function has "
                 f"{target.ufl_shape}. Give a Function of the same shape."
             )
-        self._target, self._parts = target, target.subfunctions if len(target.function_space()) > 1 else [target]
+        self._target, self._parts = (
+            target,
+            target.subfunctions if len(target.function_space()) > 1 else [target],
+        )
         pieces = [expression]
         if len(self._parts) > 1:
             components = (expression[i] for i in range(len(expression)))
@@ -91,7 +96,9 @@ class _IntoFunction:
 
 def _take(components: Iterator[Expr], shape: tuple[int, ...]) -> Expr:
     """Return a tensor of this shape, made of the next components."""
-    return ufl.as_tensor([_take(components, shape[1:]) for _ in range(shape[0])]) if shape else next(components)
+    return (
+        ufl.as_tensor([_take(components, shape[1:]) for _ in range(shape[0])]) if shape else next(components)
+    )
 
 
 class _AtPoints:

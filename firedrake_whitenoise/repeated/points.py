@@ -48,7 +48,9 @@ def locate(mesh: fd.MeshGeometry, points: np.ndarray, tolerance: float) -> Locat
         found = np.concatenate(mesh.comm.allgather(rows[inside]))
         missing = np.setdiff1d(np.arange(len(points)), found)
         nudged = points.copy()
-        nudged[found] += np.concatenate(mesh.comm.allgather(nudges[inside]))[:, None] * DIRECTION[: points.shape[1]]
+        nudged[found] += (
+            np.concatenate(mesh.comm.allgather(nudges[inside]))[:, None] * DIRECTION[: points.shape[1]]
+        )
         if len(missing) or np.array_equal(nudged, points):
             return Located(cloud, rows, missing)
         # Firedrake's choice among cells depends on the partition, and so would a gradient or a DG value.
@@ -181,8 +183,13 @@ def _checked_strengths(
     strength: ArrayLike | None, count: int, shape: tuple[int, ...], mesh: fd.MeshGeometry
 ) -> np.ndarray:
     with together(mesh.comm):
-        if any(isinstance(each, Expr) for each in (strength if isinstance(strength, list | tuple) else [strength])):
-            raise TypeError("strength must be numbers. For one that changes, write rate*point_source(V, point).")
+        if any(
+            isinstance(each, Expr)
+            for each in (strength if isinstance(strength, list | tuple) else [strength])
+        ):
+            raise TypeError(
+                "strength must be numbers. For one that changes, write rate*point_source(V, point)."
+            )
         array = np.array(1.0 if strength is None else strength, dtype=float)
         if array.shape not in (shape, (count, *shape)) or not np.isfinite(array).all():
             raise ValueError(

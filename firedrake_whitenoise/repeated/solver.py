@@ -45,8 +45,9 @@ class RepeatedSolver:
         The null space of the matrix, as for ``solve``.
     solver_parameters, options_prefix
         Options for the PETSc KSP, which override the defaults. Newton's method takes ``snes_rtol``,
-        ``snes_atol``, ``snes_stol``, ``snes_max_it``, ``snes_linesearch_type``, ``snes_lag_jacobian``,
-        ``snes_monitor`` and ``snes_converged_reason``, and refuses the options that it cannot honour.
+        ``snes_atol``, ``snes_stol``, ``snes_max_it``, ``snes_divergence_tolerance``, ``snes_linesearch_type``,
+        ``snes_lag_jacobian``, ``snes_monitor`` and ``snes_converged_reason``. Any other ``snes_`` option is
+        an error, except that ``a == L`` ignores them all.
     form_compiler_parameters : dict, optional
         As for ``assemble``.
 
@@ -82,7 +83,9 @@ class RepeatedSolver:
         bcs = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         a, L = checked_sides(equation, u, bcs)
         if (mat_type := (solver_parameters or {}).get("mat_type", "aij")) != "aij":
-            raise ValueError(f"mat_type={mat_type!r} is not supported. Leave it out, or use Firedrake's own solvers.")
+            raise ValueError(
+                f"mat_type={mat_type!r} is not supported. Leave it out, or use Firedrake's own solvers."
+            )
         if is_nonlinear := len(a.arguments()) == 1:
             L = a - L if isinstance(L, ufl.BaseForm) and not L.empty() else a
             a = jacobian(L, u, J)
@@ -104,7 +107,11 @@ class RepeatedSolver:
         )
         self._matrix = Linearisation(a, self._system, fixed, form_compiler_parameters)
         self._vector = WeightedSum(L, space, form_compiler_parameters, in_lanes=is_nonlinear)
-        self._problem = NonlinearProblem(u, self._vector, self._matrix, fixed, is_singular=nullspace is not None) if is_nonlinear else None
+        self._problem = (
+            NonlinearProblem(u, self._vector, self._matrix, fixed, is_singular=nullspace is not None)
+            if is_nonlinear
+            else None
+        )
 
     def solve(self, *, ramp: fd.Constant | None = None) -> None:
         """Solve for ``u``, or raise Firedrake's ``ConvergenceError`` and leave ``u`` as it was.
@@ -118,7 +125,9 @@ class RepeatedSolver:
         """
         refuse_taping()
         if ramp is not None and (not isinstance(ramp, fd.Constant) or isinstance(ramp, RandomInput)):
-            raise TypeError(f"ramp={ramp!r:.200} is not valid. Multiply the load by a Constant(1), and give that.")
+            raise TypeError(
+                f"ramp={ramp!r:.200} is not valid. Multiply the load by a Constant(1), and give that."
+            )
         start = self._u.get().copy()
         try:
             if ramp is None:

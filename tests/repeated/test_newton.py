@@ -361,7 +361,9 @@ def test_the_tolerances_are_honoured(V, capfd):
 
     def run(**options):
         problem.u.assign(0)
-        return steps_taken(problem.solver(snes_converged_reason=None, **options), capfd), gap(problem.u, expected)
+        return steps_taken(problem.solver(snes_converged_reason=None, **options), capfd), gap(
+            problem.u, expected
+        )
 
     reusing, plain = run()[0], run(snes_lag_jacobian=1)[0]
     assert plain < reusing and run(snes_max_it=plain)[1] < TOLERANCE
@@ -372,6 +374,8 @@ def test_the_tolerances_are_honoured(V, capfd):
     assert run(snes_atol=1e3) == (0, 1)
     with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):
         run(snes_max_it=2)
+    with pytest.raises(ConvergenceError, match="DIVERGED_DTOL"):
+        run(snes_divergence_tolerance=1, snes_linesearch_type="none")
     problem.solver(snes_monitor=None).solve()
     assert "0 SNES Function norm" in capfd.readouterr().out
 
@@ -441,6 +445,7 @@ def test_what_is_not_supported_is_refused(V):
         "J is for a nonlinear": lambda: RepeatedSolver(mass == v * dx, u, J=mass),
         "right-hand side": lambda: RepeatedSolver(F == 1, u),
         "not an integral": lambda: RepeatedSolver(F + action(assemble(mass), u) == 0, u),
+        "an interpolation": lambda: RepeatedSolver(F + interpolate(u**3, V) * v * dx == 0, u),
         "snes_type='vinewtonrsls'": lambda: problem.solver(snes_type="vinewtonrsls"),
         "Give basic or nleqerr or bt": lambda: problem.solver(snes_linesearch_type="cp"),
         "snes_rtoll is not supported": lambda: problem.solver(snes_rtoll=1e-3),

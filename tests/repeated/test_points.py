@@ -144,7 +144,10 @@ def test_a_source_reads_a_function_at_its_points(V):
     assert assemble(point_source(V, POINTS, strength=strengths)(h)) == pytest.approx(strengths @ (X * Y + 1))
     W = VectorFunctionSpace(V.mesh(), "CG", 1)
     Z = FunctionSpace(V.mesh(), "RT", 1) * W * V
-    z, w = Function(Z).interpolate(as_vector([x, y, 2 * x, 2 * y, x * y])), Function(W).interpolate(as_vector([x, y]))
+    z, w = (
+        Function(Z).interpolate(as_vector([x, y, 2 * x, 2 * y, x * y])),
+        Function(W).interpolate(as_vector([x, y])),
+    )
     for function, space, strength, expected in (
         (z, Z.sub(0), (1, 10), 3.2),
         (z, Z.sub(1).sub(1), 3, 1.8),
@@ -188,7 +191,10 @@ def test_a_well_follows_its_rate(nonlinear):
         (Well(rate, nonlinear), lambda: float(rate)),
         (Well(random, nonlinear), lambda: float(random)),
         (Well(real, nonlinear), lambda: float(real)),
-        (Well(random, nonlinear, lambda r, s: exp(r / 4) * s + rate * (-s)), lambda: np.exp(float(random) / 4) - float(rate)),
+        (
+            Well(random, nonlinear, lambda r, s: exp(r / 4) * s + rate * (-s)),
+            lambda: np.exp(float(random) / 4) - float(rate),
+        ),
     ]
     for value in 0.5, -0.7, 0:
         rate.assign(value), real.assign(2 * value), random.sample()
@@ -207,7 +213,9 @@ def test_bad_input_is_refused_on_every_rank(V):
     h, mesh = Function(V), V.mesh()
     W, before = VectorFunctionSpace(mesh, "CG", 1), mesh.tolerance
     cases = {
-        r"Point 1, at \[1.01, 0.5\], is outside the mesh\.": lambda: RepeatedEvaluator(h, [(0, 0), (1.01, 0.5)]),
+        r"Point 1, at \[1.01, 0.5\], is outside the mesh\.": lambda: RepeatedEvaluator(
+            h, [(0, 0), (1.01, 0.5)]
+        ),
         r"Point 0, .* \(2 points are: \[0, 2\]": lambda: point_source(V, [(7, 7), (0, 0), (-1e-3, 0)]),
         "Point 1, .* not finite": lambda: RepeatedEvaluator(h, [(0, 0), (np.nan, 0)]),
         r"shape \(2, 7\)": lambda: RepeatedEvaluator(h, POINTS.T),

@@ -45,7 +45,9 @@ class ErrorControl:
         """Return the relative size of a correction less ``offset``, or infinity where there is none."""
         try:
             if trial.norm < math.inf:
-                return self.relative(self._problem.sizes(self._problem.jacobian.solve(trial.residual) - offset))
+                return self.relative(
+                    self._problem.sizes(self._problem.jacobian.solve(trial.residual) - offset)
+                )
         except ConvergenceError:
             pass
         return math.inf
@@ -64,7 +66,9 @@ class ErrorControl:
         Jacobian is too large. If a step leaves the fraction θ of itself, the error is the step over 1 - θ.
         """
         for length in 1, CLEAR:
-            if self._mismatch(now, self._problem.at(now.x - length * step), step, length) <= min(1 - share, 0.99):
+            if self._mismatch(now, self._problem.at(now.x - length * step), step, length) <= min(
+                1 - share, 0.99
+            ):
                 return True
         return False
 
@@ -93,9 +97,13 @@ class ErrorControl:
         problem = self._problem
         if len(self._floor) == 1:
             return
-        terms = problem.iterate(x, ROUNDING * problem.signs[0] * problem.jacobian.multiply(problem.signs[1] * x))
+        terms = problem.iterate(
+            x, ROUNDING * problem.signs[0] * problem.jacobian.multiply(problem.signs[1] * x)
+        )
         if terms.norm < math.inf:
-            floor = [VANISHING / ROUNDING * size for size in problem.sizes(problem.jacobian.solve(terms.residual))]
+            floor = [
+                VANISHING / ROUNDING * size for size in problem.sizes(problem.jacobian.solve(terms.residual))
+            ]
             # If it exceeds every component, the Jacobian is nearly singular.
             is_usable = any(low < size for low, size in zip(floor, problem.sizes(x)))
             self._floor = [max(low * is_usable, sys.float_info.min) for low in floor]

@@ -96,7 +96,9 @@ class Attempt:
             self._check_progress(now, change)
             self._count_step(now)
             before, last_change = now.norm, change
-            trial = problem.at(x) if self._search == "basic" or share <= 1 else self._line_search(now, step, x)
+            trial = (
+                problem.at(x) if self._search == "basic" or share <= 1 else self._line_search(now, step, x)
+            )
             if trial is None:
                 if control.is_rounding(now, step):
                     break
@@ -104,6 +106,10 @@ class Attempt:
                     f"DIVERGED_LINE_SEARCH: no part of step {self.steps} improves on the residual {now.norm:.3g}."
                 )
             now = self._checked(trial)
+            if now.norm > options.divergence_tolerance * control.first_norm > 0:
+                raise ConvergenceError(
+                    f"DIVERGED_DTOL: step {self.steps} raised the residual to {now.norm:.3g}."
+                )
             if now.x is x and options.lag_jacobian is None:
                 if (ahead := self._keep_jacobian(now, before, change)) is None:
                     return "CONVERGED_FNORM_RELATIVE"
@@ -145,7 +151,11 @@ class Attempt:
         for halvings in range(HALVINGS):
             length = 0.5**halvings
             trial, decrease = problem.at(now.x - length * step if halvings else x), 1 - 1e-4 * length
-            if trial.norm < decrease * now.norm if self._search == "bt" else control.error_of(trial) < decrease * error:
+            if (
+                trial.norm < decrease * now.norm
+                if self._search == "bt"
+                else control.error_of(trial) < decrease * error
+            ):
                 return trial
         return None
 
@@ -157,7 +167,9 @@ class Attempt:
             self._steps_since_low = 0 if is_low else self._steps_since_low + 1
             self._lowest = min(low_norm, now.norm), min(low_error, error)
             if self._steps_since_low == PATIENCE:
-                raise ConvergenceError(f"DIVERGED_DTOL: the residual is {now.norm:.3g} after {self.steps} steps.")
+                raise ConvergenceError(
+                    f"Full steps make no progress: the residual is {now.norm:.3g} after {self.steps}."
+                )
 
     def _count_step(self, now: Iterate) -> None:
         if self.steps == self._options.max_it:

@@ -1,6 +1,8 @@
 """The options of Newton's method, under the names that PETSc's SNES gives them."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import petsctools
@@ -10,6 +12,14 @@ from ...linear.options import SolverParameters
 #: The line searches that are tried in turn, unless the user names one.
 LINE_SEARCHES = ("basic", "nleqerr", "bt")
 
+#: The options that are numbers, what they must be, and the test of that.
+NUMBERS: dict[str, tuple[str, Callable[[float], bool]]] = {
+    **dict.fromkeys(["rtol", "stol"], ("a number from 0 to below 1", lambda x: 0 <= x < 1)),
+    "atol": ("a number from 0 up", lambda x: 0 <= x < math.inf),
+    "max_it": ("a whole number from 0 up", lambda x: x >= 0 and x % 1 == 0),
+    "divergence_tolerance": ("a factor from 1 up, or -1 for no limit", lambda x: x >= 1 or x < 0),
+}
+
 
 class NewtonOptions(NamedTuple):
     """Each is the option ``snes_<name>``."""
@@ -18,6 +28,7 @@ class NewtonOptions(NamedTuple):
     atol: float = 0.0  # PETSc's 1e-50 would accept any start in small enough units.
     stol: float = 1e-8
     max_it: int = 50
+    divergence_tolerance: float = -1.0
     type: str = "newtonls"
     linesearch_type: str | None = None
     lag_jacobian: int | None = None
@@ -43,16 +54,12 @@ def _parsed(key: str, value: object) -> object:
             f"The option {key} is not supported. RepeatedSolver knows {known}. For any other, use "
             "Firedrake's NonlinearVariationalSolver."
         )
-    if name in ("rtol", "atol", "stol", "max_it"):
-        try:
-            number = float(text)
-        except ValueError:
-            number = math.nan
-        is_relative, is_count = name in ("rtol", "stol"), name == "max_it"
-        if not 0 <= number < (1 if is_relative else math.inf) or is_count and number % 1:
-            wanted = "a number from 0 to below 1" if is_relative else f"a {'whole ' * is_count}number from 0 up"
-            raise ValueError(f"{key}={value!r} is not valid. Give {wanted}.")
-        return int(number) if is_count else number
+    if name in NUMBERS:
+        wanted, is_valid = NUMBERS[name]
+        with suppress(ValueError):
+            if is_valid(number := float(text)):
+                return int(number) if name == "max_it" else number
+        raise ValueError(f"{key}={value!r} is not valid. Give {wanted}.")
     if name in ("monitor", "converged_reason"):
         if text not in ("none", "", "true", "1", "false", "0"):
             raise ValueError(f"{key}={value!r} is not supported. Give None, to print to the standard output.")

@@ -34,7 +34,9 @@ class Iterate(NamedTuple):
 class NonlinearProblem:
     """The residual F of the Function u, and its Jacobian. The ``fixed`` rows have boundary conditions."""
 
-    def __init__(self, u: fd.Function, F: WeightedSum, jacobian: Linearisation, fixed: np.ndarray, *, is_singular: bool) -> None:
+    def __init__(
+        self, u: fd.Function, F: WeightedSum, jacobian: Linearisation, fixed: np.ndarray, *, is_singular: bool
+    ) -> None:
         self._F, self.jacobian, self.fixed, self.comm = F, jacobian, fixed, u.comm
         ranges = [range(rows.start, rows.stop, rows.step) for rows in component_rows(u.function_space())]
         self._components = [(len(rows), rows.start, rows.step) for rows in ranges]
