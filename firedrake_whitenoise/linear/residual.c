@@ -5,10 +5,10 @@
 
 // A rank's rows. The columns of other ranks are numbered after its own.
 typedef struct {
-    int64_t size;
+    int64_t size, is_whole;
     const int64_t *starts;
     const int32_t *columns;
-    const int32_t *mirrors;  // where each entry of the transpose is, or NULL if other ranks hold some
+    const int32_t *mirrors;  // the place in `values` of each entry of the transpose
     const double *values;
     const int8_t *turns;  // for each column: those of the largest space have 0, those of the next 1, and so on
     double *diagonal;     // for each column, without its sign
@@ -24,7 +24,7 @@ static const double FLOOR = DBL_MIN / (DBL_EPSILON * DBL_EPSILON);
 
 // |a_ij a_ji| / pivot, which is what eliminating j adds to the diagonal of i.
 static inline double added(const Rows *A, int64_t e, double pivot) {
-    return fabs(A->values[e] / pivot * A->values[A->mirrors ? A->mirrors[e] : e]);
+    return fabs(A->values[e] / pivot * A->values[A->mirrors[e]]);
 }
 
 // A pivot is expected to be as large as its diagonal entry. A multiplier has none or a small one, and is eliminated
@@ -44,7 +44,7 @@ void find_sizes(const Rows *A) {
     }
 }
 
-// Whether the matrix is symmetric up to rounding. It needs the mirrors.
+// Whether the matrix is symmetric up to rounding. It must be whole.
 int is_symmetric(const Rows *A) {
     for (int64_t i = 0; i < A->size; i++) {
         const double allowed = ROUNDING * A->roots[i];
@@ -103,7 +103,7 @@ void measure(const Rows *A, const double *tolerance, double *found, const double
         const double gap = fabs(A->residual[i]);
         double terms = A->terms[i] + FLOOR * (1 + A->sizes[i]);
         if (!(gap > error * terms)) continue;
-        if (is_refined && gap > *tolerance * terms && A->mirrors) terms += *tolerance * possible_terms(A, i);
+        if (is_refined && gap > *tolerance * terms && A->is_whole) terms += *tolerance * possible_terms(A, i);
         error = fmax(error, gap / terms);
     }
     found[0] = is_finite ? error : INFINITY, found[1] = solution, found[2] = load;

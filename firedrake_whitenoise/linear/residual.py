@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from .._backend.compilation import c_arguments, load_library
-from .._backend.numbering import csr_view
+from .._backend.numbering import csr_rows, csr_view
 from .scales import largest
 from .vectors import work_vector
 
@@ -22,7 +22,7 @@ BACKWARD_ERROR = 1e-13
 
 class _Rows(ctypes.Structure):
     _fields_ = [
-        ("size", ctypes.c_int64),
+        *[(name, ctypes.c_int64) for name in ("size", "is_whole")],
         *[(name, ctypes.c_void_p) for name in ("starts", "columns", "mirrors", "values", "turns")],
         *[(name, ctypes.c_void_p) for name in ("diagonal", "sizes", "roots", "residual", "terms", "bounds")],
     ]
@@ -36,9 +36,11 @@ class Residual:
     starts, columns, values
         This rank's rows. On one rank, zeros are added to make the pattern symmetric.
     mirrors
-        On one rank, the place of each entry of the transpose.
+        The place in ``values`` of each entry of the transpose.
+    is_whole
+        Whether this rank has all rows, and they have entries.
     is_symmetric
-        Whether the matrix is on one rank, and symmetric up to rounding.
+        Whether the matrix is whole, and symmetric up to rounding.
     sizes, roots
         The expected size of each pivot, and its square root. Dividing the rows and the columns by the roots
         takes the units out of a system.
@@ -53,7 +55,7 @@ class Residual:
         self.vector, self.array = work_vector(matrix)
         size = len(self.array)
         self._components = components or [slice(0, size, 1)]
-        self.mirrors: np.ndarray | None = None
+        self.is_whole = self._comm.size == 1 and size > 0
         self._places: np.ndarray | None = None
         if self._comm.size == 1:
             self._symmetrise()
@@ -66,7 +68,7 @@ class Residual:
         rows = self.starts.astype(np.int64), self.columns.astype(np.int32, copy=False), self.mirrors, self.values
         results = self.sizes, self.roots, self.array, self.terms, bounds
         self._pointers = c_arguments(*rows, turns, self._diagonal, *results)
-        self._rows = ctypes.byref(_Rows(size, *self._pointers))
+        self._rows = ctypes.byref(_Rows(size, self.is_whole, *self._pointers))
         self._library = load_library(Path(__file__).with_suffix(".c"), self._comm)
         arguments = c_arguments(np.array([BACKWARD_ERROR]), self._found)
         self._measure = partial(self._library.measure, self._rows, *arguments)
@@ -75,8 +77,6 @@ class Residual:
         """A system in which one unknown drives another has no block for the opposite direction."""
         self.starts, self.columns, self.values = csr_view(self._matrix)
         size, count = len(self.starts) - 1, len(self.columns)
-        if count >= 2**30:
-            return
         numbered = csr_array((np.arange(1, count + 1, dtype=np.int32), self.columns, self.starts), (size, size))
         mirror = numbered.tocsc()
         if not (np.array_equal(mirror.indptr, self.starts) and np.array_equal(mirror.indices, self.columns)):
@@ -89,7 +89,10 @@ class Residual:
         self.mirrors = mirror.data - 1
 
     def _number_ghosts(self) -> None:
-        self.starts, columns, self.values = self._matrix.getValuesCSR()
+        """Also leave room for the transpose's entries in these rows, after the matrix's own."""
+        self.starts, columns, _ = self._matrix.getValuesCSR()
+        self.values, self.mirrors = np.zeros(2 * len(columns)), np.arange(len(columns), dtype=np.int32)
+        self.mirrors += len(columns)
         first, stop = self._matrix.getOwnershipRange()
         is_foreign = (columns < first) | (columns >= stop)
         ghosts, numbers = np.unique(columns[is_foreign], return_inverse=True)
@@ -119,15 +122,26 @@ class Residual:
         if (state := self._matrix.stateGet()) == self._state:
             return
         if self._comm.size > 1:
-            self.values[:] = self._matrix.getValuesCSR()[2]
+            self._fetch_values(mirrored=not keep_sizes)
         elif self._places is not None:
             self.values[self._places] = self._given
         if not keep_sizes:
             self._matrix.getDiagonal(self._work)
             np.abs(self._with_ghosts(self._work_values), out=self._diagonal)
             self._library.find_sizes(self._rows)
-            self.is_symmetric = self.mirrors is not None and bool(self._library.is_symmetric(self._rows))
+            self.is_symmetric = self.is_whole and bool(self._library.is_symmetric(self._rows))
         self._state = state
+
+    def _fetch_values(self, *, mirrored: bool) -> None:
+        rows = csr_rows(self._matrix)
+        self.values[: rows.nnz] = rows.data
+        if mirrored and len(self._components) > 1:
+            transpose = self._matrix.transpose(PETSc.Mat())
+            numbers = np.arange(rows.shape[0]).repeat(np.diff(rows.indptr))
+            self.values[rows.nnz :] = csr_rows(transpose)[numbers, rows.indices] if rows.nnz else 0
+            transpose.destroy()
+        elif mirrored:  # They are only read for the sizes of multipliers, and one unknown has none.
+            self.values[rows.nnz :] = rows.data
 
     def measure(self, b: np.ndarray, x: np.ndarray, *, is_refined: bool = False) -> float:
         """Return the largest residual of a row as a fraction of its terms: infinity if any is not finite."""
@@ -138,14 +152,17 @@ class Residual:
         error, self.solution, self.load = self._found.tolist()
         return float(error)
 
-    def measure_by_components(self, b: np.ndarray, x: np.ndarray, first: np.ndarray) -> float:
-        """The same, as if each unknown were as large as the largest of its component, in x or in ``first``.
+    def measure_by_components(self, b: np.ndarray, x: np.ndarray) -> float:
+        """The same, as if each unknown were as large as the largest of its component.
 
-        A row whose terms should all be zero has only rounding in them, and may never pass the strict measure.
+        A row whose terms should all be zero has only rounding in them, and may never pass the strict test.
+        So may a whole component, such as the velocity of a fluid at rest.
         """
-        bounds, both = np.zeros_like(x), np.maximum(abs(x), abs(first))
-        for rows, size in zip(self._components, largest(self._comm, [both[rows] for rows in self._components])):
-            bounds[rows] = size
+        if self.measure(b, x) == np.inf:
+            return np.inf
+        bounds = BACKWARD_ERROR * self.solution / self.roots
+        for rows, size in zip(self._components, largest(self._comm, [x[rows] for rows in self._components])):
+            bounds[rows] += size
         self.measure(b, bounds)
         terms = self.terms + np.finfo(float).tiny
         self.measure(b, x)
