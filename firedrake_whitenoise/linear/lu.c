@@ -146,7 +146,8 @@ static int64_t eliminate(const Front *f, int64_t done, int64_t fresh, int64_t st
 static void eliminate_all(const Front *f, int64_t done) {
     while (done < f->width) {
         double *pivot = f->X + done * (f->stride + 1);
-        *pivot = copysign(fmax(fabs(*pivot), DBL_EPSILON * f->sizes[f->names[done]]), *pivot);
+        const double least = DBL_EPSILON * f->sizes[f->names[done]];
+        if (fabs(*pivot) < least) *pivot = copysign(least, *pivot);
         f->Y[done * (f->stride + 1)] = *pivot;
         eliminate_one(f, done, f->width);
         done = eliminate(f, done + 1, f->width, f->width);

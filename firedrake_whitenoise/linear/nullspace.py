@@ -12,8 +12,8 @@ from .vectors import Product, work_vector
 
 #: A null vector's image may be this fraction of the terms that cancel in it, with the units taken out.
 NULL = 1e-8
-#: The same for the image under the transpose, below which the two matrices are taken to share their null space.
-SHARED = 1e-12
+#: A sum below this fraction of its terms is rounding.
+ROUNDING = 1e-12
 #: A pin is moved if the left null vectors are this much smaller there than at the best place.
 WEAK_PIN = 1e-2
 #: A warning says if more than this fraction of the right-hand side has to be removed.
@@ -75,7 +75,7 @@ class NullSpaceSolver:
             transposed = residual.array if residual.is_symmetric else self._product.transposed(vector)
             images = residual.array, transposed, residual.terms
             right, left, terms = largest(self._comm, [each / self._roots for each in images])
-            is_shared &= left <= SHARED * terms + right
+            is_shared &= left <= ROUNDING * terms + right
             if right > NULL * terms:
                 self._fault = (
                     f"Vector {k} of nullspace is not in the null space of the matrix: its image is "
@@ -144,7 +144,9 @@ class NullSpaceSolver:
         if not self._knows_range:
             self._find_range()
         with np.errstate(invalid="ignore", over="ignore"):
-            removed = self._sum(self._left @ b.array_r) @ self._left
+            parts, terms = self._sum(np.array([self._left @ b.array_r, abs(self._left) @ abs(b.array_r)]))
+            # The pins absorb rounding. Spread over all rows, that of the largest would swamp the smallest.
+            removed = np.where(abs(parts) > ROUNDING * terms, parts, 0) @ self._left
             np.subtract(b.array_r, removed, out=self._b_values)
         self._solver.solve(self._b, x)
         with x as values:

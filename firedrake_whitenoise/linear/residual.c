@@ -49,7 +49,7 @@ int is_symmetric(const Rows *A) {
     for (int64_t i = 0; i < A->size; i++) {
         const double allowed = ROUNDING * A->roots[i];
         int differs = 0;
-        for (int64_t e = A->starts[i]; A->columns[e] < i; e++)
+        for (int64_t e = A->starts[i]; e < A->starts[i + 1] && A->columns[e] < i; e++)
             differs |= fabs(A->values[e] - A->values[A->mirrors[e]]) > allowed * A->roots[A->columns[e]];
         if (differs) return 0;
     }

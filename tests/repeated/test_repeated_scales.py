@@ -60,7 +60,7 @@ def test_an_asymmetry_that_appears_is_refused_or_solved(penalty, contrast, scale
 @pytest.mark.parametrize("penalty, contrast", [(1e12, 1), (1e30, 1e-12), (1e3, 1e5)])
 def test_a_symmetric_matrix_keeps_its_cholesky_factor(penalty, contrast):
     problem = Inclusion(penalty, contrast)
-    assert problem.error() < 1e-8 and "_lu" not in vars(problem.solver)
+    assert problem.error() < 1e-8 and problem.solver._system._checked.is_definite
     problem.terms["wind outside"].assign(1e-4)
     with pytest.raises(ValueError, match="not symmetric"):
         problem.solver.solve()
