@@ -1,4 +1,4 @@
-"""A field and a solve that is not positive definite, against Firedrake's reused solver with its best options."""
+"""A field and an unsymmetric or mixed solve, against Firedrake's reused solver with its best options."""
 
 import sys
 import time
@@ -11,7 +11,12 @@ from firedrake_whitenoise import MaternField, RepeatedSolver
 
 
 def factor(package, kind="lu", **more):
-    return {"mat_type": "aij", "ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package} | more
+    return {
+        "mat_type": "aij",
+        "ksp_type": "preonly",
+        "pc_type": kind,
+        "pc_factor_mat_solver_type": package,
+    } | more
 
 
 def mumps(kind):
@@ -107,7 +112,7 @@ CASES = [
 ]
 
 if __name__ == "__main__":
-    if "--cpu-time" in sys.argv:  # For a machine that is busy.
+    if "cpu" in sys.argv[1:]:  # For a machine that is busy.
         time.perf_counter = time.process_time
     columns = "Problem", "Cells", "Ours (ms)", "Firedrake (ms)", "Its best solver", "Ratio", "Target"
     table = Table("A field and an unsymmetric or mixed solve", *columns)

@@ -57,7 +57,9 @@ class CheckedSolver:
     ) -> None:
         self.matrix, self.fixed, self._spd, self._strict = matrix, fixed, spd, strict
         self._components, self.residual = components, cache(partial(Residual, matrix, components))
-        self._new_solver = partial(Solver, components=components, dimension=dimension, kept=kept, falls_back=False)
+        self._new_solver = partial(
+            Solver, components=components, dimension=dimension, kept=kept, falls_back=False
+        )
         self._options = dict(solver_parameters or {}), options_prefix
         self._symmetry = None if spd is False else SymmetryCheck(matrix, fixed, components)
         self._solvers: dict[str, RefinedSolver] = {}
@@ -90,12 +92,16 @@ class CheckedSolver:
             matrix, self._has_transpose = matrix.transpose(PETSc.Mat()), True
             residual = cache(partial(Residual, matrix, self._components))
             if kind in self._solvers:
-                matrix.copy(self._solvers[kind].solver.matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                matrix.copy(
+                    self._solvers[kind].solver.matrix, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+                )
                 matrix.destroy()
         if kind not in self._solvers:
             # Options that came with spd=True would not suit LU.
             parameters, prefix = (None, None) if self._spd and not self.is_definite else self._options
-            solver = self._new_solver(matrix, spd=self.is_definite, solver_parameters=parameters, options_prefix=prefix)
+            solver = self._new_solver(
+                matrix, spd=self.is_definite, solver_parameters=parameters, options_prefix=prefix
+            )
             self._solvers[kind] = RefinedSolver(solver, residual, strict=self._strict)
         return self._solvers[kind]
 

@@ -101,7 +101,8 @@ static void subtract_packed(double *packed, int add, int64_t n, int64_t start, i
                     memcpy(packed + (j - j0) * deep + 4 * k, B + (k0 + k) * stride + j, 4 * sizeof *B);
             for (int64_t i = j0 & -LANES; i < n; i += 3 * LANES) {
                 for (int64_t k = 0; k < deep; k++)
-                    for (int v = 0; v < 3; v++) AT(strip + (3 * k + v) * LANES) = AT(A + (k0 + k) * stride + i + v * LANES);
+                    for (int v = 0; v < 3; v++)
+                        AT(strip + (3 * k + v) * LANES) = AT(A + (k0 + k) * stride + i + v * LANES);
                 for (int64_t j = j0; j < end && j < i + 3 * LANES; j += 4) {
                     const double *four = packed + (j - j0) * deep;
                     double *to = C + j * c_stride + i;
@@ -226,11 +227,13 @@ int factorise(const Structure *s, Factor *factor, const double *sizes, const dou
         }
 
         for (int side = 0; side < sides; side++) {
-            double *P = factor->fronts[side], *U = factor->stacks[stack] + own->update + side * update_room(height);
+            double *P = factor->fronts[side];
+            double *U = factor->stacks[stack] + own->update + side * update_room(height);
             subtract(f.packed, 0, b->height, 0, b->height, done, P + width, factor->fronts[!side] + width, stride,
                      U + left * (u_stride + 1), u_stride);
             for (int64_t j = 0; j < left; j++)
-                for (int64_t i = 0; i < height; i += LANES) AT(U + j * u_stride + i) = AT(P + (done + j) * stride + done + i);
+                for (int64_t i = 0; i < height; i += LANES)
+                    AT(U + j * u_stride + i) = AT(P + (done + j) * stride + done + i);
             for (int c = 0; c < children; c++) {
                 const Block *child = found + b->children[c];
                 extend_add(factor->stacks[!stack] + child->update + side * update_room(child->height), child->height,

@@ -11,8 +11,8 @@ from .._backend.compilation import c_arguments, load_library
 from .blas import blas
 from .cholesky import Structure, aligned
 
-#: Delayed pivots may make the factor and its work arrays this many times as large as planned, plus `SPARE` numbers.
-#: Room that is never written takes no memory.
+#: Delayed pivots may make the factor and its work arrays this many times as large as planned, plus `SPARE`
+#: numbers. Room that is never written takes no memory.
 ROOM, SPARE = 3, 100_000
 
 #: The pieces in which large fronts are multiplied. One fits in the second cache.
@@ -25,7 +25,10 @@ class _Factor(ctypes.Structure):
         *[(name, ctypes.c_void_p) for name in ("blocks", "order", "rows")],
         ("unused", ctypes.c_void_p * 3),
         *[(name, ctypes.c_void_p) for name in ("mirrored", "X", "Y", "pivots", "even", "odd")],
-        *[(name, ctypes.c_void_p) for name in ("front", "transposed", "packed", "sizes", "names", "places", "final")],
+        *[
+            (name, ctypes.c_void_p)
+            for name in ("front", "transposed", "packed", "sizes", "names", "places", "final")
+        ],
         *[(name, ctypes.c_int64) for name in ("panel_room", "row_room", "stack_room", "front_room", "sides")],
         ("smallest", ctypes.c_double),
     ]
@@ -44,7 +47,9 @@ class LU:
         The arrays that will hold the matrix's entries, and the expected sizes of its pivots.
     """
 
-    def __init__(self, structure: Structure, mirrors: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> None:
+    def __init__(
+        self, structure: Structure, mirrors: np.ndarray, values: np.ndarray, sizes: np.ndarray
+    ) -> None:
         pieces = {"PIECE_WIDTH": PIECE_WIDTH, "PIECE_DEPTH": PIECE_DEPTH}
         library = load_library(Path(__file__).with_suffix(".c"), MPI.COMM_SELF, blas().defines | pieces)
         below, sources = structure.complete()
@@ -54,7 +59,10 @@ class LU:
             np.zeros((structure.count + 1, 8), np.int64),
             *(np.empty(length, np.int32) for length in (size, rows)),
             mirrors[sources],
-            *map(aligned, (panels, panels, size, stack, stack, front, front, (PIECE_WIDTH + 24) * PIECE_DEPTH, size)),
+            *map(
+                aligned,
+                (panels, panels, size, stack, stack, front, front, (PIECE_WIDTH + 24) * PIECE_DEPTH, size),
+            ),
             *(np.empty(length, np.int32) for length in (size, 2 * size, size)),
         ]
         pointers = c_arguments(*self._arrays)

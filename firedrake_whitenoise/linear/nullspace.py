@@ -23,9 +23,9 @@ INCONSISTENT = 1e-2
 class NullSpaceSolver:
     """Finds the solution that is orthogonal to the null space, for the part of b in the range. Collective.
 
-    One diagonal entry for each null vector is doubled, which pins that unknown. The matrix is then regular, and
-    as sparse and as definite as before. For a right-hand side in the range, the pinned unknowns come out as
-    zero, so the solution is also one of the singular system.
+    One diagonal entry for each null vector is doubled, which pins that unknown. The matrix is then regular,
+    and as sparse and as definite as before. For a right-hand side in the range, the pinned unknowns come out
+    as zero, so the solution is also one of the singular system.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ class NullSpaceSolver:
         return basis
 
     def take_new_values(self) -> None:
-        """Call this whenever the matrix has been assembled, in place of the solver's method. It changes the matrix."""
+        """Pin a matrix that has just been assembled, and pass it on to the solver."""
         residual, is_shared = self._solver.residual(), True
         residual.update()
         self._sizes, self._roots, self._fault = residual.sizes.copy(), residual.roots.copy(), ""
@@ -79,8 +79,8 @@ class NullSpaceSolver:
             if right > NULL * terms:
                 self._fault = (
                     f"Vector {k} of nullspace is not in the null space of the matrix: its image is "
-                    f"{right / terms:.1g} of the terms that should cancel. A boundary condition or a term of order "
-                    "zero may have made the matrix regular. Leave that vector out."
+                    f"{right / terms:.1g} of the terms that should cancel. A boundary condition or a term "
+                    "of order zero may have made the matrix regular. Leave that vector out."
                 )
         if is_shared:
             self._left = self._right
@@ -94,7 +94,9 @@ class NullSpaceSolver:
         A pin in a poor conductor would hold the rest only loosely.
         """
         weights = self._roots / largest(self._comm, [self._roots])
-        bases = [basis * weights for basis in ([self._right] + [self._left] * (self._left is not self._right))]
+        bases = [
+            basis * weights for basis in ([self._right] + [self._left] * (self._left is not self._right))
+        ]
         pins = []
         for remaining in range(len(self._right), 0, -1):
             squares = [np.einsum("ki,ki->i", basis, basis) for basis in bases]
@@ -103,7 +105,9 @@ class NullSpaceSolver:
             _, rank = self._comm.allreduce((scores.max(initial=-1), self._comm.rank), op=MPI.MAXLOC)
             pins.append((rank, row))
             for basis in bases if remaining > 1 else ():
-                column = self._comm.bcast(basis[:, row].copy() if rank == self._comm.rank else None, root=rank)
+                column = self._comm.bcast(
+                    basis[:, row].copy() if rank == self._comm.rank else None, root=rank
+                )
                 column /= np.linalg.norm(column) or 1
                 basis -= np.outer(column, column @ basis)
         return pins
@@ -132,7 +136,7 @@ class NullSpaceSolver:
             self._left = self._orthonormal(vectors)
         except np.linalg.LinAlgError:
             raise ConvergenceError("The null space of the matrix's transpose could not be found.") from None
-        # With strong advection they are concentrated upstream, and a pin elsewhere leaves the matrix singular.
+        # Strong advection concentrates them upstream, and a pin elsewhere leaves the matrix singular.
         if largest(self._comm, [vectors])[0] > 1 / WEAK_PIN:
             self._pin(self._choose_pins())
         self._knows_range = True
@@ -155,13 +159,13 @@ class NullSpaceSolver:
             self._warn_if_inconsistent(b.array_r, removed)
 
     def _warn_if_inconsistent(self, b: np.ndarray, removed: np.ndarray) -> None:
-        """The last residuals of Newton's method are only rounding, so the largest load so far is the measure."""
+        """The largest load so far is the measure, since the last ones of Newton's method are rounding."""
         load, lost = self._sum(np.array([(abs(each) / self._roots).sum() for each in (b, removed)]))
         self._largest_load = max(self._largest_load, load)
         if lost > INCONSISTENT * self._largest_load:
             self._has_warned = True
             warn(
-                f"The problem has no solution: {lost / load:.0%} of the right-hand side lies outside the range of "
-                "the matrix, as when the sources do not balance the flux through the boundary. That part was "
-                "removed, which gives the least-squares solution."
+                f"The problem has no solution: {lost / load:.0%} of the right-hand side lies outside the "
+                "range of the matrix, as when the sources do not balance the flux through the boundary. That "
+                "part was removed, which gives the least-squares solution."
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from firedrake import ConvergenceError
@@ -10,8 +11,10 @@ from firedrake.petsc import PETSc
 from ..collective import warn
 from .cholesky import shared_structure
 from .lu import LU
+from .memory import memory_of_rank
+from .options import FACTORISATIONS
 from .residual import BACKWARD_ERROR, Residual
-from .scales import largest
+from .scales import Scales, largest
 from .solver import Solver
 from .vectors import work_vector
 
@@ -76,7 +79,7 @@ class RefinedSolver:
     Parameters
     ----------
     residual
-        Returns the `Residual` of the matrix. A Cholesky factor that succeeds never needs it.
+        Returns the `Residual` of the matrix. The supernodal Cholesky factor and CG seldom need it.
     strict
         Whether to refuse a singular system that has solutions, and one step of an inexact preconditioner.
 
@@ -88,7 +91,7 @@ class RefinedSolver:
 
     def __init__(self, solver: Solver, residual: Callable[[], Residual], *, strict: bool) -> None:
         self.solver, self._get_residual, self._strict = solver, residual, strict
-        self._comm = solver.matrix.comm.tompi4py()
+        self._comm, self._scales = solver.matrix.comm.tompi4py(), Scales(solver.matrix)
         self._step, self._step_values = work_vector(solver.matrix)
         self._chooses_method = solver.has_default_method and not solver.spd
         self._lu: LU | None = None
@@ -99,8 +102,11 @@ class RefinedSolver:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, examine: bool = True) -> None:
         """Overwrite ``x``, or raise ConvergenceError. Only if ``examine`` is a singular matrix looked for."""
         solver = self.solver
-        if solver.spd and solver.method == "supernodal":  # It is stable, and notices a singular matrix.
-            return solver.solve(b, x)
+        if not self._chooses_method:
+            if (method := solver.method) == "supernodal":  # It is stable, and notices a singular matrix.
+                return solver.solve(b, x)
+            if method not in FACTORISATIONS and not (self._strict and solver.takes_one_step):
+                return self._iterate(b, x, examine)
         self._residual = residual = self._get_residual()
         if (state := solver.matrix.stateGet()) != self._state:
             self._take_new_values()
@@ -110,8 +116,6 @@ class RefinedSolver:
         if self.uses_lu and not self._refine(solve, b, x):
             self.uses_lu, self._trusted = False, 0.0
         if not self.uses_lu:
-            if solver.iterates and not (self._strict and solver.takes_one_step):
-                return self._iterate(b, x, examine)
             solve = self._solve_by_pivoting if self._chooses_method else solver.solve
             if not self._refine(solve, b, x):
                 self._require_small_norm(b, x)
@@ -122,10 +126,12 @@ class RefinedSolver:
         """Factorise, and decide how many times its right-hand side a solution may be without suspicion."""
         residual = self._residual
         residual.update()
-        if self._chooses_method and residual.is_whole:
-            if self._lu is None:
-                structure = shared_structure(residual.starts, residual.columns)
-                self._lu = LU(structure, residual.mirrors, residual.values, residual.sizes)
+        if self._state is None and self._chooses_method and residual.is_whole:
+            structure = shared_structure(residual.starts, residual.columns)
+            with suppress(MemoryError):  # MUMPS reserves less room.
+                if 2 * structure.nbytes <= memory_of_rank():
+                    self._lu = LU(structure, residual.mirrors, residual.values, residual.sizes)
+        if self._lu is not None:
             self._event.begin()
             self.uses_lu = self._lu.factorise(symmetric=residual.is_symmetric)
             self._event.end()
@@ -174,12 +180,12 @@ class RefinedSolver:
 
     def _iterate(self, b: PETSc.Vec, x: PETSc.Vec, examine: bool) -> None:
         """A Krylov method's tolerance is in its preconditioner's norm, which a null vector can dominate."""
-        solver, residual = self.solver, self._residual
-        solver.solve(b, x)
-        if examine and not solver.takes_one_step:
-            residual.measure(b.array_r, x.array_r)
-            if residual.solution > max(self._trusted, BLOWN_UP) * residual.load > 0:
-                self._examine(solver.solve, b, x, 0.0)
+        self.solver.solve(b, x)
+        if examine and not self.solver.takes_one_step and self._scales.growth(b, x) > BLOWN_UP:
+            self._residual = self._get_residual()
+            self._residual.update()
+            self._residual.measure(b.array_r, x.array_r)
+            self._examine(self.solver.solve, b, x, 0.0)
 
     def _examine(self, solve: Solve, b: PETSc.Vec, x: PETSc.Vec, gaps: np.ndarray | float) -> None:
         """Estimate the bound |A⁻¹| (|r| + ε |b| + ε |A| |x|) on the error. Raise or warn if it is large."""

@@ -65,7 +65,12 @@ class Residual:
         turns = self._with_ghosts(self._turns()).astype(np.int8)
         self._diagonal, self._found, self._state = np.zeros(len(turns)), np.zeros(3), None
         self._work, self._work_values = work_vector(matrix)
-        rows = self.starts.astype(np.int64), self.columns.astype(np.int32, copy=False), self.mirrors, self.values
+        rows = (
+            self.starts.astype(np.int64),
+            self.columns.astype(np.int32, copy=False),
+            self.mirrors,
+            self.values,
+        )
         results = self.sizes, self.roots, self.array, self.terms, bounds
         self._pointers = c_arguments(*rows, turns, self._diagonal, *results)
         self._rows = ctypes.byref(_Rows(size, self.is_whole, *self._pointers))
@@ -77,7 +82,9 @@ class Residual:
         """A system in which one unknown drives another has no block for the opposite direction."""
         self.starts, self.columns, self.values = csr_view(self._matrix)
         size, count = len(self.starts) - 1, len(self.columns)
-        numbered = csr_array((np.arange(1, count + 1, dtype=np.int32), self.columns, self.starts), (size, size))
+        numbered = csr_array(
+            (np.arange(1, count + 1, dtype=np.int32), self.columns, self.starts), (size, size)
+        )
         mirror = numbered.tocsc()
         if not (np.array_equal(mirror.indptr, self.starts) and np.array_equal(mirror.indices, self.columns)):
             mirror.data[:] = -1
@@ -110,7 +117,7 @@ class Residual:
             return local.array_r.copy()
 
     def _turns(self) -> np.ndarray:
-        """Rank the spaces of a mixed system by size. A stable pair has fewer multipliers than other unknowns."""
+        """Rank the spaces of a mixed system by size. In a stable pair the multipliers are the fewer."""
         turns = np.zeros(len(self.array))
         counts = self._comm.allreduce(np.array([len(turns[rows]) * rows.step for rows in self._components]))
         for rows, count in zip(self._components, counts):
@@ -118,7 +125,7 @@ class Residual:
         return turns
 
     def update(self, *, keep_sizes: bool = False) -> None:
-        """Take up the matrix's present values. The sizes may be kept if only a few diagonal entries are new."""
+        """Take up the present values. The sizes may be kept if only a few diagonal entries are new."""
         if (state := self._matrix.stateGet()) == self._state:
             return
         if self._comm.size > 1:

@@ -56,6 +56,13 @@ class Scales:
             groups[-1].append(components[k])
         return groups
 
+    def growth(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """Return how many times larger x is than b, with the diagonal scaled to 1. It is 0 if b is."""
+        roots = np.sqrt(self.diagonal())
+        with np.errstate(over="ignore"):
+            load, solution = largest(self._comm, [self._solution(b) * roots, x.array_r * roots]).tolist()
+        return float(solution / load) if load else 0.0
+
     def _solution(self, b: PETSc.Vec) -> np.ndarray:
         diagonal = self.diagonal()
         with np.errstate(over="ignore", invalid="ignore"):

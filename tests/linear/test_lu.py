@@ -117,6 +117,8 @@ def test_no_scaling_changes_the_backward_error(is_refined):
     for spread in 0, 60:
         rows, columns = 10 ** rng.uniform(-spread, spread, (2, size))
         residual = residual_of(sparse.diags_array(rows) @ matrix @ sparse.diags_array(columns))
-        assert residual.measure(rows * b, x / columns, is_refined=is_refined) == pytest.approx(right, rel=1e-6)
+        assert residual.measure(rows * b, x / columns, is_refined=is_refined) == pytest.approx(
+            right, rel=1e-6
+        )
     x[3] = np.nan
     assert residual.measure(b, x) == np.inf

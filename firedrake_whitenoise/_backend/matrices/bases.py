@@ -1,10 +1,12 @@
 """The vectors of Firedrake's description of a null space."""
 
+from typing import TypeAlias
+
 import numpy as np
 from firedrake import Function, MixedVectorSpaceBasis, VectorSpaceBasis
 from firedrake.functionspaceimpl import WithGeometry
 
-Basis = VectorSpaceBasis | MixedVectorSpaceBasis
+Basis: TypeAlias = VectorSpaceBasis | MixedVectorSpaceBasis
 
 
 def basis_vectors(basis: Basis, space: WithGeometry) -> np.ndarray:
@@ -18,10 +20,14 @@ def basis_vectors(basis: Basis, space: WithGeometry) -> np.ndarray:
         )
     sizes = [block.dof_dset.layout_vec.local_size for block in space]
     if isinstance(basis, VectorSpaceBasis):
-        rows = [_values(vector, space) for vector in basis._vecs] + [np.ones(sum(sizes))] * bool(basis._constant)
+        rows = [_values(vector, space) for vector in basis._vecs] + [np.ones(sum(sizes))] * bool(
+            basis._constant
+        )
         return np.array(rows).reshape(len(rows), sum(sizes))
     if basis._function_space != space or len(basis) != len(space):
-        raise ValueError("nullspace is for another space than u's. Give it u's space, and a basis for each part.")
+        raise ValueError(
+            "nullspace is for another space than u's. Give it u's space, and a basis for each part."
+        )
     padded = [
         np.pad(basis_vectors(part, space[k]), [(0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))])
         for k, part in enumerate(basis)

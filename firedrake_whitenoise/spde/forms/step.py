@@ -43,7 +43,9 @@ class Step:
         self.space, bcs = continuation.space, continuation.bcs(bcs)
         self.fixed = BoundaryValues(self.space, bcs).rows if bcs else np.empty(0, int)
         self._matrix = Matrix(continuation.form(form), bcs, None)
-        (self._b, self._load), (self._x, self._solution) = (work_vector(self._matrix.handle) for _ in range(2))
+        (self._b, self._load), (self._x, self._solution) = (
+            work_vector(self._matrix.handle) for _ in range(2)
+        )
         self._options, self._is_valid = (solver_parameters, options_prefix), False
 
     def check_boundary_values(self) -> None:
