@@ -38,10 +38,8 @@ class Interpolation:
     def __init__(self, expression: Expr, space: WithGeometry) -> None:
         self._expression, self._result = expression, fd.Function(space)
         self._values = self._result.dat.data_ro
-        read = [
-            *extract_coefficients(expression),
-            *(mesh.coordinates for mesh in extract_domains(expression)),
-        ]
+        meshes: list[fd.MeshGeometry] = [*extract_domains(expression)]
+        read = [*extract_coefficients(expression), *(mesh.coordinates for mesh in meshes)]
         self._shared = list(filter(has_halo, distinct_parts(each.dat for each in read)))
         with stop_annotating():
             self._call = attempt(self._compile, self._through_firedrake) or self._through_firedrake

@@ -29,7 +29,7 @@ class WeightedSum:
     def __init__(
         self, form: Side, space: WithGeometry, parameters: CompilerParameters, *, in_lanes: bool
     ) -> None:
-        self._form = form  # The estimator looks here for the random inputs that a level uses.
+        # The estimator looks here for the random constants that a level uses.
         self._weights = [weight for weight, _ in _terms(form)]
         self._terms = [
             (as_weight(weight), Vector(term, space, parameters, in_lanes=in_lanes))
@@ -100,8 +100,8 @@ class Linearisation:
 
 def checked_sides(
     equation: ufl.equation.Equation, u: fd.Function, bcs: Sequence[fd.DirichletBC]
-) -> tuple[ufl.BaseForm, Side]:
-    """Return the two sides of a linear or nonlinear problem that a RepeatedSolver can solve."""
+) -> tuple[ufl.Form, Side]:
+    """Return the two sides of a linear or nonlinear problem that can be solved. ``F`` may be a sum."""
     if not isinstance(u, fd.Function):
         raise TypeError(f"u={u!r:.200} is not valid. Give the Function that receives the solution.")
     sides: Any = (equation.lhs, equation.rhs) if isinstance(equation, ufl.equation.Equation) else (0, 0)

@@ -54,8 +54,8 @@ class RepeatedEvaluator:
     def __init__(self, expression: Expr, target: ArrayLike | fd.Function, *, tolerance: float = 1e-6) -> None:
         if not isinstance(expression, Expr) or expression.ufl_free_indices or extract_arguments(expression):
             raise TypeError(
-                f"expression={expression!s:.200} is not valid. Give a Function, or an expression without test "
-                "functions, trial functions or a measure. For white noise, give W.field."
+                f"expression={expression!s:.200} is not valid. Give a Function, or an expression without "
+                "test functions, trial functions or a measure. For white noise, give W.field."
             )
         self._expression, plain = expression, without_mixed_functions(expression)
         self._evaluate = (
@@ -103,10 +103,11 @@ def _take(components: Iterator[Expr], shape: tuple[int, ...]) -> Expr:
 
 class _AtPoints:
     def __init__(self, expression: Expr, points: ArrayLike, tolerance: float) -> None:
-        if len(meshes := extract_domains(expression)) != 1:
+        meshes: list[fd.MeshGeometry] = [*extract_domains(expression)]
+        if len(meshes) != 1:
             raise ValueError(
-                f"The expression is defined on {len(meshes)} meshes. To evaluate it at points, give one whose "
-                "Functions and coordinates belong to a single mesh."
+                f"The expression is defined on {len(meshes)} meshes. To evaluate it at points, give one "
+                "whose Functions and coordinates belong to a single mesh."
             )
         self._expression, self._mesh, self._tolerance = expression, meshes[0], tolerance
         self._points = checked_points(points, self._mesh)

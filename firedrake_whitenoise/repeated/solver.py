@@ -45,9 +45,9 @@ class RepeatedSolver:
         The null space of the matrix, as for ``solve``.
     solver_parameters, options_prefix
         Options for the PETSc KSP, which override the defaults. Newton's method takes ``snes_rtol``,
-        ``snes_atol``, ``snes_stol``, ``snes_max_it``, ``snes_divergence_tolerance``, ``snes_linesearch_type``,
-        ``snes_lag_jacobian``, ``snes_monitor`` and ``snes_converged_reason``. Any other ``snes_`` option is
-        an error, except that ``a == L`` ignores them all.
+        ``snes_atol``, ``snes_stol``, ``snes_max_it``, ``snes_divergence_tolerance``,
+        ``snes_linesearch_type``, ``snes_lag_jacobian``, ``snes_monitor`` and ``snes_converged_reason``.
+        Any other ``snes_`` option is an error, except that ``a == L`` ignores them all.
     form_compiler_parameters : dict, optional
         As for ``assemble``.
 

@@ -34,7 +34,7 @@ def V():
 
 
 class Diffusion:
-    """-div(k (1 + (u/unit)²) grad u) = f, with u = wall on one side and a penalty that pulls it to 0 on another."""
+    """-div(k (1 + (u/unit)²) grad u) = f, with u = wall on one side and a penalty on another."""
 
     def __init__(self, V):
         self.u, self.v = u, v = Function(V), TestFunction(V)
@@ -350,7 +350,9 @@ def test_the_residual_is_firedrakes_for_every_kind_of_integral(cells):
     z.interpolate(as_vector([sin(3 * x[0]), x[0] * x[1], cos(5 * x[1])]))
     F = (real * exp(p) * div(v) + conditional(p > 0.1, u[0], abs(u[1])) * q) * dx(degree=3)
     F += jump(p * u[0]) * avg(q) * inside + p**2 * dot(v, FacetNormal(mesh)) * wall
-    found = Vector(F, Z, None, in_lanes=True).assemble()
+    vector = Vector(F, Z, None, in_lanes=True)
+    found = vector.assemble()
+    assert all((call.func.__name__ == "add") == (cells == "triangles") for call in vector._loops.calls)
     with assemble(F).dat.vec_ro as expected:
         assert Z.comm.allreduce(abs(found - expected.array_r).max(initial=0)) < 1e-14
 
@@ -404,7 +406,7 @@ def test_an_iterative_linear_solver_in_3d():
 
 @pytest.mark.parallel([1, 3])
 def test_a_time_loop_on_two_cells():
-    """Backward Euler for u' = -u², whose steps solve a quadratic equation. One of three ranks has no cells."""
+    """Backward Euler for u' = -u², whose steps are quadratic equations. One of three ranks has no cells."""
     V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
     u, old, v, exact = Function(V).assign(2), Function(V), TestFunction(V), 2
     solver = RepeatedSolver((u - old + u**2 / 2) * v * dx == 0, u, spd=True)

@@ -89,7 +89,7 @@ def test_other_meshes(kind):
 
 @everywhere
 def test_a_point_that_cells_share_has_the_same_cell_on_any_ranks():
-    """It is the cell to the east, or a little to the north of that. On the boundary it is one that holds it."""
+    """It is the cell to the east, or a little to the north of that. On the boundary it still holds it."""
     grid = np.stack(np.meshgrid(*[np.arange(9) / 8] * 2), -1).reshape(-1, 2)
     found = []
     for comm in COMM_WORLD, COMM_SELF:

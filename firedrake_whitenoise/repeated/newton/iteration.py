@@ -103,7 +103,7 @@ class Attempt:
                 if control.is_rounding(now, step):
                     break
                 raise ConvergenceError(
-                    f"DIVERGED_LINE_SEARCH: no part of step {self.steps} improves on the residual {now.norm:.3g}."
+                    f"DIVERGED_LINE_SEARCH: step {self.steps} cannot improve on the residual {now.norm:.3g}."
                 )
             now = self._checked(trial)
             if now.norm > options.divergence_tolerance * control.first_norm > 0:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import petsctools
 
@@ -45,7 +45,7 @@ def split_options(parameters: SolverParameters | None, prefix: str | None) -> tu
     return options, {key: value for key, value in parameters.items() if key not in ours}
 
 
-def _parsed(key: str, value: object) -> object:
+def _parsed(key: str, value: object) -> Any:
     """Return an option's value, which the command line gives as text, or raise if it is not honoured."""
     name, text = key.removeprefix("snes_"), str(value).lower()
     if name not in NewtonOptions._fields:

@@ -24,8 +24,8 @@ def solve_in_increments(solve: Callable[[], None], ramp: Constant) -> None:
             except ConvergenceError as error:
                 if increment <= SMALLEST_INCREMENT:
                     raise ConvergenceError(
-                        f"Load stepping got no further than {done:.1%} of the ramp, and u has its starting values "
-                        "again. There may be no solution beyond that load, or none near the last one."
+                        f"Load stepping got no further than {done:.1%} of the ramp, and u has its starting "
+                        "values again. There may be no solution beyond that load, or none near the last one."
                     ) from error
                 increment /= 2
             else:
