@@ -164,6 +164,24 @@ def test_a_pressure_that_vanishes(search):
 
 
 @everywhere
+def test_a_component_that_is_only_rounding_neither_stops_nor_slows_the_others(V):
+    Z = VectorFunctionSpace(V.mesh(), "CG", 1, dim=3)
+    z, ratio = Function(Z), Constant(0.3)
+    (a, b, c), target = z, 1 + SpatialCoordinate(V.mesh())[0] / 9
+    F = dot(as_vector([atan(a / target) - 1, b - ratio * a, c + b / ratio - a]), TestFunction(Z)) * dx(
+        degree=2
+    )
+    expected = Function(Z).interpolate(Constant(np.tan(1)) * as_vector([target, ratio * target, 0]))
+    for start, J, options in (
+        (30, None, {"snes_linesearch_type": "nleqerr", "snes_max_it": 10}),
+        (1, Constant(4) * derivative(F, z), {"snes_max_it": 200}),
+    ):
+        z.interpolate(Constant(start) * as_vector([target, ratio * target, 0]))
+        RepeatedSolver(F == 0, z, J=J, solver_parameters=options).solve()
+        assert gap(z, expected) < TOLERANCE
+
+
+@everywhere
 def test_a_start_that_is_the_solution(V):
     problem = Diffusion(V)
     solver, expected = problem.solver(), problem.expected()
@@ -172,6 +190,7 @@ def test_a_start_that_is_the_solution(V):
         solver.solve()
         assert gap(problem.u, expected) < 1e-13
     problem.f.assign(0)
+    solver = problem.solver(snes_max_it=9)
     for _ in range(3):  # The solution is now zero, which no relative error describes.
         solver.solve()
         assert abs(gathered(problem.u)).max() < 1e-12

@@ -93,7 +93,7 @@ def test_a_point_that_cells_share_has_the_same_cell_on_any_ranks():
     grid = np.stack(np.meshgrid(*[np.arange(9) / 8] * 2), -1).reshape(-1, 2)
     found = []
     for comm in COMM_WORLD, COMM_SELF:
-        mesh = UnitSquareMesh(4, 4, comm=comm)
+        mesh = UnitSquareMesh(4, 4, diagonal="crossed", comm=comm)
         centres = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh))
         found.append(RepeatedEvaluator(centres, grid)())
     inner = (grid < 1).all(axis=1)

@@ -6,6 +6,7 @@ the first one. The correction J⁻¹F estimates the error in u itself, so it dec
 
 import math
 import sys
+from contextlib import suppress
 from operator import truediv
 
 import numpy as np
@@ -41,16 +42,12 @@ class ErrorControl:
         """Return the largest ratio of a component's change to its size."""
         return max(map(truediv, change, self._sizes))
 
-    def error_of(self, trial: Iterate, offset: np.ndarray | float = 0.0) -> float:
-        """Return the relative size of a correction less ``offset``, or infinity where there is none."""
-        try:
+    def correction_sizes(self, trial: Iterate, offset: np.ndarray | float = 0.0) -> Sizes:
+        """Return the sizes of a correction less ``offset``, or infinity where there is none."""
+        with suppress(ConvergenceError):
             if trial.norm < math.inf:
-                return self.relative(
-                    self._problem.sizes(self._problem.jacobian.solve(trial.residual) - offset)
-                )
-        except ConvergenceError:
-            pass
-        return math.inf
+                return self._problem.sizes(self._problem.jacobian.solve(trial.residual) - offset)
+        return [math.inf] * len(self._sizes)
 
     def share_of_tolerance(self, now: Iterate, change: Sizes) -> float:
         """Return the fraction of its tolerance that a correction takes up."""
@@ -65,10 +62,10 @@ class ErrorControl:
         It is far less than that near a singularity of F, such as a power law's at rest, or if the user's
         Jacobian is too large. If a step leaves the fraction θ of itself, the error is the step over 1 - θ.
         """
+        allowed = min(1 - share, 0.99) * self.relative(self._problem.sizes(step))
         for length in 1, CLEAR:
-            if self._mismatch(now, self._problem.at(now.x - length * step), step, length) <= min(
-                1 - share, 0.99
-            ):
+            ahead = self._problem.at(now.x - length * step)
+            if self.relative(self._mismatch(now, ahead, step, length)) <= allowed < math.inf:
                 return True
         return False
 
@@ -78,16 +75,18 @@ class ErrorControl:
         At rest, a stress that is computed from I + grad(u) is such a residual. Far along the step, F must
         still be what the Jacobian predicts. Yet there, as here, it must fail to follow the step itself.
         """
-        far = self._problem.at(now.x - FAR * step)
-        if not self._mismatch(now, far, step, FAR) < LINEARITY:
+        problem, tolerance = self._problem, self._options.stol
+        far = problem.at(now.x - FAR * step)
+        # Each component is held to its own step, or the noise in one could hide a slow convergence of another.
+        scales = np.maximum(problem.sizes(step), tolerance * np.array(self._sizes))
+        if not (self._mismatch(now, far, step, FAR) <= LINEARITY * scales).all():
             return False
-        return self._mismatch(far, self._problem.at(far.x - step), step, 1) > 10 * LINEARITY
+        return bool((self._mismatch(far, problem.at(far.x - step), step, 1) > 10 * LINEARITY * scales).any())
 
-    def _mismatch(self, first: Iterate, second: Iterate, step: np.ndarray, length: float) -> float:
-        """Return the Jacobian's relative error in the change of F between points ``length`` steps apart."""
+    def _mismatch(self, first: Iterate, second: Iterate, step: np.ndarray, length: float) -> Sizes:
+        """Return by how much the step misses the change of F between points ``length`` steps apart."""
         slope = Iterate(first.x, (first.residual - second.residual) / length, second.norm)
-        size = self.relative(self._problem.sizes(step))
-        return self.error_of(slope, step) / max(size, sys.float_info.min)
+        return self.correction_sizes(slope, step)
 
     def find_floor(self, x: np.ndarray) -> None:
         """Find the size that each component would have if the terms of the equations did not cancel.

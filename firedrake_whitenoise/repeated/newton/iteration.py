@@ -151,11 +151,11 @@ class Attempt:
         for halvings in range(HALVINGS):
             length = 0.5**halvings
             trial, decrease = problem.at(now.x - length * step if halvings else x), 1 - 1e-4 * length
-            if (
-                trial.norm < decrease * now.norm
-                if self._search == "bt"
-                else control.error_of(trial) < decrease * error
-            ):
+            if self._search == "bt":
+                is_better = trial.norm < decrease * now.norm
+            else:
+                is_better = control.relative(control.correction_sizes(trial)) < decrease * error
+            if is_better:
                 return trial
         return None
 
