@@ -206,7 +206,8 @@ int factorise(const Structure *s, Factor *factor, const double *sizes, const dou
                            places[c], 0, split[c], P, stride);
             }
         }
-        const Front f = {n, width, stride, sides, factor->fronts[0], factor->fronts[1], factor->packed, names, factor->sizes};
+        const Front f = {n, width, stride, sides, factor->fronts[0], factor->fronts[1], factor->packed, names,
+                         factor->sizes};
         int64_t done = eliminate(&f, 0, 0, width);
         if (!b->height) eliminate_all(&f, done), done = width;
 
