@@ -98,7 +98,7 @@ def test_rigid_body_modes_need_not_be_orthonormal(spd):
     load = assemble(action(a, Function(V).interpolate(x * x[0])))
     RepeatedSolver(a == load, u, spd=spd, nullspace=VectorSpaceBasis(modes)).solve()
     assert difference(u, least_squares(a, load, 6)) < 1e-11
-    load.dat.data[:] += x.ufl_domain().coordinates.dat.data_ro[:, ::-1] ** 2
+    load.dat.data[:] += V.mesh().coordinates.dat.data_ro[:, ::-1] ** 2
     with pytest.raises(ConvergenceError, match="all of the matrix's null vectors"):
         RepeatedSolver(a == load, u, spd=spd, nullspace=VectorSpaceBasis(modes[::2])).solve()
 
@@ -113,12 +113,13 @@ def test_a_cavity_agrees_with_firedrake():
     pressure = Function(Z)
     pressure.sub(1).assign(1)
     mixed = MixedVectorSpaceBasis(Z, [Z.sub(0), constants()])
+    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 400, "ksp_rtol": 1e-14, "pc_type": "none"}
     for nullspace in mixed, VectorSpaceBasis([pressure]):
         solver = RepeatedSolver(equation, ours, bcs=bcs, nullspace=nullspace)
         for value in 1, 0.01:
             mu.assign(value)
             solver.solve()
-            solve(equation, theirs := Function(Z), bcs=bcs, nullspace=mixed)
+            solve(equation, theirs := Function(Z), bcs=bcs, nullspace=mixed, solver_parameters=gmres)
             assert difference(ours, gathered(theirs)) < 1e-9
 
 
