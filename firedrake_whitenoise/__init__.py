@@ -11,6 +11,7 @@ with _importing_from_firedrake():
     from .noise.white import WhiteNoise
     from .repeated import RepeatedFunctional, RepeatedSolver
     from .spde import (
+        FieldSum,
         GaussianField,
         MaternField,
         Observations,
@@ -26,6 +27,7 @@ __all__ = [
     "MLMC",
     "CoupledWhiteNoise",
     "Estimate",
+    "FieldSum",
     "GaussianField",
     "MaternField",
     "MLMCResult",

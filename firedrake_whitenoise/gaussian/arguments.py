@@ -1,5 +1,8 @@
 """Checks of the arguments that all fields share."""
 
+from collections.abc import Sequence
+
+import numpy as np
 from finat.ufl import FiniteElementBase, MixedElement
 from firedrake import MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry
@@ -9,6 +12,7 @@ from ..meshes.restriction import contains, element_on
 from ..noise.white import WhiteNoise
 from ..random.seeds import Seed
 from .data.observations import Observations
+from .parameters import ValueLike
 
 
 def check_observations(observations: Observations | None, noise: WhiteNoise) -> None:
@@ -23,6 +27,20 @@ def check_observations(observations: Observations | None, noise: WhiteNoise) -> 
             "A field whose noise has times is an increment, and cannot have observations. "
             "Give the observations to a separate field, whose noise has no times."
         )
+
+
+def checked_trend(trend: Sequence[ValueLike] | None, observations: Observations | None) -> list[ValueLike]:
+    """Return the terms of a trend, which are none for None."""
+    if trend is None:
+        return []
+    if not isinstance(trend, list | tuple | np.ndarray):
+        raise TypeError(f"trend must be a list of terms, such as [1] or [1, x, y], not {trend!s:.200}.")
+    if len(trend) and observations is None:
+        raise ValueError(
+            "A trend needs observations, as only they can tell its coefficients. Give observations= too or, "
+            "if the coefficients are known, give their sum as mean=. A FieldSum takes the trend of its parts."
+        )
+    return list(trend)
 
 
 def require_point_values(element: FiniteElementBase, what: str) -> None:

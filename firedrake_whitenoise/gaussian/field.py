@@ -22,14 +22,17 @@ from ..linear.options import SolverParameters
 from ..meshes.restriction import same_element
 from ..noise.white import WhiteNoise
 from ..random.activity import note_step, note_update
+from ..random.faults import Faults
 from ..random.seeds import Seed
-from .adjoint.sample import record_expectation, record_sample
-from .arguments import check_field_space, check_noise, check_observations, require_point_values
+from .adjoint.sample import record_field
+from .arguments import check_field_space, check_noise, check_observations, checked_trend, require_point_values
+from .combination import AnyPrior, Combination, Part
 from .data.observations import Observations
+from .data.signal import SubgridFactory
 from .influence import cell_influence
 from .modes import karhunen_loeve
 from .parameters import Parameter, ValueLike
-from .posterior import Law, Posterior, SubgridFactory
+from .posterior import Auxiliary, Law, Posterior
 from .prior import Prior
 from .response import Response
 from .subclass import SubclassResponse
@@ -41,8 +44,8 @@ if TYPE_CHECKING:
 class GaussianField(DerivedFunction):
     """A Function that is ``mean + std * z``, where z is a linear map of white noise.
 
-    It is the base class of `MaternField` and `SPDEField`. For another map, write a subclass that defines
-    `apply` and `transpose`, and call this constructor once they are ready. It tests that they match.
+    It is the base class of `MaternField`, `SPDEField` and `FieldSum`. For another map, write a subclass that
+    defines `apply` and `transpose`, and call this constructor once they are ready. It tests that they match.
     A new field is solved for the realisation that its noise holds. Every method is collective.
 
     Parameters
@@ -60,6 +63,13 @@ class GaussianField(DerivedFunction):
     observations : Observations, optional
         Measurements of the field. Every sample is then from the posterior, and all other arguments describe
         the prior.
+    trend : list of floats and UFL expressions, optional
+        Terms whose multiples are added to ``mean``, with unknown coefficients that the observations tell:
+        ``[1]`` gives ordinary kriging, and ``[1, x, y]`` universal kriging. For a vector field, a scalar term
+        has a coefficient for each component, and a vector-valued term has one.
+    correlation : matrix, optional
+        The correlation between the components of a vector field, in numbers or Constants. z is multiplied by
+        its symmetric root, so the components of z must be independent and have one covariance.
     exact_variance : bool
         Whether to rescale z at each node, so that the variance there is ``std**2``. That takes the time of
         `variance` at set-up and whenever the map changes.
@@ -98,6 +108,8 @@ class GaussianField(DerivedFunction):
         seed: Seed = None,
         noise: WhiteNoise | None = None,
         observations: Observations | None = None,
+        trend: Sequence[ValueLike] | None = None,
+        correlation: ValueLike | None = None,
         exact_variance: bool = False,
         parameters: Sequence[Constant | Function] | None = None,
         solver_parameters: SolverParameters | None = None,
@@ -118,21 +130,15 @@ class GaussianField(DerivedFunction):
         check_field_space(space, "The space of noise")
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self._has_unknown_inputs = parameters is None
-        response = SubclassResponse(
-            kind.__name__,
-            self.apply,
-            self.transpose,
-            V,
-            space,
-            parameters,
-            keeps_results=observations is not None or bool(exact_variance),
-        )
+        response = SubclassResponse(kind.__name__, self.apply, self.transpose, V, space, parameters)
         self._set_up(
             response,
             self._noise,
             std=std,
             mean=mean,
             observations=observations,
+            trend=trend,
+            correlation=correlation,
             exact_variance=exact_variance,
         )
 
@@ -144,6 +150,8 @@ class GaussianField(DerivedFunction):
         std: ValueLike,
         mean: ValueLike,
         observations: Observations | None,
+        trend: Sequence[ValueLike] | None,
+        correlation: ValueLike | None,
         exact_variance: bool,
         check: Callable[[Prior], dict[str, str]] | None = None,
         subgrid: SubgridFactory | None = None,
@@ -158,28 +166,48 @@ class GaussianField(DerivedFunction):
             space = FunctionSpace(V.mesh(), base_element(V.ufl_element()))
         if exact_variance := flag("exact_variance", exact_variance):
             require_point_values(space.ufl_element(), "exact_variance=True")
-        check_observations(observations, noise)
         shapes, meshes = [(), V.value_shape], [V.mesh(), response.space.mesh()]
-        self._prior = Prior(
+        prior = Prior(
             space,
             V.value_shape,
             response,
             Parameter("std", std, shapes, meshes),
             Parameter("mean", mean, shapes, meshes),
             exact_variance=exact_variance,
-            precise=exact_variance or observations is not None,
             check=check,
+            subgrid=subgrid,
         )
-        self._posterior = None if observations is None else Posterior(self._prior, observations, subgrid)
+        self._join([Part(prior, V, correlation)], [noise], observations, trend, is_sum=False)
+        noise.register(self)
+
+    def _join(
+        self,
+        parts: list[Part],
+        noises: list[WhiteNoise],
+        observations: Observations | None,
+        trend: Sequence[ValueLike] | None,
+        *,
+        is_sum: bool,
+    ) -> None:
+        """Become the sum of these parts, given the observations. Each part has its own noise."""
+        V, first = self.function_space(), parts[0]
+        check_observations(observations, noises[0])
+        terms = checked_trend(trend, observations)
+        # A prior's copies are conditioned one by one, unless something ties them together.
+        is_tied = bool(terms) or (observations is not None and observations.component is not None)
+        is_plain = not (is_sum or first.parameter is not None or (is_tied and V.value_size > 1))
+        faults = Faults(V.dim()) if is_sum else first.prior.faults
+        self._prior: AnyPrior = first.prior if is_plain else Combination(parts, V, faults)
+        self._posterior = None if observations is None else Posterior(self._prior, observations, terms)
         self._law: Law = self._posterior or self._prior
-        self._noise, self._observations, self.faults = noise, observations, self._prior.faults
+        self._parts, self._noises, self._noise = parts, noises, noises[0]
+        self._observations, self.faults = observations, faults
         #: The Functions that the field's parameters and observations are written in.
         self.parameter_functions = [each for each in self._law.terminals if isinstance(each, Function)]
         #: The Constants that they are written in.
         self.parameter_constants = [each for each in self._law.terminals if not isinstance(each, Function)]
         self._update_event = PETSc.Log.Event(self._named("update"))
         self.update()
-        noise.register(self)
 
     def apply(self, load: Cofunction) -> Function:
         """Return z for a right-hand side in the dual of the noise's space. A subclass defines this.
@@ -197,7 +225,8 @@ class GaussianField(DerivedFunction):
         return self._mapped(dual, transposed=True)
 
     def _mapped(self, given: Cofunction, *, transposed: bool) -> Function:
-        response, V = self._prior.response, self.function_space()
+        prior, V = self._parts[0].prior, self.function_space()
+        response = prior.response
         spaces = self._noise.function_space().dual(), same_element(V, response.space.mesh())
         source, target = spaces[::-1] if transposed else spaces
         if not isinstance(given, Cofunction) or given.function_space() != source.dual():
@@ -206,7 +235,7 @@ class GaussianField(DerivedFunction):
         if not response.load.is_noise:
             raise NotImplementedError("With a length that varies, the field is a map of noise.field instead.")
         result, method = Function(target), response.transpose if transposed else response.apply
-        columns = self._prior.columns(result)
+        columns = prior.columns(result)
         for copy, column in enumerate(given.dat.data_ro.reshape(-1, columns.shape[1]).T):
             columns[:, copy] = method(column)
         self._note_use()
@@ -232,20 +261,28 @@ class GaussianField(DerivedFunction):
 
     def update(self) -> Self:
         """Solve, in place, for what `noise` holds now. Returns the field."""
-        prior, posterior, noise = self._prior, self._posterior, self._noise
         with self._update_event:
-            prior.refresh()
-            source, errors = prior.response.load.source(noise), self._law.error_normals(noise)
-            self._law.fill(prior.columns(self), source, errors, noise.dt)
+            auxiliary = self._compute()
         if annotate_tape():
-            self._warn_of_unknown_inputs()
-            record_sample(self, self._law, noise, errors, self._named("update"))
+            self._record(auxiliary)
         else:
             note_data(self)
-        if posterior is not None:
-            posterior.count_update()
+        if self._posterior is not None:
+            self._posterior.count_update()
         self._note_use()
         return self
+
+    def _compute(self) -> Auxiliary | None:
+        """Write the sample, and return the further normals that it took."""
+        prior, noise = self._prior, self._noise
+        prior.refresh()
+        source, auxiliary = prior.source(self._noises), self._law.auxiliary_normals(noise)
+        self._law.fill(prior.columns(self), source, auxiliary, noise.dt)
+        return auxiliary
+
+    def _record(self, auxiliary: Auxiliary | None) -> None:
+        self._warn_of_unknown_inputs()
+        record_field(self, self._law, self._noises, auxiliary, self._noise.dt, self._named("update"))
 
     def _note_use(self) -> None:
         """Record the call, so that an estimator can tell a field that a model has forgotten to update."""
@@ -256,7 +293,7 @@ class GaussianField(DerivedFunction):
     def expectation(self) -> Function:
         """Return the field's mean as a new Function, for the present parameters.
 
-        With observations that is simple kriging, on the mesh's own covariance.
+        With observations that is kriging on the mesh's own covariance, with any ``trend``.
 
         Examples
         --------
@@ -274,14 +311,20 @@ class GaussianField(DerivedFunction):
         self._law.fill(self._prior.columns(result), None, None, self._noise.dt)
         if annotate_tape():
             self._warn_of_unknown_inputs()
-            record_expectation(result, self._law, self._noise.dt, self._named("expectation"))
+            record_field(result, self._law, [], None, self._noise.dt, self._named("expectation"))
         return result
 
     def log_likelihood(self) -> float:
         """Return the logarithm of the observations' density, for the present parameters.
 
-        Maximise it over Constants in the equation, ``std``, ``mean`` and the observations' ``error`` to fit
-        them. Only a change of the equation takes solves, or a new ``std`` that varies in space.
+        Maximise it over Constants in the equation, ``std``, ``mean``, ``correlation`` and the observations'
+        ``error`` to fit them. Only a change of the equation takes solves, or a new ``std`` that varies.
+
+        With a ``trend`` it is the restricted likelihood (REML): the density of n − p orthonormal combinations
+        of the n values in which the p terms cancel. If the values have the covariance S, the terms at their
+        points are the columns of A, and r is the residual of generalised least squares, that is
+        −½ [(n − p) log 2π + log det S + log det AᵀS⁻¹A − log det AᵀA + rᵀS⁻¹r]. Some programs leave out the
+        constant log det AᵀA. Values for different trends cannot be compared.
 
         Examples
         --------
@@ -294,13 +337,63 @@ class GaussianField(DerivedFunction):
         >>> round(exp(u.log_likelihood()), 2)
         0.4
         """
-        if self._posterior is None:
-            raise ValueError(
-                "log_likelihood() needs data. Make the field with observations=Observations(...)."
-            )
-        self._prior.refresh()
-        value = self._posterior.log_likelihood()
+        value = self._given_data("log_likelihood").log_likelihood()
         return note_number(value, self.parameter_functions, self._named("log_likelihood"), self.comm)
+
+    def trend_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the posterior mean of the trend's coefficients, and their covariance matrix.
+
+        They are in the order of the terms. For a vector field, a scalar term has one for each component.
+
+        Examples
+        --------
+        Two exact values that are too far apart to be correlated give their average, with half the variance.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField, Observations
+        >>> V, data = FunctionSpace(UnitIntervalMesh(40), "CG", 1), Observations([0.1, 0.9], [3, 5])
+        >>> u = MaternField(V, nu=1.5, length=0.1, exact_variance=True, observations=data, trend=[1])
+        >>> beta, covariance = u.trend_coefficients()
+        >>> print(beta.round(2), covariance.round(2))
+        [4.] [[0.5]]
+        """
+        if self._posterior is None or self._posterior.trend is None:
+            raise ValueError("This field has no trend. Make it with observations= and trend=[1], say.")
+        return self._given_data("trend_coefficients").trend_coefficients()
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Predict each observed value from all the others, for the present parameters. It takes no solves.
+
+        The trend is fitted afresh each time. If the model is right, ``residuals / stds`` are standard normal.
+
+        Returns
+        -------
+        residuals : numpy.ndarray
+            Each value less its prediction, in the shape of the observations' values.
+        stds : numpy.ndarray
+            The standard deviation of each residual, which includes the value's own error. If the other
+            values cannot tell the trend, it is infinite and the residual is NaN.
+
+        Examples
+        --------
+        With an unknown constant mean, each of two values is predicted by the other.
+
+        >>> from firedrake import *
+        >>> from firedrake_whitenoise import MaternField, Observations
+        >>> V, data = FunctionSpace(UnitIntervalMesh(40), "CG", 1), Observations([0.1, 0.9], [3, 5])
+        >>> u = MaternField(V, nu=1.5, length=0.1, exact_variance=True, observations=data, trend=[1])
+        >>> residuals, stds = u.leave_one_out()
+        >>> print(residuals.round(2), stds.round(2))
+        [-2.  2.] [1.41 1.41]
+        """
+        return self._given_data("leave_one_out").leave_one_out()
+
+    def _given_data(self, method: str) -> Posterior:
+        """Return the posterior for the present parameters, or raise if there are no observations."""
+        if self._posterior is None:
+            raise ValueError(f"{method}() needs data. Make the field with observations=Observations(...).")
+        self._prior.refresh()
+        return self._posterior
 
     @cached_property
     def covariance(self) -> FieldCovariance:
@@ -321,7 +414,7 @@ class GaussianField(DerivedFunction):
         """
         from .adjoint.operator import FieldCovariance  # Importing firedrake.adjoint starts a tape.
 
-        return FieldCovariance(self._law, self.function_space(), self._noise, self._named("covariance"))
+        return FieldCovariance(self._law, self.function_space(), self._noises, self._named("covariance"))
 
     def variance(self) -> Function:
         """Return the variance that the field really has at each node, to a relative error of 1e-3.
@@ -400,7 +493,7 @@ class GaussianField(DerivedFunction):
     def influence(self) -> np.ndarray:
         """For the estimator: return how much the noise in each cell of its mesh matters to this field."""
         with stop_annotating():
-            return cell_influence(self._prior)
+            return cell_influence(self._parts[0].prior)
 
     def fault_over_samples(self, count: int) -> str:
         """For the estimator: return what is wrong if the latest updates were samples of one model."""

@@ -1,5 +1,7 @@
 """The check for a mean that jumps, which a continuous field smears over a cell."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from firedrake import MAX, Function, FunctionSpace, MeshGeometry, VectorFunctionSpace
@@ -20,6 +22,13 @@ SEEN = 0.4
 SHARE, ISOLATED = 0.3, 4
 #: A jump is harmless below this fraction of the mean itself, unless it is above 1, which is large in exp.
 RELATIVE = 0.05
+
+SMEARED = (
+    "The mean jumps by more than the std, but the field is continuous, so it smears the jump over the cells "
+    "beside it and is off by {worst:.2g} there. A layer then acts as if it had another thickness. Keep the "
+    "jump out of the field: use `layers + u` in your forms, for a field u with mean=0, and subtract the "
+    "layers' means from the values of any observations."
+)
 
 
 def may_jump(mean: Expr) -> bool:
@@ -91,14 +100,11 @@ class Jumps:
                 misses = scaling.on_own_mesh(Function(held.function_space()).interpolate(cells, access=MAX))
             self._misses[component] = misses
 
-    def fault(self, stds: list[float | np.ndarray]) -> str:
-        """Return the text of a warning if the mean jumps by more than about the std there."""
-        large = [each[each > SEEN * stds[c]].max(initial=0) for c, each in self._misses.items()]
-        if not (worst := self._comm.allreduce(max(large, default=0), op=MPI.MAX)):
-            return ""
-        return (
-            f"The mean jumps by more than the std, but the field is continuous, so it smears the jump over "
-            f"the cells beside it and is off by {worst:.2g} there. A layer then acts as if it had another "
-            "thickness. Keep the jump out of the field: use `layers + u` in your forms, for a field u "
-            "with mean=0, and subtract the layers' means from the values of any observations."
-        )
+    def fault(
+        self, stds: Sequence[float | np.ndarray], multiples: np.ndarray | None = None, text: str = SMEARED
+    ) -> str:
+        """Return the ``text`` if the mean, or these multiples of its components, jump by over the std."""
+        misses = {c: each if multiples is None else multiples[c] * each for c, each in self._misses.items()}
+        large = [each[each > SEEN * stds[c]].max(initial=0) for c, each in misses.items()]
+        worst = self._comm.allreduce(max(large, default=0), op=MPI.MAX)
+        return text.format(worst=worst) if worst else ""

@@ -10,21 +10,23 @@ from .._backend.elements import has_point_values
 from ..collective import warn
 from ..linear.eigen import block_size, largest_eigenpairs
 from ..linear.vectors import Product
+from .combination import AnyPrior
 from .posterior import Law
-from .prior import Prior
 from .response import fixed_loads, mass_matrix
 
 #: An eigenvalue counts as resolved if it is this many times its possible error.
 RESOLVED = 100
 
 
-def karhunen_loeve(law: Law, prior: Prior, V: WithGeometry, count: int) -> tuple[np.ndarray, list[Function]]:
+def karhunen_loeve(
+    law: Law, prior: AnyPrior, V: WithGeometry, count: int
+) -> tuple[np.ndarray, list[Function]]:
     """Return the leading eigenvalues and eigenfunctions of the covariance operator in L². Collective."""
     if isinstance(count, bool) or not isinstance(count, Integral):
         raise TypeError(f"k must be a whole number of modes, not {count!r}.")
     if not 1 <= count <= V.dim():
         raise ValueError(f"k must be at least 1 and at most the field's {V.dim():,} dofs, not {count}.")
-    mass, copies = Product(mass_matrix(V)), len(prior.scaling.factors)
+    mass, copies = Product(mass_matrix(V)), prior.copies
     diagonal = mass.matrix.getDiagonal()
     start = fixed_loads(V, block_size(int(count), V.dim())) / diagonal.array_r
     if has_point_values(V.ufl_element()):  # A mode with a clear mean gets a positive one.
@@ -34,7 +36,7 @@ def karhunen_loeve(law: Law, prior: Prior, V: WithGeometry, count: int) -> tuple
         columns = dual.reshape(-1, copies).T
         return np.transpose([law.covary(copy, column) for copy, column in enumerate(columns)]).ravel()
 
-    prior.response.expect(10 * len(start) * copies)
+    prior.expect(10 * len(start) * copies)
     values, rows, error = largest_eigenpairs(covary, mass, start, int(count), V.comm)
     if (resolved := int(np.sum(values >= RESOLVED * error))) < count:
         warn(

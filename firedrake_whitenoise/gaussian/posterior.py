@@ -1,20 +1,23 @@
 """The law of a field given its observations."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import stop_annotating
 
 from ..collective import together
 from ..linear.krylov import Map
 from ..noise.white import WhiteNoise
-from .data.closeness import Distortion, Subgrid, distortion_by_close_points, overshoot_at_close_points
+from .combination import AnyPrior, Combination, priors_in
+from .data.closeness import Distortion, distortion_by_close_points, overshoot_at_close_points
 from .data.conditioning import Conditioning, DenseConditioning, IterativeConditioning, variance_given
-from .data.dense import CrossCovariance
 from .data.observations import Observations, listed
-from .data.probe import ObservationOperator, Places, check_same_on_all_ranks, observation_operator
+from .data.probe import check_same_on_all_ranks
+from .data.signal import signal_of
+from .data.trend import Regression, Trend
+from .parameters import ValueLike
 from .prior import Prior
 from .response import Source
 from .scaling import Factor
@@ -29,31 +32,35 @@ LEAST_ITERATED = 1e-7
 #: A field that misses exact data by more than this many standard deviations does not meet them.
 MISSED = 1e-6
 
+#: Without a datum, the others do not tell the trend if they leave it this fraction of its precision.
+UNTOLD = 1e-10
+
 #: A mean is taken to be random if a model changes it in this many samples in a row.
 CHANGES = 8
 
 RANDOM_MEAN = (
     "The mean of this field is random, but its observations do not inform that mean: a RandomConstant or "
     "another field in it keeps its own distribution. So this is not ordinary kriging, and away from the data "
-    "the samples have the wrong centre and spread. Make the mean a Constant m, and give it the value that "
-    "maximises log_likelihood(). To keep its uncertainty too, use `u + c * g` in your forms. Here g is the "
-    "change of expectation() when m rises by 1, and c is a normal RandomConstant with mean 0, whose variance "
-    "is 1 / (2 L(m) - L(m + 1) - L(m - 1)) for the log-likelihood L. If the mean is meant to stay fixed, "
-    "give its present value: float(constant), or field.copy(deepcopy=True)."
+    "the samples have the wrong centre and spread. For a mean that is unknown, give trend=[1] instead, or "
+    "another list of terms. If the mean is meant to stay fixed, give its present value: float(constant), or "
+    "field.copy(deepcopy=True)."
 )
 
 
-#: Makes the model of the variation within the cells, for a version of the prior.
-SubgridFactory = Callable[[Prior, ObservationOperator, Places], Subgrid]
+class Auxiliary(NamedTuple):
+    """The normals that a sample takes beside the prior's sample."""
+
+    errors: np.ndarray | None = None  #: For each copy, those of the data's errors, if it draws them.
+    trend: np.ndarray | None = None  #: Those of the trend's coefficients.
 
 
 @dataclass
 class _Known:
-    """What has been computed for one copy, with this version of the prior and these stds."""
+    """What has been computed for one copy, with this revision of the prior."""
 
-    version: object
-    stds: list[Factor]
+    revision: object
     conditioning: Conditioning
+    regression: Regression | None = None
     distortion: Distortion | None = None
     #: The prior's means, and the posterior's mean that follows from them.
     kriging: tuple[list[Factor], np.ndarray] | None = None
@@ -62,33 +69,31 @@ class _Known:
 class Posterior:
     """A prior, conditioned on data y = H u + errors. Call ``prior.refresh()`` before any method.
 
-    Every call is collective.
+    With a ``trend``, the prior must have a single copy. Every call is collective.
     """
 
-    def __init__(self, prior: Prior, observations: Observations, subgrid: SubgridFactory | None) -> None:
+    def __init__(self, prior: AnyPrior, observations: Observations, trend: Sequence[ValueLike]) -> None:
         with together(prior.comm):
             observations = observations.checked_copy()
-        if observations.subgrid and subgrid is None:
+        if observations.subgrid and not all(each.subgrid for each in priors_in(prior)):
             raise NotImplementedError(
                 "subgrid=True needs a MaternField, whose variation within the cells is known. Leave it out, "
                 "and give close observations larger errors."
             )
-        self.prior, self._observations = prior, observations
-        self._counts_subgrid, self._new_subgrid = observations.subgrid, subgrid
+        self.prior, self._observations, self._counts_subgrid = prior, observations, observations.subgrid
         self._known: dict[int, _Known] = {}
-        # These two hold the version of the prior that they were computed for.
-        self._shared: tuple[object, CrossCovariance] | None = None
-        self._subgrid: tuple[object, Subgrid] | None = None
         self._last_means, self._changes = list[Factor](), 0
-        #: What the data are written in.
-        self.constants = observations.constants
-        #: The Functions and Constants that the law depends on.
-        self.terminals = list(dict.fromkeys(prior.terminals + self.constants))
         check_same_on_all_ranks(observations, prior.comm)
-        with stop_annotating():
-            self._H, self._places = observation_operator(observations, prior.space, prior.shape)
+        self._signal = signal_of(prior, observations)
+        self._H = self._signal.H
+        self.trend = Trend(trend, priors_in(prior)[0], self._H) if trend else None
+        #: What the data and the trend are written in.
+        self.own_terminals = observations.constants + (self.trend.terminals if self.trend else [])
+        #: The Functions and Constants that the law depends on.
+        self.terminals = list(dict.fromkeys(prior.terminals + self.own_terminals))
         self._use(observations)
-        if prior.mean.random:
+        prior.prepare_for_data()
+        if any(each.mean.random for each in priors_in(prior)):
             prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
 
     def _use(self, observations: Observations) -> None:
@@ -101,7 +106,7 @@ class Posterior:
 
     def _follow(self) -> None:
         """Take up any change of the Constants in the data."""
-        if self.constants:
+        if self._observations.constants:
             with together(self.prior.comm):
                 changed = self._observations.error is not self._seen
             if self.prior.comm.allreduce(changed, op=MPI.LOR):
@@ -117,42 +122,32 @@ class Posterior:
     def conditioning(self, copy: int) -> Conditioning:
         """Return the conditioning of a copy, for the present response, std and errors."""
         self._follow()
-        known, version, stds = self._known.get(copy), self.prior.version, self.prior.scaling.stds
-        if known is None or known.version is not version or known.stds is not stds:
+        known, revision = self._known.get(copy), self.prior.revision
+        if known is None or known.revision is not revision:
             self._known.pop(copy, None)
-            self._known[copy] = known = _Known(version, stds, self._condition(copy))
+            self._known[copy] = known = _Known(revision, self._condition(copy))
         return known.conditioning
 
     def _condition(self, copy: int) -> Conditioning:
-        prior, H, errors = self.prior, self._H, self._errors[copy]
-        std, factor = prior.scaling.stds[copy], prior.scaling.factors[copy]
+        prior, signal, errors = self.prior, self._signal, self._errors[copy]
         if self._draws_errors:
             if self._counts_subgrid:  # Without a dense matrix, the remainders count as independent.
-                errors = np.hypot(errors, self._stds(copy) * np.sqrt(self._remainders().variances))
-            if prior.comm.bcast((errors >= LEAST_ITERATED * self._stds(copy)).all()):
-                return IterativeConditioning(prior, H, errors, factor)
-        if not isinstance(std, float):
-            columns, scale = CrossCovariance(prior, H, factor), 1.0
-        else:  # A uniform std only scales the covariances.
-            if self._shared is None or self._shared[0] is not prior.version:
-                self._shared = prior.version, CrossCovariance(prior, H, prior.scaling.correction)
-            columns, scale = self._shared[1], std**2
-        subgrid = None
-        if self._counts_subgrid and not self._draws_errors:
-            subgrid = np.outer(stds := self._stds(copy), stds) * self._remainders().matrix
-        return DenseConditioning(prior, H, errors, columns, scale, subgrid, self._draws_errors)
+                errors = np.hypot(errors, np.sqrt(signal.subgrid(copy).variances))
+            if prior.comm.bcast((errors >= LEAST_ITERATED * signal.stds(copy)).all()):
+                return IterativeConditioning(prior, copy, self._H, errors)
+        columns = signal.columns(copy)
+        subgrid = signal.subgrid(copy).matrix if self._counts_subgrid and not self._draws_errors else None
+        return DenseConditioning(prior, self._H, errors, columns, subgrid, self._draws_errors)
 
-    def _stds(self, copy: int) -> np.ndarray:
-        """Return the prior's std at the points."""
-        std = self.prior.scaling.stds[copy]
-        return np.full(self._H.count, std) if isinstance(std, float) else abs(self._H.read(std))
-
-    def _remainders(self) -> Subgrid:
-        assert self._new_subgrid is not None
-        if self._subgrid is None or self._subgrid[0] is not self.prior.version:
-            with stop_annotating():
-                self._subgrid = self.prior.version, self._new_subgrid(self.prior, self._H, self._places)
-        return self._subgrid[1]
+    def regression(self) -> Regression | None:
+        """Return the fit of the present trend, if there is one."""
+        if self.trend is None:
+            return None
+        basis, given = self.trend.basis(), self.conditioning(0)
+        known = self._known[0]
+        if known.regression is None or known.regression.basis is not basis:
+            known.regression, known.kriging = Regression(basis, given, self.prior.comm), None
+        return known.regression
 
     def _check_closeness(self, copy: int, residual: np.ndarray, *, of_likelihood: bool) -> None:
         """Check each new conditioning once, until points are found that the mesh does not resolve."""
@@ -163,11 +158,15 @@ class Posterior:
             return
         given = self.conditioning(copy)
         if (distortion := self._known[copy].distortion) is None:
-            if self._new_subgrid is None:
-                distortion = overshoot_at_close_points(given, residual, prior.space.value_size, prior.comm)
+            if self.trend:  # Least squares, unlike kriging, are not misled by the close points.
+                readings = self.trend.basis().readings
+                residual = residual - (readings @ residual) @ readings
+            width = prior.space.block_size if prior.space.block_size == prior.space.value_size else 1
+            if self._signal.knows_subgrid:
+                subgrid, stds = self._signal.subgrid(copy), self._signal.stds(copy)
+                distortion = distortion_by_close_points(given, subgrid, stds, residual, width, prior.comm)
             else:
-                subgrid, stds = self._remainders(), self._stds(copy)
-                distortion = distortion_by_close_points(given, subgrid, stds, residual, prior.comm)
+                distortion = overshoot_at_close_points(given, residual, width, prior.comm)
             self._known[copy].distortion = distortion
         if distortion.moves_mean or of_likelihood:
             # Finer levels remove the bias of a severe distortion, but not its variance.
@@ -175,115 +174,179 @@ class Posterior:
 
     def count_update(self) -> None:
         """Count the updates in a row that have had a new mean."""
-        means = self.prior.scaling.means
+        means = self.prior.means
         self._changes, self._last_means = 0 if means is self._last_means else self._changes + 1, means
 
     def fault_over_samples(self, count: int) -> str:
         """Notice a plain Function or Constant in the mean that a model has filled at random."""
         return RANDOM_MEAN if min(self._changes, count) > CHANGES else ""
 
-    def error_normals(self, noise: WhiteNoise) -> np.ndarray | None:
-        """Return the normals for the data's errors that go with this realisation, if any are needed."""
-        if not self.draws_errors:
-            return None
-        if noise.index is None:
-            raise NotImplementedError(
-                f"With more than {MOST_DENSE:,} observations a sample draws their errors too, so it cannot "
-                "follow set_normals. Use sample(), or expectation() for the mean."
-            )
-        return np.array([noise.auxiliary_normals(self._H.count, k) for k in range(len(self._values))])
+    def auxiliary_normals(self, noise: WhiteNoise) -> Auxiliary:
+        """Return the further normals that go with this realisation."""
+        errors = None
+        if self.draws_errors:
+            if noise.index is None:
+                raise NotImplementedError(
+                    f"With more than {MOST_DENSE:,} observations a sample draws their errors too, so it "
+                    "cannot follow set_normals. Use sample(), or expectation() for the mean."
+                )
+            errors = np.array([noise.auxiliary_normals(self._H.count, k) for k in range(len(self._values))])
+        return Auxiliary(errors, noise.reserved_normals(self.trend.count) if self.trend else None)
 
     def fill(
         self,
         out: np.ndarray,
-        source: Source | None,
-        errors: np.ndarray | None = None,
+        source: Source | Sequence[Source] | None,
+        auxiliary: Auxiliary | None = None,
         dt: float | None = None,
         *,
         centred: bool = False,
     ) -> None:
-        """As `Prior.fill`. ``errors`` are the `error_normals` of the noise."""
-        means = [0 if centred else self._expectation(copy) for copy in range(len(self._values))]
+        """As `Prior.fill`, with the noise's `auxiliary_normals`."""
+        means = [0 if centred else self.expectation(copy) for copy in range(len(self._values))]
         self.prior.fill(out, source, centred=True)
         for copy, (column, mean) in enumerate(zip(out.T, means)):
             if source is not None:
-                self.condition(copy, column, errors)
+                self.condition(copy, column, auxiliary)
             column += mean
 
-    def condition(self, copy: int, field: np.ndarray, errors: np.ndarray | None = None) -> None:
+    def condition(self, copy: int, field: np.ndarray, auxiliary: Auxiliary | None = None) -> None:
         """Turn a prior sample of mean zero into one of the posterior, in place."""
         given = self.conditioning(copy)
-        field -= given.times(given.gain(self._readings(copy, field, errors)))
+        field -= given.times(given.gain(self._readings(copy, field, auxiliary)))
+        if auxiliary and auxiliary.trend is not None and (regression := self.regression()):
+            field += auxiliary.trend @ regression.spread
         given.enforce_exact(field, 0)
 
-    def _readings(self, copy: int, field: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
-        return self._H.read(field) + (0 if errors is None else self.conditioning(copy).errors * errors[copy])
+    def _readings(self, copy: int, field: np.ndarray, auxiliary: Auxiliary | None) -> np.ndarray:
+        if auxiliary is None or auxiliary.errors is None:
+            return self._H.read(field)
+        return self._H.read(field) + self.conditioning(copy).errors * auxiliary.errors[copy]
 
     def _residual(self, copy: int) -> np.ndarray:
-        mean = np.broadcast_to(self.prior.scaling.means[copy], self.prior.size)
-        return self._values[copy] - self._H.read(mean)
+        return self._values[copy] - self._H.read(np.broadcast_to(self.prior.means[copy], self.prior.size))
 
-    def _expectation(self, copy: int) -> np.ndarray:
-        given, means = self.conditioning(copy), self.prior.scaling.means
+    def _detrended(self, copy: int) -> np.ndarray:
+        """Return the data less the prior's mean, and less the likeliest trend."""
+        regression, residual = self.regression(), self._residual(copy)
+        return regression.fit(residual)[1] if regression else residual
+
+    def expectation(self, copy: int) -> np.ndarray:
+        """Return a copy's mean, which must not be changed."""
+        given, regression, means = self.conditioning(copy), self.regression(), self.prior.means
         known = self._known[copy]
         if known.kriging is None or known.kriging[0] is not means:
-            residual = self._residual(copy)
+            mean, residual = means[copy], self._residual(copy)
+            if regression and self.trend:
+                multiples, residual = regression.fit(residual)
+                mean = mean + multiples @ regression.basis.dofs
+                if not self.prior.faults.has_warned("trend"):
+                    fault = self.trend.fault(multiples @ regression.basis.coefficients, self.prior)
+                    self.prior.faults.report({"trend": fault})
             change = given.times(given.solve(residual))
             if isinstance(given, DenseConditioning):
                 self._check_met(given, given.enforce_exact(change, residual), copy)
             self._check_closeness(copy, residual, of_likelihood=False)
-            known.kriging = means, means[copy] + change
+            known.kriging = means, mean + change
         return known.kriging[1]
+
+    def trend_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of the coefficients."""
+        regression = self.regression()
+        assert regression is not None
+        self._checked_residual(0, of_likelihood=False)
+        return self.prior.comm.bcast(regression.coefficients(self._residual(0)))
+
+    def _checked_residual(self, copy: int, *, of_likelihood: bool) -> np.ndarray:
+        """Return `_detrended`, after the checks that `expectation` would make."""
+        given, residual = self.conditioning(copy), self._detrended(copy)
+        if isinstance(given, DenseConditioning):
+            self._check_met(given, given.dense.unmet(residual), copy)
+        self._check_closeness(copy, residual, of_likelihood=of_likelihood)
+        return residual
 
     def _check_met(self, given: DenseConditioning, misses: np.ndarray, copy: int) -> None:
         allowed = MISSED * given.dense.scales + 1e-13 * abs(self._values[copy])
         rows = self.prior.comm.bcast(np.flatnonzero(abs(misses) > allowed))
         if not len(rows):
             return
-        rows = np.unique(
-            rows[abs(misses[rows]) > 1e-3 * abs(misses[rows]).max()] // self.prior.space.value_size
-        )
+        rows = np.unique(self._H.points[rows[abs(misses[rows]) > 1e-3 * abs(misses[rows]).max()]])
         text = (
             f"The exact observations in row{'s' * (len(rows) > 1)} {listed(rows)} cannot all be met on this "
             f"mesh: the field misses them by up to {abs(misses).max():.2g}. They are too close for its "
             "cells, or lie where it has no variance. Give them an error above 0, or use a finer mesh."
         )
-        if not self._counts_subgrid and self._new_subgrid is not None:
+        if not self._counts_subgrid and self._signal.knows_subgrid:
             text += " If they are close, give Observations(..., subgrid=True)."
         self.prior.faults.report_unmet_data(
             text, "This level fits them by least squares, which finer ones correct."
         )
 
     def log_likelihood(self) -> float:
-        """Return the logarithm of the data's density."""
+        """Return the logarithm of the data's density or, with a trend, that of their contrasts."""
         if self._counts_subgrid and self.draws_errors:
             raise NotImplementedError(
                 f"With subgrid=True, log_likelihood() needs at most {MOST_DENSE:,} observations, and these "
                 f"are {self._H.count:,}. Fit the parameters to some of them."
             )
-        total = 0.0
+        if self.trend and self.trend.count == self._H.count:
+            raise ValueError(
+                f"The trend's {self.trend.count} coefficients can match any {self._H.count} values, so these "
+                "say nothing of the other parameters. log_likelihood() needs more observations than that."
+            )
+        total = -regression.log_determinant / 2 if (regression := self.regression()) else 0.0
         for copy in range(len(self._values)):
-            given, residual = self.conditioning(copy), self._residual(copy)
-            if isinstance(given, DenseConditioning):
-                self._check_met(given, given.dense.unmet(residual), copy)
-            self._check_closeness(copy, residual, of_likelihood=True)
+            given, residual = self.conditioning(copy), self._checked_residual(copy, of_likelihood=True)
             total -= (given.log_determinant() + given.misfit(residual)) / 2
         return float(self.prior.comm.bcast(total))
 
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each value less its prediction from all the others, and the std of that difference."""
+        residuals, stds = np.empty((2, *self._values.shape))
+        for copy in range(len(self._values)):
+            given, regression = self.conditioning(copy), self.regression()
+            if not isinstance(given, DenseConditioning):
+                raise NotImplementedError(
+                    f"leave_one_out() needs at most {MOST_DENSE:,} observations, and these are "
+                    f"{self._H.count:,}. Make a field with some of them."
+                )
+            if not given.dense.is_regular:
+                raise NotImplementedError(
+                    "leave_one_out() cannot be computed if some exact observations follow from the others. "
+                    "Leave out repeated points, or give them errors."
+                )
+            whole = (given.dense.root**2).sum(axis=1)  # The diagonal of S⁻¹.
+            precisions = whole - (regression.weights**2).sum(axis=0) if regression else whole
+            is_told = precisions > UNTOLD * whole
+            weights = given.solve(self._checked_residual(copy, of_likelihood=True))
+            residuals[copy], stds[copy] = np.nan, np.inf
+            residuals[copy, is_told] = weights[is_told] / precisions[is_told]
+            stds[copy, is_told] = precisions[is_told] ** -0.5
+        shape = self._observations.values.shape
+        return self.prior.comm.bcast((residuals.T.reshape(shape), stds.T.reshape(shape)))
+
     def variance(self, copy: int) -> np.ndarray:
         """Return the variance of a copy at the nodes."""
-        return variance_given(self.conditioning(copy), self.prior, self.prior.scaling.factors[copy])
+        regression, variance = self.regression(), variance_given(self.conditioning(copy), self.prior, copy)
+        return variance + (regression.spread**2).sum(axis=0) if regression else variance
 
     def covary(self, copy: int, dual: np.ndarray) -> np.ndarray:
         """Return a copy's covariance times an array."""
-        return self.shift(copy, self.prior.covary(copy, dual))
+        given, result = self.conditioning(copy), self.prior.covary(copy, dual)
+        result = result - given.times(given.solve(self._H.read(result)))
+        if regression := self.regression():
+            result += self.prior.comm.allreduce(regression.spread @ dual) @ regression.spread
+        return result
 
     def shift(self, copy: int, change: np.ndarray) -> np.ndarray:
-        """Return (1 − C Hᵀ S⁻¹ H) times an array: how the posterior follows a change of the prior's mean."""
-        given = self.conditioning(copy)
-        return change - given.times(given.solve(self._H.read(change)))
+        """Return how the posterior follows a change of the prior's mean: 1 − C Hᵀ S⁻¹ H without a trend."""
+        given, readings = self.conditioning(copy), self._H.read(change)
+        result = change - given.times(given.solve(readings))
+        if regression := self.regression():
+            result -= (regression.weights @ readings) @ regression.spread
+        return result
 
-    def change(self, copy: int, sample: np.ndarray, errors: np.ndarray | None, covary: Map) -> np.ndarray:
+    def change(self, copy: int, sample: np.ndarray, auxiliary: Auxiliary | None, covary: Map) -> np.ndarray:
         """Return how the posterior's sample follows a change of C, if the prior's ``sample`` stays.
 
         ``covary`` applies that change to an array.
@@ -295,7 +358,7 @@ class Posterior:
             )
         given, H = self.conditioning(copy), self._H
         kriging = given.solve(self._residual(copy))
-        readings = self._readings(copy, sample, errors)
+        readings = self._readings(copy, sample, auxiliary)
         direct = covary(H.spread(kriging - given.gain(readings)))
         if not (self._has_roots(given, readings) and isinstance(given, DenseConditioning)):
             return self.shift(copy, direct)
@@ -308,11 +371,11 @@ class Posterior:
         return bool(given.errors.any() and readings.any() and not self._draws_errors)
 
     def change_terms(
-        self, copy: int, dual: np.ndarray, sample: np.ndarray, errors: np.ndarray | None
+        self, copy: int, dual: np.ndarray, sample: np.ndarray, auxiliary: Auxiliary | None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield pairs (x, y) such that ``dual`` times `change` is the sum of xᵀ δC y, for any change δC."""
         given, H = self.conditioning(copy), self._H
-        kriging, readings = given.solve(self._residual(copy)), self._readings(copy, sample, errors)
+        kriging, readings = given.solve(self._residual(copy)), self._readings(copy, sample, auxiliary)
         direct = H.spread(kriging - given.gain(readings))
         if not (self._has_roots(given, readings) and isinstance(given, DenseConditioning)):
             yield self.pulled_back(copy, dual, of_mean=True), direct
@@ -327,7 +390,10 @@ class Posterior:
         """Return the transpose of `shift`, or else of `condition`, times an array."""
         given = self.conditioning(copy)
         readings = self._H.read(self.prior.covary(copy, dual))
-        return dual - self._H.spread(given.solve(readings) if of_mean else given.gain(readings, True))
+        weights = given.solve(readings) if of_mean else given.gain(readings, True)
+        if of_mean and (regression := self.regression()):
+            weights = weights + self.prior.comm.allreduce(regression.spread @ dual) @ regression.weights
+        return dual - self._H.spread(weights)
 
     def information(self, copy: int, values: np.ndarray) -> np.ndarray:
         """Return Hᵀ R⁻¹ H times an array, which the data add to the inverse of the covariance."""
@@ -343,5 +409,5 @@ class Posterior:
         return self._H.spread(readings / self._errors[copy] ** 2)
 
 
-#: Both have `terminals`, `error_normals`, `fill`, `variance` and `covary`.
-Law = Prior | Posterior
+#: All have `terminals`, `auxiliary_normals`, `fill`, `variance` and `covary`.
+Law: TypeAlias = Prior | Combination | Posterior

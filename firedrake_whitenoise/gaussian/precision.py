@@ -1,14 +1,85 @@
-"""The inverse of the prior's covariance."""
+"""The inverse of a field's covariance."""
+
+from functools import partial
 
 import numpy as np
 from firedrake import ConvergenceError
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 
 from ..collective import require
-from ..linear.krylov import conjugate_gradients
+from ..linear.krylov import Map, conjugate_gradients
+from .combination import Combination, Part
+from .posterior import Law, Posterior
 from .prior import Prior
+from .response import fixed_loads
 
 RTOL, MOST_ITERATIONS = 1e-10, 20_000
+#: The parts of a sum are compared without this many of its smoothest modes.
+SMOOTH_MODES = 20
+
+
+class LawPrecision:
+    """The inverse of any law's covariance. It follows the law's parameters. Collective."""
+
+    def __init__(self, law: Law) -> None:
+        self._posterior = law if isinstance(law, Posterior) else None
+        self._prior = law.prior if isinstance(law, Posterior) else law
+        self._of_priors: dict[Prior, Precision] = {}
+
+    def __call__(self, copy: int, values: np.ndarray) -> np.ndarray:
+        """Return the inverse for a copy, times an array."""
+        posterior, result = self._posterior, self._before_data(copy, values)
+        if posterior is None:
+            return result
+        if posterior.trend:  # The prior's inverse loses its part along the terms, whose variance is infinite.
+            terms, total = posterior.trend.basis().dofs, self._prior.comm.allreduce
+            images = np.array([self._before_data(copy, term) for term in terms])
+            result = result - np.linalg.solve(total(terms @ images.T), total(terms @ result)) @ images
+        return result + posterior.information(copy, values)
+
+    def _before_data(self, copy: int, values: np.ndarray) -> np.ndarray:
+        prior = self._prior
+        if isinstance(prior, Prior):
+            return self._of(prior)(copy, values)
+        if len(prior.parts) == 1:
+            return self._of_part(prior.parts[0])(values)
+        solution = conjugate_gradients(
+            partial(prior.covary, copy),
+            self._of_part(_roughest(prior)),
+            values,
+            lambda x, y: prior.comm.allreduce(float(x @ y)),
+            RTOL,
+            MOST_ITERATIONS,
+        )
+        if solution is None:
+            raise ConvergenceError(
+                "The covariance of this sum is too ill-conditioned to invert. Make its noises the controls."
+            )
+        return solution
+
+    def _of_part(self, part: Part) -> Map:
+        return partial(part.inverse, self._of(part.prior))
+
+    def _of(self, prior: Prior) -> "Precision":
+        if prior not in self._of_priors or self._of_priors[prior].version is not prior.version:
+            with stop_annotating():
+                self._of_priors[prior] = Precision(prior)
+        return self._of_priors[prior]
+
+
+def _roughest(prior: Combination) -> Part:
+    """Return the part that varies most from node to node. Its inverse is close to that of the sum."""
+    with stop_annotating():
+        (dual,) = fixed_loads(prior.space, 1)
+    # Products with a covariance are smooth, so the trial is made orthogonal to the first few.
+    basis = np.empty((0, len(dual)))
+    for _ in range(min(SMOOTH_MODES, prior.space.dim() // 2)):
+        image = prior.covary(0, dual)
+        image -= prior.comm.allreduce(basis @ image) @ basis
+        basis = np.vstack([basis, image / np.sqrt(prior.comm.allreduce(image @ image))])
+        dual = dual - prior.comm.allreduce(basis[-1] @ dual) * basis[-1]
+    return max(prior.parts, key=lambda part: prior.comm.allreduce(dual @ part.covary(dual)))
 
 
 class Precision:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
@@ -26,6 +28,9 @@ from .parameters import Parameter, Value
 from .response import Response, Source
 from .scaling import Factor, Scaling
 
+if TYPE_CHECKING:
+    from .data.signal import SubgridFactory
+
 #: A random mean changes in every sample, so only this many of its values are checked for jumps.
 RANDOM_MEANS = 8
 #: A variance that takes a solve for each dof is announced if it will take longer than this.
@@ -43,15 +48,15 @@ class Prior:
     ----------
     exact_variance
         Whether D also makes the variance of R F b equal to 1.
-    precise
-        Whether the variance must be more accurate than to 1e-3.
     check
         Returns the texts of warnings about each new F, by their kind.
+    subgrid
+        Makes the model of the variation within the cells, if that is known.
 
     Attributes
     ----------
-    version : object
-        Replaced whenever F changes.
+    version, revision : object
+        The first is replaced whenever F changes, and the second whenever the covariance does.
     faults : Faults
         What is wrong with the field.
     """
@@ -65,24 +70,29 @@ class Prior:
         mean: Parameter,
         *,
         exact_variance: bool,
-        precise: bool,
         check: Callable[[Prior], dict[str, str]] | None,
+        subgrid: SubgridFactory | None,
     ) -> None:
         self.space, self.shape, self.response, self.std, self.mean = space, shape, response, std, mean
-        self.is_rescaled, self._precise, self._check = exact_variance, precise, check
+        self.is_rescaled, self._check, self.subgrid = exact_variance, check, subgrid
+        self._precise = response.keeps_results = exact_variance
+        #: How many independent copies the field has.
+        self.copies = math.prod(shape) // space.value_size
         self.comm, self.size = space.comm, owned_nodes(space) * space.block_size
         #: The global number of this rank's first dof.
         self.start = self.comm.scan(self.size) - self.size
         read = (x for each in (response.dependencies, std, mean) for x in (*each.functions, *each.constants))
         #: The Functions and Constants that the law depends on.
         self.terminals = list(dict.fromkeys(read))
+        #: The Functions that the covariance depends on.
+        self.shaping = [*response.dependencies.functions, *std.functions]
         self.meshes = list(dict.fromkeys([space.mesh(), response.space.mesh()]))
         self._watches = list(map(CoordinateWatch, self.meshes))
         with stop_annotating():
             self.restriction = restriction(self.meshes[1], space) if len(self.meshes) > 1 else None
         self._restrict = None if self.restriction is None else Product(self.restriction)
         self.scaling = Scaling(space, shape, response.space, self.restriction)
-        self.faults, self.version = Faults(space.dim() * math.prod(shape) // space.value_size), object()
+        self.faults, self.version, self.revision = Faults(space.dim() * self.copies), object(), object()
         self._jumps: Jumps | None = None
         self._jump_checks = 0.0
         is_continuous = space.ufl_element() in ufl.H1 and not self.scaling.is_whole
@@ -90,14 +100,38 @@ class Prior:
             self._jump_checks = RANDOM_MEANS if mean.random else math.inf
         self._unit_variance: np.ndarray | None = None
 
+    def prepare_for_data(self) -> None:
+        """Make the variance more accurate than to 1e-3, as kriging subtracts from it."""
+        if not self._precise:
+            self._precise = self.response.keeps_results = True
+            self._unit_variance = None
+
+    @property
+    def means(self) -> list[Factor]:
+        """Each copy's mean. The list is replaced whenever that changes."""
+        return self.scaling.means
+
+    def pinned_refresh(self) -> Callable[[], None]:
+        """Return a `refresh` that keeps the present approximation of F, for a replay."""
+        return partial(self.refresh, self.response.approximation)
+
+    @property
+    def solves(self) -> int:
+        """How many linear solves a copy's sample takes."""
+        return self.response.solves
+
+    def expect(self, count: int) -> None:
+        """Take note that `covary` will be called this many times before F changes."""
+        self.response.expect(count)
+
     def refresh(self, approximation: float | None = None) -> None:
         """Follow the parameters. A replay asks for the ``approximation`` of F that its sample had."""
         for watch in self._watches:
             watch.check()
-        if self.std.follow(self.scaling.set_std) | self.mean.follow(self._use_mean) and self._jumps:
+        if self.std.follow(self._use_std) | self.mean.follow(self._use_mean) and self._jumps:
             self.faults.report({"jumps": self._jumps.fault(self.scaling.component_stds)})
         if self.response.refresh(approximation):
-            self._unit_variance, self.version = None, object()
+            self._unit_variance, self.version, self.revision = None, object(), object()
             try:
                 with stop_annotating():
                     self._use_response()
@@ -108,7 +142,7 @@ class Prior:
 
     def columns(self, function: Function | Cofunction) -> np.ndarray:
         """Return the writable values of a Function in the field's space, with a column for each copy."""
-        return function.dat.data.reshape(-1, len(self.scaling.factors))
+        return function.dat.data.reshape(-1, self.copies)
 
     def restrict(self, values: np.ndarray) -> np.ndarray:
         """Return R times an array. The result may be reused."""
@@ -128,15 +162,18 @@ class Prior:
         """Return R F b. The result may be reused."""
         return self.restrict(self.response.apply(self.response.load.columns(source)[:, copy]))
 
-    def error_normals(self, noise: WhiteNoise) -> np.ndarray | None:
-        """Return None, as a prior has no data whose errors a sample would draw."""
-        return None
+    def source(self, noises: Sequence[WhiteNoise]) -> Source:
+        """Return what `fill` takes for a sample of the field's one noise."""
+        return self.response.load.source(noises[0])
+
+    def auxiliary_normals(self, noise: WhiteNoise) -> None:
+        """Return None, as a prior's sample needs no normals beside its load."""
 
     def fill(
         self,
         out: np.ndarray,
         source: Source | None,
-        errors: np.ndarray | None = None,
+        auxiliary: object = None,
         dt: float | None = None,
         *,
         centred: bool = False,
@@ -165,6 +202,11 @@ class Prior:
     def variance(self, copy: int) -> np.ndarray:
         """Return the variance of a copy's dofs."""
         return self.scaling.factors[copy] ** 2 * self.unit_variance()
+
+    def exact_variances(self, copy: int, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `solve_for_variances`, for a copy's `variance`."""
+        own, unit = self.solve_for_variances(numbers)
+        return own, np.broadcast_to(self.scaling.factors[copy], self.size)[own] ** 2 * unit
 
     def unit_variance(self) -> np.ndarray:
         """Return the variance of the dofs of R F b."""
@@ -209,6 +251,10 @@ class Prior:
             weights = response.transpose(self.extend(unit))
             parts[k], unit[own] = weights @ response.load.covary(weights), 0
         return local[is_own], self.comm.allreduce(parts)[is_own]
+
+    def _use_std(self, std: Value) -> None:
+        self.revision = object()
+        self.scaling.set_std(std)
 
     def _use_mean(self, mean: Value) -> None:
         self.scaling.set_mean(mean)

@@ -98,6 +98,8 @@ class Response(ABC):
     solves = 1
     #: Identifies the approximation of F in use, if F has a choice of them.
     approximation: float | None = None
+    #: Whether costly results are kept until F changes, so that `refresh` should not report a change in vain.
+    keeps_results = False
 
     @abstractmethod
     def apply(self, load: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from firedrake import INC, Cofunction, Constant, Function, FunctionSpace, TestFu
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_component_tensors import remove_component_tensors
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
@@ -126,7 +127,9 @@ class Scaling:
             return [value if value.ufl_shape else value * Constant(np.ones(self._shape))]
         if isinstance(value, np.ndarray):
             return np.broadcast_to(value, self._shape).ravel().tolist()
-        parts = (value[index] if value.ufl_shape else value for index in np.ndindex(self._shape))
+        # Firedrake cannot interpolate a component in which a Constant drops out, unless it has already gone.
+        indices = np.ndindex(self._shape)
+        parts = (remove_component_tensors(value[index]) if value.ufl_shape else value for index in indices)
         return [0.0 if isinstance(part, ufl.classes.Zero) else part for part in parts]
 
     def dofs(self, value: float | Expr) -> np.ndarray:

@@ -42,8 +42,6 @@ class SubclassResponse(Response):
         V: WithGeometry,
         noise_space: WithGeometry,
         parameters: Sequence[Constant | Function] | None,
-        *,
-        keeps_results: bool,
     ) -> None:
         self._name, self._apply, self._transpose, self._comm = name, apply, transpose, V.comm
         if parameters is not None and not (
@@ -53,7 +51,7 @@ class SubclassResponse(Response):
             raise TypeError(f"parameters must be a list of Constants and Functions, not {parameters!r:.200}.")
         self.dependencies = Dependencies("its parameters", parameters or (), V.comm)
         self.dependencies.is_fixed = False  # The methods may read anything.
-        self._is_declared, self._keeps_results = parameters is not None, keeps_results
+        self._is_declared = parameters is not None
         self.load, self._load = Load.of(noise_space), Cofunction(noise_space.dual())
         self._trials = fixed_loads(noise_space, 3)
         self.space = self._call("apply", apply, self._load, self._trials[0], None).function_space()
@@ -99,7 +97,7 @@ class SubclassResponse(Response):
     def refresh(self, approximation: float | None = None) -> bool:
         is_new = super().refresh()
         if not self._is_declared:
-            is_new = not self._keeps_results or self._has_changed() or is_new
+            is_new = not self.keeps_results or self._has_changed() or is_new
         self._may_be_untested |= is_new
         return is_new
 

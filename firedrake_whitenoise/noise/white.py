@@ -23,10 +23,11 @@ from ..random.sobol import Points
 from ..random.times import checked_times
 from .coupling import Coupling
 from .paths import Paths, pipeline_for
+from .pipeline import checked_normals
 from .realisation import Realisation
 
-# The tag that sets the normals of `auxiliary_normals` apart from those of cells, pieces and modes.
-_AUXILIARY = 2**15 + 1
+# The tags that set the auxiliary and the reserved normals apart from those of cells, pieces and modes.
+_AUXILIARY, _RESERVED = 2**15 + 1, 2**15 + 2
 
 
 class WhiteNoise(NoiseCofunction, RandomInput):
@@ -129,8 +130,11 @@ class WhiteNoise(NoiseCofunction, RandomInput):
 
     @property
     def num_normals(self) -> int:
-        """How many values :meth:`set_normals` takes on this rank: with times, those of a whole path."""
-        return self._cursor.pipeline.num_normals
+        """How many values :meth:`set_normals` takes on this rank: with times, those of a whole path.
+
+        Making a field with a ``trend`` adds one for each coefficient, at the end of rank 0's.
+        """
+        return self._cursor.pipeline.num_normals + self._cursor.reserved * (self.comm.rank == 0)
 
     @property
     def field(self) -> Function:
@@ -151,11 +155,23 @@ class WhiteNoise(NoiseCofunction, RandomInput):
 
         They are the same on all ranks and for all coupled noises, and opposite in an antithetic pair.
         """
+        return self._keyed_normals(count, component, _AUXILIARY)
+
+    def reserved_normals(self, count: int) -> np.ndarray:
+        """For a field: as `auxiliary_normals`, but from now on they are among the :attr:`num_normals`."""
+        cursor = self._cursor
+        cursor.reserved = max(cursor.reserved, count)
+        normals = self._keyed_normals(count, 0, _RESERVED)
+        if self.index is None:
+            normals[: len(cursor.given)] = cursor.given[:count]
+        return normals
+
+    def _keyed_normals(self, count: int, component: int, tag: int) -> np.ndarray:
         (stream, index, odd), generator = self._realisation.origin, Generator(self.comm)
         assert stream is not None  # A noise starts as realisation 0.
         generator.select(stream, index)
         keys, out = np.arange(2 * count, dtype=np.uint64).reshape(-1, 2), np.empty(count)
-        generator.binder(1, component, _AUXILIARY)(keys, out)()
+        generator.binder(1, component, tag)(keys, out)()
         return -out if odd else out
 
     def sample(self, index: int | None = None) -> Self:
@@ -218,7 +234,13 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         With times, ``z`` has the normals of one step after the other, and the noise holds the first step.
         It stays at its present step only if :meth:`get_normals` has just returned these normals.
         """
-        self._cursor.pipeline.set_normals(z)
+        cursor, count = self._cursor, self._cursor.pipeline.num_normals
+        if cursor.reserved:
+            z, given = np.split(checked_normals(z, self.num_normals, self.comm), [count])
+            cursor.pipeline.set_normals(z)
+            cursor.given = self.comm.bcast(given.copy())
+        else:
+            cursor.pipeline.set_normals(z)
         return self
 
     def get_normals(self) -> np.ndarray:
@@ -240,7 +262,8 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         >>> print(np.allclose(W.set_normals(z).dat.data_ro, before.dat.data_ro))
         True
         """
-        return self._cursor.pipeline.get_normals()
+        z, reserved = self._cursor.pipeline.get_normals(), self._cursor.reserved
+        return np.r_[z, self.reserved_normals(reserved)][: self.num_normals] if reserved else z
 
     def couple(self, coarse: Self | None, seed: SeedSequence) -> Draw:
         """For the estimator: return a function that draws this noise and ``coarse`` together."""
@@ -278,6 +301,8 @@ class Cursor:
 
     def __init__(self, pipeline: Coupling | Paths, stream: Stream, sampling: str) -> None:
         self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
+        #: How many normals fields have reserved, and the values that `set_normals` last gave those.
+        self.reserved, self.given = 0, np.empty(0)
         if sampling != "random":
             pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)
         self.sample(0)

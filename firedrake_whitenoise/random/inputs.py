@@ -44,7 +44,8 @@ class Driven(Protocol):
     parameter_constants: list[Constant]
 
     @property
-    def noise(self) -> RandomInput: ...
+    def noise(self) -> RandomInput | Sequence[RandomInput]:
+        """Its noise. A sum of fields has a list of them, with which its parts register in its place."""
 
     def function_space(self) -> WithGeometry: ...
 

@@ -2,11 +2,13 @@
 
 from ..gaussian.data.observations import Observations
 from ..gaussian.field import GaussianField
+from ..gaussian.sum import FieldSum
 from .forms.field import SPDEField
 from .matern.field import MaternField
 from .matern.formulas import lognormal_parameters, matern_covariance
 
 __all__ = [
+    "FieldSum",
     "GaussianField",
     "MaternField",
     "Observations",

@@ -1,13 +1,10 @@
 """Means that a field cannot take as they are: random ones beside data, and ones that jump."""
 
 import functools
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import noise_factor
 
 from firedrake_whitenoise import MLMC, MaternField, MLMCWarning, Observations, RandomConstant, WhiteNoise, pad
 
@@ -38,32 +35,12 @@ def by_cell(expression, mesh=None):
 def test_a_random_mean_with_data_is_warned_of():
     c, other = RandomConstant(seed=1), field(seed=2)
     for mean in c, 1 + 2 * c, other, c * other:
-        with pytest.warns(UserWarning, match="do not inform that mean.*log_likelihood"):
+        with pytest.warns(UserWarning, match="do not inform that mean.*trend="):
             u = field(mean=mean, observations=DATA)
         u.sample()
         field(mean=mean)
     for mean in float(c), other.copy(deepcopy=True):
         field(mean=mean, observations=DATA)
-
-
-def test_the_manuals_unknown_mean_is_ordinary_kriging():
-    page = (Path(__file__).parents[2] / "docs/data.md").read_text().partition("## An unknown mean")[2]
-    V = FunctionSpace(UnitSquareMesh(4, 4), "CG", 1)
-    rows, values = [3, 7, 8, 20], np.array([3, 3.5, 2.9, 4])
-    data = Observations(V.mesh().coordinates.dat.data_ro[rows], values, error=0.1)
-    exec(
-        "from firedrake import *\nimport scipy.stats\n" + re.search(r"```python\n(.*?)```", page, re.S)[1],
-        names := {"V": V, "data": data, "MaternField": MaternField, "Observations": Observations},
-    )
-    prior = MaternField(V, nu=1, length=0.5)
-    F = noise_factor(prior.noise, prior.update)
-    C = F @ F.T
-    system = np.block([[C[np.ix_(rows, rows)] + 0.01 * np.eye(4), np.ones((4, 1))], [np.ones((1, 4)), 0]])
-    weights = np.linalg.solve(system, across := np.r_[C[rows], np.ones((1, len(C)))])
-    u, level, reach = names["u"], names["level"].distribution, names["reach"].dat.data_ro
-    assert np.allclose(u.expectation().dat.data_ro + level.mean() * reach, values @ weights[:4])
-    variance = u.variance().dat.data_ro + level.var() * reach**2
-    assert np.allclose(variance, C.diagonal() - (weights * across).sum(axis=0), 1e-3)
 
 
 def padded(V):

@@ -16,8 +16,9 @@ from ...linear.scales import largest
 from ...noise.white import WhiteNoise
 from ...random import activity, seeds
 from ...random.seeds import Seed
+from ..combination import priors_in
 from ..posterior import Law, Posterior
-from ..precision import Precision
+from ..precision import LawPrecision
 from ..response import Source
 from .sample import Directions, FieldOperation, Inputs
 
@@ -31,16 +32,16 @@ class FieldCovariance(CovarianceOperatorBase):
     The action, the inverse and the norm are taped with respect to their argument. Every call is collective.
     """
 
-    def __init__(self, law: Law, space: WithGeometry, noise: WhiteNoise, name: str) -> None:
-        if noise.times is not None:
+    def __init__(self, law: Law, space: WithGeometry, noises: Sequence[WhiteNoise], name: str) -> None:
+        if noises[0].times is not None:
             raise ValueError(
                 "covariance needs a field whose noise has no times, since that of an increment depends on "
                 "its step. Make a field with a plain WhiteNoise, and multiply its covariance by dt."
             )
-        self._law, self._space, self._noise, self._name = law, space, noise, name
+        self._law, self._space, self._noises, self._name = law, space, noises, name
         self._prior = law.prior if isinstance(law, Posterior) else law
-        self._precision: Precision | None = None
-        self._generator: NoiseGenerator | None = None
+        self._precision = LawPrecision(law)
+        self._generators: list[NoiseGenerator] = []
 
     def function_space(self) -> WithGeometry:
         """Return V."""
@@ -48,31 +49,39 @@ class FieldCovariance(CovarianceOperatorBase):
 
     def rng(self) -> NoiseGenerator:
         """Return the generator of this operator's samples, which are independent of the field's."""
-        if self._generator is None:
-            space, seed = self._noise.function_space().dual(), seeds.child(self._noise.seed, _TAG)
-            self._generator = NoiseGenerator(space, seed)
-        return self._generator
+        if not self._generators:
+            for noise in self._noises:
+                space, seed = noise.function_space().dual(), seeds.child(noise.seed, _TAG)
+                self._generators.append(NoiseGenerator(space, seed))
+        return self._generators[0]
 
     def sample(self, *, rng: WhiteNoiseGenerator | None = None, tensor: Function | None = None) -> Function:
         """Return the next sample of N(0, B), in ``tensor`` if given. The field does not change."""
         rng, law = rng or self.rng(), self._law
         result = self._result(tensor, dual=False)
         self._prior.refresh()
-        if rng.function_space != self._noise.function_space().dual():
+        if rng.function_space != self._noises[0].function_space().dual():
             raise ValueError(
                 f"rng is on {rng.function_space}, but must be on the space of the field's noise. For a "
                 "padded field, that is the space that pad() returned."
             )
+        generators = [rng]
+        if len(self._noises) > 1:
+            if rng is not self.rng():
+                raise NotImplementedError("A sum of fields needs a generator for each part. Leave out rng.")
+            generators = self._generators
         with stop_annotating():
-            source, errors, load = rng.sample(), None, self._prior.response.load
+            loads, auxiliary = [each.sample() for each in generators], None
             if isinstance(rng, NoiseGenerator):
-                source, errors = load.source(rng.noise), law.error_normals(rng.noise)
-            elif not load.is_noise or (isinstance(law, Posterior) and law.draws_errors):
+                loads, auxiliary = [each.noise for each in generators], law.auxiliary_normals(rng.noise)
+            elif not priors_in(self._prior)[0].response.load.is_noise or (
+                isinstance(law, Posterior) and (law.draws_errors or law.trend)
+            ):
                 raise NotImplementedError(
-                    "A length that varies, or very many observations, need more normals than a "
+                    "A length that varies, a trend, or very many observations, need more normals than a "
                     "WhiteNoiseGenerator gives. Leave out rng, or give this operator's own."
                 )
-            law.fill(self._prior.columns(result), source, errors, centred=True)
+            law.fill(self._prior.columns(result), self._prior.source(loads), auxiliary, centred=True)
         note_result(result, [x for x in law.terminals if isinstance(x, Function)], f"{self._name}.sample")
         return result
 
@@ -117,17 +126,9 @@ class FieldCovariance(CovarianceOperatorBase):
         exponents = np.frexp(largest(prior.comm, list(values.T)))[1]
         values = np.ldexp(values, -exponents)
         for copy, column in enumerate(values.T):
-            out[:, copy] = self._inverse()(copy, column) if inverse else law.covary(copy, column)
-            if inverse and isinstance(law, Posterior):
-                out[:, copy] += law.information(copy, column)
+            out[:, copy] = self._precision(copy, column) if inverse else law.covary(copy, column)
         np.ldexp(out, exponents, out=out)
         return result
-
-    def _inverse(self) -> Precision:
-        if self._precision is None or self._precision.version is not self._prior.version:
-            with stop_annotating():
-                self._precision = Precision(self._prior)
-        return self._precision
 
     def _result(self, tensor: Source | None, *, dual: bool) -> Source:
         if tensor is None:
@@ -171,13 +172,13 @@ class _Action(FieldOperation):
 
     def _times(self, inputs: Inputs, x: Source, moved: Sequence[int] = ()) -> Source:
         if any(self._shapes_it(k) for k in moved):
-            self.refuse(f"with respect to {self.prior.response.dependencies.name}, std or the observations")
+            name = priors_in(self.prior)[0].response.dependencies.name
+            self.refuse(f"with respect to {name}, std or the observations, nor to a correlation or a trend")
         with self.at_tape_values(inputs):
             return self._operator.applied(x, inverse=self._inverse)
 
     def _shapes_it(self, which: int) -> bool:
-        shaping = [*self.prior.response.dependencies.functions, *self.prior.std.functions]
-        shaping += self.posterior.constants if self.posterior else []
+        shaping = self.prior.shaping + (self.posterior.own_terminals if self.posterior else [])
         return which < len(self.functions) and self.functions[which] in shaping
 
     def value(self, inputs: Inputs) -> Source:

@@ -12,8 +12,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from ..._backend.tape import Operation, record
 from ...collective import free_garbage
 from ...noise.white import WhiteNoise
+from ..combination import Combination, priors_in
 from ..parameters import is_number
-from ..posterior import Law, Posterior
+from ..posterior import Auxiliary, Law, Posterior
+from ..prior import Prior
 from ..response import Derivatives, ResponseChange, Source
 from ..scaling import Factor
 
@@ -32,7 +34,7 @@ class FieldOperation(Operation):
         self.functions = [each for each in law.terminals if isinstance(each, Function)]
         self._constants = [each for each in law.terminals if not isinstance(each, Function)]
         self.fixed = [*self._constants, *self.prior.meshes]
-        self._values, self._approximation = _copies(self._constants), self.prior.response.approximation
+        self._values, self._refresh = _copies(self._constants), self.prior.pinned_refresh()
 
     @contextmanager
     def at_tape_values(self, inputs: Inputs) -> Iterator[None]:
@@ -41,7 +43,7 @@ class FieldOperation(Operation):
         before = _copies(live)
         _write(live, _copies(inputs[: len(self.functions)]) + self._values)
         try:
-            self.prior.refresh(self._approximation)
+            self._refresh()
             yield
         finally:
             _write(live, before)
@@ -59,24 +61,25 @@ def _write(functions: Sequence[Function | Constant], values: Sequence[np.ndarray
         part.dat.data[...] = each
 
 
-def record_sample(
-    result: Function, law: Law, noise: WhiteNoise, errors: np.ndarray | None, what: str
+def record_field(
+    result: Function,
+    law: Law,
+    noises: Sequence[WhiteNoise],
+    auxiliary: Auxiliary | None,
+    dt: float | None,
+    what: str,
 ) -> None:
-    """Put a field's sample on the tape. ``errors`` are the normals that perturb its data, if any do."""
-    operation = Sample(law, result.function_space(), what, noise.dt, errors, is_random=True)
-    source = operation.prior.response.load.source(noise)
-    idle = noise.existing_field() if source is noise else []
-    record(result, [*operation.functions, source], operation, operation.fixed, idle)
+    """Put a field's sample on the tape or, without noises, its mean."""
+    prior = law.prior if isinstance(law, Posterior) else law
+    kind = Sample if isinstance(prior, Prior) else JointSample
+    operation = kind(law, result.function_space(), what, dt, auxiliary, is_random=bool(noises))
+    sources = [each.source([noise]) for each, noise in zip(priors_in(prior), noises)]
+    idle = [f for source, noise in zip(sources, noises) if source is noise for f in noise.existing_field()]
+    record(result, [*operation.functions, *sources], operation, operation.fixed, idle)
 
 
-def record_expectation(result: Function, law: Law, dt: float | None, what: str) -> None:
-    """Put a field's mean on the tape."""
-    operation = Sample(law, result.function_space(), what, dt, None, is_random=False)
-    record(result, operation.functions, operation, operation.fixed)
-
-
-class Sample(FieldOperation):
-    """A sample if ``is_random``, and then the last input is the load's source; else the expectation."""
+class _Filling(FieldOperation):
+    """A sample if ``is_random``, and then the last inputs are the loads' sources; else the expectation."""
 
     def __init__(
         self,
@@ -84,19 +87,58 @@ class Sample(FieldOperation):
         space: WithGeometry,
         what: str,
         dt: float | None,
-        errors: np.ndarray | None,
+        auxiliary: Auxiliary | None,
         *,
         is_random: bool,
     ) -> None:
         super().__init__(law, space, what)
-        self._is_random, self._errors, self._dt = is_random, errors, dt
+        self._is_random, self._auxiliary, self._dt = is_random, auxiliary, dt
 
     def value(self, inputs: Inputs) -> Function:
+        result, sources = Function(self.space), inputs[len(self.functions) :]
+        source = None if not sources else sources[0] if isinstance(self.prior, Prior) else sources
+        with self.at_tape_values(inputs):
+            self.law.fill(self.prior.columns(result), source, self._auxiliary, self._dt)
+        return result
+
+
+class JointSample(_Filling):
+    """The sample of a combination, which has derivatives in its noises alone."""
+
+    prior: Combination
+
+    def tangent(self, inputs: Inputs, directions: Directions) -> Function:
+        if any(each is not None for each in directions[: len(self.functions)]):
+            self._refuse_parameters()
         result = Function(self.space)
         with self.at_tape_values(inputs):
-            source = inputs[-1] if self._is_random else None
-            self.law.fill(self.prior.columns(result), source, self._errors, self._dt)
+            self.prior.fill(
+                out := self.prior.columns(result), directions[len(self.functions) :], centred=True
+            )
+            if self.posterior:
+                self.posterior.condition(0, out[:, 0])
         return result
+
+    def cotangent(self, inputs: Inputs, dual: Cofunction, which: int) -> Source:
+        if which < len(self.functions):
+            self._refuse_parameters()
+        values = dual.dat.data_ro.ravel()
+        with self.at_tape_values(inputs):
+            if self.posterior:
+                values = self.posterior.pulled_back(0, values, of_mean=False)
+            return self.prior.parts[which - len(self.functions)].transposed(inputs[which], values)
+
+    def _refuse_parameters(self) -> NoReturn:
+        self.refuse(
+            "with respect to its parameters, as its parts or components are correlated or conditioned "
+            "together. Only its noise can be a control"
+        )
+
+
+class Sample(_Filling):
+    """The sample of a prior whose copies are independent."""
+
+    prior: Prior
 
     def tangent(self, inputs: Inputs, directions: Directions) -> Function:
         prior, posterior, result = self.prior, self.posterior, Function(self.space)
@@ -121,7 +163,7 @@ class Sample(FieldOperation):
                     posterior.condition(c, column)
                 if posterior is not None and reshapes:
                     covary = partial(self._covariance_change, factor, stds[c], change)
-                    column += posterior.change(c, prior.scaling.stds[c] * unit, self._errors, covary)
+                    column += posterior.change(c, prior.scaling.stds[c] * unit, self._auxiliary, covary)
                 if mean is not None:
                     shift = np.broadcast_to(means[c], prior.size)
                     column += (posterior.shift(c, shift) if posterior else shift) * (self._dt or 1)
@@ -184,14 +226,14 @@ class Sample(FieldOperation):
             Cofunction(response.load.space.dual()),
             prior.scaling.stds[copy] * self._unit_sample(inputs, copy),
         )
-        for pair in self.posterior.change_terms(copy, dual, sample, self._errors):
+        for pair in self.posterior.change_terms(copy, dual, sample, self._auxiliary):
             x, y = (prior.extend(factor * each).copy() for each in pair)
             for left, right in (x, y), (y, x):  # δC = δF B Fᵀ + F B δFᵀ.
                 load.dat.data_wo.flat = response.load.covary(response.transpose(right))
                 yield load, 0, left
 
     def curvature(self, inputs: Inputs, directions: Directions, dual: Cofunction, which: int) -> None:
-        shaping = [*self.prior.response.dependencies.functions, *self.prior.std.functions]
+        shaping = self.prior.shaping
         for k, function in enumerate(self.functions):
             is_linear = function is self.prior.mean.value and function not in shaping
             if (k == which or directions[k] is not None) and not is_linear:
@@ -202,8 +244,11 @@ class Sample(FieldOperation):
     def _derivatives(self, moved: Collection[Function], *, forward: bool) -> Derivatives | None:
         """Return the response's derivatives if these Functions need them. Raise if any effect is left out."""
         prior, conditioned, own = self.prior, self.posterior is not None, self.prior.response.dependencies
-        if self.posterior is not None and any(f in moved for f in self.posterior.constants):
-            self.refuse("with respect to the values or the error of its observations")
+        if self.posterior is not None and any(f in moved for f in self.posterior.own_terminals):
+            self.refuse("with respect to the values or the error of its observations, or its trend")
+        if self.posterior and self.posterior.trend:
+            if any(f in moved for f in prior.shaping):
+                self.refuse(f"with respect to {own.name} or std, if it has a trend")
         if conditioned and not forward and any(f in moved for f in prior.std.functions):
             self.refuse("with respect to a length or std that varies in space, if it has observations")
         if not any(f in moved for f in own.functions):

@@ -5,7 +5,7 @@ data that differ there, it takes a steep slope, which the nodes carry far beyond
 that distortion: it kriges with and without the subgrid covariance of the crowded points, and compares.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from scipy import linalg
 
 from .conditioning import Conditioning, DenseConditioning
 from .observations import listed
+from .signal import Subgrid
 
 #: A row is left out if the subgrid variance of its cell is below this fraction of its error's variance.
 NEGLIGIBLE = 0.25
@@ -29,24 +30,6 @@ JITTER = 1e-10
 ASSUMED = 0.1
 
 
-class Subgrid(Protocol):
-    """The covariance D of the variation within the cells, at the observations' points and for a std of 1."""
-
-    @property
-    def variances(self) -> np.ndarray:
-        """The diagonal of D."""
-
-    def covariance(self, rows: np.ndarray) -> np.ndarray:
-        """Return the block of D for these rows."""
-
-    def between_nodes(self, rows: np.ndarray) -> np.ndarray:
-        """Return the variance midway between the nodes of these rows' cells."""
-
-    @property
-    def matrix(self) -> np.ndarray:
-        """All of D."""
-
-
 class Distortion(NamedTuple):
     """What close points do to a field. Every rank has the same."""
 
@@ -56,11 +39,14 @@ class Distortion(NamedTuple):
 
 
 def distortion_by_close_points(
-    given: Conditioning, subgrid: Subgrid, stds: np.ndarray, residual: np.ndarray, comm: MPI.Comm
+    given: Conditioning, subgrid: Subgrid, stds: np.ndarray, residual: np.ndarray, width: int, comm: MPI.Comm
 ) -> Distortion:
-    """Check data that are ``residual`` from the prior's mean, where the prior has ``stds``. Collective."""
+    """Check data that are ``residual`` from the prior's mean, where the prior has ``stds``. Collective.
+
+    The field has ``width`` components at each node.
+    """
     rows = given.H.crowded
-    variances = stds[rows] ** 2 * subgrid.between_nodes(rows)
+    variances = subgrid.between_nodes(rows)
     matters = comm.bcast(variances > NEGLIGIBLE * given.errors[rows] ** 2)
     rows, variances = rows[matters], variances[matters]
     if not len(rows):
@@ -68,14 +54,13 @@ def distortion_by_close_points(
     if isinstance(given, DenseConditioning):
         S = given.signal + np.diag(given.errors**2 + JITTER * given.dense.scales**2)
         weights = _solve(S, residual)
-        S[np.ix_(rows, rows)] += np.outer(stds[rows], stds[rows]) * subgrid.covariance(rows)
+        S[np.ix_(rows, rows)] += subgrid.covariance(rows)
         better = _solve(S, residual)
     else:
         errors = given.errors.copy()
         errors[rows] = np.sqrt(errors[rows] ** 2 + variances)
         weights, better = given.solve(residual), given.with_errors(errors).solve(residual)
-    shift = comm.allreduce(abs(given.times(weights - better)).max(initial=0), op=MPI.MAX)
-    size = max(np.sqrt(np.mean(residual**2)), LEAST_SIZE * stds[rows].max())
+    shift, size = _shift(given, weights - better, residual, rows, stds[rows], width, comm)
     misfit, least = residual @ weights, residual @ better
     effects = []
     if shift > DISTORTED * size:
@@ -86,7 +71,8 @@ def distortion_by_close_points(
         return comm.bcast(Distortion())
     blame = abs(weights - better)[rows] * np.sqrt(variances)
     worst = np.argsort(-blame, kind="stable")[: max(np.sum(blame >= min(1, blame.max() / 2)), 2)]
-    named = np.r_[np.sort(rows[worst[:8]]), rows[worst[8:]]]
+    named = np.array(list(dict.fromkeys(given.H.points[rows[worst]])))
+    named[:8].sort()
     variation = np.sqrt(variances[worst].max())
     text = (
         f"The observations in rows {listed(named)} are closer together than the mesh resolves, and their "
@@ -98,9 +84,9 @@ def distortion_by_close_points(
 
 
 def overshoot_at_close_points(
-    given: Conditioning, residual: np.ndarray, size: int, comm: MPI.Comm
+    given: Conditioning, residual: np.ndarray, width: int, comm: MPI.Comm
 ) -> Distortion:
-    """The same check for a field whose variation within the cells is unknown. Each point has ``size`` rows.
+    """The same check for a field whose variation within the cells is unknown.
 
     It assumes a modest one, and objects only if the data are also implausible without it. Collective.
     """
@@ -111,18 +97,40 @@ def overshoot_at_close_points(
     weights, stds = _solve(S, residual), np.sqrt(abs(given.signal.diagonal()[rows]))
     S[rows, rows] += (ASSUMED * stds) ** 2
     better = _solve(S, residual)
-    shift = comm.allreduce(abs(given.times(weights - better)).max(initial=0), op=MPI.MAX)
-    scale = max(np.sqrt(np.mean(residual**2)), LEAST_SIZE * stds.max())
+    shift, scale = _shift(given, weights - better, residual, rows, stds, width, comm)
     misfit, least = residual @ weights, residual @ better
     if not (shift > DISTORTED * scale and misfit - least > max(INFLATED * max(least, len(residual)), MISFIT)):
         return comm.bcast(Distortion())
     blame = abs(weights - better)[rows] * stds
+    named = np.unique(given.H.points[rows[blame >= blame.max() / 4]])
     text = (
-        f"The observations in rows {listed(np.unique(rows[blame >= blame.max() / 4] // size))} are close "
+        f"The observations in rows {listed(named)} are close "
         "together, and differ by more than the field can vary between them on this mesh. To follow them, its "
         f"mean overshoots by up to {shift:.2g}. Give them larger errors, or refine the mesh there."
     )
     return comm.bcast(Distortion(text, True, bool(shift > WRECKED * scale)))
+
+
+def _shift(
+    given: Conditioning,
+    weights: np.ndarray,
+    residual: np.ndarray,
+    rows: np.ndarray,
+    stds: np.ndarray,
+    width: int,
+    comm: MPI.Comm,
+) -> tuple[float, float]:
+    """Return how far these weights move the mean, and the data's size, in the component that they harm most.
+
+    The prior has ``stds`` at the crowded ``rows``.
+    """
+    shifts = abs(given.times(weights)).reshape(-1, width).max(axis=0, initial=0)
+    shifts, components = np.max(comm.allgather(shifts), axis=0), given.H.components % width
+    pairs = []
+    for c in np.unique(components[rows]):
+        spread = np.sqrt(np.mean(residual[components == c] ** 2))
+        pairs.append((float(shifts[c]), max(spread, LEAST_SIZE * stds[components[rows] == c].max())))
+    return max(pairs, key=lambda pair: pair[0] / (pair[1] or 1))
 
 
 def _solve(S: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -3,24 +3,22 @@
 The prior's covariance is C, and that of the data is S = H C Hᵀ + R.
 """
 
-import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from firedrake import ConvergenceError
 from scipy import linalg
-from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 
 from ..._backend.numbering import csr_matrix, csr_rows
 from ...linear.krylov import conjugate_gradients
-from ...linear.solver import Solver
-from ...linear.vectors import work_vector
-from ..prior import Prior
-from ..scaling import Factor
+from ..combination import AnyPrior
 from .dense import CrossCovariance, DataCovariance
+from .preconditioners import preconditioner
 from .probe import ObservationOperator
+from .signal import Columns
 
 #: A field is corrected again while it misses exact data by more than this many standard deviations.
 CLOSE = 1e-9
@@ -34,32 +32,30 @@ RTOL, MOST_ITERATIONS = 1e-10, 5000
 class DenseConditioning:
     """Conditioning through a dense S, for one version of the prior. Every call is collective.
 
-    The covariance is ``scale`` times that of ``columns``. If a sample ``draws_errors``, it is the one that
-    `IterativeConditioning` gives.
+    If a sample ``draws_errors``, it is the one that `IterativeConditioning` gives.
     """
 
     def __init__(
         self,
-        prior: Prior,
+        prior: AnyPrior,
         H: ObservationOperator,
         errors: np.ndarray,
-        columns: CrossCovariance,
-        scale: float,
+        columns: Columns,
         subgrid: np.ndarray | None = None,
         draws_errors: bool = False,
     ) -> None:
-        self._prior, self._columns, self._scale = prior, columns, scale
+        self._prior, self._columns = prior, columns
         self.H, self.errors, self._subgrid, self._draws_errors = H, errors, subgrid, draws_errors
         #: The rows that the field must meet.
         self.exact = np.flatnonzero((errors == 0) & (subgrid is None))
-        self.dense = DataCovariance(self.signal, errors, prior.comm, subgrid)
+        self.dense = DataCovariance(self.signal, errors, H.components, prior.comm, subgrid)
         self.solve, self.misfit = self.dense.solve, self.dense.misfit
         self.log_determinant = self.dense.log_determinant
 
     @property
     def signal(self) -> np.ndarray:
         """H C Hᵀ."""
-        return self._scale * self._columns.matrix
+        return self._columns.matrix
 
     def weigh(self, readings: np.ndarray) -> np.ndarray:
         """Return R⁻¹ times a vector."""
@@ -71,7 +67,7 @@ class DenseConditioning:
 
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Return C Hᵀ times a vector."""
-        return self._columns.times(self._scale * weights)
+        return self._columns.times(weights)
 
     def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return G times a vector, where (1 − C Hᵀ G H) takes a prior sample to one of the posterior."""
@@ -102,38 +98,14 @@ class DenseConditioning:
 class IterativeConditioning:
     """Conditioning on many noisy data, with no dense matrix. A sample kriges the data plus random errors.
 
-    Conjugate gradients apply the field's own C, so the result is exact for any field. The preconditioner is
-    the S⁻¹ of a nearby field whose precision Q is sparse: R⁻¹ − R⁻¹ H (Q + Hᵀ R⁻¹ H)⁻¹ Hᵀ R⁻¹. If the
-    response has no such Q, it is R⁻¹.
+    Conjugate gradients apply the field's own C, so the result is exact for any field.
     """
 
-    def __init__(self, prior: Prior, H: ObservationOperator, errors: np.ndarray, factor: Factor) -> None:
-        self._prior, self.H, self.errors, self._factor = prior, H, errors, factor
-        prior.response.expect(H.count)
-        weights, comm = 1 / errors / math.sqrt(len(errors)), prior.comm
-        Q = prior.response.sparse_inverse(comm.bcast(float(weights @ H.read(self.times(weights)))))
-        self._solver = None
-        if Q is None:
-            return
-        (self._rhs, self._rhs_values), (self._x, self._x_values) = work_vector(Q), work_vector(Q)
-        rows = diags_array(np.broadcast_to(factor, prior.size)) @ H.transposed @ diags_array(1 / errors)
-        rows = csr_array(rows).sorted_indices()
-        T = csr_matrix(rows, ((prior.size, None), (None, H.count)), comm)
-        if prior.restriction is not None:
-            T = prior.restriction.transposeMatMult(T)
-        self._rhs_values[:] = prior.without_fixed(1.0)
-        T.diagonalScale(L=self._rhs)
-        Q.axpy(1, T.matMult(T.copy().transpose()))
-        # Q has a wide stencil, so its factor fills in as that of a matrix in 3D does.
-        self._solver = Solver(Q, spd=True, dimension=3, kept=1, solver_parameters={"pc_type": "cholesky"})
-
-    def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        prior, weighted = self._prior, residual / self.errors**2
-        if self._solver is None:
-            return weighted
-        self._rhs_values[:] = prior.without_fixed(prior.extend(self._factor * self.H.spread(weighted)))
-        self._solver.solve(self._rhs, self._x)
-        return weighted - self.H.read(self._factor * prior.restrict(self._x_values)) / self.errors**2
+    def __init__(self, prior: AnyPrior, copy: int, H: ObservationOperator, errors: np.ndarray) -> None:
+        self._prior, self._copy, self.H, self.errors = prior, copy, H, errors
+        self._covary = partial(prior.covary, copy)
+        prior.expect(H.count)
+        self._precondition = preconditioner(prior, copy, H, errors)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """Return S⁻¹ times a vector."""
@@ -154,7 +126,7 @@ class IterativeConditioning:
 
     def with_errors(self, errors: np.ndarray) -> Self:
         """Return the conditioning on the same points with other errors."""
-        return type(self)(self._prior, self.H, errors, self._factor)
+        return type(self)(self._prior, self._copy, self.H, errors)
 
     def misfit(self, residual: np.ndarray) -> float:
         return float(residual @ self.solve(residual))
@@ -163,7 +135,7 @@ class IterativeConditioning:
         return readings / self.errors**2
 
     def times(self, weights: np.ndarray) -> np.ndarray:
-        return self._prior.covary_scaled(self.H.spread(weights), self._factor)
+        return self._covary(self.H.spread(weights))
 
     def gain(self, readings: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self.solve(readings)
@@ -195,21 +167,23 @@ class IterativeConditioning:
             sizes = (len(own), None), (None, rows.shape[1])
             weighted = csr_matrix(transposed[own].sorted_indices(), sizes, comm)
             product = csr_rows(weighted.matMult(weighted.copy().transpose()))
-            values, vectors = linalg.eigh(vstack(comm.allgather(product)).toarray(), driver="evd")
-            root = comm.bcast(vectors * np.sqrt(values.clip(min=0)))
+            whole = vstack(comm.allgather(product)).toarray()
+            scales = np.sqrt(whole.diagonal())[:, None]  # The components may have different units.
+            values, vectors = linalg.eigh(whole / scales / scales.T, driver="evd")
+            root = comm.bcast(scales * vectors * np.sqrt(values.clip(min=0)))
             placing = csr_array((np.ones(len(own)), (own, np.arange(len(own)))), (rows.shape[0], len(own)))
             transposed = aslinearoperator(placing) @ aslinearoperator(root[start : start + len(own)])
         H = ObservationOperator(transposed, comm)
-        columns = CrossCovariance(self._prior, H, self._factor)
-        return DenseConditioning(self._prior, H, np.ones(H.count), columns, 1.0)
+        columns = CrossCovariance(self._prior, H, self._covary)
+        return DenseConditioning(self._prior, H, np.ones(H.count), columns)
 
 
 Conditioning = DenseConditioning | IterativeConditioning
 
 
-def variance_given(given: Conditioning, prior: Prior, factor: Factor) -> np.ndarray:
+def variance_given(given: Conditioning, prior: AnyPrior, copy: int) -> np.ndarray:
     """Return the posterior variance at the nodes."""
-    whole, reduction = factor**2 * prior.unit_variance(), given.reduction()
+    whole, reduction = prior.variance(copy), given.reduction()
     # The prior's variance has a small error, which matters where the data remove nearly all of it.
     # So at the worst of those nodes it is computed exactly, by one solve each.
     share = np.divide(whole - reduction, whole, out=np.ones_like(whole), where=whole > 0)
@@ -217,6 +191,6 @@ def variance_given(given: Conditioning, prior: Prior, factor: Factor) -> np.ndar
     own = np.argsort(share)[:most]
     own = own[share[own] < DEEP]
     shares, numbers = map(np.concatenate, zip(*prior.comm.allgather((share[own], prior.start + own))))
-    own, exact = prior.solve_for_variances(numbers[np.argsort(shares)[:most]])
-    whole[own] = np.broadcast_to(factor, whole.shape)[own] ** 2 * exact
+    own, exact = prior.exact_variances(copy, numbers[np.argsort(shares)[:most]])
+    whole[own] = exact
     return np.maximum(whole - reduction, 0)

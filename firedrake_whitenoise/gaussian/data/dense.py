@@ -1,6 +1,5 @@
 """Conditioning through the dense covariance of the data, S = H C Hᵀ + R."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +7,9 @@ from mpi4py import MPI
 from scipy import linalg
 
 from ...collective import require
+from ...linear.krylov import Map
 from ...linear.memory import free_memory
-from ..prior import Prior
-from ..scaling import Factor
+from ..combination import AnyPrior
 from .probe import ObservationOperator
 
 #: C Hᵀ is stored if it has at most COLUMNS_PER_SOLVE columns for each solve that a sample takes, and needs
@@ -21,26 +20,31 @@ COLUMNS_PER_SOLVE, MOST_BYTES = 150, 2.5e8
 TINY = 1e-5
 
 
-class CrossCovariance:
-    """H C Hᵀ for a copy with this ``factor``, and C Hᵀ if that is cheaper to keep. Collective."""
+def require_room(count: int, comm: MPI.Comm) -> None:
+    """Raise on every rank unless the dense matrices for this many data fit."""
+    needed = 6 * 8 * count**2
+    message = (
+        f"Conditioning on {count:,} observations at once needs {needed / 1e9:.3g} GB on each rank. "
+        "Give every one an error above 0, and above 1e-7 of the field's std. Then no dense matrix "
+        "is needed."
+    )
+    require(comm, needed < free_memory(), MemoryError(message))
 
-    def __init__(self, prior: Prior, H: ObservationOperator, factor: Factor) -> None:
-        self._prior, self._H, self._factor, count = prior, H, factor, H.count
-        needed = 6 * 8 * count**2
-        message = (
-            f"Conditioning on {count:,} observations at once needs {needed / 1e9:.3g} GB on each rank. "
-            "Give every one an error above 0, and above 1e-7 of the field's std. Then no dense matrix "
-            "is needed."
-        )
-        require(prior.comm, needed < free_memory(), MemoryError(message))
-        prior.response.expect(count)
+
+class CrossCovariance:
+    """H C Hᵀ for the C that ``covary`` applies, and C Hᵀ if that is cheaper to keep. Collective."""
+
+    def __init__(self, prior: AnyPrior, H: ObservationOperator, covary: Map) -> None:
+        self._covary, self._H, count = covary, H, H.count
+        require_room(count, prior.comm)
+        prior.expect(count)
         size = 8 * count * prior.space.dim() / prior.comm.size
-        keep = count <= COLUMNS_PER_SOLVE * prior.response.solves and size <= MOST_BYTES
+        keep = count <= COLUMNS_PER_SOLVE * prior.solves and size <= MOST_BYTES
         self._kept = np.empty((count, prior.size)) if keep else None
         matrix, unit = np.empty((count, count)), np.zeros(count)
         for row in range(count):
             unit[row - 1], unit[row] = 0, 1
-            column = prior.covary_scaled(H.spread(unit), factor)
+            column = covary(H.spread(unit))
             matrix[row] = H.read(column)
             if self._kept is not None:
                 self._kept[row] = column
@@ -49,7 +53,7 @@ class CrossCovariance:
     def times(self, weights: np.ndarray) -> np.ndarray:
         """Return C Hᵀ times ``weights``."""
         if self._kept is None:
-            return self._prior.covary_scaled(self._H.spread(weights), self._factor)
+            return self._covary(self._H.spread(weights))
         return weights @ self._kept
 
 
@@ -126,6 +130,7 @@ class DataCovariance:
     R has the squares of ``errors`` on its diagonal, plus the ``subgrid`` covariance if there is one.
     Exact data that the mesh cannot tell apart make S singular. It is then inverted on its range.
     Tiny errors would be lost in the sum, so such data are first reconciled, as `_Repeats` explains.
+    Data of different ``components`` may have different units.
 
     Attributes
     ----------
@@ -139,11 +144,14 @@ class DataCovariance:
         self,
         prior_covariance: np.ndarray,
         errors: np.ndarray,
+        components: np.ndarray,
         comm: MPI.Comm,
         subgrid: np.ndarray | None = None,
     ) -> None:
         S = prior_covariance.copy() if subgrid is None else prior_covariance + subgrid
-        typical = math.sqrt(max(S.max(), 0))
+        largest = np.zeros(components.max() + 1)
+        np.maximum.at(largest, components, S.diagonal())
+        typical = np.sqrt(largest[components])
         # A point on a Dirichlet wall has a variance of mere rounding, which scaling must not magnify.
         self.scales = np.maximum(np.sqrt(abs(S.diagonal() + errors**2)), 1e-3 * typical)
         self.scales[self.scales == 0] = 1
@@ -161,6 +169,11 @@ class DataCovariance:
         nullity = comm.bcast(_nullity(values))
         self._null, self._range, self._values = vectors[:, :nullity], vectors[:, nullity:], values[nullity:]
         self.root = self._range / np.sqrt(self._values) / self.scales[:, None]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether no datum follows from the others."""
+        return not self._null.size and not self._repeats.count
 
     def _reconciled(self, residual: np.ndarray) -> np.ndarray:
         if not self._repeats.count:

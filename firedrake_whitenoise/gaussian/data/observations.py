@@ -30,9 +30,12 @@ class Observations:
         One row of coordinates for each observation, in the mesh's units. In 1D a flat list will do.
         A point may be repeated, and may lie on the boundary.
     values : array_like
-        One for each point; for a vector field, one row.
+        One for each point; for a vector field, one row, unless ``component`` is given.
     error : float, Constant or array_like
         The standard deviation of the errors: one for all, for each point, or for each value. 0 is exact.
+    component : int or array_like of int, optional
+        For a vector field, the component that each row measured, counted from 0. The entries of a tensor
+        are counted row by row. With the field's ``correlation``, each value informs the others: cokriging.
     tolerance : float
         How far outside the mesh a point may lie, as a fraction of the nearest cell and at most ½. Raise it
         for points on a curved boundary, where the field is then extrapolated.
@@ -40,7 +43,7 @@ class Observations:
         Whether to count the Matérn field's variation within the cells, which the mesh cannot hold, as part of
         the error. Use it if points are closer together than the cells' size. The result then agrees with
         kriging by Matérn's formula, but a sample meets exact data only to within that variation.
-        It needs a `MaternField`.
+        It needs a `MaternField`, or a sum of them.
 
     Examples
     --------
@@ -54,6 +57,7 @@ class Observations:
     """
 
     subgrid = False  # For objects that were pickled without these.
+    component: np.ndarray | None = None
     _expressions: Mapping[str, _Expressions] = {}
 
     def __init__(
@@ -62,12 +66,13 @@ class Observations:
         values: ArrayLike,
         *,
         error: ArrayLike = 0.0,
+        component: ArrayLike | None = None,
         tolerance: float = 1e-6,
         subgrid: bool = False,
     ) -> None:
         self.points = self._take("points", points)
         self._values, self._error = self._take("values", values), self._take("error", error)
-        self._seen = self._state()
+        self._seen, self.component = self._state(), _components(component, self._values)
         self.points, self._values, self._error = self._arrays()
         self.tolerance, self.subgrid = positive_number("tolerance", tolerance), flag("subgrid", subgrid)
         if self.tolerance > 0.5:
@@ -104,7 +109,8 @@ class Observations:
     def checked_copy(self) -> Observations:
         """Return a copy that later assignments leave alone, or raise if earlier ones do not fit together."""
         result = copy.copy(self)
-        result.points, result._values, result._error = self._arrays()
+        result.component = _components(self.component, self._values)
+        result.points, result._values, result._error = result._arrays()
         return result
 
     def _take(self, name: str, given: ArrayLike) -> np.ndarray:
@@ -148,7 +154,7 @@ class Observations:
             )
         _refuse_rows("error", errors, errors < 0, "a standard deviation cannot be negative")
         errors = np.broadcast_to(errors.T, values.shape[::-1]).T.copy()
-        _check_exact_repeats(where, values, errors)
+        _check_exact_repeats(where, _components(self.component, values), values, errors)
         for array in where, values, errors:
             array.flags.writeable = False
         return where, values, errors
@@ -201,10 +207,30 @@ def _holds_ufl(given: Any) -> bool:
     return any(isinstance(entry, Expr) for entry in _entries(_nested(given)))
 
 
-def _check_exact_repeats(points: np.ndarray, all_values: np.ndarray, all_errors: np.ndarray) -> None:
+def _components(given: ArrayLike | None, values: np.ndarray) -> np.ndarray | None:
+    """Return the component of each row as a read-only array, or None if a row has all of them."""
+    if given is None:
+        return None
+    numbers, values = _numbers("component", given), np.atleast_1d(values)
+    if numbers.ndim > 1 or values.size != len(values):
+        raise ValueError(
+            f"With component=, each row has one value and one component, but values has the shape "
+            f"{values.shape} and component has {numbers.shape}. Repeat a point for each value measured there."
+        )
+    if numbers.ndim:
+        _check_length("component", numbers, len(values))
+    is_bad = (numbers < 0) | (numbers > 2**31) | (numbers != numbers.round())
+    _refuse_rows("component", numbers, is_bad, "it must be the number of a component, counted from 0")
+    return np.broadcast_to(numbers.astype(int), len(values))
+
+
+def _check_exact_repeats(
+    points: np.ndarray, component: np.ndarray | None, all_values: np.ndarray, all_errors: np.ndarray
+) -> None:
+    keys = points if component is None else np.c_[points, component]
     for values, errors in zip(*(each.reshape(len(points), -1).T for each in (all_values, all_errors))):
         rows = np.flatnonzero(errors == 0)
-        _, first, place = np.unique(points[rows] + 0.0, return_index=True, return_inverse=True, axis=0)
+        _, first, place = np.unique(keys[rows] + 0.0, return_index=True, return_inverse=True, axis=0)
         earlier = rows[first][place.ravel()]
         for k in np.flatnonzero(~np.isclose(values[rows], values[earlier], rtol=1e-14, atol=0))[:1]:
             raise ValueError(

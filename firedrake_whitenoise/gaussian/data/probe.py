@@ -1,8 +1,9 @@
 """The matrix H that reads a field at the observations' points."""
 
 import hashlib
+import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -39,10 +40,16 @@ class ObservationOperator:
     """The matrix H, with a row for each value at each point.
 
     Each rank holds the columns of its own nodes, and gets all of H u.
+
+    Attributes
+    ----------
+    points, components : numpy.ndarray
+        For each row, the number of its point, which is its row in the observations, and what it reads there.
     """
 
-    def __init__(self, transposed: csr_array | LinearOperator, comm: MPI.Comm) -> None:
+    def __init__(self, transposed: csr_array | LinearOperator, comm: MPI.Comm, width: int = 1) -> None:
         self.transposed, self._comm, self.count = transposed, comm, transposed.shape[1]
+        self.points, self.components = np.divmod(np.arange(self.count), width)
         self._matrix = csr_array(transposed.T) if issparse(transposed) else transposed.T
         self._by_columns = self._matrix.T  # Stored by columns, Hᵀ skips the nodes that no point reads.
 
@@ -56,6 +63,16 @@ class ObservationOperator:
     def spread(self, weights: np.ndarray) -> np.ndarray:
         """Return this rank's part of Hᵀ times ``weights``."""
         return self._by_columns @ weights
+
+    def rows(self, chosen: np.ndarray) -> Self:
+        """Return the operator with only these rows."""
+        result = type(self)(csr_array(self.transposed[:, chosen]).sorted_indices(), self._comm)
+        result.points, result.components = self.points[chosen], self.components[chosen]
+        return result
+
+    def of_one_copy(self, copies: int) -> Self:
+        """Return the operator that reads one of a space's identical components, if this one reads all."""
+        return type(self)(csr_array(self.transposed[::copies, ::copies]), self._comm) if copies > 1 else self
 
     @cached_property
     def crowded(self) -> np.ndarray:
@@ -73,8 +90,8 @@ class Places(NamedTuple):
 
 def check_same_on_all_ranks(observations: Observations, comm: MPI.Comm) -> None:
     """Raise on every rank unless they have the same data."""
-    arrays = observations.points, observations.values, observations.error
-    digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).digest()
+    arrays = observations.points, observations.values, observations.error, observations.component
+    digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays if each is not None)).digest()
     if not unanimous(comm, (digest, observations.tolerance, observations.subgrid)):
         raise ValueError("observations must be the same on every rank. Give all of them on each.")
 
@@ -82,7 +99,10 @@ def check_same_on_all_ranks(observations: Observations, comm: MPI.Comm) -> None:
 def observation_operator(
     observations: Observations, space: WithGeometry, shape: tuple[int, ...]
 ) -> tuple[ObservationOperator, Places]:
-    """Return H and the places of its points, or raise on every rank if the data do not suit the field."""
+    """Return H for all of ``space``'s components at each point, and the places of the points.
+
+    It raises on every rank if the data do not suit a field whose values have this ``shape``.
+    """
     mesh, points = space.mesh(), observations.points
     if points.shape[1] != mesh.geometric_dimension:
         raise ValueError(
@@ -90,10 +110,16 @@ def observation_operator(
             f"{points[0].tolist()}. The mesh has {mesh.geometric_dimension}, so give each point that many."
         )
     given = observations.values.shape[1:]
-    if given != shape and not np.prod(given) == np.prod(shape) == 1:
+    if observations.component is not None:
+        if len(rows := np.flatnonzero(observations.component >= (size := math.prod(shape)))):
+            raise ValueError(
+                f"The component in row {rows[0]} is {observations.component[rows[0]]}, which is too "
+                f"large{others(rows)}. The field has {size}, and they are counted from 0."
+            )
+    elif given != shape and not np.prod(given) == np.prod(shape) == 1:
         raise ValueError(
             f"Each row of the observations' values has the shape {given}, as row 0 shows, but the field's "
-            f"values have {shape}. Give one value for each component."
+            f"values have {shape}. Give one value for each component, or say with component= which it is."
         )
     # Firedrake searches as far as the mesh's tolerance, which any PointEvaluator may have changed. Its
     # distance is a sum over the directions, and ours is the largest of them.
@@ -126,7 +152,7 @@ def _locate(observations: Observations, space: WithGeometry) -> tuple[Observatio
     transposed.eliminate_zeros()
     transposed.sort_indices()
     order = np.argsort(found)
-    return ObservationOperator(transposed, comm), Places(
+    return ObservationOperator(transposed, comm, size), Places(
         *(np.concatenate(comm.allgather(x))[order] for x in _cells(cloud, mesh))
     )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from ...random.inputs import RandomInput, is_driven
+from ...random.inputs import Driven, RandomInput, is_driven
 from .levels import BuiltLevel, Levels
 from .recording import Recording
 from .reflection import Item
@@ -50,13 +50,15 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
     for each in [*calls.updated.values(), *calls.drawn.values()]:
         items.setdefault(id(each), Item(each, ""))
     # A noise that drives a field is reported under the name of the field.
-    driving = {id(item.value.noise) for item in items.values() if is_driven(item.value)}
-    driving |= {id(each.noise) for each in frozen if is_driven(each)}
-    for key, item in items.items():
+    fields = [each for each in (*(item.value for item in items.values()), *frozen) if is_driven(each)]
+    driving = {id(noise) for each in fields for noise in _noises(each)}
+    alone = {id(each.noise) for each in fields}
+    for key, item, noise in _with_noises(items):
         is_field = is_driven(item.value)
-        noise = item.value.noise if is_field else item.value
         if key in driving or any(each is item.value or each is noise for each in frozen):
             continue
+        if is_field and noise is not item.value.noise and id(noise) in alone and id(noise) not in coupled:
+            continue  # A part of this sum is reported in its place.
         name, its_noise = _name(item), "its noise" if is_field else "it"
         if id(noise) in calls.drawn and not (item.path or _given_name(item.value)):
             yield _uncoupled(UNNAMED)
@@ -72,8 +74,7 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
                 f"{name} keeps the same value in every sample, because calling the level never calls "
                 f"its update(). {ON_PURPOSE}"
             )
-    for key, item in ({id(noise): Item(noise, "noise") for noise in noises} | items).items():
-        noise = item.value.noise if is_driven(item.value) else item.value
+    for key, item, noise in _with_noises({id(noise): Item(noise, "noise") for noise in noises} | items):
         has_steps = id(noise) in coupled and noise.times is not None and len(noise.times) > 2
         if has_steps and not any(each is item.value for each in frozen):
             visited = calls.steps[id(noise)]
@@ -89,6 +90,16 @@ def _uncoupled_randomness(level: BuiltLevel, found: Sequence[Item]) -> Iterator[
                 )
     if calls.drew and not calls.drawn:
         yield _uncoupled(UNNAMED)
+
+
+def _noises(value: Driven | RandomInput) -> list[RandomInput]:
+    """Return the noises of a field, or else the noise itself."""
+    noise = value if isinstance(value, RandomInput) else value.noise
+    return [noise] if isinstance(noise, RandomInput) else list(noise)
+
+
+def _with_noises(items: Mapping[int, Item]) -> Iterator[tuple[int, Item, RandomInput]]:
+    return ((key, item, noise) for key, item in items.items() for noise in _noises(item.value))
 
 
 def _uncoupled(name: str) -> str:

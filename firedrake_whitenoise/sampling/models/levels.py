@@ -111,6 +111,15 @@ class Levels:
         return [item.value.comm for item in found if item.value.comm is not None][:1]
 
 
+def _flattened(name: Hashable, noise: RandomInput) -> Iterator[tuple[Hashable, RandomInput]]:
+    """Yield a noise with its name, or each one in a list, such as the noise of a sum of fields."""
+    if isinstance(noise, list | tuple):
+        for position, each in enumerate(noise):
+            yield from _flattened((name, position), each)
+    else:
+        yield name, noise
+
+
 def _noises_of(built: object, origin: str) -> dict[Hashable, RandomInput]:
     """Return a level's noises, in an order that does not depend on how a dict was filled."""
     if not callable(built) or not hasattr(built, "noise"):
@@ -126,6 +135,7 @@ def _noises_of(built: object, origin: str) -> dict[Hashable, RandomInput]:
         noises = dict(enumerate(noise))
     else:
         noises = {0: noise}
+    noises = dict(pair for name, each in noises.items() for pair in _flattened(name, each))
     distinct = {id(each) for each in noises.values() if isinstance(each, RandomInput)}
     if not noises or len(distinct) < len(noises):
         raise ContractError(

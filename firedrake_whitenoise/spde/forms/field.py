@@ -46,7 +46,7 @@ class SPDEField(GaussianField):
         The noise to use, in the first form's space. It may also be on a padding of that space. The forms are
         then solved there, and their ``bcs`` and boundary integrals move to the padding's wall. That needs
         them to have no marked parts, and no Functions that vary in space.
-    mean, std, seed, observations, exact_variance, solver_parameters, options_prefix, name
+    mean, std, seed, observations, trend, correlation, exact_variance, solver_parameters, options_prefix, name
         As for `GaussianField`.
 
     Examples
@@ -74,6 +74,8 @@ class SPDEField(GaussianField):
         seed: Seed = None,
         noise: WhiteNoise | None = None,
         observations: Observations | None = None,
+        trend: Sequence[ValueLike] | None = None,
+        correlation: ValueLike | None = None,
         exact_variance: bool = False,
         solver_parameters: SolverParameters | None = None,
         options_prefix: str | None = None,
@@ -103,6 +105,8 @@ class SPDEField(GaussianField):
             std=std,
             mean=mean,
             observations=observations,
+            trend=trend,
+            correlation=correlation,
             exact_variance=exact_variance,
         )
 

@@ -1,5 +1,6 @@
 """Matérn fields as Firedrake Functions."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import ufl
@@ -37,7 +38,8 @@ class MaternField(GaussianField):
     Parameters
     ----------
     V : FunctionSpace
-        An H¹-conforming space. The components of a vector or tensor space are independent.
+        An H¹-conforming space. The components of a vector or tensor space are independent, unless they
+        are given a ``correlation``.
     nu : float
         The smoothness, 0 < ν ≤ 100. ν = ½ is the exponential covariance.
     length : float, matrix or UFL expression
@@ -59,6 +61,11 @@ class MaternField(GaussianField):
     observations : Observations, optional
         Measurements of the field. Every sample is then from the posterior, and all other arguments describe
         the prior.
+    trend : list of floats and UFL expressions, optional
+        Terms whose multiples are added to ``mean``, with unknown coefficients that the observations tell:
+        ``[1]`` gives ordinary kriging, and ``[1, x, y]`` universal kriging. See `GaussianField`.
+    correlation : matrix, optional
+        The correlation between the components of a vector field, in numbers or Constants.
     exact_variance : bool
         Whether to rescale z at each node, so that the variance there is ``std**2`` on any geometry and mesh.
         That takes the time of `variance` at set-up and whenever ``length`` changes, and none in a sample.
@@ -93,6 +100,8 @@ class MaternField(GaussianField):
         seed: Seed = None,
         noise: WhiteNoise | None = None,
         observations: Observations | None = None,
+        trend: Sequence[ValueLike] | None = None,
+        correlation: ValueLike | None = None,
         exact_variance: bool = False,
         check_variance: bool = True,
         tolerance: float = 1e-4,
@@ -131,6 +140,8 @@ class MaternField(GaussianField):
             std=std,
             mean=mean,
             observations=observations,
+            trend=trend,
+            correlation=correlation,
             exact_variance=exact_variance,
             check=partial(_faults, response, check_variance),
             subgrid=partial(MaternSubgrid, equation),
