@@ -1,5 +1,7 @@
 """The demos with measurements."""
 
+import re
+
 import boreholes
 import conductivity
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from firedrake import errornorm, norm
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from pyadjoint import set_working_tape
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 from scipy.spatial.distance import cdist
 from spreadsheet import read_columns
 
@@ -50,21 +52,51 @@ def test_files_that_cannot_be_read_say_why(text, message, tmp_path):
         read_columns(path, ["x", "y"])
 
 
-def test_boreholes(tmp_path):
+def by_formula(data, std, length, nugget):
+    """Return minus the restricted log-likelihood, and the coefficients of a linear trend with their stds."""
+    S = matern_covariance(cdist(data.points, data.points), nu=1, std=std, length=length)
+    S += np.diag(data.error**2 + nugget**2)
+    A = np.c_[np.ones(len(data)), (data.points - data.points.mean(axis=0)) / 1000]
+    contrasts, weights = linalg.null_space(A.T).T, np.linalg.solve(S, A).T
+    misfit = -stats.multivariate_normal(cov=contrasts @ S @ contrasts.T).logpdf(contrasts @ data.values)
+    covariance = np.linalg.inv(weights @ A)
+    return misfit, covariance @ weights @ data.values, np.sqrt(covariance.diagonal())
+
+
+def best_by_formula(data):
+    return optimize.minimize(lambda p: by_formula(data, *np.exp(p))[0], [-0.5, 6, -2])
+
+
+def test_boreholes(tmp_path, capsys):
     data = boreholes.read(boreholes.BOREHOLES)
-    distances = np.linalg.norm(data.points[:, None] - data.points, axis=2)
-
-    def misfit(p):
-        C = matern_covariance(distances, nu=1, std=np.exp(p[1]), length=np.exp(p[2])) + np.diag(data.error**2)
-        return -stats.multivariate_normal(np.full(len(data), p[0]), C).logpdf(data.values)
-
     fitted, results = boreholes.main(tmp_path, samples=(512, 64))
+    misfit, beta, stds = by_formula(data, fitted["std"], fitted["length"], fitted["nugget"])
     # By the formula's likelihood, the fit is within half a standard error of the best.
-    ours = misfit([fitted["mean"], np.log(fitted["std"]), np.log(fitted["length"])])
-    assert ours - optimize.minimize(misfit, [5, 0, 6]).fun < 0.5**2 / 2
+    assert misfit - best_by_formula(data).fun < 0.5**2 / 2
+    printed = capsys.readouterr().out
+    values, errors = np.array(re.findall(r"= (\S+) ± (\S+)", printed), float).T
+    assert values == pytest.approx([fitted[name] for name in ("mean", "east", "north")], rel=0.005)
+    assert all(abs(values - beta) < 0.1 * stds) and errors == pytest.approx(stds, rel=0.05)
     before, after = (result.std().value for result in results.values())
-    assert after < before / 3 and not results["with the data"].warnings
+    assert after < before / 3 and not results["with the data"].warnings and "fit is honest," in printed
     assert (tmp_path / "boreholes.png").stat().st_size > 10_000
+
+
+def test_without_the_data_the_mean_is_the_fitted_trend():
+    data = boreholes.read(boreholes.BOREHOLES)
+    u = boreholes.field(data, 16, False, std=1, length=700, mean=5, east=2, north=-3)
+    offsets = u.function_space().mesh().coordinates.dat.data_ro - data.points.mean(axis=0)
+    assert u.expectation().dat.data_ro == pytest.approx(5 + offsets @ [0.002, -0.003])
+
+
+@pytest.mark.parametrize(
+    "scale, slip, verdict", [(0.3, 0, ""), (3, 0, "too wide"), (1, 4, "number 8 in the file is an outlier")]
+)
+def test_a_fit_that_is_not_honest_says_so(scale, slip, verdict, capsys):
+    data = boreholes.read(boreholes.BOREHOLES)
+    data.values = data.values + slip * (np.arange(len(data)) == 7)
+    boreholes.cross_validate(boreholes.field(data, 16, std=0.8 * scale, length=700, nugget=0.3 * scale))
+    assert re.search(f"not honest.*{verdict}", capsys.readouterr().out)
 
 
 def survey(path, points, values):
@@ -76,22 +108,30 @@ def survey(path, points, values):
 def test_clustered_boreholes_are_fitted_as_by_the_formula(tmp_path, capsys):
     rng = np.random.default_rng(0)
     points = (1000 * rng.random((15, 1, 2)) + 8 * rng.normal(size=(15, 4, 2))).reshape(-1, 2)
-
-    def law(p):
-        C = matern_covariance(cdist(points, points), nu=1, std=np.exp(p[1]), length=np.exp(p[2]))
-        return stats.multivariate_normal(np.full(60, p[0]), C + 1e-4 * np.eye(60))
-
-    data = survey(tmp_path, points, np.linalg.cholesky(law([0, -0.7, 5.3]).cov) @ rng.normal(size=60))
-    best = optimize.minimize(lambda p: -law(p).logpdf(data.values), [0, -0.7, 5.3]).x
+    C = matern_covariance(cdist(points, points), nu=1, std=0.5, length=200) + 0.1**2 * np.eye(60)
+    data = survey(tmp_path, points, np.linalg.cholesky(C) @ rng.normal(size=60))
     _, fitted = boreholes.fit(data, 32)
-    assert [fitted["std"], fitted["length"]] == pytest.approx(np.exp(best[1:]), rel=0.1)
+    best = np.exp(best_by_formula(data).x)
+    assert [fitted["std"], fitted["length"], fitted["nugget"]] == pytest.approx(best, rel=0.1)
     assert "bound" not in capsys.readouterr().out
 
 
 def test_a_fit_that_ends_on_a_bound_says_so(tmp_path, capsys):
     points = 1000 * np.random.default_rng(0).random((12, 2))
-    boreholes.fit(survey(tmp_path, points, points[:, 0] / 500), 16)
+    boreholes.fit(survey(tmp_path, points, (points[:, 0] / 500) ** 2), 16)
     assert "length ended on its upper bound" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "points", [[[0, 0], [900, 100], [400, 700]], np.outer(range(12), [80, 50])], ids=["few", "slanted line"]
+)
+def test_boreholes_that_cannot_tell_a_slope_get_a_constant(points, tmp_path, capsys):
+    data = survey(tmp_path, points, np.sin(np.arange(len(points)) / 2))
+    u, fitted = boreholes.fit(data, 16)
+    assert set(fitted) == {"mean", "std", "length", "nugget"} and abs(fitted["mean"]) < 1
+    assert len(boreholes.cross_validate(u)) == len(data)
+    printed = capsys.readouterr().out
+    assert "only a constant" in printed and ("too few to tell" in printed) == (len(data) == 3)
 
 
 @pytest.mark.parametrize(
