@@ -1,28 +1,30 @@
 """A sample that honours observations, beside an unconditioned one and GSTools' CondSRF.
 
-python conditioning.py [thousand] [many]
+python conditioning.py [thousand] [geostatistics] [many]
 """
 
 import sys
+from functools import partial
 
 import gstools
 import numpy as np
 from firedrake import *
 from harness import Table, best_time, in_turns, resident_bytes, timed, verdict
 
-from firedrake_whitenoise import MaternField, Observations
+from firedrake_whitenoise import FieldSum, MaternField, Observations
 
 LENGTH = 0.2
 
 
-def data(count, error):
+def data(count, error, **options):
     rng = np.random.default_rng(0)
     points = rng.random((count, 2))
-    return Observations(points, np.sin(9 * points).sum(axis=1) + error * rng.normal(size=count), error=error)
+    values = np.sin(9 * points).sum(axis=1) + error * rng.normal(size=count)
+    return Observations(points, values, error=error, **options)
 
 
-def field(V, observations=None, nu=1):
-    return MaternField(V, nu=nu, length=LENGTH, observations=observations, seed=1)
+def field(V, observations=None, nu=1, length=LENGTH, seed=1, **options):
+    return MaternField(V, nu=nu, length=length, observations=observations, seed=seed, **options)
 
 
 def thousand(V):
@@ -46,6 +48,34 @@ def thousand(V):
     table.row("GSTools, `CondSRF`", f"{first - later:.0f}", f"{1e3 * later:.0f}", f"{later / peer:.0f}×", "")
 
 
+def geostatistics(V):
+    """Each peer is a plain field that is conditioned on the same data."""
+    columns = "Field", "Set-up, s", "A sample, ms", "Its peers, ms", "Ratio", "Target"
+    table = Table(
+        f"Trends, sums and pairs with 1,000 observations on {V.mesh().num_cells():,} cells", *columns
+    )
+    W, regional = VectorFunctionSpace(V.mesh(), "CG", 1, dim=2), {"nu": 3, "length": 0.6, "seed": 2}
+
+    def compare(name, make, peers):
+        u, seconds = timed(make)
+        ours, theirs = in_turns(u.sample, lambda: [peer.sample() for peer in peers], repeats=3)
+        times = f"{seconds:.1f}", f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}"
+        table.row(name, *times, f"{ours / theirs:.2f}×", verdict(ours / theirs, at_most=1.2))
+
+    for error in 0, 0.1:
+        given, each = data(1000, error), data(1000, error, component=np.arange(1000) % 2)
+        local, x = field(V, given), SpatialCoordinate(V.mesh())
+        compare(f"Three terms, `error={error}`", partial(field, V, given, trend=[1, x[0], x[1]]), [local])
+        parts = [field(V), field(V, **regional)]
+        compare(
+            f"A sum, `error={error}`",
+            partial(FieldSum, parts, observations=given),
+            [local, field(V, given, **regional)],
+        )
+        pair = partial(field, W, each, correlation=[[1, 0.7], [0.7, 1]])
+        compare(f"A pair, `error={error}`", pair, [local, field(V, given, seed=2)])
+
+
 def many(V):
     table = Table("100,000 observations with `error=0.1`", "ν", "Set-up, s", "A sample, s", "Memory, MB")
     for nu in 1, 1.5, 3:
@@ -60,5 +90,5 @@ def many(V):
 if __name__ == "__main__":
     field(FunctionSpace(UnitSquareMesh(30, 30), "CG", 1), data(5000, 0.1))  # Compile.
     space = FunctionSpace(UnitSquareMesh(354, 354), "CG", 1)
-    for part in [globals()[name] for name in sys.argv[1:]] or [thousand, many]:
+    for part in [globals()[name] for name in sys.argv[1:]] or [thousand, geostatistics, many]:
         part(space)

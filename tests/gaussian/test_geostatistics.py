@@ -9,6 +9,7 @@ from form_fields import close
 from geostatistics import (
     CASES,
     LOCAL,
+    OTHER_RHO,
     POINTS,
     REGIONAL,
     RHO,
@@ -21,9 +22,9 @@ from geostatistics import (
     vectors,
 )
 from helpers import gathered, mass_matrix, moved
-from matern_helpers import by_position
+from matern_helpers import by_position, nodes
 
-from firedrake_whitenoise import FieldSum, MaternField, Observations, WhiteNoise
+from firedrake_whitenoise import FieldSum, MaternField, Observations, WhiteNoise, matern_covariance, pad
 from firedrake_whitenoise.gaussian import posterior
 from firedrake_whitenoise.gaussian.data import dense, preconditioners
 from firedrake_whitenoise.gaussian.prior import Prior
@@ -235,3 +236,26 @@ def test_perfectly_correlated_components_are_multiples():
     assert np.allclose(u.dat.data_ro @ [2, 1], 0, atol=1e-12)
     with pytest.raises(ValueError, match="the correlation matrix has none"):
         u.covariance.apply_inverse(u)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_coregionalised_field_converges_to_cokriging_by_the_formula():
+    """The covariance converges like h², so a quarter of the cell size leaves under an eighth of the error."""
+    points, component = np.array([0.21, 0.22, 0.22, 0.43, 0.5, 0.62, 0.8]), np.array([0, 0, 1, 1, 0, 1, 0])
+    values, structures, errors = np.cos(9 * points) + component, [(0.6, RHO), (0.2, OTHER_RHO)], []
+    for cells in 320, 1280:
+        V = VectorFunctionSpace(UnitIntervalMesh(cells), "CG", 1, dim=2)
+        x = np.r_[nodes(FunctionSpace(V.mesh(), "CG", 1))[:, 0], points]
+        C = sum(np.kron(matern_covariance(abs(x - x[:, None]), nu=1.5, length=k), R) for k, R in structures)
+        H, G = np.eye(len(C))[V.dim() + 2 * np.arange(7) + component], np.kron(np.c_[x**0, x], np.eye(2))
+        right = geostatistics.Kriging(C, 0 * C[0], G, H, values, np.full(7, 0.01))
+        parts = [
+            MaternField(V, nu=1.5, length=k, correlation=R, noise=WhiteNoise(pad(V, 1)))
+            for k, R in structures
+        ]
+        data = Observations(points, values, error=0.01, component=component, subgrid=True)
+        u = FieldSum(parts, observations=data, trend=[1, SpatialCoordinate(V.mesh())[0]])
+        pairs = (u.expectation(), right.mean), (u.variance(), right.covariance.diagonal())
+        misses = [abs(gathered(ours) - exact[: V.dim()]).max() for ours, exact in pairs]
+        errors.append([*misses, abs(u.log_likelihood() - right.log_likelihood)])
+    assert all(fine < coarse / 8 for coarse, fine in zip(*errors))

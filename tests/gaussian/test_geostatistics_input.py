@@ -143,6 +143,6 @@ def test_close_points_are_found_in_a_component_with_small_units():
         mean = FieldSum(parts, observations=data, trend=[1]).expectation().dat.data_ro / units
         return max(V.comm.allgather(abs(mean - 7).max(initial=0)))
 
-    with pytest.warns(UserWarning, match="rows 8, 9 are closer together"):
+    with pytest.warns(UserWarning, match="rows 8, 9 are closer together.*e-05.*mean of component 1"):
         assert kriged(False) > 5
     assert kriged(True) < 1.5

@@ -60,11 +60,11 @@ def distortion_by_close_points(
         errors = given.errors.copy()
         errors[rows] = np.sqrt(errors[rows] ** 2 + variances)
         weights, better = given.solve(residual), given.with_errors(errors).solve(residual)
-    shift, size = _shift(given, weights - better, residual, rows, stds[rows], width, comm)
+    shift, size, component = _shift(given, weights - better, residual, rows, stds[rows], width, comm)
     misfit, least = residual @ weights, residual @ better
     effects = []
     if shift > DISTORTED * size:
-        effects.append(f"moves the field's mean by up to {shift:.2g}")
+        effects.append(f"moves {_mean_of(component, width)} by up to {shift:.2g}")
     if misfit - least > max(INFLATED * max(least, len(residual)), MISFIT):
         effects.append("distorts the likelihood, so that a fitted std or length is wrong")
     if not effects:
@@ -73,7 +73,8 @@ def distortion_by_close_points(
     worst = np.argsort(-blame, kind="stable")[: max(np.sum(blame >= min(1, blame.max() / 2)), 2)]
     named = np.array(list(dict.fromkeys(given.H.points[rows[worst]])))
     named[:8].sort()
-    variation = np.sqrt(variances[worst].max())
+    own = np.flatnonzero(given.H.components[rows] % width == component)
+    variation = np.sqrt(variances[np.intersect1d(worst, own) if np.isin(worst, own).any() else own].max())
     text = (
         f"The observations in rows {listed(named)} are closer together than the mesh resolves, and their "
         f"errors are small beside the variation of about {variation:.2g} that its cells "
@@ -97,7 +98,7 @@ def overshoot_at_close_points(
     weights, stds = _solve(S, residual), np.sqrt(abs(given.signal.diagonal()[rows]))
     S[rows, rows] += (ASSUMED * stds) ** 2
     better = _solve(S, residual)
-    shift, scale = _shift(given, weights - better, residual, rows, stds, width, comm)
+    shift, scale, component = _shift(given, weights - better, residual, rows, stds, width, comm)
     misfit, least = residual @ weights, residual @ better
     if not (shift > DISTORTED * scale and misfit - least > max(INFLATED * max(least, len(residual)), MISFIT)):
         return comm.bcast(Distortion())
@@ -105,8 +106,9 @@ def overshoot_at_close_points(
     named = np.unique(given.H.points[rows[blame >= blame.max() / 4]])
     text = (
         f"The observations in rows {listed(named)} are close "
-        "together, and differ by more than the field can vary between them on this mesh. To follow them, its "
-        f"mean overshoots by up to {shift:.2g}. Give them larger errors, or refine the mesh there."
+        "together, and differ by more than the field can vary between them on this mesh. To follow them, "
+        f"{_mean_of(component, width)} overshoots by up to {shift:.2g}. Give them larger errors, or refine "
+        "the mesh there."
     )
     return comm.bcast(Distortion(text, True, bool(shift > WRECKED * scale)))
 
@@ -119,8 +121,8 @@ def _shift(
     stds: np.ndarray,
     width: int,
     comm: MPI.Comm,
-) -> tuple[float, float]:
-    """Return how far these weights move the mean, and the data's size, in the component that they harm most.
+) -> tuple[float, float, int]:
+    """Return how far these weights move the mean, and the data's size, in the worst component; and its number.
 
     The prior has ``stds`` at the crowded ``rows``.
     """
@@ -129,8 +131,12 @@ def _shift(
     pairs = []
     for c in np.unique(components[rows]):
         spread = np.sqrt(np.mean(residual[components == c] ** 2))
-        pairs.append((float(shifts[c]), max(spread, LEAST_SIZE * stds[components[rows] == c].max())))
+        pairs.append((float(shifts[c]), max(spread, LEAST_SIZE * stds[components[rows] == c].max()), int(c)))
     return max(pairs, key=lambda pair: pair[0] / (pair[1] or 1))
+
+
+def _mean_of(component: int, width: int) -> str:
+    return f"the mean of component {component}" if width > 1 else "the field's mean"
 
 
 def _solve(S: np.ndarray, residual: np.ndarray) -> np.ndarray:

@@ -8,7 +8,15 @@ from form_fields import elastic, transport
 from helpers import distorted, gathered
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
-from firedrake_whitenoise import MaternField, Observations, SPDEField, SupermeshProjector, WhiteNoise, pad
+from firedrake_whitenoise import (
+    FieldSum,
+    MaternField,
+    Observations,
+    SPDEField,
+    SupermeshProjector,
+    WhiteNoise,
+    pad,
+)
 from firedrake_whitenoise.gaussian import posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(variance|Cells of diameter):UserWarning")
@@ -292,3 +300,48 @@ def test_a_number_in_a_form_that_is_solved_on_the_padding(V):
 def test_the_noise_of_an_unsymmetric_form(V):
     u, h = SPDEField(transport(V), observations=DATA, seed=1), variable(V.mesh(), "linear")[1]
     check(lambda: nonlinear(u.update()), u.noise, assemble(8 * h * TestFunction(V) * dx), hessian=True)
+
+
+def geostatistical(V, name, **options):
+    """A field of each kind, of which the first or only part takes the options."""
+    options = {"nu": 1, "length": 0.7, "std": 2, "seed": 1} | options
+    if name == "trend":
+        return MaternField(V, observations=DATA, trend=[SpatialCoordinate(V.mesh())[0]], **options)
+    if name == "cokriging":
+        data = Observations(DATA.points, DATA.values, error=DATA.error, component=[0, 1, 1])
+        W, rho = VectorFunctionSpace(V.mesh(), "CG", 1), [[1, 0.6], [0.6, 1]]
+        return MaternField(W, correlation=rho, observations=data, trend=[1], **options)
+    parts = [MaternField(V, **options), MaternField(V, nu=3, length=1, seed=2)]
+    return FieldSum(parts) if name == "sum" else FieldSum(parts, observations=DATA, trend=[1])
+
+
+@everywhere
+@pytest.mark.parametrize("name", ["trend", "cokriging", "sum", "conditioned sum"])
+def test_the_noise_of_trends_sums_and_correlated_components(V, name):
+    u, h = geostatistical(V, name), variable(V.mesh(), "linear")[1]
+    W, v = u.noise[1] if "sum" in name else u.noise, TestFunction(u.function_space())
+    check(lambda: nonlinear(u.update()), W, assemble(4 * h * (v[0] if v.ufl_shape else v) * dx), hessian=True)
+
+
+@everywhere
+@pytest.mark.parametrize(
+    "name, parameter, kind",
+    [("trend", "mean", "real"), ("trend", "mean", "linear"), ("sum", "length", "real")],
+)
+def test_the_parameters_of_trends_and_sums(V, name, parameter, kind):
+    f, h = variable(V.mesh(), kind)
+    u = geostatistical(V, name, **{parameter: f * f})
+    check(lambda: nonlinear(u.update()), f, h)
+
+
+@pytest.mark.parametrize("name", ["trend", "cokriging", "conditioned sum"])
+def test_other_parameters_of_these_are_replayed_but_refuse_a_derivative(V, name):
+    f, h = variable(V.mesh(), "real")
+    u = geostatistical(V, name, std=f)
+    J = taped(lambda: nonlinear(u.update()), f)
+    for derivative in J.derivative, lambda: J.tlm(h):
+        with pytest.raises(NotImplementedError, match="cannot differentiate"):
+            derivative()
+    replayed = J(h)
+    f.assign(h)
+    assert replayed == pytest.approx(nonlinear(u.update()), rel=1e-9)
