@@ -89,7 +89,7 @@ def padded(V):
     ],
 )
 def test_a_large_jump_is_warned_of_once(options):
-    with pytest.warns(UserWarning, match=r"mean jumps.*layers \+ MaternField"):
+    with pytest.warns(UserWarning, match=r"mean jumps.*layers \+ u"):
         u = field(**options(column()))
     u.sample()
 
