@@ -66,31 +66,32 @@ def field(data, n, conditioned=True, *, std, length, nugget=0, mean=0, east=0, n
     prior = dict(nu=1, std=std, length=length, noise=WhiteNoise(pad(V, size.max() / 2, graded=True), seed=1))
     if not conditioned:
         return MaternField(V, mean=Constant(mean) + Constant(east) * x + Constant(north) * y, **prior)
-    errors = [sqrt(error**2 + nugget**2) for error in data.error]
-    measured = Observations(data.points, data.values, error=errors, subgrid=True)
+    total = {error: sqrt(error**2 + nugget**2) for error in set(data.error)}
+    measured = Observations(data.points, data.values, error=[total[e] for e in data.error], subgrid=True)
     return MaternField(V, observations=measured, trend=[1, x, y] if tells_slopes(data) else [1], **prior)
 
 
 def fit(data, n=64):
     """Return the field of the greatest restricted likelihood, and its parameters and trend by name."""
     size, spread = np.ptp(data.points, axis=0).max(), data.values.std()
-    constants = {"std": Constant(spread), "length": Constant(size / 3), "nugget": Constant(spread / 3)}
+    # Only a new length takes solves. As it comes last, a finite-difference gradient changes it only once.
+    constants = {"std": Constant(spread), "nugget": Constant(spread / 3), "length": Constant(size / 3)}
     u = field(data, n, **constants)
 
     def misfit(logarithms):
-        for constant, value in zip(constants.values(), [spread, size, spread] * np.exp(logarithms)):
+        for constant, value in zip(constants.values(), [spread, spread, size] * np.exp(logarithms)):
             constant.assign(value)
         return -u.log_likelihood() / len(data)
 
     # The length lies between two cells and the site's size.
-    bounds = np.array([(-4, 4), (np.log(2.2 / n), 0), (-7, 1)])
-    best = scipy.optimize.minimize(misfit, [-0.5, -1.5, -2], bounds=bounds, options={"eps": 1e-5}, tol=1e-6).x
+    bounds = np.array([(-4, 4), (-7, 1), (np.log(2.2 / n), 0)])
+    best = scipy.optimize.minimize(misfit, [-0.5, -1.5, -1], bounds=bounds, options={"eps": 1e-5}, tol=1e-5).x
     on_bound = abs(best[:, None] - bounds) < 1e-3
-    if on_bound[1, 0] and n < FINEST:
+    if on_bound[2, 0] and n < FINEST:
         return fit(data, 2 * n)
     misfit(best)
     fitted = {name: float(constant) for name, constant in constants.items()}
-    for name, ends in zip(["std", "length"], on_bound):
+    for name, ends in zip(["std", "length"], on_bound[::2]):
         for end in np.array(["lower", "upper"])[ends]:
             print(f"The fit of {name} ended on its {end} bound, {digits(fitted[name])}: {CAUSES[name, end]}.")
     print(f"{len(data)} boreholes give", ", ".join(f"{name} = {digits(x)}" for name, x in fitted.items()))

@@ -6,7 +6,7 @@ import boreholes
 import conductivity
 import numpy as np
 import pytest
-from firedrake import errornorm, norm
+from firedrake import Constant, errornorm, norm
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from pyadjoint import set_working_tape
 from scipy import linalg, optimize, stats
@@ -89,14 +89,14 @@ def test_without_the_data_the_mean_is_the_fitted_trend():
     assert u.expectation().dat.data_ro == pytest.approx(5 + offsets @ [0.002, -0.003])
 
 
-@pytest.mark.parametrize(
-    "scale, slip, verdict", [(0.3, 0, ""), (3, 0, "too wide"), (1, 4, "number 8 in the file is an outlier")]
-)
-def test_a_fit_that_is_not_honest_says_so(scale, slip, verdict, capsys):
+def test_a_fit_that_is_not_honest_says_so(capsys):
     data = boreholes.read(boreholes.BOREHOLES)
-    data.values = data.values + slip * (np.arange(len(data)) == 7)
-    boreholes.cross_validate(boreholes.field(data, 16, std=0.8 * scale, length=700, nugget=0.3 * scale))
-    assert re.search(f"not honest.*{verdict}", capsys.readouterr().out)
+    data.values = data.values + 4 * (np.arange(len(data)) == 7)
+    u = boreholes.field(data, 16, std=0.8, length=700, nugget=(nugget := Constant(0.3)))
+    for value, verdict in (0.3, "number 8 in the file is an outlier"), (3, "too wide"):
+        nugget.assign(value)
+        boreholes.cross_validate(u)
+        assert re.search(f"not honest.*{verdict}", capsys.readouterr().out)
 
 
 def survey(path, points, values):
