@@ -181,7 +181,8 @@ class DerivedFunction(OwnConstructor, fd.Function):
 
     def __new__(cls, *args: object, **kwargs: object) -> Any:
         val = args[1] if len(args) > 1 else kwargs.get("val")
-        if "val" in kwargs or isinstance(val, fd.CoordinatelessFunction | fd.Function | op2.Dat):
+        # Only the tape passes a Function to wrap. Any other is an argument of the subclass's own.
+        if kwargs.keys() & {"val", "block_class"} or isinstance(val, fd.CoordinatelessFunction | op2.Dat):
             return fd.Function(*args, **kwargs)
         return object.__new__(cls)
 

@@ -38,7 +38,8 @@ def checked_trend(trend: Sequence[ValueLike] | None, observations: Observations 
     if len(trend) and observations is None:
         raise ValueError(
             "A trend needs observations, as only they can tell its coefficients. Give observations= too or, "
-            "if the coefficients are known, give their sum as mean=. A FieldSum takes the trend of its parts."
+            "if the coefficients are known, give their sum as mean=. For a part of a sum, give the trend to "
+            "the FieldSum."
         )
     return list(trend)
 

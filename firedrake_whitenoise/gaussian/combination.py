@@ -153,7 +153,7 @@ class Combination:
         self.terminals = list(dict.fromkeys(read))
         self.shaping = [f for part in parts for f in part.prior.shaping]
         self.shaping += [f for each in correlations for f in each.functions]
-        self._covariances, self._means = list[object](), list[object]()
+        self._covariances, self._part_means = list[object](), list[object]()
 
     def prepare_for_data(self) -> None:
         for part in self.parts:
@@ -181,9 +181,9 @@ class Combination:
         if not are_same(covariances, self._covariances):
             self._covariances, self.revision = covariances, object()
         means: list[object] = [part.prior.means for part in self.parts]
-        if not are_same(means, self._means):
+        if not are_same(means, self._part_means):
             total = np.sum([part.joined(part.prior.means) for part in self.parts], axis=0)
-            self._means, self.means = means, list[Factor]([total])
+            self._part_means, self.means = means, list[Factor]([total])
 
     def columns(self, function: Function | Cofunction) -> np.ndarray:
         return function.dat.data.reshape(-1, 1)

@@ -16,7 +16,7 @@ from .data.conditioning import Conditioning, DenseConditioning, IterativeConditi
 from .data.observations import Observations, listed
 from .data.probe import check_same_on_all_ranks
 from .data.signal import signal_of
-from .data.trend import Regression, Trend
+from .data.trend import RANDOM_TERM, Regression, Trend
 from .parameters import ValueLike
 from .prior import Prior
 from .response import Source
@@ -93,6 +93,8 @@ class Posterior:
         self.terminals = list(dict.fromkeys(prior.terminals + self.own_terminals))
         self._use(observations)
         prior.prepare_for_data()
+        if self.trend and self.trend.is_random:
+            prior.faults.report({"terms": RANDOM_TERM}, on_any_mesh=True)
         if any(each.mean.random for each in priors_in(prior)):
             prior.faults.report({"mean": RANDOM_MEAN}, on_any_mesh=True)
 
@@ -147,6 +149,7 @@ class Posterior:
         known = self._known[0]
         if known.regression is None or known.regression.basis is not basis:
             known.regression, known.kriging = Regression(basis, given, self.prior.comm), None
+            self.prior.faults.report({"extrapolation": self.trend.extrapolation}, on_any_mesh=True)
         return known.regression
 
     def _check_closeness(self, copy: int, residual: np.ndarray, *, of_likelihood: bool) -> None:
@@ -312,8 +315,8 @@ class Posterior:
                 )
             if not given.dense.is_regular:
                 raise NotImplementedError(
-                    "leave_one_out() cannot be computed if some exact observations follow from the others. "
-                    "Leave out repeated points, or give them errors."
+                    "leave_one_out() cannot be computed if exact or nearly exact observations follow from "
+                    "the others. Leave out repeated points, or give them errors above 1e-5 of the std."
                 )
             whole = (given.dense.root**2).sum(axis=1)  # The diagonal of S⁻¹.
             precisions = whole - (regression.weights**2).sum(axis=0) if regression else whole

@@ -39,7 +39,7 @@ class FieldSum(GaussianField):
     >>> V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
     >>> regional = MaternField(V, nu=3, length=1, exact_variance=True, seed=1)
     >>> local = MaternField(V, nu=1, length=0.4, std=0.5, exact_variance=True, seed=2)
-    >>> round(assemble(FieldSum([regional, local]).variance() * dx), 2)
+    >>> print(round(assemble(FieldSum([regional, local]).variance() * dx), 2))
     1.25
     >>> u = FieldSum([regional, local], observations=Observations([0.3, 0.4], [2]), trend=[1])
     >>> print(PointEvaluator(V.mesh(), [[0.3, 0.4]]).evaluate(u.sample()).round(9))

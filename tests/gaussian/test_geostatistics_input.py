@@ -68,6 +68,17 @@ def test_a_term_that_jumps_is_warned_of_if_the_jump_is_large():
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_transect_and_a_random_term_are_warned_of():
+    (x, y), along = SpatialCoordinate(scalars().mesh()), np.linspace(0.1, 0.9, 7)
+    transect = Observations(np.c_[along, 0.1 + along / 3].round(4), np.cos(along), error=1)
+    matern(scalars(), LOCAL, observations=transect, trend=[1, x])
+    with pytest.warns(UserWarning, match="hardly tell term 2"):
+        matern(scalars(), LOCAL, observations=transect, trend=[1, x, y])
+    with pytest.warns(UserWarning, match="term of the trend is random"):
+        matern(scalars(), LOCAL, observations=DATA, trend=[1, matern(scalars(), REGIONAL, seed=1)])
+
+
+@pytest.mark.parallel([1, 2])
 def test_bad_correlations():
     V, x = VectorFunctionSpace(scalars().mesh(), "CG", 1, dim=3), SpatialCoordinate(scalars().mesh())[0]
     for space, correlation, error, text in [
@@ -126,6 +137,8 @@ def test_bad_sums():
     ]:
         with pytest.raises(error, match=text):
             FieldSum(fields)
+    with pytest.raises(TypeError, match="positional"):
+        FieldSum(a, b)
     with pytest.raises(NotImplementedError, match="map for each noise"):
         FieldSum([a, b]).apply(a.noise)
 

@@ -168,3 +168,15 @@ def test_mistakes_are_named(V):
     ]:
         with pytest.raises(error, match=text):
             call()
+
+
+def test_a_subclass_may_take_a_function_as_its_second_argument(V):
+    """Firedrake makes its copies with two arguments too."""
+
+    class Reacting(Solved):
+        def __init__(self, V, reaction):
+            super().__init__(V, transport(V, reaction=reaction), seed=1)
+
+    z = Reacting(V, Function(V).assign(1))
+    assert close(gathered(z), gathered(SPDEField(transport(V), seed=1)))
+    assert type(z.copy()) is type(z.subfunctions[0]) is Function

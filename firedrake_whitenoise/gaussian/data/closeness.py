@@ -122,7 +122,7 @@ def _shift(
     width: int,
     comm: MPI.Comm,
 ) -> tuple[float, float, int]:
-    """Return how far these weights move the mean, and the data's size, in the worst component; and its number.
+    """Return how far these weights move the mean, the data's size, and the component where it is worst.
 
     The prior has ``stds`` at the crowded ``rows``.
     """

@@ -112,7 +112,7 @@ class JointSignal:
 
     def columns(self, copy: int) -> Columns:
         require_room(self.H.count, self._prior.comm)
-        return _Sum([self._columns(part, signal) for part, signal in self._parts])
+        return _SummedColumns([self._columns(part, signal) for part, signal in self._parts])
 
     def _columns(self, part: Part, signal: CopySignal) -> Columns:
         stds = part.prior.scaling.stds
@@ -180,7 +180,7 @@ class _Coregionalised(NamedTuple):
         return np.column_stack([self.unit.times(row) for row in self.covariance @ table]).ravel()
 
 
-class _Sum(NamedTuple):
+class _SummedColumns(NamedTuple):
     terms: Sequence[Columns]
 
     @property

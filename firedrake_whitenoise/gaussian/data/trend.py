@@ -12,6 +12,7 @@ from scipy import linalg
 from ufl.classes import Expr
 
 from ...collective import require
+from ...linear.scales import largest
 from ..combination import AnyPrior, priors_in
 from ..jumps import Jumps, may_jump
 from ..parameters import Parameter, Value, ValueLike
@@ -25,6 +26,14 @@ DEPENDENT = 1e-12
 #: Exact data pin a term if this fraction of it at them is beyond the reach of the field.
 PINNED = 1e-5
 
+#: A term is poorly told if a unit error in the data moves the fitted trend by this much somewhere.
+AMPLIFIED = 300
+
+RANDOM_TERM = (
+    "A term of the trend is random, and keeps its own distribution: the observations tell its coefficient, "
+    "but not the term itself. To let them inform another property, make that a component of the field, with "
+    "correlation=. If the term is meant to stay fixed, give its present value: field.copy(deepcopy=True)."
+)
 JUMPS = (
     "Term {term} of the trend jumps, but the field is continuous, so it smears the jump over the cells "
     "beside it and is off by {{worst:.2g}} there. A layer then acts as if it had another thickness. Give "
@@ -32,7 +41,7 @@ JUMPS = (
 )
 
 
-class Basis(NamedTuple):
+class TrendBasis(NamedTuple):
     """Combinations of the terms that are orthonormal at the data. Each is a row of every array."""
 
     dofs: np.ndarray
@@ -51,6 +60,9 @@ class Trend:
         self._prior, self._H, shape = prior, H, prior.shape
         self._terms = [Parameter(f"trend[{k}]", x, [(), shape], prior.meshes) for k, x in enumerate(terms)]
         self.terminals = [x for term in self._terms for x in (*term.functions, *term.constants)]
+        self.is_random = any(term.random for term in self._terms)
+        #: A warning if the data hardly tell some term of the present basis.
+        self.extrapolation = ""
         #: For each coefficient, its term and the component to which that is confined, if any.
         self._places = [(k, c) for k, term in enumerate(self._terms) for c in self._components(term.value)]
         self.count = len(self._places)
@@ -60,14 +72,14 @@ class Trend:
                 f"value{'s' * (H.count > 1)}. Give more observations, or fewer terms."
             )
         self._dofs = np.empty((self.count, prior.size * prior.copies))
-        self._basis: Basis | None = None
+        self._basis: TrendBasis | None = None
         self._jumps: dict[int, Jumps] = {}
 
     def _components(self, value: Value) -> Sequence[int | None]:
         is_scalar = not (value.shape if isinstance(value, np.ndarray) else value.ufl_shape)
         return range(math.prod(self._prior.shape)) if is_scalar and self._prior.shape else [None]
 
-    def basis(self) -> Basis:
+    def basis(self) -> TrendBasis:
         """Return the basis for the present terms. It is replaced whenever they change."""
         for k, term in enumerate(self._terms):
             term.follow(partial(self._interpolate, k))
@@ -92,13 +104,13 @@ class Trend:
         if is_continuous and isinstance(value, Expr) and may_jump(value) and not self._terms[k].random:
             self._jumps[k] = Jumps(value, prior.scaling, prior.comm)
 
-    def _orthonormalised(self) -> Basis:
+    def _orthonormalised(self) -> TrendBasis:
         """Use Gram–Schmidt twice. It keeps components with different units apart, and follows the mesh
         continuously, which keeps the levels of MLMC coupled.
         """
         H, comm = self._H, self._prior.comm
         dofs, readings, coefficients = self._dofs.copy(), np.empty((self.count, H.count)), np.eye(self.count)
-        sizes = np.array([comm.allreduce(abs(row).max(initial=0), op=MPI.MAX) for row in dofs])
+        sizes = largest(comm, list(dofs))
         for j, (row, combination) in enumerate(zip(dofs, coefficients)):
             for _ in range(2):
                 overlaps = readings[:j] @ H.read(row)
@@ -113,7 +125,14 @@ class Trend:
             norm = comm.bcast(linalg.norm(readings[j]))
             for each in row, combination, readings[j]:
                 each /= norm
-        return Basis(dofs, readings, coefficients)
+        reaches, self.extrapolation = largest(comm, list(dofs)), ""
+        if reaches.max() > AMPLIFIED:
+            self.extrapolation = (
+                f"The observations can hardly tell term {self._places[reaches.argmax()][0]} of the trend "
+                f"from the others: far from them, the trend moves by {reaches.max():.1g} times any error in "
+                "them. They may lie near a line, or in a small part of the mesh. Leave that term out."
+            )
+        return TrendBasis(dofs, readings, coefficients)
 
     def _why_dependent(self, j: int, others: np.ndarray) -> str:
         (k, component), H = self._places[j], self._H
@@ -151,7 +170,7 @@ class Regression:
     them by B = G − C Hᵀ S⁻¹ A, so the trend adds B Σ Bᵀ to the covariance of simple kriging.
     """
 
-    def __init__(self, basis: Basis, given: Conditioning, comm: MPI.Comm) -> None:
+    def __init__(self, basis: TrendBasis, given: Conditioning, comm: MPI.Comm) -> None:
         self.basis, self._given = basis, given
         if isinstance(given, DenseConditioning):
             _check_not_pinned(basis, given, comm)
@@ -200,7 +219,7 @@ def _scaled(matrix: np.ndarray) -> np.ndarray:
     return matrix / scales / scales[:, None]
 
 
-def _check_not_pinned(basis: Basis, given: DenseConditioning, comm: MPI.Comm) -> None:
+def _check_not_pinned(basis: TrendBasis, given: DenseConditioning, comm: MPI.Comm) -> None:
     for readings in basis.readings:
         unmet, whole = (abs(x) / given.dense.scales for x in (given.dense.unmet(readings), readings))
         if len(rows := comm.bcast(np.flatnonzero(unmet > PINNED * whole.max()))):
