@@ -1,8 +1,10 @@
 import gc
 import os
 import threading
+import warnings
 
 import compiling
+import pytest
 
 # Firedrake wants one thread a rank. Open MPI needs leave to run as root and on more ranks than cores.
 for name, value in {
@@ -19,6 +21,12 @@ for name, value in {
 
 
 watchdogs = []
+
+
+@pytest.fixture(autouse=True)
+def ignore_races_for_the_kernel_cache():
+    """Loopy may warn if two processes compile one kernel, which tests that allow no warning must not see."""
+    warnings.filterwarnings("ignore", ".*key collision in cache")
 
 
 def pytest_collection_finish():
