@@ -66,8 +66,8 @@ def field(data, n, conditioned=True, *, std, length, nugget=0, mean=0, east=0, n
     prior = dict(nu=1, std=std, length=length, noise=WhiteNoise(pad(V, size.max() / 2, graded=True), seed=1))
     if not conditioned:
         return MaternField(V, mean=Constant(mean) + Constant(east) * x + Constant(north) * y, **prior)
-    total = {error: sqrt(error**2 + nugget**2) for error in set(data.error)}
-    measured = Observations(data.points, data.values, error=[total[e] for e in data.error], subgrid=True)
+    errors = [sqrt(error**2 + nugget**2) for error in data.error]
+    measured = Observations(data.points, data.values, error=errors, subgrid=True)
     return MaternField(V, observations=measured, trend=[1, x, y] if tells_slopes(data) else [1], **prior)
 
 

@@ -10,9 +10,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import Division, Expr, MathFunction, Power, Product, Sum, Terminal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
+from ufl.utils.stacks import StackDict
 
 from .._backend.subclasses import DerivedFunction
 from .._backend.vectors import refresh_halos
@@ -112,10 +113,18 @@ def evaluate(name: str, value: Value) -> np.ndarray:
     if reals := ufl.algorithms.extract_coefficients(value):  # UFL cannot evaluate those without a point.
         formula = ufl.replace(value, {f: Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
     try:
-        entries = [(formula[index] if index else formula)((0.0,)) for index in np.ndindex(value.ufl_shape)]
+        entries = [_number(formula[index] if index else formula) for index in np.ndindex(value.ufl_shape)]
         return np.array(entries, dtype=float).reshape(value.ufl_shape)
     except (ArithmeticError, TypeError, ValueError) as error:
         raise ValueError(f"{name} = {formula} has no finite real value ({error}).") from None
+
+
+def _number(scalar: Expr) -> float:
+    """Evaluate a scalar. A call would first rewrite it, which is slow, and needless for plain arithmetic."""
+    plain = Terminal | Sum | Product | Division | Power | MathFunction
+    if all(isinstance(node, plain) for node in unique_pre_traversal(scalar)):
+        return scalar.evaluate((0.0,), {}, (), StackDict())
+    return scalar((0.0,))
 
 
 def is_number(value: Expr) -> bool:
