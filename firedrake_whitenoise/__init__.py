@@ -14,6 +14,7 @@ with _importing_from_firedrake():
     from .repeated.points import point_source
     from .repeated.solver import RepeatedSolver
     from .spde import (
+        FieldSum,
         GaussianField,
         MaternField,
         Observations,
@@ -29,6 +30,7 @@ __all__ = [
     "MLMC",
     "CoupledWhiteNoise",
     "Estimate",
+    "FieldSum",
     "GaussianField",
     "MaternField",
     "MLMCResult",
