@@ -6,14 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import ufl
 from firedrake import (
     Function,
-    FunctionSpace,
     MeshGeometry,
     TensorFunctionSpace,
     TrialFunction,
-    VertexOnlyMesh,
     assemble,
     interpolate,
 )
@@ -21,19 +18,14 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
-from ufl.classes import Expr
 
-from ..._backend.cells import cell_nodes, simplex_factors
-from ..._backend.meshes import point_order
+from ..._backend.cells import cell_nodes
 from ..._backend.numbering import csr_rows
-from ...cells.reference import shape_of
 from ...collective import unanimous
 from ...meshes.record import cell_corners
 from ...meshes.restriction import discontinuous
+from ...repeated.points import locate
 from .observations import Observations, others
-
-#: On a surface, points of the true shape miss the flat cells by up to this fraction of one.
-OFF_SURFACE = 0.25
 
 
 class ObservationOperator:
@@ -121,30 +113,15 @@ def observation_operator(
             f"Each row of the observations' values has the shape {given}, as row 0 shows, but the field's "
             f"values have {shape}. Give one value for each component, or say with component= which it is."
         )
-    # Firedrake searches as far as the mesh's tolerance, which any PointEvaluator may have changed. Its
-    # distance is a sum over the directions, and ours is the largest of them.
-    before, mesh.tolerance = mesh.tolerance, 0.5 if observations.tolerance <= 0.125 else 2.0
-    try:
-        return _locate(observations, space)
-    finally:
-        mesh.tolerance = before
-
-
-def _locate(observations: Observations, space: WithGeometry) -> tuple[ObservationOperator, Places]:
-    mesh, comm, points = space.mesh(), space.comm, observations.points
-    cloud = VertexOnlyMesh(mesh, points.copy(), missing_points_behaviour="ignore", reorder=False)
-    places = point_order(cloud).places
-    found = np.concatenate(
-        comm.allgather(places[_inside(mesh, cloud, points[places], observations.tolerance)])
-    )
-    if len(missing := np.setdiff1d(np.arange(len(points)), found)):
+    located, comm = locate(mesh, points.copy(), observations.tolerance), space.comm
+    if len(missing := located.missing):
         raise ValueError(
             f"The observation in row {missing[0]}, at {points[missing[0]].tolist()}, is outside the mesh"
             f"{others(missing)}. Check the units and the order of the coordinates, or leave it out. If it is "
             "just beyond a curved boundary, give Observations a larger tolerance."
         )
-    size, shape = space.value_size, space.value_shape
-    readings = TensorFunctionSpace(cloud, "DG", 0, shape=shape) if shape else FunctionSpace(cloud, "DG", 0)
+    size, readings = space.value_size, located.space(space.value_shape)
+    cloud, found = located.cloud, np.concatenate(comm.allgather(located.rows))
     rows = csr_rows(assemble(interpolate(TrialFunction(space), readings)).petscmat.transpose())
     columns = found[rows.indices // size] * size + rows.indices % size
     transposed = csr_array((rows.data, columns, rows.indptr), shape=rows.shape)
@@ -166,21 +143,3 @@ def _cells(cloud: MeshGeometry, mesh: MeshGeometry) -> tuple[np.ndarray, np.ndar
     found = Function(TensorFunctionSpace(cloud, "DG", 0, shape=corners.shape[1:])).interpolate(table)
     reference = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
     return found.dat.data_ro.reshape(-1, *corners.shape[1:]), reference
-
-
-def _inside(mesh: MeshGeometry, cloud: MeshGeometry, points: np.ndarray, tolerance: float) -> np.ndarray:
-    """Mark this rank's points that are in their cells. Firedrake's search accepts more."""
-    x = cloud.reference_coordinates.dat.data_ro.reshape(len(points), mesh.topological_dimension)
-    beyond = shape_of(simplex_factors(mesh)).distance_outside(x)
-
-    def at_points(expression: Expr) -> np.ndarray:
-        return Function(FunctionSpace(cloud, "DG", 0)).interpolate(expression).dat.data_ro
-
-    inverse = ufl.JacobianInverse(mesh)
-    thinness = at_points(ufl.sqrt(ufl.inner(inverse, inverse)))
-    room = tolerance + 16 * np.finfo(float).eps * abs(points).max(axis=1) * thinness
-    if mesh.topological_dimension == mesh.geometric_dimension:
-        return beyond <= room
-    nearest = np.transpose([at_points(each) for each in mesh.coordinates])
-    gap = np.linalg.norm(nearest - points, axis=1) / at_points(ufl.sqrt(ufl.Jacobian(mesh) ** 2))
-    return np.maximum(beyond, gap) <= np.maximum(room, OFF_SURFACE)
