@@ -54,12 +54,14 @@ class RepeatedEvaluator:
     def __init__(self, expression: Expr, target: ArrayLike | fd.Function, *, tolerance: float = 1e-6) -> None:
         if not isinstance(expression, Expr) or expression.ufl_free_indices or extract_arguments(expression):
             raise TypeError(
-                f"expression={expression!s:.200} is not valid. Give a Function, or an expression without test "
-                "functions, trial functions or a measure. For white noise, give W.field."
+                f"expression={expression!s:.200} is not valid. Give a Function, or an expression without "
+                "test functions, trial functions or a measure. For white noise, give W.field."
             )
         self._expression, plain = expression, without_mixed_functions(expression)
         self._evaluate = (
-            _IntoFunction(plain, target) if isinstance(target, fd.Function) else _AtPoints(plain, target, tolerance)
+            _IntoFunction(plain, target)
+            if isinstance(target, fd.Function)
+            else _AtPoints(plain, target, tolerance)
         )
 
     def __call__(self) -> np.ndarray | fd.Function:
@@ -74,7 +76,10 @@ class _IntoFunction:
                 f"The expression has the shape {expression.ufl_shape}, but the target Function has "
                 f"{target.ufl_shape}. Give a Function of the same shape."
             )
-        self._target, self._parts = target, target.subfunctions if len(target.function_space()) > 1 else [target]
+        self._target, self._parts = (
+            target,
+            target.subfunctions if len(target.function_space()) > 1 else [target],
+        )
         pieces = [expression]
         if len(self._parts) > 1:
             components = (expression[i] for i in range(len(expression)))
@@ -91,15 +96,18 @@ class _IntoFunction:
 
 def _take(components: Iterator[Expr], shape: tuple[int, ...]) -> Expr:
     """Return a tensor of this shape, made of the next components."""
-    return ufl.as_tensor([_take(components, shape[1:]) for _ in range(shape[0])]) if shape else next(components)
+    return (
+        ufl.as_tensor([_take(components, shape[1:]) for _ in range(shape[0])]) if shape else next(components)
+    )
 
 
 class _AtPoints:
     def __init__(self, expression: Expr, points: ArrayLike, tolerance: float) -> None:
-        if len(meshes := extract_domains(expression)) != 1:
+        meshes: list[fd.MeshGeometry] = [*extract_domains(expression)]
+        if len(meshes) != 1:
             raise ValueError(
-                f"The expression is defined on {len(meshes)} meshes. To evaluate it at points, give one whose "
-                "Functions and coordinates belong to a single mesh."
+                f"The expression is defined on {len(meshes)} meshes. To evaluate it at points, give one "
+                "whose Functions and coordinates belong to a single mesh."
             )
         self._expression, self._mesh, self._tolerance = expression, meshes[0], tolerance
         self._points = checked_points(points, self._mesh)

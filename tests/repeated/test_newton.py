@@ -34,7 +34,7 @@ def V():
 
 
 class Diffusion:
-    """-div(k (1 + (u/unit)²) grad u) = f, with u = wall on one side and a penalty that pulls it to 0 on another."""
+    """-div(k (1 + (u/unit)²) grad u) = f, with u = wall on one side and a penalty on another."""
 
     def __init__(self, V):
         self.u, self.v = u, v = Function(V), TestFunction(V)
@@ -350,7 +350,9 @@ def test_the_residual_is_firedrakes_for_every_kind_of_integral(cells):
     z.interpolate(as_vector([sin(3 * x[0]), x[0] * x[1], cos(5 * x[1])]))
     F = (real * exp(p) * div(v) + conditional(p > 0.1, u[0], abs(u[1])) * q) * dx(degree=3)
     F += jump(p * u[0]) * avg(q) * inside + p**2 * dot(v, FacetNormal(mesh)) * wall
-    found = Vector(F, Z, None, in_lanes=True).assemble()
+    vector = Vector(F, Z, None, in_lanes=True)
+    found = vector.assemble()
+    assert all((call.func.__name__ == "add") == (cells == "triangles") for call in vector._loops.calls)
     with assemble(F).dat.vec_ro as expected:
         assert Z.comm.allreduce(abs(found - expected.array_r).max(initial=0)) < 1e-14
 
@@ -361,7 +363,9 @@ def test_the_tolerances_are_honoured(V, capfd):
 
     def run(**options):
         problem.u.assign(0)
-        return steps_taken(problem.solver(snes_converged_reason=None, **options), capfd), gap(problem.u, expected)
+        return steps_taken(problem.solver(snes_converged_reason=None, **options), capfd), gap(
+            problem.u, expected
+        )
 
     reusing, plain = run()[0], run(snes_lag_jacobian=1)[0]
     assert plain < reusing and run(snes_max_it=plain)[1] < TOLERANCE
@@ -372,6 +376,8 @@ def test_the_tolerances_are_honoured(V, capfd):
     assert run(snes_atol=1e3) == (0, 1)
     with pytest.raises(ConvergenceError, match="DIVERGED_MAX_IT"):
         run(snes_max_it=2)
+    with pytest.raises(ConvergenceError, match="DIVERGED_DTOL"):
+        run(snes_divergence_tolerance=1, snes_linesearch_type="none")
     problem.solver(snes_monitor=None).solve()
     assert "0 SNES Function norm" in capfd.readouterr().out
 
@@ -400,7 +406,7 @@ def test_an_iterative_linear_solver_in_3d():
 
 @pytest.mark.parallel([1, 3])
 def test_a_time_loop_on_two_cells():
-    """Backward Euler for u' = -u², whose steps solve a quadratic equation. One of three ranks has no cells."""
+    """Backward Euler for u' = -u², whose steps are quadratic equations. One of three ranks has no cells."""
     V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
     u, old, v, exact = Function(V).assign(2), Function(V), TestFunction(V), 2
     solver = RepeatedSolver((u - old + u**2 / 2) * v * dx == 0, u, spd=True)
@@ -441,6 +447,7 @@ def test_what_is_not_supported_is_refused(V):
         "J is for a nonlinear": lambda: RepeatedSolver(mass == v * dx, u, J=mass),
         "right-hand side": lambda: RepeatedSolver(F == 1, u),
         "not an integral": lambda: RepeatedSolver(F + action(assemble(mass), u) == 0, u),
+        "an interpolation": lambda: RepeatedSolver(F + interpolate(u**3, V) * v * dx == 0, u),
         "snes_type='vinewtonrsls'": lambda: problem.solver(snes_type="vinewtonrsls"),
         "Give basic or nleqerr or bt": lambda: problem.solver(snes_linesearch_type="cp"),
         "snes_rtoll is not supported": lambda: problem.solver(snes_rtoll=1e-3),
