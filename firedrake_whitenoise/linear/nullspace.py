@@ -3,7 +3,6 @@
 import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from ..collective import warn
 from .checked import CheckedSolver
@@ -100,9 +99,9 @@ class NullSpaceSolver:
         pins = []
         for remaining in range(len(self._right), 0, -1):
             squares = [np.einsum("ki,ki->i", basis, basis) for basis in bases]
-            scores = np.nan_to_num(np.sqrt(squares[0]) * np.sqrt(squares[-1]))
+            scores = np.fmax(np.sqrt(squares[0]) * np.sqrt(squares[-1]), 0)
             row = int(scores.argmax()) if len(scores) else 0
-            _, rank = self._comm.allreduce((scores.max(initial=-1), self._comm.rank), op=MPI.MAXLOC)
+            rank = int(np.argmax(self._comm.allgather(scores.max(initial=-1)))) if self._comm.size > 1 else 0
             pins.append((rank, row))
             for basis in bases if remaining > 1 else ():
                 column = self._comm.bcast(

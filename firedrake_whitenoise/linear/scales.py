@@ -72,7 +72,8 @@ class Scales:
 def largest(comm: MPI.Comm, arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Return the largest absolute value of each array over the ranks. A rank with NaN is ignored."""
     sizes = np.fmax([abs(each).max(initial=0) for each in arrays], 0.0)
-    comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
     return sizes
 
 
