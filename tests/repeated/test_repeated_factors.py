@@ -173,3 +173,19 @@ def test_a_fluid_at_rest_is_no_false_alarm(viscosity):
     assert abs(gathered(found.sub(1)) - gathered(depth)).max() < 1e-12
     assert abs(gathered(found.sub(0))).max() * viscosity < 1e-13
     assert uses_own_factor(solver) == (COMM_WORLD.size == 1)
+
+
+@everywhere
+def test_a_dead_end_is_no_false_alarm():
+    """Walls close two sides of a corner's cell, so its equation says that a single flux is zero."""
+    Z = space("Darcy")
+    (u, p), (v, q), mesh, found = TrialFunctions(Z), TestFunctions(Z), Z[0].mesh(), Function(Z)
+    k, unit, n = Function(Z[1].collapse()), Constant(1), FacetNormal(mesh)
+    source = Function(k.function_space()).interpolate(conditional(SpatialCoordinate(mesh)[0] > 0.5, 1, 0))
+    equation = (inner(u, v) / k - div(v) * p - unit * div(u) * q) * dx == -source * q * dx
+    solver = RepeatedSolver(equation, found, bcs=DirichletBC(Z.sub(0), 0, (1, 3, 4)))
+    for seed in range(10):
+        k.dat.data[:] = np.random.default_rng(seed).lognormal(size=len(k.dat.data))
+        solver.solve()
+        assert assemble(dot(found.sub(0), n) * ds(2)) == pytest.approx(0.5, rel=1e-12)
+        assert uses_own_factor(solver) == (COMM_WORLD.size == 1)
