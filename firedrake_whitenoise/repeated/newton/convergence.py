@@ -77,7 +77,7 @@ class ErrorControl:
         """
         problem, tolerance = self._problem, self._options.stol
         far = problem.at(now.x - FAR * step)
-        # Each component is held to its own step, or the noise in one could hide a slow convergence of another.
+        # Each component is held to its own step, or the noise in one could hide the error of another.
         scales = np.maximum(problem.sizes(step), tolerance * np.array(self._sizes))
         if not (self._mismatch(now, far, step, FAR) <= LINEARITY * scales).all():
             return False
