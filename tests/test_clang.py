@@ -74,6 +74,9 @@ def results():
     found["a kernel too large for lanes"] = solution(P(UnitSquareMesh(1, 1), 10), lambda u, v: u * v)
     points = VertexOnlyMesh(square.mesh(), [[0.11, 0.23], [0.7, 0.41]])
     found["a kernel without inputs"] = solution(FunctionSpace(points, "DG", 0), lambda u, v: 2 * u * v)
+    u, v = Function(square), TestFunction(square)
+    RepeatedSolver((u + u**3 + u.dx(0) / 10 - field) * v * dx + inner(grad(u), grad(v)) * dx == 0, u).solve()
+    found["Newton's method with LU"] = gathered(u)
     return found
 
 

@@ -189,3 +189,17 @@ def test_a_dead_end_is_no_false_alarm():
         solver.solve()
         assert assemble(dot(found.sub(0), n) * ds(2)) == pytest.approx(0.5, rel=1e-12)
         assert uses_own_factor(solver) == (COMM_WORLD.size == 1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_jacobian_that_interpolates_its_trial_function():
+    """Firedrake gives such a matrix new memory each time that it assembles it."""
+    V = FunctionSpace(UnitSquareMesh(5, 4), "CG", 1)
+    Q, k, ours = FunctionSpace(V.mesh(), "DG", 0), Constant(1), Function(V)
+    u, v = Function(V), TestFunction(V)
+    a = derivative((u * v + inner(grad(u), grad(v)) + k * interpolate(u, Q) * v) * dx, u)
+    solver = RepeatedSolver(a == v * dx, ours)
+    for value in 1, 20, 3:
+        k.assign(value)
+        solver.solve()
+        assert np.allclose(ours.dat.data_ro, 1 / (1 + value), 1e-12, 0)

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..assembly import CompilerParameters, FallbackAssembler, Inputs, plain_assembler, unconstrained
 from ..compilation import c_arguments, load_library
@@ -46,6 +47,9 @@ class Matrix:
         if self._inputs is None:
             self._tensor = self._fallback()
             self.handle = self._tensor.petscmat
+            # Firedrake moves a product of matrices to new memory each time, and solvers keep views of ours.
+            if extract_base_form_operators(form):
+                self._tensor = None
 
     def _find_offsets(self, form: ufl.Form, options: dict[str, Any]) -> Inputs | None:
         """Find the offset of each cell's entries. Return what the form reads, or None if that fails."""
@@ -100,7 +104,9 @@ class Matrix:
     def assemble(self) -> bool:
         """Bring ``handle`` up to date, and say whether that may have changed it."""
         if self._inputs is None:
-            self._fallback(self._tensor)
+            new = self._fallback(self._tensor).petscmat
+            if self._tensor is None:
+                self._take_values(new)
             return True
         if not self._inputs.changed():
             return False
@@ -113,6 +119,15 @@ class Matrix:
         else:
             self.handle.assemble()
         return True
+
+    def _take_values(self, new: PETSc.Mat) -> None:
+        is_same = all(map(np.array_equal, new.getValuesCSR()[:2], self.handle.getValuesCSR()[:2]))
+        if not new.comm.tompi4py().allreduce(is_same, op=MPI.LAND):
+            raise NotImplementedError(
+                "The sparsity of this form's interpolation has changed. Use Firedrake's own solver for it."
+            )
+        new.copy(self.handle, structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self.handle.assemble()
 
 
 def assembled(form: ufl.Form, bcs: Sequence[fd.DirichletBC], parameters: CompilerParameters) -> PETSc.Mat:

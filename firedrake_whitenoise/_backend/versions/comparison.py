@@ -5,12 +5,13 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from ..assembly import BoundaryValues, Functional, Vector, owned_values
+from ..interpolation import Interpolation
 from ..matrices.matrix import Matrix
 from ..numbering import csr_rows
 
 
 def compare_with_firedrake() -> None:
-    """Raise unless a number, a vector, a matrix and boundary values are Firedrake's, also after a change."""
+    """Raise unless a number, a vector, a matrix, an interpolant and boundary values are Firedrake's."""
     with stop_annotating():
         mesh = fd.UnitSquareMesh(3, 2, comm=fd.COMM_SELF)
         V, x = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
@@ -20,6 +21,7 @@ def compare_with_firedrake() -> None:
         J = fd.action(L, f)
         number, vector, matrix = Functional(J, None), Vector(L, V, None), Matrix(a, bcs, None)
         boundary, expected = BoundaryValues(V, bcs), fd.Function(V)
+        in_lanes, copy = Vector(L, V, None, in_lanes=True), Interpolation(c * f, V)
         for value in 2, 2, 3:  # The repeated value tests the path on which nothing has changed.
             c.assign(value)
             matrix.assemble()
@@ -29,6 +31,8 @@ def compare_with_firedrake() -> None:
             for what, ours, firedrakes in (
                 ("functional", number.assemble(), fd.assemble(J)),
                 ("vector", vector.assemble(), owned_values(fd.assemble(L))),
+                ("residual", in_lanes.assemble(), owned_values(fd.assemble(L))),
+                ("interpolant", copy(), value * f.dat.data_ro),
                 ("matrix", csr_rows(matrix.handle).toarray(), csr_rows(theirs).toarray()),
                 ("boundary condition", boundary.values, owned_values(expected)[boundary.rows]),
             ):
