@@ -164,7 +164,7 @@ class NullSpaceSolver:
         if lost > INCONSISTENT * self._largest_load:
             self._has_warned = True
             warn(
-                f"The problem has no solution: {lost / load:.0%} of the right-hand side lies outside the "
-                "range of the matrix, as when the sources do not balance the flux through the boundary. That "
-                "part was removed, which gives the least-squares solution."
+                f"The problem has no solution: {min(lost / load, 1):.0%} of the right-hand side lies outside "
+                "the range of the matrix, as when the sources do not balance the flux through the boundary. "
+                "That part was removed, which gives the least-squares solution."
             )

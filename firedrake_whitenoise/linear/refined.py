@@ -205,8 +205,8 @@ class RefinedSolver:
                 raise SingularMatrix(_SINGULAR)
             if not self._has_warned:
                 warn(
-                    "The matrix is singular, so rounding decides part of the solution, such as a constant in "
-                    "the pressure. Give nullspace, or a boundary condition that fixes that part."
+                    "The matrix is singular or nearly so, and rounding decides part of the solution. If that "
+                    "part is a constant, as in a pressure, give nullspace or a condition that fixes it."
                 )
             self._has_warned = True
         self._trusted = max(SUSPECT, 10 * residual.solution / (residual.load or math.inf))

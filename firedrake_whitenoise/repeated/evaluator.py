@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import extract_arguments, extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -57,6 +57,8 @@ class RepeatedEvaluator:
                 f"expression={expression!s:.200} is not valid. Give a Function, or an expression without "
                 "test functions, trial functions or a measure. For white noise, give W.field."
             )
+        if extract_type(expression, ufl.classes.GeometricFacetQuantity):
+            raise ValueError("The expression holds a quantity of facets, which has no value within a cell.")
         self._expression, plain = expression, without_mixed_functions(expression)
         self._evaluate = (
             _IntoFunction(plain, target)

@@ -94,6 +94,11 @@ def checked_points(points: ArrayLike, mesh: fd.MeshGeometry) -> np.ndarray:
     """Return a copy with one row for each point, or raise on every rank."""
     dimension = mesh.geometric_dimension
     with together(mesh.comm):
+        if _holds_ufl(points):
+            raise TypeError(
+                "points must be numbers, since they are found only once. For a position that changes, make "
+                "a new source or evaluator each time, or smooth the source over a few cells."
+            )
         try:
             array = np.array(points, dtype=float)
         except (TypeError, ValueError) as error:
@@ -110,6 +115,12 @@ def checked_points(points: ArrayLike, mesh: fd.MeshGeometry) -> np.ndarray:
     if not unanimous(mesh.comm, array.tobytes()):
         raise ValueError("points must be the same on every rank. Give all of them on each.")
     return array
+
+
+def _holds_ufl(given: object) -> bool:
+    if isinstance(given, np.ndarray) and given.dtype == object:
+        given = given.tolist()
+    return any(map(_holds_ufl, given)) if isinstance(given, list | tuple) else isinstance(given, Expr)
 
 
 def locate_all(mesh: fd.MeshGeometry, points: np.ndarray, tolerance: float) -> Located:
@@ -183,10 +194,7 @@ def _checked_strengths(
     strength: ArrayLike | None, count: int, shape: tuple[int, ...], mesh: fd.MeshGeometry
 ) -> np.ndarray:
     with together(mesh.comm):
-        if any(
-            isinstance(each, Expr)
-            for each in (strength if isinstance(strength, list | tuple) else [strength])
-        ):
+        if _holds_ufl(strength):
             raise TypeError(
                 "strength must be numbers. For one that changes, write rate*point_source(V, point)."
             )

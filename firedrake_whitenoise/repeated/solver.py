@@ -124,7 +124,11 @@ class RepeatedSolver:
             should start near the solution for 0. The Constant always ends with the value that it had.
         """
         refuse_taping()
-        if ramp is not None and (not isinstance(ramp, fd.Constant) or isinstance(ramp, RandomInput)):
+        if isinstance(ramp, RandomInput):
+            raise TypeError(
+                "ramp cannot be random. Multiply the random load by a Constant(1), and give that."
+            )
+        if ramp is not None and not isinstance(ramp, fd.Constant):
             raise TypeError(
                 f"ramp={ramp!r:.200} is not valid. Multiply the load by a Constant(1), and give that."
             )

@@ -1,16 +1,17 @@
 """The matrix of a bilinear form, and the solver that suits it."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import DirichletBC
+from firedrake import ConvergenceError, DirichletBC
 from firedrake.petsc import PETSc
 
 from .._backend.assembly import CompilerParameters
 from .._backend.matrices.bases import Basis, basis_vectors
 from .._backend.matrices.matrix import Matrix
-from .._backend.numbering import component_rows
+from .._backend.numbering import component_rows, csr_rows
 from ..linear.checked import CheckedSolver
 from ..linear.nullspace import NullSpaceSolver
 from ..linear.options import SolverParameters
@@ -60,4 +61,18 @@ class System:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve for a right-hand side that is zero in the fixed rows, or raise ``ConvergenceError``."""
-        self._solver.solve(b, x)
+        try:
+            self._solver.solve(b, x)
+        except ConvergenceError as error:
+            if 0 < (size := self._free_size()) < math.inf:
+                raise
+            raise ConvergenceError(
+                f"The matrix {'is zero' if size == 0 else 'holds NaN or infinity'}. Check the coefficients. "
+                "For a Jacobian, check u too: a power law at rest needs another start, or a regularisation."
+            ) from error
+
+    def _free_size(self) -> float:
+        """Return the sum of the absolute entries in the rows that are not fixed."""
+        sums = abs(csr_rows(self.matrix.handle)).sum(axis=1)
+        sums[self._checked.fixed] = 0
+        return self.matrix.handle.comm.tompi4py().allreduce(float(sums.sum()))

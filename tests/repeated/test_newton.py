@@ -479,3 +479,26 @@ def test_what_is_not_supported_is_refused(V):
     }.items():
         with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
             call()
+
+
+@everywhere
+@pytest.mark.parametrize("start", [1e-6, 1e-12, 1e-20])
+def test_tiny_steps_beside_a_singularity_are_not_taken_for_convergence(start):
+    """At the start, the steps are far below the tolerance times the boundary value."""
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    u, v = Function(V).assign(start), TestFunction(V)
+    F, bc = (ln(u) - 1) * v * dx(degree=2), DirichletBC(V, 2, 1)
+    RepeatedSolver(F == 0, u, bcs=bc).solve()
+    assert abs(gathered(assemble(F, bcs=homogenize(bc)))).max() < TOLERANCE
+
+
+@everywhere
+def test_a_power_law_comes_to_rest_and_names_its_zero_jacobian(V):
+    u, v, load = Function(V).interpolate(SpatialCoordinate(V.mesh())[0]), TestFunction(V), Constant(0)
+    F = (grad(u) ** 2 * inner(grad(u), grad(v)) - load * v) * dx
+    solver = RepeatedSolver(F == 0, u, bcs=DirichletBC(V, 0, 1))
+    solver.solve()
+    assert not gathered(u).any()
+    load.assign(1)
+    with pytest.raises(ConvergenceError, match="(?s)Load stepping.*The matrix is zero"):
+        solver.solve(ramp=load)

@@ -219,6 +219,8 @@ def test_bad_input_is_refused_on_every_rank(V):
         r"Point 0, .* \(2 points are: \[0, 2\]": lambda: point_source(V, [(7, 7), (0, 0), (-1e-3, 0)]),
         "Point 1, .* not finite": lambda: RepeatedEvaluator(h, [(0, 0), (np.nan, 0)]),
         r"shape \(2, 7\)": lambda: RepeatedEvaluator(h, POINTS.T),
+        "must be numbers, since": lambda: point_source(V, (Constant(0.5), 0.5)),
+        "quantity of facets": lambda: RepeatedEvaluator(FacetNormal(mesh), POINTS),
         "at least one point": lambda: RepeatedEvaluator(h, []),
         "rows of coordinates": lambda: RepeatedEvaluator(h, V),
         "without test": lambda: RepeatedEvaluator(TestFunction(V), POINTS),

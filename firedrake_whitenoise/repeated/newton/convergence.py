@@ -21,6 +21,8 @@ VANISHING = 1e-5
 ROUNDING = sys.float_info.epsilon
 #: Over this many times the length of a correction, the rounding errors of F no longer hide its slope.
 CLEAR = 1e3
+#: F is nearly linear if its changes over two equal steps differ by at most this fraction.
+BEND = 0.25
 #: A correction is negligible if F is linear, to within LINEARITY, over FAR times its length.
 FAR, LINEARITY = 1e8, 1e-2
 
@@ -66,8 +68,19 @@ class ErrorControl:
         for length in 1, CLEAR:
             ahead = self._problem.at(now.x - length * step)
             if self.relative(self._mismatch(now, ahead, step, length)) <= allowed < math.inf:
-                return True
+                if now.norm <= self._options.rtol * self.first_norm or self._is_straight(now, ahead):
+                    return True
         return False
+
+    def _is_straight(self, now: Iterate, ahead: Iterate) -> bool:
+        """Whether F changes over the next such step much as over this one.
+
+        Beside a singularity, such as that of ln u at 0, the steps are tiny but grow. They say nothing of the
+        error, so a residual that has not fallen must at least be nearly linear.
+        """
+        problem, first = self._problem, ahead.residual - now.residual
+        second = problem.at(2 * ahead.x - now.x).residual - ahead.residual
+        return problem.iterate(now.x, second - first).norm <= BEND * problem.iterate(now.x, first).norm
 
     def is_rounding(self, now: Iterate, step: np.ndarray) -> bool:
         """Whether the residual is nothing but rounding error, however small u is.

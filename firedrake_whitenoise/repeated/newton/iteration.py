@@ -23,6 +23,8 @@ SPARE_STEPS = 25
 PATIENCE = 5
 #: A line search halves the step at most this often.
 HALVINGS = 40
+#: Iterates that have shrunk by this factor, with a residual that has met its tolerance, may be heading for 0.
+SHRUNK = 1e-3
 
 
 def solve(problem: NonlinearProblem, start: np.ndarray, boundary: np.ndarray, options: NewtonOptions) -> None:
@@ -41,6 +43,8 @@ def solve(problem: NonlinearProblem, start: np.ndarray, boundary: np.ndarray, op
             try:
                 reason = attempt.run(moved, origin)
             except ConvergenceError as error:
+                if attempt.ends_at_zero(moved):
+                    return
                 failures[search] = error
                 if options.converged_reason:
                     attempt.report(f"Nonlinear solve with the line search {search} failed: {error}")
@@ -65,6 +69,7 @@ class Attempt:
         self._problem, self._options, self._search = problem, options, search
         self.steps, self.has_direction = 0, False
         self._lowest, self._steps_since_low = (math.inf, math.inf), 0
+        self._last: Iterate | None = None
 
     def report(self, text: str) -> None:
         """Print on the first rank."""
@@ -73,8 +78,10 @@ class Attempt:
     def run(self, start: np.ndarray, origin: np.ndarray | None) -> str:
         """Return PETSc's name for the test that was met. With an ``origin``, linearise there first."""
         problem, options, jacobian = self._problem, self._options, self._problem.jacobian
-        now = self._checked(problem.at(start) if origin is None else problem.linearised(origin, start))
-        self._control = control = ErrorControl(problem, options, now)
+        plain = problem.at(start)
+        now = self._checked(plain if origin is None else problem.linearised(origin, start))
+        # Either residual may be huge, and would then make snes_rtol too easy to meet.
+        self._control = control = ErrorControl(problem, options, plain if plain.norm < now.norm else now)
         if origin is not None:
             self._count_step(now)
             problem.assemble_jacobian(origin)
@@ -118,6 +125,20 @@ class Attempt:
             return "CONVERGED_FNORM_ABS"
         problem.move_to(x)
         return f"CONVERGED_{'FNORM' if now.norm <= options.rtol * control.first_norm else 'SNORM'}_RELATIVE"
+
+    def ends_at_zero(self, start: np.ndarray) -> bool:
+        """After a failure, move to 0 if the iterates were approaching it, and it is the exact solution.
+
+        No relative error is ever small there, and for a power law the convergence is only linear.
+        """
+        problem, last = self._problem, self._last
+        if last is None or last.norm > self._options.rtol * self._control.first_norm:
+            return False
+        if any(now > SHRUNK * first for now, first in zip(problem.sizes(last.x), problem.sizes(start))):
+            return False
+        zero = np.zeros_like(start)
+        zero[problem.fixed] = start[problem.fixed]
+        return problem.at(zero).norm == 0
 
     def _keep_jacobian(self, now: Iterate, before: float, last_change: Sizes) -> Iterate | None:
         """Step with the old Jacobian while that converges quickly. Return the end, or None if u is solved."""
@@ -172,6 +193,7 @@ class Attempt:
                 )
 
     def _count_step(self, now: Iterate) -> None:
+        self._last = now
         if self.steps == self._options.max_it:
             raise ConvergenceError(
                 f"DIVERGED_MAX_IT: {self.steps} steps took the residual from {self._control.first_norm:.3g} "

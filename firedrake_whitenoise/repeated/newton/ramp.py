@@ -25,7 +25,8 @@ def solve_in_increments(solve: Callable[[], None], ramp: Constant) -> None:
                 if increment <= SMALLEST_INCREMENT:
                     raise ConvergenceError(
                         f"Load stepping got no further than {done:.1%} of the ramp, and u has its starting "
-                        "values again. There may be no solution beyond that load, or none near the last one."
+                        "values again. There may be no solution beyond that load, or none near the last one. "
+                        f"The last attempt ended with:\n{error}"
                     ) from error
                 increment /= 2
             else:
