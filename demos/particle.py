@@ -101,7 +101,7 @@ def estimate(rmse, seed, cost=None):
     """MLMC, with one rank for each sample."""
     ensemble = Ensemble(COMM_WORLD, 1)
     model = functools.partial(Valley, comm=ensemble.comm)
-    mlmc = MLMC(model, max_level=5, seed=seed, ensemble=ensemble, cost=cost)
+    mlmc = MLMC(model, max_level=4, seed=seed, ensemble=ensemble, cost=cost)
     return mlmc.estimate({"mean": rmse, "early": rmse}, target=questions)
 
 
@@ -112,7 +112,7 @@ def uniform_time():
     return scale * ((spill - well) / np.tan(well) + 1 - np.sin(spill) / np.sin(well))
 
 
-def main(output=".", seed=1, rmse=5.0, level=2, cost=None):
+def main(output=".", seed=1, rmse=20.0, level=2, cost=None):
     """Print and return the estimate. Save particle.png, with paths on the given level."""
     result = estimate(rmse, seed, cost)
     early, say = result.target["early"], PETSc.Sys.Print
@@ -148,7 +148,7 @@ def draw(output, valley, result):
         top.set(aspect=1, xlim=(0, LENGTH), ylim=(0, WIDTH), xlabel="x (m)", ylabel="y (m)")
         top.set_title("One aquifer, with the paths from the spill and from the rivers")
 
-        days = np.linspace(0, 2500, 101)
+        days = np.linspace(0, 3500, 71)
         left.plot(days, [result.cdf(day).value for day in days], color="k")
         left.axvline(result.target["early"].value, color="C3", label="5% quantile")
         left.axvline(uniform_time(), color="k", linestyle=":", label="Uniform aquifer")
@@ -164,5 +164,5 @@ def draw(output, valley, result):
 
 if __name__ == "__main__":
     parser = command_line(__doc__)
-    parser.add_argument("--rmse", type=float, default=5.0, help="the error of both answers, in days")
+    parser.add_argument("--rmse", type=float, default=20.0, help="the error of both answers, in days")
     main(**vars(parser.parse_args()))

@@ -36,3 +36,35 @@ def by_the_head(valley, level):
     arrival.terminal = True
     time = solve_ivp(velocity, (0, 1e5), SPILL, events=arrival, rtol=1e-7).t_events[0][0]
     return time + np.pi * (2 * radius) ** 2 * POROSITY * THICKNESS / PUMPING
+
+
+@pytest.fixture(scope="module")
+def valley():
+    return Valley(3, COMM_SELF)
+
+
+def test_a_uniform_aquifer_has_the_time_of_the_method_of_images(valley):
+    valley.log_k.assign(3)
+    # The velocity is of first order, so the error is a fraction of a cell in the 32 from the spill to the well.
+    assert valley.travel() == pytest.approx(particle.uniform_time(), rel=0.5 / 32)
+
+
+def test_a_random_aquifer_has_the_time_that_a_quadratic_head_gives(valley):
+    for index in 1, 3:  # One is 40% quicker than a uniform aquifer, and the other 50% slower.
+        valley.noise.sample(index)
+        assert valley() == pytest.approx(by_the_head(valley, 3), rel=0.5 / 32)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_variance_of_the_corrections_falls(tmp_path):
+    result = particle.main(tmp_path, rmse=100, level=0, cost=lambda level: 4**level)
+    variances = [level.variance for level in result.levels]
+    assert result.converged and variances[2] < variances[1] < variances[0] / 4
+    assert result.target["early"].value < particle.uniform_time() < result.mean
+    assert COMM_WORLD.rank or (tmp_path / "particle.png").stat().st_size > 10_000
+
+
+@pytest.mark.parallel(2)
+def test_a_mesh_on_two_ranks_is_refused():
+    with pytest.raises(ValueError, match="one rank, not 2"):
+        particle.Tracker(Function(VectorFunctionSpace(UnitSquareMesh(2, 2), "DG", 0)))
