@@ -3,7 +3,7 @@
     q = -K grad h,    div q = -(Q / b) delta(x - well),    dx/dt = q / n.
 
 The aquifer lies between two rivers, and K is lognormal with a Matérn covariance. MLMC gives the mean and the
-5% quantile of a particle's travel time. All is in metres and days. Under mpiexec, the ranks share the samples.
+5% quantile of the travel time. All is in metres and days. Under mpiexec, the ranks share out the samples.
 """
 
 import functools
@@ -48,7 +48,7 @@ class Tracker:
         return (self.barycentric @ (*point, 1)).min(axis=1).argmax()
 
     def follow(self, point, cell, last_cell):
-        """Return the time from a point in a cell to the edge of the last cell, and the corners of the path."""
+        """Return the time from a point in a cell to the edge of the last cell, and the path."""
         velocities, time, path = self.velocity.dat.data_ro, 0, [np.array(point)]
         while cell != last_cell:
             if cell < 0 or len(path) > len(self.rows):

@@ -4,7 +4,7 @@ import numpy as np
 import particle
 import pytest
 from firedrake import *
-from particle import LENGTH, POROSITY, PUMPING, SPILL, THICKNESS, WELL, WIDTH, Valley
+from particle import POROSITY, PUMPING, SPILL, THICKNESS, WELL, WIDTH, Valley
 from scipy.integrate import solve_ivp
 from scipy.interpolate import RectBivariateSpline
 
@@ -45,7 +45,7 @@ def valley():
 
 def test_a_uniform_aquifer_has_the_time_of_the_method_of_images(valley):
     valley.log_k.assign(3)
-    # The velocity is of first order, so the error is a fraction of a cell in the 32 from the spill to the well.
+    # The velocity is of first order. Allow half of one of the 32 cells from the spill to the well.
     assert valley.travel() == pytest.approx(particle.uniform_time(), rel=0.5 / 32)
 
 
