@@ -28,6 +28,8 @@ SUSPECT = 1e7
 BLOWN_UP = 1e10
 #: A matrix counts as singular if the rounding of its entries can change the solution by this fraction.
 UNDETERMINED = 0.1
+#: For a singular matrix that estimate is itself decided by rounding, so a warning is given from this one on.
+DOUBTFUL = 0.01
 #: A singular system has a solution if residual and rounding are at most this fraction of the right-hand side.
 SOLVED = 1e-3
 
@@ -203,6 +205,7 @@ class RefinedSolver:
             lost, load = self._comm.allreduce(np.array([weights @ uncertainty, weights @ abs(b.array_r)]))
             if self._strict or self.solver.spd or not lost <= SOLVED * load:
                 raise SingularMatrix(_SINGULAR)
+        if change >= DOUBTFUL:
             if not self._has_warned:
                 warn(
                     "The matrix is singular or nearly so, and rounding decides part of the solution. If that "

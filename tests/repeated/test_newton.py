@@ -502,3 +502,12 @@ def test_a_power_law_comes_to_rest_and_names_its_zero_jacobian(V):
     load.assign(1)
     with pytest.raises(ConvergenceError, match="(?s)Load stepping.*The matrix is zero"):
         solver.solve(ramp=load)
+
+
+def test_a_solution_may_decay_until_it_underflows(V):
+    u, v, old = Function(V), TestFunction(V), Function(V).assign(1e-280)
+    solver = RepeatedSolver(((u - old) * v + inner(grad(u), grad(v)) + (999 * u + u**3) * v) * dx == 0, u)
+    for _ in range(20):
+        solver.solve()
+        old.assign(u)
+    assert abs(u.dat.data_ro).max() < 1e-297

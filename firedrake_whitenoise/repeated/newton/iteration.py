@@ -23,6 +23,8 @@ SPARE_STEPS = 25
 PATIENCE = 5
 #: A line search halves the step at most this often.
 HALVINGS = 40
+#: A smaller residual has lost its digits to underflow, as when a solution decays in a long time loop.
+UNDERFLOW = 1e-300
 #: Iterates that have shrunk by this factor, with a residual that has met its tolerance, may be heading for 0.
 SHRUNK = 1e-3
 
@@ -87,7 +89,7 @@ class Attempt:
             problem.assemble_jacobian(origin)
             now = self._checked(problem.at(start - jacobian.solve(now.residual)))
         before, last_change = math.inf, [math.inf]
-        while now.norm > options.atol:
+        while now.norm > max(options.atol, UNDERFLOW):
             problem.assemble_jacobian(now.x)
             step = jacobian.solve(now.residual)
             change, x, self.has_direction = problem.sizes(step), now.x - step, True
