@@ -1,6 +1,9 @@
 """WhiteNoise.sample against Firedrake's WhiteNoiseGenerator.sample."""
 
+import os
+import platform
 import sys
+from unittest.mock import patch
 
 import numpy as np
 from firedrake import *
@@ -10,6 +13,13 @@ from harness import Table, best_time, in_turns, launch, resident_bytes, verdict
 from firedrake_whitenoise import WhiteNoise
 from firedrake_whitenoise._backend.compilation import c_arguments, load_library
 from firedrake_whitenoise.random.normals import __file__ as normals_file
+
+# Stand-ins on x86 for 128-bit vector units, such as ARM's NEON. Like NEON, the first has fused multiply-add
+# and instructions with three operands, and cannot rotate. It has 16 registers to NEON's 32, and no
+# shift-and-insert. The second is the worst case.
+NARROW = {"128 bits with FMA": "-mno-avx2 -mprefer-vector-width=128", "SSE2": "-march=x86-64"}
+if platform.machine() != "x86_64":
+    NARROW = {}
 
 
 def triangles(cells):
@@ -30,6 +40,14 @@ def quadrilaterals(cells):
     return mesh
 
 
+#: The large meshes, with their degrees and the target for the ratio.
+LARGE = [
+    (triangles, 250_000, (1, 2, 3), 10),
+    (tetrahedra, 250_000, (1, 2), 10),
+    (quadrilaterals, 250_000, (1,), 5),
+]
+
+
 def against_the_peer():
     table = Table(
         "White noise",
@@ -41,12 +59,7 @@ def against_the_peer():
         "Target",
         "Cost/cell at 10× the size",
     )
-    cases = [(triangles, 250_000, (1, 2, 3), 10), (tetrahedra, 250_000, (1, 2), 10)]
-    for make, size, degrees, target in [
-        *cases,
-        (quadrilaterals, 250_000, (1,), 5),
-        (triangles, 128, (1,), 5),
-    ]:
+    for make, size, degrees, target in [*LARGE, (triangles, 128, (1,), 5)]:
         mesh, larger = make(size), make(10 * size)
         for degree in degrees:
             V = FunctionSpace(mesh, "CG", degree)
@@ -68,6 +81,31 @@ def against_the_peer():
             )
 
 
+def time_with_these_flags():
+    nanoseconds = []
+    for make, size, degrees, _ in LARGE:
+        mesh = make(size)
+        for degree in degrees:
+            V = FunctionSpace(mesh, "CG", degree)
+            seconds = in_turns(WhiteNoiseGenerator(V, seed=1).sample, WhiteNoise(V, seed=1).sample, repeats=3)
+            nanoseconds += [1e9 * each / mesh.num_cells() for each in seconds]
+    print(*nanoseconds)
+
+
+def on_narrow_vectors():
+    """Compile both generators with the flags, in a fresh process since PyOP2 keeps its kernels."""
+    columns = "Case", "Compiled for", "Peer, ns/cell", "Ours, ns/cell", "Ratio", "Target"
+    table = Table("White noise on 128-bit vectors", *columns)
+    cases = [(make, degree, target) for make, _, degrees, target in LARGE for degree in degrees]
+    for name, flags in NARROW.items():
+        with patch.dict(os.environ, PYOP2_CFLAGS=f"{os.getenv('PYOP2_CFLAGS', '')} {flags}"):
+            times = np.reshape(launch(1, __file__, "flags"), (-1, 2))
+        for (make, degree, target), (peer, ours) in zip(cases, times, strict=True):
+            figures = f"{peer:.0f}", f"{ours:.1f}", f"{peer / ours:.1f}×"
+            case = f"degree {degree}, {make.__name__}"
+            table.row(case, name, *figures, verdict(peer / ours, at_least=target))
+
+
 def time_for_normals(*flags):
     keys, out = np.arange(2 * 4096, dtype=np.uint64), np.empty((4096, 4))
     normals = load_library(normals_file[:-2] + "c", COMM_SELF, {"COUNT": 4}, cflags=flags).normals
@@ -84,9 +122,8 @@ def time_on_these_ranks():
 def other_figures():
     table = Table("White noise: normals, ranks and memory", "Measure", "Value")
     table.row("One normal", f"{time_for_normals():.2f} ns")
-    table.row(
-        "One normal, compiled without vectorisation", f"{time_for_normals('-fno-tree-vectorize'):.2f} ns"
-    )
+    for name, flags in NARROW.items():
+        table.row(f"One normal, compiled for {name}", f"{time_for_normals(*flags.split()):.2f} ns")
     (one,), (two,) = (launch(ranks, __file__, "ranks") for ranks in (1, 2))
     table.row("Speed-up on two ranks, P1 on 1,000,000 triangles", f"{one / two:.2f}×")
     W = WhiteNoise(FunctionSpace(triangles(20_000), "CG", 1), seed=1)
@@ -98,6 +135,10 @@ def other_figures():
 
 if sys.argv[1:] == ["ranks"]:
     time_on_these_ranks()
+elif sys.argv[1:] == ["flags"]:
+    time_with_these_flags()
 else:
     against_the_peer()
+    if NARROW:
+        on_narrow_vectors()
     other_figures()
