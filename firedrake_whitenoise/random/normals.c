@@ -122,6 +122,10 @@ void normals(int64_t n, const uint64_t (*keys)[2], const uint64_t *state, int64_
         const uint64_t(*key)[2] = keys + start;
         if (size < BATCH) key = memcpy(memset(last, 0, sizeof last), key, size * sizeof *key);
         for (int j = 0; j < COUNT; j += 4) {
+            // Keys are read and normals written in bursts, which the processor's own prefetching does not foresee.
+            for (int i = 0; i < BATCH && j == 0; i += 4) __builtin_prefetch(keys + start + BATCH + i);
+            for (int i = j * BATCH; i < (j + 4 < COUNT ? j + 4 : COUNT) * BATCH; i += 8)
+                __builtin_prefetch((double *)(out + start) + i, 1);
             encrypt_batch(key, index, tag + j / 4, schedule, words);
             box_muller(words[0], words[1], z[j], z[j + 1]);
             if (j + 2 < COUNT) box_muller(words[2], words[3], z[j + 2], z[j + 3]);
