@@ -27,6 +27,8 @@ class CheckedSolver:
     spd
         Whether the user says that the matrix is symmetric positive definite. With None, any symmetric one is
         tried as such.
+    is_symmetric
+        Whether the matrix is symmetric by its construction, so that ``spd=True`` needs no check.
     strict
         As for `RefinedSolver`.
     components, dimension, kept, solver_parameters, options_prefix
@@ -54,6 +56,7 @@ class CheckedSolver:
         kept: int,
         solver_parameters: SolverParameters | None,
         options_prefix: str | None,
+        is_symmetric: bool = False,
     ) -> None:
         self.matrix, self.fixed, self._spd, self._strict = matrix, fixed, spd, strict
         self._components, self.residual = components, cache(partial(Residual, matrix, components))
@@ -61,7 +64,9 @@ class CheckedSolver:
             Solver, components=components, dimension=dimension, kept=kept, falls_back=False
         )
         self._options = dict(solver_parameters or {}), options_prefix
-        self._symmetry = None if spd is False else SymmetryCheck(matrix, fixed, components)
+        self._is_trusted = bool(spd) and is_symmetric
+        is_tested = spd is not False and not self._is_trusted
+        self._symmetry = SymmetryCheck(matrix, fixed, components) if is_tested else None
         self._solvers: dict[str, RefinedSolver] = {}
         self.symmetry, self.is_definite, self._has_transpose = Symmetry.FAILS, bool(spd), False
         if spd is not None:  # The options are read now, as Firedrake's solvers read them.
@@ -72,7 +77,9 @@ class CheckedSolver:
         self._has_transpose = False
         if self._spd and self._solvers["definite"].solver.iterates:
             match_diagonal(self.matrix, self.fixed)
-        if self._symmetry is not None:
+        if self._is_trusted:
+            self.symmetry, self.is_definite = Symmetry.HOLDS, True
+        elif self._symmetry is not None:
             self.symmetry = self._symmetry.verdict()
             self.is_definite = self.symmetry in (Symmetry.HOLDS, Symmetry.UNCERTAIN)
             # CG reads the whole matrix, but Cholesky only one triangle.

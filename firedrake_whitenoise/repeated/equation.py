@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.algorithms.analysis import extract_arguments, extract_base_form_operators
 
 from .._backend.assembly import CompilerParameters, Vector, is_real, owned_values
 from .._backend.subclasses import as_weight
@@ -158,6 +158,19 @@ def jacobian(F: ufl.BaseForm, u: fd.Function, J: ufl.Form | None) -> ufl.Form:
             "space, and not of u.subfunctions."
         )
     return derivative
+
+
+def is_gradient(F: Side, u: fd.Function) -> bool:
+    """Whether each integral in which u occurs is ``derivative(energy, u)``, whose Jacobian is symmetric."""
+    forms = [term for _, term in _terms(F) if isinstance(term, ufl.Form)]
+    integrands = (integral.integrand() for form in forms for integral in form.integrals())
+    return all(
+        type(each) is ufl.classes.CoefficientDerivative
+        and not extract_arguments(each.ufl_operands[0])
+        and [part.ufl_operands for part in each.ufl_operands[1:]] == [(u,), forms[0].arguments(), ()]
+        for each in integrands
+        if u in extract_coefficients(each)
+    )
 
 
 def _is_zero(value: object) -> bool:

@@ -10,7 +10,7 @@ from .._backend.assembly import BoundaryValues, CompilerParameters, OwnedValues
 from .._backend.tape import refuse_taping
 from ..linear.options import SolverParameters
 from ..random.inputs import RandomInput
-from .equation import Linearisation, WeightedSum, checked_sides, jacobian
+from .equation import Linearisation, WeightedSum, checked_sides, is_gradient, jacobian
 from .newton import iteration
 from .newton.options import split_options
 from .newton.ramp import solve_in_increments
@@ -100,6 +100,7 @@ class RepeatedSolver:
             bcs,
             fixed,
             spd=spd,
+            is_symmetric=is_nonlinear and J is None and is_gradient(L, u),
             nullspace=nullspace,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,

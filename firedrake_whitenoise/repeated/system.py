@@ -35,6 +35,7 @@ class System:
         options_prefix: str | None,
         form_compiler_parameters: CompilerParameters,
         nullspace: Basis | None = None,
+        is_symmetric: bool = False,
     ) -> None:
         space = a.arguments()[0].function_space()
         vectors = np.empty((0, 0)) if nullspace is None else basis_vectors(nullspace, space)
@@ -43,6 +44,7 @@ class System:
             self.matrix.handle,
             fixed,
             spd=self._spd,
+            is_symmetric=is_symmetric,
             strict=False,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,

@@ -511,3 +511,15 @@ def test_a_solution_may_decay_until_it_underflows(V):
         solver.solve()
         old.assign(u)
     assert abs(u.dat.data_ro).max() < 1e-297
+
+
+def test_only_the_derivative_of_an_energy_is_spared_the_check_of_symmetry(V):
+    u, other, v = Function(V), Function(V), TestFunction(V)
+    energy, load = (u**2 + u**4 + grad(u) ** 2 + other * u.dx(0)) * dx, v * dx
+    assert RepeatedSolver(derivative(energy, u) - load == 0, u, spd=True)._system._checked._symmetry is None
+    for F in (
+        derivative(energy, u) + u.dx(0) * v * dx,
+        derivative(energy, u) + derivative(energy, other),
+    ):
+        with pytest.raises(ValueError, match="not symmetric"):
+            RepeatedSolver(F - load == 0, u, spd=True).solve()
