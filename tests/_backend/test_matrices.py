@@ -5,7 +5,7 @@ import pytest
 from firedrake import *
 from helpers import dense
 
-from firedrake_whitenoise._backend.matrices import lanes, loop
+from firedrake_whitenoise._backend.matrices import generated, lanes, loop
 from firedrake_whitenoise._backend.matrices.matrix import Matrix
 from firedrake_whitenoise._backend.versions import shortcuts
 
@@ -101,7 +101,7 @@ def coefficient_on_the_parent():
 def test_the_matrix_is_firedrakes(case, monkeypatch):
     vectorised = []
     monkeypatch.setattr(
-        loop, "in_lanes", lambda *given: vectorised.append(lanes.in_lanes(*given)) or vectorised[-1]
+        generated, "in_lanes", lambda *given: vectorised.append(lanes.in_lanes(*given)) or vectorised[-1]
     )
     form, k, bcs = case()
     matrix = Matrix(form, bcs, None)

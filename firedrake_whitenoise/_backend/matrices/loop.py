@@ -1,7 +1,6 @@
 """One integral of a bilinear form as a compiled loop, which adds to an array at precomputed offsets."""
 
 import ctypes
-import math
 import re
 from collections.abc import Callable
 from functools import partial
@@ -16,17 +15,13 @@ from pyop2.compilation import load
 
 from ..compilation import SIMD_FLAGS, c_arguments, source
 from ..versions.shortcuts import internal
-from .lanes import KernelArgument, declaration, in_lanes
+from .generated import GeneratedLoop, UnknownCode
 
 ParloopBuilder = internal("firedrake.assemble", "ParloopBuilder")
 add_profiling_events = internal("pyop2.compilation", "add_profiling_events")
 _generate_code_from_global_kernel = internal("pyop2.global_kernel", "_generate_code_from_global_kernel")
 
 _FLAGS = ("-fopenmp-simd", "-Wno-unused", *SIMD_FLAGS)
-
-
-class UnknownCode(Exception):
-    """PyOP2 wrote a function in a way that we cannot parse, so Firedrake must assemble the form."""
 
 
 class _Sink(ctypes.Structure):
@@ -79,47 +74,17 @@ class MatrixLoop:
         return self._add
 
 
-def _scalar(code: str) -> str:
-    """Keep gcc from vectorising the generated loops, for the reason in vectorise.h."""
-    return re.sub(r"\bfor \(", "SCALAR for (", code)
-
-
 def _rewritten(code: str, kernel: Any) -> str:
-    """Split PyOP2's C into the form's kernel and the loop around it, and put those into loop.c."""
-
-    def function(name: str) -> re.Match[str]:
-        match = re.search(rf"^(?:static )?void {name}\((.*)\)\n\{{\n((?:.*\n)*?)\}}$", code, re.MULTILINE)
-        if match is None:
-            raise UnknownCode(f"the generated C has no function {name}")
-        return match
-
-    local, loop = function(kernel.name), function(f"wrap_{kernel.name}")
+    """Put the form's kernel and the loop around it into loop.c."""
+    loop = GeneratedLoop(code, kernel)
     # loop.c replaces the kernel's call and the insertion after it, and passes a _Sink in place of the Mat.
     steps = rf"\b{kernel.name}\(.*\);\s*MatSetValuesBlockedLocal\(.*, ADD_VALUES\);"
-    calls = re.findall(rf"\b(?:Mat\w+|{kernel.name})\(", loop[2])
-    has_range = re.match(r"\w+ const start, \w+ const end, ", loop[1])
-    if not (has_range and re.search(steps, loop[2]) and len(calls) == 2):
+    calls = re.findall(rf"\b(?:Mat\w+|{kernel.name})\(", loop.body)
+    if not (loop.has_range and re.search(steps, loop.body) and len(calls) == 2):
         raise UnknownCode("the generated C does not add each cell's matrix in the expected way")
-    sizes = {argument.name: math.prod(argument.shape) for argument in kernel.code[kernel.name].args}
-    declared = [(words[0], words[-1]) for words in map(str.split, local[1].split(", "))]
-    output, *inputs = arguments = [KernelArgument(ctype, name, sizes[name]) for ctype, name in declared]
-    statements = in_lanes(local[2], arguments) if inputs else None  # C has no empty struct.
-    names = "".join(f"__auto_type {name} = inputs->{name};\n" for _, name, _ in inputs)
-    rest = code.replace(local[0], "").replace(loop[0], "")
     return Template(source(Path(__file__).with_suffix(".c"))).substitute(
-        preamble=re.sub(rf"^.*void (wrap_)?{kernel.name}\(.*;$", "", rest, flags=re.MULTILINE),
-        kernel=kernel.name,
-        kernel_parameters=local[1],
-        parameters=loop[1],
-        loop=_scalar(loop[2]),
-        sink=re.findall(r"\bMat (?:const )?(\w+)", loop[1])[0],
-        output=output.name,
-        entries=output.size,
-        in_lanes=int(statements is not None),
-        statements=local[2] if statements is None else names + _scalar(statements),
-        members="\n".join(declaration(*argument) for argument in inputs),
-        copies="\n".join(
-            f"for (int i = 0; i < {size}; i++) (({ctype} *)inputs->{name})[i * LANES + lane] = {name}[i];"
-            for ctype, name, size in inputs
-        ),
+        loop.substitutions,
+        sink=re.findall(r"\bMat (?:const )?(\w+)", loop.parameters)[0],
+        in_lanes=int(loop.statements is not None),
+        statements=loop.kernel_body if loop.statements is None else loop.statements,
     )
