@@ -11,6 +11,7 @@ from ...random.seeds import Seed
 from ..errors import ContractError
 from ..parallel.ranks import JobRanks
 from ..records.change import Change
+from ..records.inference import Inference
 from ..records.quantity import Quantity
 from ..records.scheme import Scheme
 from ..records.tally import Array, Name
@@ -146,6 +147,10 @@ class Source(ABC):
         Yield whether the level must be built again for it. Stop at the one that fits. Collective on the job.
         """
         yield False
+
+    def inference(self, count: int) -> Inference | None:
+        """Return what is known of the data and the first ``count`` levels, if the samples have weights."""
+        return None
 
     def is_repeatable(self, level: int) -> bool:
         """Whether it is a fault if a sample of ``level`` has another value when it is computed again."""

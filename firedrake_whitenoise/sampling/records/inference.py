@@ -1,0 +1,30 @@
+"""What a result needs to know of the data, and of the way in which each level was steered towards them."""
+
+from typing import NamedTuple
+
+from .tally import Array
+
+#: The name under which a level's rows hold each sample's importance weight, if the estimator has data.
+#: It is none of the user's quantities. A weight is finite, and may be zero.
+WEIGHT = "(weight)"
+
+
+class Measured(NamedTuple):
+    """The data for one name, in the shape of its prediction."""
+
+    values: Array  #: The medians of the distribution that was given.
+    errors: Array  #: Half the width of its central 68%, which for a normal one is its standard deviation.
+
+
+class Inference(NamedTuple):
+    """The data, and one entry for each level in the lists. It is equal on all ranks."""
+
+    data: dict[str, Measured]
+    #: A level's mean weight times the exponential of this is its evidence.
+    log_scales: list[float]
+    #: How each level draws its samples, in a few words.
+    methods: list[str]
+    #: The calls of the model that each level took to find that method.
+    search_calls: list[int]
+    #: Some independent draws from the prior on level 0, for numbers and arrays: ``[draw, entry]``.
+    prior: dict[str, Array]
