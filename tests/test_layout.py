@@ -15,8 +15,8 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sort
 PLACES = [
     *("pickles", "mlmc.estimator", "mlmc.job", "mlmc.report"),
     *("mlmc.distributions", "mlmc.statistics", "mlmc.arguments"),
-    *("sampling.session", "sampling.checkpoint", "sampling.evaluation", "sampling.models"),
-    *("sampling.parallel", "sampling.records", "sampling.errors"),
+    *("sampling.session", "sampling.checkpoint", "sampling.evaluation", "sampling.posterior"),
+    *("sampling.models", "sampling.parallel", "sampling.records", "sampling.errors"),
     *("spde", "gaussian", "meshes", "repeated", "noise", "supermesh", "cells", "random"),
     *("linear", "collective", "arguments", "_backend"),
 ]

@@ -9,6 +9,7 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry, WithGeometryBase
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
+from scipy.sparse import csr_array
 
 from .._backend import elements
 from .._backend.cells import cell_nodes
@@ -36,6 +37,19 @@ class Component:
         bind, out = self.factors.binder(self.basis.cells.comm), arrays[self.block][self.offset :]
         columns = self.factors.table.shape[1]
         return lambda which, z: bind(which, out, self.entries[which], z.reshape(-1, columns))
+
+    def coefficients(self, numbers: list[np.ndarray], total: int) -> csr_array:
+        """Return the matrix from a Function's ``total`` numbers to its coefficients in the cells' bases.
+
+        ``numbers`` are the global ones of each block, and negative for those that are left out.
+        """
+        H = self.factors.dense()
+        rows = np.arange(count := H.shape[0] * H.shape[1]).reshape(*H.shape[:2], 1)
+        rows, columns, _ = np.broadcast_arrays(
+            rows, numbers[self.block][self.offset + self.entries][:, None], H
+        )
+        kept = columns >= 0
+        return csr_array((H[kept], (rows[kept], columns[kept])), shape=(count, total))
 
 
 def check_space(V: object, name: str = "V") -> None:

@@ -188,7 +188,7 @@ class Posterior:
         """Return the further normals that go with this realisation."""
         errors = None
         if self.draws_errors:
-            if noise.index is None:
+            if noise.index is None and not noise.is_steered:
                 raise NotImplementedError(
                     f"With more than {MOST_DENSE:,} observations a sample draws their errors too, so it "
                     "cannot follow set_normals. Use sample(), or expectation() for the mean."

@@ -4,8 +4,9 @@ import math
 import os
 import warnings
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -21,11 +22,13 @@ from ..sampling.evaluation.hierarchy import Hierarchy
 from ..sampling.models.levels import Model
 from ..sampling.models.model import ModelSource
 from ..sampling.models.sampler import Sampler, SamplerSource
-from ..sampling.models.source import Source
+from ..sampling.models.source import NO_LEVELS, Source
+from ..sampling.posterior.likelihood import Likelihood
+from ..sampling.posterior.source import PosteriorSource
 from ..sampling.session import Session
 from . import arguments
 from .job import Job
-from .report.progress import Progress
+from .report.progress import Progress, search_progress
 from .report.result import MLMCResult
 from .statistics.goal import Goal, Request
 
@@ -46,6 +49,11 @@ class MLMC:
         array, a Function, or a dict of those by name.
         The estimator couples and samples the noise, and overrides its seeds. It warns of a field or noise
         that misses the samples, unless the level lists it in an attribute ``frozen``.
+    given : dict, optional
+        Measured data, as ``{name: distribution}``, such as ``{"heads": scipy.stats.norm(measured, 0.02)}``.
+        The levels return their prediction of the data under that name, and the likelihood is the
+        distribution's density at the prediction. Every result is then the posterior's. A distribution is a
+        ``norm``, a ``multivariate_normal``, or another of SciPy's with a ``logpdf``, such as a ``t``.
     max_level : int
         The finest level that may be built. With 0, this is plain Monte Carlo.
     seed : int, sequence of int or numpy.random.SeedSequence, optional
@@ -92,6 +100,7 @@ class MLMC:
         self,
         model: Model | Source,
         *,
+        given: Mapping[str, object] | None = None,
         max_level: int = 10,
         seed: seeds.Seed = None,
         sampling: str = "random",
@@ -121,6 +130,14 @@ class MLMC:
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
         source = model if isinstance(model, Source) else ModelSource(model, sampling)
+        if given is not None:
+            if isinstance(model, Source):
+                raise ValueError(
+                    "given= is not valid for a sampler, whose randomness cannot be steered towards the data. "
+                    "Write the levels as a model with a `noise`."
+                )
+            display = partial(search_progress, progress)
+            source = PosteriorSource(model, sampling, Likelihood(given), max_level, display)
         hierarchy = Hierarchy(source, max_level, arguments.size_in_bytes("keep_bytes", keep_bytes))
         storage = None if checkpoint is None else Storage(checkpoint)
         self._session = Session(hierarchy, seed, storage, ensemble, comm)
@@ -291,10 +308,86 @@ class MLMC:
 
         Nothing is recorded, NaN is returned as it is, and exceptions pass through for a debugger to see.
         """
-        level, index = arguments.whole("level", level, 0), arguments.whole("index", index, 0)
-        if level > self._max_level:
+        return self._session.replay(self._checked_level(level), arguments.whole("index", index, 0))
+
+    def most_probable(self, level: int | None = None) -> Any:
+        """Return the model's level, called with the noise of the posterior's mode.
+
+        The mode is that of the normals behind the noises, so a `RandomConstant` that the data do not inform is
+        at its median. Without ``given``, all normals are zero. The level keeps these values until the
+        estimator is next used.
+
+        Parameters
+        ----------
+        level : int, optional
+            By default it is the finest level that has samples, or else 0.
+
+        Examples
+        --------
+        A standard normal number that is measured as 2 ± 1 is most probably 1.
+
+        >>> import scipy.stats
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant()
+        ...     def __call__(self):
+        ...         return {"x": float(self.noise)}
+        >>> mlmc = MLMC(Level, given={"x": scipy.stats.norm(2, 1)}, seed=1)
+        >>> round(float(mlmc.most_probable().noise), 3)
+        1.0
+        """
+        built, texts = self._session.most_probable(self._level_for("most_probable()", level))
+        for text in texts:
+            warnings.warn(text, MLMCWarning, stacklevel=2)
+        return built
+
+    def realisations(self, count: int, level: int | None = None) -> Iterator[Any]:
+        """Yield the model's level ``count`` times, each time called with another sample of the posterior.
+
+        The samples have equal weights, and are independent, except that one with a rare, large weight is
+        yielded several times in a row. Without ``given``, they are the prior's. A seed gives the same ones in
+        every call, and on every member of an ensemble. They are not among the samples of the estimates.
+
+        Parameters
+        ----------
+        count : int
+            How many samples to take. Each overwrites the last, so copy what you want to keep.
+        level : int, optional
+            As for :meth:`most_probable`.
+
+        Examples
+        --------
+        >>> import scipy.stats
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant()
+        ...     def __call__(self):
+        ...         return {"x": float(self.noise)}
+        >>> mlmc = MLMC(Level, given={"x": scipy.stats.norm(2, 0.01)}, seed=1)
+        >>> [round(float(level.noise), 1) for level in mlmc.realisations(3)]
+        [2.0, 2.0, 2.0]
+        """
+        said: set[str] = set()
+
+        def warn_once(text: str) -> None:
+            if text not in said:
+                said.add(text)
+                warnings.warn(text, MLMCWarning, stacklevel=4)
+
+        count, level = arguments.whole("count", count, 0), self._level_for("realisations()", level)
+        return self._session.realisations(count, level, warn_once)
+
+    def _level_for(self, method: str, level: int | None) -> int:
+        if self._session.hierarchy.source.is_sampler:
+            raise TypeError(NO_LEVELS.format(method))
+        return max(len(self._session.samples.tallies) - 1, 0) if level is None else self._checked_level(level)
+
+    def _checked_level(self, level: int) -> int:
+        if (level := arguments.whole("level", level, 0)) > self._max_level:
             raise ValueError(f"level={level} is beyond max_level={self._max_level}. Raise max_level.")
-        return self._session.replay(level, index)
+        return level
 
     def _work(
         self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from .._backend.subclasses import DerivedConstant
 from ..random import activity, seeds
+from ..random.directions import Directions, Layout, Normals
 from ..random.distributions import Marginal
 from ..random.inputs import Draw, Driven, RandomInput
 from ..random.normals import Stream, checked_index, checked_sampling
@@ -203,9 +204,32 @@ class RandomConstant(DerivedConstant, RandomInput):
 
         return draw
 
+    def normals(self) -> Normals:
+        """For the estimator: return access to the normals."""
+        return _ConstantNormals(self)
+
     def describe(self) -> str:
         """For the estimator: return the text by which a checkpoint knows this constant."""
         return f"a random constant of shape {self.ufl_shape}"
+
+
+class _ConstantNormals(Normals):
+    def __init__(self, constant: RandomConstant) -> None:
+        self._constant, self.size = constant, constant.num_normals
+
+    def read(self) -> np.ndarray:
+        _, z, row = self._constant._drawn
+        return z[row].flatten()
+
+    def write(self, z: np.ndarray) -> None:
+        self._constant.set_normals(z)
+
+    def directions(self, layout: Layout) -> list[Directions]:
+        return [Directions.identity(self.dimension, is_owner=True)]
+
+    @property
+    def dimension(self) -> int:
+        return self.size
 
 
 def _normals(seed: Seed, size: int, paired: bool, points: Points | None) -> Callable[[int, int], np.ndarray]:

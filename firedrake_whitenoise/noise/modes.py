@@ -27,16 +27,23 @@ class HaarTree:
 
     Making one is collective. Sums differ by rounding between partitions, so every decision rests on sums
     that have been rounded to a coarse scale.
+
+    Attributes
+    ----------
+    units : numpy.ndarray
+        About the mean width of a cell along each axis. Groups are made round in these units.
     """
 
-    def __init__(self, cells: Cells, weights: np.ndarray | None, max_leaves: int) -> None:
+    def __init__(
+        self, cells: Cells, weights: np.ndarray | None, max_leaves: int, groups: float = GROUPS
+    ) -> None:
         self._comm = cells.comm
         roots = cells.scale if weights is None else cells.scale * weights
         roots = roots / math.sqrt(self._sum(roots @ roots))
         self._mass, x = roots**2, self._centres(cells, roots**2)
         leaf, masses, parents = np.zeros(len(cells), np.int32), np.ones(1), np.empty(0, np.int64)
         fresh = np.zeros(1, int)
-        while len(fresh := fresh[_rounded_log(masses[fresh] * GROUPS) > 0][: max_leaves - 1 - len(parents)]):
+        while len(fresh := fresh[_rounded_log(masses[fresh] * groups) > 0][: max_leaves - 1 - len(parents)]):
             slot = np.full(len(masses), -1)
             slot[fresh] = np.arange(len(fresh))
             rows = np.flatnonzero((group := slot[leaf]) >= 0)
@@ -55,6 +62,14 @@ class HaarTree:
     def __len__(self) -> int:
         """The number of modes."""
         return 1 + len(self._parents)
+
+    def leaf_centres(self, cells: Cells) -> np.ndarray:
+        """Return ``[leaf, axis]``, in the `units`. Collective."""
+        count, x = 1 + 2 * len(self._parents), cells.vertices.mean(axis=1).T / self.units[:, None]
+        masses, *moments = self._sum(
+            np.array([np.bincount(self._leaf, self._mass * f, count) for f in (1, *x)], float)
+        )
+        return np.transpose(moments)[masses > 0] / masses[masses > 0, None]
 
     def steering(self, z: np.ndarray, normals: Callable[[int], np.ndarray]) -> Callable[[int], None]:
         """Return a function that gives ``z[cell, j]`` the modes ``normals(number)``. Collective.
@@ -84,7 +99,7 @@ class HaarTree:
         centres = sum(cells.vertices.swapaxes(0, 1)) / cells.vertices.shape[1]
         first, last = (mass @ abs(cells.vertices[:, k] - centres) for k in (0, -1))
         widths = self._sum(first + last)
-        units = 2.0 ** (_rounded_log(np.maximum(widths, 1e-6 * widths.max())) / 4)
+        self.units = units = 2.0 ** (_rounded_log(np.maximum(widths, 1e-6 * widths.max())) / 4)
         corner = np.min(self._comm.allgather(centres.min(axis=0, initial=np.inf)), axis=0)
         return np.ascontiguousarray(((centres - corner) / units).T)
 

@@ -16,6 +16,7 @@ from .._backend.cells import owned_size
 from .._backend.numbering import owned_cells
 from .._backend.subclasses import NoiseCofunction
 from ..cells.space import Space, check_space
+from ..random.directions import Normals
 from ..random.inputs import Draw, Driven, RandomInput, Resolution
 from ..random.normals import Generator, Stream, checked_sampling
 from ..random.seeds import Seed
@@ -25,6 +26,7 @@ from .coupling import Coupling
 from .paths import Paths, pipeline_for
 from .pipeline import checked_normals
 from .realisation import Realisation
+from .steering import WhiteNormals
 
 # The tags that set the auxiliary and the reserved normals apart from those of cells, pieces and modes.
 _AUXILIARY, _RESERVED = 2**15 + 1, 2**15 + 2
@@ -146,6 +148,11 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         self._realisation.follow_assignment()
         return self._realisation.field
 
+    @property
+    def is_steered(self) -> bool:
+        """For a field: whether an estimator has moved the last sample, which keeps its auxiliary normals."""
+        return self._cursor.is_steered
+
     def existing_field(self) -> list[Function]:
         """For a field: return :attr:`field` in a list, which is empty if no one has asked for it."""
         return [self.field] if self._realisation.has_field else []
@@ -235,6 +242,7 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         It stays at its present step only if :meth:`get_normals` has just returned these normals.
         """
         cursor, count = self._cursor, self._cursor.pipeline.num_normals
+        cursor.is_steered = False
         if cursor.reserved:
             z, given = np.split(checked_normals(z, self.num_normals, self.comm), [count])
             cursor.pipeline.set_normals(z)
@@ -283,6 +291,14 @@ class WhiteNoise(NoiseCofunction, RandomInput):
         coupling.use_pairs(points, weights)
         return partial(coupling.draw, Stream(seed, self.comm))
 
+    def normals(self) -> Normals:
+        """For the estimator: return access to the normals, apart from those of any coupled noise."""
+
+        def give(reserved: np.ndarray) -> None:
+            self._cursor.given, self._cursor.is_steered = reserved, True
+
+        return WhiteNormals(self._realisation, self._cursor.reserved, self.reserved_normals, give)
+
     def describe(self) -> str:
         """For the estimator: return the text by which a checkpoint knows this noise."""
         V = self.function_space()
@@ -303,6 +319,7 @@ class Cursor:
         self.pipeline, self.stream, self.sampling = pipeline, stream, sampling
         #: How many normals fields have reserved, and the values that `set_normals` last gave those.
         self.reserved, self.given = 0, np.empty(0)
+        self.is_steered = False
         if sampling != "random":
             pipeline.use_pairs(Points(stream.seed) if sampling == "sobol" else None)
         self.sample(0)

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.random import SeedSequence
 
+from .directions import Normals
 from .faults import Faults
 from .sobol import Points
 
@@ -117,6 +118,12 @@ class RandomInput:
         ``fields`` are those of the two levels, and tell where the coordinates are best spent.
         """
         raise NotImplementedError(f"{type(self).__name__} supports sampling='random' only.")
+
+    def normals(self) -> Normals:
+        """Return access to the normals behind this input, by which it is steered towards data. Collective."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot be steered, as it does not define normals()."
+        )
 
     def describe(self) -> str:
         """Return text that is the same on any number of ranks. A checkpoint needs it to match. Collective."""

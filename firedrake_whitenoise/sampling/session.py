@@ -1,9 +1,10 @@
 """What an estimator keeps from one call to the next: its seed, levels, samples and checkpoint."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -96,13 +97,30 @@ class Session:
 
     def replay(self, level: int, index: int) -> tuple[object, object]:
         """Return one sample's fine and coarse values, and record nothing."""
+        with self._using(level) as ranks, ranks.together():
+            return self.hierarchy.source.replay(level, index, ranks)
+
+    def most_probable(self, level: int) -> tuple[object, list[str]]:
+        """Return a level that holds its likeliest noise, and any warnings."""
+        with self._using(level) as ranks, ranks.together():
+            return self.hierarchy.source.most_probable(level, ranks)
+
+    def realisations(self, count: int, level: int, warn: Callable[[str], None]) -> Iterator[object]:
+        """Yield a level with one sample after another. All members of an ensemble get the same ones."""
+        with self._using(level) as ranks:
+            yield from islice(self.hierarchy.source.realisations(level, ranks, warn), count)
+
+    @contextmanager
+    def _using(self, level: int) -> Iterator[JobRanks]:
+        """Yield the ranks of a call that computes with a level, and adds no sample."""
         if self._forgotten:
             self._changes.begin(self.hierarchy.source)
         with self.ranks() as ranks:
             self._start(ranks, resuming=False)
             with ranks.together():
                 self.hierarchy.source.build(level, ranks)
-                return self.hierarchy.source.replay(level, index, ranks)
+            self.hierarchy.source.prepare(level, ranks)
+            yield ranks
 
     def _start(self, ranks: JobRanks, *, resuming: bool, seconds: float = math.inf) -> None:
         """Fix the seed and the scheme. If ``resuming``, check the samples and take up the checkpoint's."""
@@ -127,6 +145,8 @@ class Session:
             self._forgotten, self._leaks = None, StateLeaks()
         elif resuming and self.samples.tallies:
             self._changes.check(recomputation)
+        if storage and stored and (problem := self.hierarchy.source.restore_steering(stored.steering)):
+            raise storage.file.refusal(problem)
         self.hierarchy.source.choose_scheme(ranks, stored.scheme if stored else None)
         if storage and stored and resuming:
             self.samples = storage.resume(stored, self.hierarchy, ranks)

@@ -185,10 +185,8 @@ def _sizes(basis: Basis) -> Sizes:
 
 
 def _coefficients(component: Component, numbers: list[np.ndarray], sizes: Sizes) -> PETSc.Mat:
-    H, basis = component.factors.dense(), component.basis
-    rows = np.arange(H.shape[0] * H.shape[1]).reshape(*H.shape[:2], 1)
-    columns = numbers[component.block][component.offset + component.entries][:, None]
-    return _matrix(basis.cells.comm, (_sizes(basis), sizes), rows, columns, H)
+    basis = component.basis
+    return csr_matrix(component.coefficients(numbers, sizes[1]), (_sizes(basis), sizes), basis.cells.comm)
 
 
 def _products(target: Basis, source: Basis) -> PETSc.Mat:

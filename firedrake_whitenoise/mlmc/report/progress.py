@@ -3,6 +3,8 @@
 import math
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 
 from tqdm import tqdm
 
@@ -17,7 +19,7 @@ class Progress:
         terminal = sys.stderr is not None and sys.stderr.isatty() or "ipykernel" in sys.modules
         self.active = first_rank and (terminal if wanted is None else wanted)
         self._start = self._logged = time.perf_counter()
-        self._line = ""
+        self._line, self._has_said = "", False
         self._bar: tqdm | None = None
         if self.active and terminal:
             self._bar = tqdm(
@@ -35,8 +37,22 @@ class Progress:
             f"{f' (target {tolerance:.2e})' if 0 < tolerance < math.inf else ''}, "
             f"{tqdm.format_interval(elapsed)} gone, {tqdm.format_interval(seconds_left)} left"
         )
+        self._draw(now, elapsed / (elapsed + seconds_left + 1e-9))
+
+    def say(self, text: str) -> None:
+        """Show some work whose length is not known. A log file gets its first line at once."""
+        if self.active:
+            now, is_first = time.perf_counter(), not self._has_said
+            self._line, self._has_said = (
+                f"search on {text}, {tqdm.format_interval(now - self._start)} gone",
+                True,
+            )
+            self._logged = -math.inf if is_first else self._logged
+            self._draw(now, 0)
+
+    def _draw(self, now: float, fraction: float) -> None:
         if self._bar is not None:
-            self._bar.n = elapsed / (elapsed + seconds_left + 1e-9)
+            self._bar.n = fraction
             self._bar.set_description_str(self._line, refresh=False)
             if now - self._logged > 0.1:
                 self._logged = now
@@ -57,3 +73,10 @@ class Progress:
         if self._line:
             print(f"MLMC: {self._line}", file=sys.stderr, flush=True)
         self._line = ""
+
+
+@contextmanager
+def search_progress(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield a function by which the first rank shows how far the search for a posterior has come."""
+    with closing(Progress(wanted, first_rank=True)) as progress:
+        yield progress.say

@@ -14,7 +14,9 @@ from ..records.scheme import Scheme
 from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Ranges, Sums, Tally
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
-VERSION = 2
+
+#: The newest version. A file without steering needs only version 2, so that older releases still read it.
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Stored:
     scheme: Scheme
     values: list[StoredValues] = field(default_factory=list)
     parts: list[str] = field(default_factory=list)  #: The files that hold more values.
+    steering: dict[str, np.ndarray] = field(default_factory=dict)  #: The source's own arrays, by path.
 
     @property
     def names(self) -> list[Name]:
@@ -74,7 +77,7 @@ def _place(level: int, name: Name, names: list[Name]) -> str:
 
 def dump(file: h5py.File, stored: Stored) -> None:
     """Write a main file."""
-    file.attrs.update(format=_text(FORMAT), format_version=VERSION)
+    file.attrs.update(format=_text(FORMAT), format_version=VERSION if stored.steering else 2)
     file.attrs.update(seed=_text(stored.seed), goal=_text(stored.goal))
     file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
     if stored.names != [None]:
@@ -89,6 +92,8 @@ def dump(file: h5py.File, stored: Stored) -> None:
         for name, quantity in level.items():
             _dump_quantity(file.require_group(_place(number, name, stored.names)), quantity)
     dump_values(file, stored.values, stored.names)
+    for path, array in stored.steering.items():
+        file[f"steering/{path}"] = array
     file.attrs["sha256"] = _text(digest(file))
 
 
@@ -134,7 +139,13 @@ def load(file: h5py.File) -> Stored:
     descriptions = [group.attrs["description"].decode() for group in groups]
     scheme = Scheme(file.attrs.get("sampling", b"random").decode(), int(file.attrs.get("group", 1)))
     values, parts = list(load_values(file, names)), [part.decode() for part in file.get("parts", ())]
-    return Stored(seed, goal, file["targets"][:].tolist(), descriptions, levels, scheme, values, parts)
+    paths: list[str] = []
+    if "steering" in file:
+        file["steering"].visit(paths.append)
+    nodes = {path: file["steering"][path] for path in paths}
+    steering = {path: np.asarray(node) for path, node in nodes.items() if isinstance(node, h5py.Dataset)}
+    targets = file["targets"][:].tolist()
+    return Stored(seed, goal, targets, descriptions, levels, scheme, values, parts, steering)
 
 
 def _ranges(group: h5py.Group) -> Ranges:

@@ -156,7 +156,7 @@ class Storage:
                     seed, texts = seeds.to_text(source.seed), hierarchy.descriptions
                     descriptions = [texts[level] for level in range(len(levels))]
                     stored = Stored(seed, samples.goal, samples.targets, descriptions, levels, source.scheme)
-                    self.file.write(stored, samples.kept)
+                    self.file.write(replace(stored, steering=source.steering()), samples.kept)
         samples.unsaved = False
         end = time.perf_counter()
         self.due = end + min(max(WRITE_RATIO * (end - start), SHORTEST_INTERVAL), LONGEST_INTERVAL)

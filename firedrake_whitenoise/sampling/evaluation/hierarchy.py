@@ -47,6 +47,7 @@ class Hierarchy:
             raise ContractError(
                 f"Members of the ensemble differ on level {level}. Build the same mesh on each."
             )
+        self.source.prepare(level, ranks)
 
     def first_sample(self, level: int, ranks: JobRanks) -> Tallies:
         """Return the tallies of sample 0, as the first member computes it.

@@ -54,8 +54,11 @@ class BuiltLevel:
             found.append(own or fields)
         return found
 
-    def call(self, index: int, ranks: JobRanks) -> object:
-        """Return the level's value, for noises that hold realisation ``index``. Collective on the member."""
+    def call(self, index: int | None, ranks: JobRanks) -> object:
+        """Return the level's value, for noises that hold realisation ``index``. Collective on the member.
+
+        Noises that have been steered have the index None.
+        """
         value = ranks.call(self.calls.sample, self.compute)
         if any(noise.index != index for noise in self.noises.values()):
             raise ContractError(

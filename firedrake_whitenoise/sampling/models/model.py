@@ -1,9 +1,10 @@
 """Samples of a Firedrake model, from its built levels and their coupled noises."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..records.tally import Array, Name
 from .audit import Audit
 from .coupling import CoupledInputs
 from .levels import Levels, Model
+from .normals import LevelNormals, independent_draws
 from .parameters import Parameters, parameters
 from .refinement import compared_pair
 from .source import Block, Rows, Source, name_of
@@ -24,6 +26,9 @@ from .values import ModelOutputs
 
 #: In parallel, what a model leaves behind is freed after this many samples, and after each batch.
 SAMPLES_PER_CLEANUP = 64
+
+#: The streams beside a level's samples are spawned from the seed at (level, OTHER_STREAMS, purpose).
+OTHER_STREAMS, REALISATIONS, SURVEY, COMPONENTS = 2**32 - 3, 0, 1, 2
 
 #: A quantity is even if, in TRIAL_PAIRS pairs, its odd part has at most ODD_SHARE of the rest's variance.
 TRIAL_PAIRS, ODD_SHARE = 16, 0.1
@@ -50,11 +55,14 @@ class ModelSource(Source):
 
     def renewed(self, *, keep_levels: bool) -> Self:
         levels = self.levels.renewed() if keep_levels else None
-        new = type(self)(self.levels.model, self.scheme.sampling, levels)
+        new = self._like(levels)
         new.seed = self.seed
         if keep_levels:
             new.inputs = self.inputs.renewed(new.levels)
         return new
+
+    def _like(self, levels: Levels | None) -> Self:
+        return type(self)(self.levels.model, self.scheme.sampling, levels)
 
     def rebuilt(self) -> Self:
         new = self.renewed(keep_levels=False)
@@ -100,8 +108,10 @@ class ModelSource(Source):
             ranks.failure_message = lambda: "Building or sampling level 0 failed."
             with ranks.together():
                 self.build(0, ranks)
-                with suppress(Exception):  # A sample that fails will do so again when its turn comes.
-                    even = self._is_even(ranks)
+            self.prepare(0, ranks)
+            # A sample that fails will do so again when its turn comes.
+            with ranks.together(), suppress(Exception):
+                even = self._is_even(ranks)
             self.scheme = self.scheme._replace(group=1 if ranks.broadcast(even) else 2)
         self._has_scheme = True
 
@@ -115,8 +125,7 @@ class ModelSource(Source):
         odd: dict[Name, float] = defaultdict(float)
         for pair in range(TRIAL_PAIRS):
             for realisation in 2 * pair, 2 * pair + 1:
-                self.inputs.draw(0, realisation)
-                self._trials[realisation] = self._sample(0, realisation, ranks)
+                (self._trials[realisation],) = self._pair(0, realisation, ranks)
             first, second = self._trials[2 * pair], self._trials[2 * pair + 1]
             for name in first:
                 quantity = self.quantities[0][name]
@@ -132,15 +141,22 @@ class ModelSource(Source):
         for index in range(start, stop):
             which = self.scheme.realisation(index)
             if index == 0 and level > 0 and level not in self.changes:
-                sample = partial(self._sample, ranks=ranks)
-                pair, self.changes[level] = compared_pair(level, self.inputs, sample, ranks.comm)
-                yield pair
+                yield self._first_pair(level, ranks)
             elif level == 0 and which in self._trials:
                 yield (self._trials.pop(which),)
             else:
-                yield tuple([self._sample(number, which, ranks) for number in self.inputs.draw(level, which)])
+                yield self._pair(level, which, ranks)
             if index % SAMPLES_PER_CLEANUP == SAMPLES_PER_CLEANUP - 1:
                 self.free_garbage(ranks)
+
+    def _pair(self, level: int, which: int, ranks: JobRanks) -> Block:
+        return tuple([self._sample(number, which, ranks) for number in self.inputs.draw(level, which)])
+
+    def _first_pair(self, level: int, ranks: JobRanks) -> Block:
+        """Return sample 0, and note how it shows the two levels to differ."""
+        sample = partial(self._sample, ranks=ranks)
+        pair, self.changes[level] = compared_pair(level, self.inputs, sample, ranks.comm)
+        return pair
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
         return ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
@@ -161,6 +177,21 @@ class ModelSource(Source):
             for number in self.inputs.draw(level, index)
         ]
         return values[0], values[1] if level else None
+
+    def most_probable(self, level: int, ranks: JobRanks) -> tuple[object, list[str]]:
+        normals = LevelNormals(self.levels[level], ranks.user_comm)
+        normals.write(np.zeros(normals.size))
+        self.levels[level].call(None, ranks)
+        return self.levels[level].compute, []
+
+    def realisations(self, level: int, ranks: JobRanks, warn: Callable[[str], None]) -> Iterator[object]:
+        built = self.levels[level]
+        draw = independent_draws(built, seeds.child(self.seed, level, OTHER_STREAMS, REALISATIONS))
+        for index in count():
+            draw(index)
+            built.call(index, ranks)
+            self.free_garbage(ranks)
+            yield built.compute
 
     def constructor(self, level: int) -> str:
         options = f"max_level={level}, seed={seeds.to_code(self.seed)}"

@@ -1,9 +1,10 @@
 """What the estimator asks of a model or a sampler."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Self
 
+import numpy as np
 from mpi4py import MPI
 
 from ...collective import free_garbage
@@ -22,6 +23,13 @@ Rows = dict[Name, Array]
 
 #: The fine values and, above level 0, the coarse ones.
 Block = tuple[Rows, ...]
+
+#: What a checkpoint keeps of the data and of the way in which the levels are steered, by path.
+Steering = dict[str, np.ndarray]
+
+NO_LEVELS = (
+    "{} hands back a level of a model, and a sampler has none. Write the levels as a model with a `noise`."
+)
 
 
 def called(name: Name) -> str:
@@ -128,6 +136,26 @@ class Source(ABC):
     @abstractmethod
     def warnings(self, count: int) -> list[str]:
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
+
+    def prepare(self, level: int, ranks: JobRanks) -> None:
+        """Do what all members must agree on before a built level is sampled. Collective on the job."""
+        return
+
+    def most_probable(self, level: int, ranks: JobRanks) -> tuple[object, list[str]]:
+        """Return a prepared level, which has been called with its likeliest noise, and any warnings."""
+        raise TypeError(NO_LEVELS.format("most_probable()"))
+
+    def realisations(self, level: int, ranks: JobRanks, warn: Callable[[str], None]) -> Iterator[object]:
+        """Yield a prepared level without end, each time called with another equally weighted sample."""
+        raise TypeError(NO_LEVELS.format("realisations()"))
+
+    def steering(self) -> Steering:
+        """Return what a checkpoint must keep beside the samples."""
+        return {}
+
+    def restore_steering(self, stored: Steering) -> str:
+        """Take up a checkpoint's :meth:`steering`, or return why it does not fit."""
+        return "was made with given=, so its samples are weighted. Give the same data" if stored else ""
 
     def default_comm(self) -> MPI.Comm:
         """Return the ranks that compute each sample, if neither an ensemble nor a ``comm`` is given."""

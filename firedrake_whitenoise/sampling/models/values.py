@@ -27,12 +27,17 @@ class ModelOutputs(Outputs):
     def copy(self, level: int, value: object) -> object:
         """Return a copy of ``value`` in its own form, without checking that it is finite."""
         copies = {
-            name: Function(part.function_space()).assign(part)
-            if isinstance(part, Function)
-            else real_array(part, _origin(level, name))[()]
-            for name, part in self._parts(level, value).items()
+            name: part[()] if isinstance(part, np.ndarray) else Function(part.function_space()).assign(part)
+            for name, part in self.numbers(level, value).items()
         }
         return self.as_given(copies)
+
+    def numbers(self, level: int, value: object) -> dict[Name, Array | Function]:
+        """Return the parts of ``value`` by name: Functions as they are, and copies of the others as arrays."""
+        return {
+            name: part if isinstance(part, Function) else real_array(part, _origin(level, name))
+            for name, part in self._parts(level, value).items()
+        }
 
     def _parts(self, level: int, value: object) -> dict[Name, object]:
         parts = self.by_name(level, value)

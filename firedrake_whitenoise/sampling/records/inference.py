@@ -14,6 +14,7 @@ class Measured(NamedTuple):
 
     values: Array  #: The medians of the distribution that was given.
     errors: Array  #: Half the width of its central 68%, which for a normal one is its standard deviation.
+    limits: Array
 
 
 class Inference(NamedTuple):

@@ -1,0 +1,186 @@
+"""A mixture of normal distributions, fitted to the posterior by tempering.
+
+It needs no derivative and no solve, and it has the prior as a component, so its weights are bounded and exact
+whatever the model. It is efficient only if the data inform few directions.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..records.tally import Array
+from .modes import Linearisation
+from .slices import Point, Slice
+
+#: The prior's share of the samples.
+PRIOR_SHARE = 0.08
+
+#: Each fitted component is drawn at these widths, with these shares, so that its tails are not too light.
+WIDTHS, WIDTH_SHARES = np.array([1.1, 2.2]), np.array([0.8, 0.2])
+
+#: A stage of tempering takes STAGE × (1 + dimension / 4) calls, and keeps this share of them effective.
+STAGE, KEPT_SHARE = 400, 0.2
+
+MOST_STAGES, MOST_COMPONENTS = 24, 16
+
+#: Tempering is given up when three stages together have raised the likelihood's power by less than this.
+SLOWEST = 2.0
+
+
+def effective_count(log_weights: Array) -> float:
+    """Return (Σ w)² / Σ w²."""
+    return 1 / float(np.sum(softmax(log_weights) ** 2)) if np.isfinite(log_weights).any() else 0.0
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The fitted components. Without any, it is the prior."""
+
+    shares: Array
+    centres: Array
+    roots: Array  #: Of the covariances.
+    anchors: Array  #: The residuals at the centres, on the level that they were fitted on.
+
+    @classmethod
+    def prior(cls, dimension: int) -> Self:
+        return cls(
+            np.empty(0), np.empty((0, dimension)), np.empty((0, dimension, dimension)), np.empty((0, 0))
+        )
+
+    @property
+    def method(self) -> str:
+        count = self.centres.shape[1]
+        return f"tempered mixture in {count} direction{'s' * (count != 1)}" if count else "weighted prior"
+
+    @cached_property
+    def _all(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Of every component, the prior first: cumulative shares, centres, roots, inverses, log heights."""
+        dimension = self.centres.shape[1]
+        shares = np.r_[PRIOR_SHARE, (1 - PRIOR_SHARE) * np.outer(WIDTH_SHARES, self.shares).ravel()]
+        shares /= shares.sum()
+        centres = np.vstack([np.zeros((1, dimension)), *[self.centres] * len(WIDTHS)])
+        roots = np.concatenate([np.eye(dimension)[None], *(width * self.roots for width in WIDTHS)])
+        heights = np.log(shares) - np.linalg.slogdet(roots)[1]
+        return shares.cumsum()[:-1], centres, roots, np.linalg.inv(roots), heights
+
+    def log_density(self, x: Array) -> Array:
+        """Return it for each row, without the factor (2π)^(-d/2)."""
+        _, centres, _, inverses, heights = self._all
+        terms = heights[:, None] - np.sum(((x - centres[:, None]) @ inverses) ** 2, axis=2) / 2
+        top = terms.max(axis=0)
+        return top + np.log(np.exp(terms - top).sum(axis=0))
+
+    def place(self, xi: Array, uniform: float) -> Array:
+        """Return the coordinates of a sample. The uniform number picks its component."""
+        cumulative, centres, roots, *_ = self._all
+        component = cumulative.searchsorted(uniform)
+        return centres[component] + roots[component] @ xi
+
+    def log_weight(self, model: Slice, point: Point) -> float:
+        """Return the logarithm of the posterior's density over that of the samples, up to the evidence."""
+        return model.log_density(point) - float(self.log_density(point.x[None])[0])
+
+    def anchored(self, model: Slice) -> Self:
+        """Note the residuals at the centres. They are NaN where the model fails."""
+        points = map(model.attempt, self.centres)
+        rows = [point.residuals if point else np.full(model.data.size, np.nan) for point in points]
+        return replace(self, anchors=np.array(rows))
+
+    def carried(self, model: Slice) -> Self:
+        """Move the components on a finer level, to where it predicts what the first level did."""
+        centres = self.centres.copy()
+        for centre, anchor in zip(centres, self.anchors):
+            start, local, best = centre.copy(), None, math.inf
+            point = model.attempt(start)
+            for _ in range(6):
+                if not (point and (gap := float(np.sum((point.residuals - anchor) ** 2))) < best):
+                    break
+                centre[:], best = point.x, gap
+                if gap < 0.1:
+                    break
+                local = local or Linearisation(point, model.jacobian(point))
+                move = local.shift(point.residuals - anchor) - local.power(-1, point.x - start)
+                point = model.attempt(point.x + move)
+        return replace(self, centres=centres)
+
+
+def temper(
+    model: Slice, modes: Sequence[Linearisation], draw: Callable[[], Array], rng: np.random.Generator
+) -> Mixture:
+    """Fit a mixture while the power of the likelihood rises to 1. ``draw()`` gives the prior's normals.
+
+    Each stage reweights the samples of all earlier ones too, as if they came from the average of the mixtures.
+    """
+    dimension = len(model)
+    count, stages = math.ceil(STAGE * (1 + dimension / 4)), [Mixture.prior(dimension)]
+    points: list[Point] = []
+    log_densities: list[float] = []
+    powers = [0.0]
+    while len(stages) <= MOST_STAGES and powers[-3:] != [1, 1, 1]:
+        for uniform in (np.arange(count) + rng.random()) / count:
+            if point := model.attempt(stages[-1].place(model.pass_through(draw()), uniform)):
+                points.append(point)
+                log_densities.append(model.log_density(point))
+        x, misfits = np.array([p.x for p in points]), np.array([p.residuals @ p.residuals for p in points])
+        proposal = logsumexp([stage.log_density(x) for stage in stages], axis=0)
+        log_weights, power = np.array(log_densities) - proposal, 1.0
+        if powers[-1] < 1 and effective_count(log_weights) < KEPT_SHARE * count:
+            base = -np.sum(x**2, axis=1) / 2 - proposal
+            power = _largest_power(base, misfits, powers[-1], KEPT_SHARE * count)
+            log_weights = base - power * misfits / 2
+        powers.append(power)
+        stages.append(_fitted(x, softmax(log_weights), modes, power, rng))
+        if len(powers) > 4 and 1 > power < SLOWEST * powers[-4]:
+            break
+    model.rest = np.zeros_like(model.rest)
+    return stages[-1].anchored(model)
+
+
+def _largest_power(base: Array, misfits: Array, least: float, wanted: float) -> float:
+    low, high = math.log(max(least, 1e-3 / max(float(np.median(misfits)), 1))), -1e-9
+    for _ in range(30):
+        middle = (low + high) / 2
+        is_enough = effective_count(base - math.exp(middle) * misfits / 2) >= wanted
+        low, high = (middle, high) if is_enough else (low, middle)
+    return math.exp(low)
+
+
+def _fitted(
+    x: Array, weights: Array, modes: Sequence[Linearisation], power: float, rng: np.random.Generator
+) -> Mixture:
+    """Fit components by expectation–maximisation. Each known mode gets one more, so that none is lost."""
+    matters = weights > 1e-4 * weights.max()
+    x, weights, dimension = x[matters], weights[matters] / weights[matters].sum(), x.shape[1]
+    count = int(np.clip(1 / (weights @ weights) / (4 * (dimension + 1) ** 1.5), 1, MOST_COMPONENTS))
+    distances, seeds = np.ones(len(x)), list[Array]()
+    while len(seeds) < count and (chances := weights * distances).any():  # As in k-means++.
+        seeds.append(np.sum((x - x[rng.choice(len(x), p=chances / chances.sum())]) ** 2, axis=1))
+        distances = np.min(seeds, axis=0)
+    belonging = (np.argmin(seeds, axis=0) == np.arange(len(seeds))[:, None]).astype(float)
+    for _ in range(12):
+        parts = belonging * weights
+        parts = parts[parts.sum(axis=1) > 1e-12]
+        shares = parts.sum(axis=1)
+        parts /= shares[:, None]
+        effective = 1 / np.sum(parts**2, axis=1)
+        kept = effective >= min(2 * (dimension + 1), effective.max())
+        shares, parts, effective = shares[kept], parts[kept], effective[kept]
+        centres = parts @ x
+        gaps = x - centres[:, None]
+        values, vectors = np.linalg.eigh((gaps * parts[..., None]).swapaxes(1, 2) @ gaps)
+        # Few samples understate the smallest variances by this factor, after Marchenko and Pastur.
+        values = np.maximum(values, 1e-20) * (1 + np.sqrt(dimension / effective))[:, None]
+        roots = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
+        squares = np.sum((gaps @ vectors) ** 2 / values[:, None], axis=2)
+        belonging = softmax(np.log(shares)[:, None] - (squares + np.log(values).sum(axis=1)[:, None]) / 2, 0)
+    shares = 0.8 * shares / shares.sum() + 0.2 / len(shares)
+    for mode in modes:
+        tempered = Linearisation(mode.point, math.sqrt(power) * mode.jacobian)
+        shares, centres = np.r_[shares, 0.1 / len(modes)], np.vstack([centres, mode.point.x])
+        roots = np.concatenate([roots, [tempered.power(-0.5, np.eye(dimension))]])
+    return Mixture(shares / shares.sum(), centres, roots, np.empty((0, 0)))

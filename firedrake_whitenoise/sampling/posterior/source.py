@@ -1,0 +1,294 @@
+"""Weighted samples of a model's posterior."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Self
+
+import numpy as np
+
+from ...random import seeds
+from ..models.levels import Levels, Model
+from ..models.model import COMPONENTS, OTHER_STREAMS, REALISATIONS, SAMPLES_PER_CLEANUP, SURVEY, ModelSource
+from ..models.source import Block, Rows, Steering
+from ..parallel.ranks import JobRanks
+from ..records.inference import WEIGHT, Inference
+from ..records.tally import Array
+from .likelihood import Likelihood
+from .mixture import Mixture
+from .optimisation import Root
+from .plan import Plan
+from .planning import choose_plan, directions_of
+from .slices import Predictor, Slice
+from .survey import Survey
+
+#: Gives a context with a function that shows a line of progress.
+Display = Callable[[], AbstractContextManager[Callable[[str], None]]]
+
+#: A weight is at most the exponential of this, so that its square is finite.
+LARGEST_EXPONENT = 300.0
+
+#: The bound on the weights of `realisations` comes from this many samples, or from as many as take these calls.
+BOUND_SAMPLES, BOUND_CALLS = 20, 200
+
+#: Stored data are the same if they agree to this many errors.
+SAME_DATA = 1e-6
+
+_BLOCK = 1024
+
+
+class PosteriorSource(ModelSource):
+    """Each level steers its own noise by its own plan, so the sum over the levels telescopes whatever those are."""
+
+    def __init__(
+        self,
+        model: Model,
+        sampling: str,
+        data: Likelihood,
+        max_level: int,
+        display: Display,
+        levels: Levels | None = None,
+    ) -> None:
+        super().__init__(model, sampling, levels)
+        self._data, self._max_level, self._display = data, max_level, display
+        self._plans: list[Plan] = []
+        self._predictors: dict[int, Predictor] = {}
+        self._slices: dict[int, Slice] = {}
+        self._surveys: dict[int, Survey] = {}  # Of the level that is being planned, and of the next.
+        self._uniforms: dict[int, tuple[int, Array]] = {}  # A block of the numbers that pick components.
+        self._show: Callable[[str], None] | None = None
+        self._activity = ""
+
+    def _like(self, levels: Levels | None) -> Self:
+        options = self.scheme.sampling, self._data, self._max_level, self._display
+        return type(self)(self.levels.model, *options, levels)
+
+    def rebuilt(self) -> Self:
+        new = super().rebuilt()
+        new._plans = list(self._plans)
+        return new
+
+    def build(self, level: int, ranks: JobRanks) -> str:
+        return f"{super().build(level, ranks)}; given data"
+
+    def prepare(self, level: int, ranks: JobRanks) -> None:
+        while (number := len(self._plans)) <= level:
+            plan = None
+            ranks.failure_message = partial("The search for the posterior failed on level {}.".format, number)
+            with ranks.together():
+                if ranks.ensemble_comm.rank == 0:
+                    with self._showing_progress(ranks):
+                        plan = self._search(number, ranks)
+            self._plans.append(ranks.broadcast(plan))
+
+    def _search(self, level: int, ranks: JobRanks) -> Plan:
+        def survey_of(number: int) -> Survey:
+            if number not in self._surveys:
+                self._surveys[number] = self._survey(number, ranks)
+            self._predictor(number, ranks)
+            return self._surveys[number]
+
+        try:
+            survey, below = survey_of(level), self._plans[-1] if level else None
+            finer = partial(survey_of, level + 1) if level < self._max_level else None
+            plan = choose_plan(survey, below, finer, partial(self._survey, level, ranks))
+        finally:
+            self._surveys.pop(level, None)
+        prior = {} if level else {name: np.array(rows) for name, rows in survey.prior_values.items()}
+        return replace(plan, calls=survey.predictor.calls, prior=prior)
+
+    def _survey(self, level: int, ranks: JobRanks, softening: float = 1.0, purpose: int = SURVEY) -> Survey:
+        seed = seeds.child(self.seed, level, OTHER_STREAMS, purpose)
+        announce = partial(setattr, self, "_activity")
+        return Survey(self._predictor(level, ranks), self._data.softened(softening), seed, announce)
+
+    @contextmanager
+    def _showing_progress(self, ranks: JobRanks) -> Iterator[None]:
+        if ranks.global_comm.rank:
+            yield
+            return
+        with self._display() as self._show:
+            try:
+                yield
+            finally:
+                self._show = None
+
+    def _predictor(self, level: int, ranks: JobRanks) -> Predictor:
+        def after_call(calls: int) -> None:
+            if self._show:
+                self._show(f"level {level}, {self._activity}, {calls:,} calls")
+            if calls % SAMPLES_PER_CLEANUP == 0:
+                self.free_garbage(ranks)
+
+        if level not in self._predictors:
+            built = ranks.call(self.levels.__getitem__, level)
+            self._predictors[level] = ranks.call(Predictor, built, self.outputs, self._data, ranks)
+        predictor = self._predictors[level]
+        predictor.ranks, predictor.after_call = ranks, after_call
+        return predictor
+
+    def _slice(self, level: int, ranks: JobRanks) -> Slice:
+        predictor = self._predictor(level, ranks)
+        if level not in self._slices:
+            plan = self._plans[level]
+            if (directions := directions_of(plan, predictor.normals)) is None:
+                raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
+            self._slices[level] = Slice(predictor, self._data.softened(plan.softening), directions, plan.step)
+        return self._slices[level]
+
+    def _steer(
+        self, level: int, z: Array, uniform: float, ranks: JobRanks, guess: Root | None = None
+    ) -> tuple[float, Array, Root | None]:
+        """Leave the level holding the sample for the prior's normals z. Return its weight and coordinates."""
+        model, plan, root = self._slice(level, ranks), self._plans[level], None
+        xi = model.pass_through(z)
+        if isinstance(plan.proposal, Mixture):
+            point = model(plan.proposal.place(xi, uniform))
+            log_weight = plan.proposal.log_weight(model, point)
+        else:
+            root = plan.proposal.solve(model, xi, guess if plan.is_carried else None)
+            point, log_weight = root.point, root.log_weight
+        return math.exp(min(log_weight - plan.log_scale, LARGEST_EXPONENT)), point.x, root
+
+    def _steered_pair(self, level: int, which: int, ranks: JobRanks) -> Iterator[tuple[int, object, float]]:
+        """Yield the number, value and weight of each level of a pair. The coarse one's root starts the fine's."""
+        predictors = {
+            number: self._predictor(number, ranks) for number in range(max(level - 1, 0), level + 1)
+        }
+        self.inputs.draw(level, which)
+        normals = {number: predictor.normals.read() for number, predictor in predictors.items()}
+        block, place = divmod(which if self.scheme.sampling == "random" else which // 2, _BLOCK)
+        if self._uniforms.get(level, (None,))[0] != block:
+            rng = np.random.default_rng(seeds.child(self.seed, level, OTHER_STREAMS, COMPONENTS, block))
+            self._uniforms[level] = block, rng.random(_BLOCK)
+        uniform, root = self._uniforms[level][1][place], None
+        for number, predictor in predictors.items():
+            weight, _, root = self._steer(number, normals[number], uniform, ranks, root)
+            yield number, predictor.value, weight
+
+    def _rows(self, level: int, value: object, weight: float, ranks: JobRanks) -> Rows:
+        rows = ranks.call(self.outputs.rows, level, value)
+        self.outputs.expect_shape(level, WEIGHT, ())
+        return rows | {WEIGHT: np.array([[weight]])}
+
+    def _pair(self, level: int, which: int, ranks: JobRanks) -> Block:
+        return tuple([self._rows(*each, ranks) for each in self._steered_pair(level, which, ranks)][::-1])
+
+    def _first_pair(self, level: int, ranks: JobRanks) -> Block:
+        for number in level - 1, level:
+            self._predictor(number, ranks)
+        super()._first_pair(level, ranks)
+        return self._pair(level, 0, ranks)
+
+    def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
+        """Return one level's values, only to compare it with the next. It leaves the noise as it was."""
+        predictor = self._predictor(level, ranks)
+        z = predictor.normals.read()
+        weight, *_ = self._steer(level, z, 0.5, ranks)
+        rows = self._rows(level, predictor.value, weight, ranks)
+        predictor.normals.write(z)
+        return rows
+
+    def replay(self, level: int, index: int, ranks: JobRanks) -> tuple[object, object]:
+        pair = self._steered_pair(level, self.scheme.realisation(index), ranks)
+        values = [ranks.call(self.outputs.copy, number, value) for number, value, _ in pair]
+        return values[-1], values[0] if level else None
+
+    def most_probable(self, level: int, ranks: JobRanks) -> tuple[object, list[str]]:
+        with self._showing_progress(ranks):
+            survey = self._survey(level, ranks)
+            if found := [plan for plan in self._plans[: level + 1] if len(plan.mode)]:
+                layouts, mode = found[-1].layouts, found[-1].mode
+            else:
+                land = self._survey(0, ranks).landscape
+                layouts, mode = land.layouts, land.span.portable(land.mode.point.x)
+            z, warning = survey.most_probable(survey.predictor.normals.span(layouts).combined(mode))
+        survey.predictor(z)
+        return self.levels[level].compute, [warning] if warning else []
+
+    def realisations(self, level: int, ranks: JobRanks, warn: Callable[[str], None]) -> Iterator[object]:
+        """Take a sample as often as its weight is a multiple of a bound, rounded at random, which is exact."""
+        survey, model = self._survey(level, ranks, purpose=REALISATIONS), self._slice(level, ranks)
+
+        def sample() -> tuple[float, Array]:
+            weight, x, _ = self._steer(level, survey.draw(), survey.rng.random(), ranks)
+            return weight, model.normals(x)
+
+        weights, end = list[float](), survey.predictor.calls + BOUND_CALLS
+        while len(weights) < BOUND_SAMPLES or survey.predictor.calls < end:
+            weights.append(sample()[0])
+        if not (largest := max(weights)):
+            raise RuntimeError(f"All of {len(weights)} samples of level {level} have the weight zero.")
+        scaled = np.array(weights) / largest
+        bound, taken, repeated = largest * min(1, 2 * (scaled @ scaled) / scaled.sum()), 0, 0
+        for text in self._plan_warnings(level + 1, level):
+            warn(text)
+        for _ in count():
+            weight, z = sample()
+            for copy in range(int(min(weight / bound, 2.0**62) + survey.rng.random())):
+                taken, repeated = taken + 1, repeated + (copy > 0)
+                if repeated > 5 + taken / 4:
+                    warn(
+                        f"The weights on level {level} are so uneven that many realisations are repeats of "
+                        "the one before. They have the posterior's distribution only over a long run."
+                    )
+                self._predictor(level, ranks)(z)
+                yield self.levels[level].compute
+
+    def warnings(self, count: int) -> list[str]:
+        return [*self._plan_warnings(count, 0), *super().warnings(count)]
+
+    def _plan_warnings(self, count: int, first: int) -> list[str]:
+        levels: dict[str, list[str]] = {}
+        for number, plan in list(enumerate(self._plans))[first:count]:
+            levels.setdefault(plan.warning, []).append(str(number))
+        found = [
+            f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items() if text
+        ]
+        if (softening := self._plans[count - 1].softening) > 1:
+            found.append(
+                f"Level {count - 1} is too coarse to fit the data, so it takes their errors to be "
+                f"{softening:.3g} times as large, and its posterior is too wide. Use a finer level too."
+            )
+        return found
+
+    def inference(self, count: int) -> Inference:
+        plans = self._plans[:count]
+        return Inference(
+            data=self._data.data,
+            log_scales=[plan.log_scale for plan in plans],
+            methods=[p.proposal.method + f", errors × {p.softening:.3g}" * (p.softening > 1) for p in plans],
+            search_calls=[plan.calls for plan in plans],
+            prior=plans[0].prior,
+        )
+
+    def steering(self) -> Steering:
+        fingerprints = enumerate(self._data.fingerprints().values())
+        arrays = {f"data/{k}": fingerprint for k, fingerprint in fingerprints}
+        arrays["names"] = np.array([name.encode() for name in self._data.data])
+        for level, plan in enumerate(self._plans):
+            arrays |= {f"levels/{level}/{path}": array for path, array in plan.arrays().items()}
+        return arrays
+
+    def restore_steering(self, stored: Steering) -> str:
+        if not stored:
+            return "was made without given=, so its samples are the prior's"
+        if (names := [name.decode() for name in stored["names"]]) != self._data.names:
+            return f"was made with other data: they had the names {names}, and have {self._data.names}"
+        for k, (name, new) in enumerate(self._data.fingerprints().items()):
+            old = stored[f"data/{k}"]
+            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-13, atol=SAME_DATA):
+                return (
+                    f"was made with other data: the values, errors or distribution of given[{name!r}] differ"
+                )
+        self._plans, self._slices = [], {}
+        while f"{(prefix := f'levels/{len(self._plans)}/')}settings" in stored:
+            own = {path.removeprefix(prefix): x for path, x in stored.items() if path.startswith(prefix)}
+            self._plans.append(Plan.from_arrays(own))
+        return ""
+
+    def constructor(self, level: int) -> str:
+        return f"{super().constructor(self._max_level)[:-1]}, given=given)"
