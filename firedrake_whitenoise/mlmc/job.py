@@ -12,20 +12,26 @@ import numpy as np
 from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.samples import Rounds
 from ..sampling.parallel.ranks import JobRanks
-from ..sampling.records.tally import Name
+from ..sampling.records.inference import WEIGHT
+from ..sampling.records.kept import Kept
+from ..sampling.records.quantity import Quantity
+from ..sampling.records.tally import Name, Tally
 from ..sampling.session import Session
 from .arguments import Cost, cost_of
 from .report.convergence import convergence_warning, merged, with_labels
 from .report.estimate import Estimate
 from .report.named import NamedResult
+from .report.posterior import Weighting, misfit_warning
 from .report.progress import Progress
 from .report.result import LazyResult, MLMCResult
 from .report.sampled import SampledQuantity, label_of
 from .report.text import TargetRow
 from .statistics import diagnostics
 from .statistics.goal import Goal, Request
+from .statistics.influence import WeightedLevel
 from .statistics.mean import MeanStatistic, Statistic
 from .statistics.planner import Setting, next_stage
+from .statistics.weights import LevelWeights, level_weights, needed_counts, weight_warnings
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
 BUILD_COST = 100
@@ -43,6 +49,8 @@ class _Assessment(NamedTuple):
     """What the samples so far say."""
 
     means: dict[Name, MeanStatistic]
+    tallies: dict[Name, list[Tally]]  #: Those of the means. Weighted ones have been made ordinary.
+    weighting: Weighting | None
     statistics: list[_NamedStatistic]  #: What the tolerances are for: the means, or those of the target.
     target: object = None  #: What the target returned.
     views: dict[Name, LazyResult] | None = None  #: What the target was given.
@@ -97,6 +105,15 @@ class Job:
         # With Sobol' points too, since the variance falls faster than the plan assumes.
         growth = 1.5 if math.isfinite(self._deadline) else 2 if self._scheme.replicates else 4
         while self._sample_up_to(stage):
+            if weights := self._weights(len(stage)):  # No error means anything until these suffice.
+                if math.inf in (needed := needed_counts(weights, goal)):
+                    return self._report(self._assess(len(stage)), finished=True)
+                if needed != [each.samples for each in weights]:
+                    stage = self._plan = [
+                        self._scheme.balanced(int(n)) if n > each.samples else each.samples
+                        for n, each in zip(needed, weights, strict=True)
+                    ]
+                    continue
             assessment = self._assess(len(stage))
             first = next(iter(assessment.means.values()))
             counts = [level.samples for level in first.levels]
@@ -145,37 +162,70 @@ class Job:
         with self._ranks.together():
             return [cost_of(self._cost, level) for level in range(count)]
 
+    def _kept(self, name: Name, count: int) -> list[Kept]:
+        return [level[name] for level in self._samples.kept[:count]]
+
+    def _weights(self, count: int) -> list[LevelWeights]:
+        """Return what the importance weights of the first ``count`` levels show, if there are any."""
+        if WEIGHT not in self._samples.tallies[0].by_name:
+            return []
+        return self._ranks.broadcast(level_weights(self._samples.of(WEIGHT, count), self._kept(WEIGHT, count)))
+
+    def _tallies(self, setting: Setting) -> tuple[dict[Name, list[Tally]], Weighting | None]:
+        """Return each quantity's tallies, which are those of the posterior if there are weights."""
+        source, count = self._hierarchy.source, len(setting.costs)
+        tallies = {name: self._samples.of(name, count) for name in source.outputs.names}
+        if not setting.weights or not (inference := source.inference(count)):
+            return tallies, None
+        kept, evidence = self._kept(WEIGHT, count), []
+        for number, tally in enumerate(self._samples.of(WEIGHT, count)):
+            level, kurtosis = WeightedLevel(tally, kept[number], self._scheme), setting.weights[number].kurtosis
+            both = number, max(number - 1, 0)
+            evidence.append(level.log_evidence([inference.log_scales[k] for k in both], kurtosis))
+            for name, own in tallies.items():
+                quantities = [source.quantities[k][name] for k in both]
+                own[number] = level.posterior(own[number], self._samples.kept[number][name], quantities, kurtosis)
+        log_evidence = MeanStatistic(evidence, [Quantity(())] * count, setting, self._goal(WEIGHT), self._ranks)
+        return tallies, Weighting(inference, log_evidence, kept)
+
     def _assess(self, count: int, finished: bool = True) -> _Assessment:
         """Return the statistics of the first ``count`` levels."""
         hierarchy, costs = self._hierarchy, self._ranks.broadcast(self._costs(count))
         # With cost= the plan must be reproducible, so it uses no measured time.
         building = hierarchy.seconds[count - 1] if self._cost is None else BUILD_COST * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
-        setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level)
-        means = {}
-        for name in hierarchy.source.outputs.names:
-            tallies, quantities = self._samples.of(name, count), hierarchy.quantities(name, count)
-            means[name] = MeanStatistic(tallies, quantities, setting, self._goal(name), self._ranks)
-        if not (self._request and self._request.target):
-            return _Assessment(means, [_NamedStatistic(name, label_of(name), means[name]) for name in means])
+        setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level, self._weights(count))
+        tallies, weighting = self._tallies(setting)
+        means = {
+            name: MeanStatistic(own, hierarchy.quantities(name, count), setting, self._goal(name), self._ranks)
+            for name, own in tallies.items()
+        }
+        statistics = [_NamedStatistic(name, label_of(name), means[name]) for name in means]
+        assessment = _Assessment(means, tallies, weighting, statistics)
+        # If all weights of a level are zero, there is no distribution that a target could ask about.
+        if not (self._request and self._request.target and all(map(setting.share, range(count)))):
+            return assessment
 
-        views = {name: self._view(name, mean, finished) for name, mean in means.items()}
+        views = {name: self._view(name, assessment, finished) for name in means}
         self._ranks.failure_message = lambda: "The target failed."
         with self._ranks.together(), warnings.catch_warnings(action="ignore", category=MLMCWarning):
             target = self._request.target(views[None] if None in views else NamedResult(views))
             statistics = _statistics_of(target)
             self._request.check_names(dict.fromkeys(each.name for each in statistics))
         self._target_statistics = self._ranks.broadcast(statistics)
-        return _Assessment(means, self._target_statistics, target, views)
+        return assessment._replace(statistics=self._target_statistics, target=target, views=views)
 
-    def _view(self, name: Name, mean: MeanStatistic, finished: bool) -> LazyResult:
+    def _view(self, name: Name, assessment: _Assessment, finished: bool) -> LazyResult:
+        mean, tallies, weighting = assessment.means[name], assessment.tallies[name], assessment.weighting
         count, goal = len(mean.levels), self._goal(name)
-        tallies, quantities = self._samples.of(name, count), self._hierarchy.quantities(name, count)
+        quantities = self._hierarchy.quantities(name, count)
         if self._request and self._request.target:  # The tolerances are not for this mean.
             goal = replace(self._request.goal, rmse=math.inf)
-        sampled = SampledQuantity(mean, goal, finished, label_of(name))
+        sampled = SampledQuantity(mean, goal, finished, label_of(name), weighting=weighting)
         if not quantities[0].distributed:
-            kept = [level[name] for level in self._samples.kept[:count]]
+            kept = self._kept(name, count)
+            if weighting:
+                kept = list(map(Kept.within, kept, weighting.kept))
             sampled = replace(sampled, shape=quantities[0].shape, tallies=tallies, kept=kept)
         view = LazyResult(sampled, tallies, quantities, self._hierarchy.source.seed)
         if quantities[0].distributed and self._ranks.comm.size > 1:
@@ -211,27 +261,38 @@ class Job:
         means = assessment.means
         counts = [level.samples for level in next(iter(means.values())).levels]
         self._show_progress(len(counts) - 1)
-        rows, labelled = [], []  # Each warning has the label of what it is about, or "".
+        rows = []
+        labelled: list[tuple[str, str]] = []  # Each warning has the label of what it is about, or "".
+        weights = next(iter(means.values())).setting.weights
+        degenerate = weight_warnings(weights, self._request.goal if self._request else None)
+        labelled += [("", text) for text in degenerate]
         for named in assessment.statistics:
             statistic, goal, tolerance = named.statistic, self._goal(named.name), self._tolerance(named)
             met, errors = statistic.has_converged(goal, finished), statistic.reported_errors
             given = tolerance if tolerance < math.inf else None
             rows.append(TargetRow(named.label, statistic.value, *errors, math.hypot(*errors), given, met))
+            if degenerate and finished:  # That is the reason, and the errors mean little.
+                continue
             if text := convergence_warning(statistic, goal, counts, None if finished or met else self._plan):
                 labelled.append((named.label, text))
-        advice = self._hierarchy.source.advice_if_constant
+        advice, adaptive = self._hierarchy.source.advice_if_constant, bool(self._request)
         for name, mean in means.items():
             others = [each.levels for each in means.values() if each is not mean]
-            texts = diagnostics.reasons_to_warn(mean.levels, others, advice, adaptive=bool(self._request))
+            texts = diagnostics.reasons_to_warn(mean.levels, others, advice, adaptive=adaptive, weights=weights)
             labelled += [(label_of(name), text) for text in texts]
         labelled += [("", text) for text in self._model_warnings(len(counts))]
+        views = assessment.views or {name: self._view(name, assessment, finished) for name in means}
+        if assessment.weighting:
+            data = assessment.weighting.inference.data
+            size = sum(np.size(each.values) for each in data.values())
+            misfits = {name: misfit_warning(name, views[name], each, size) for name, each in data.items()}
+            labelled += [(label_of(name), text) for name, text in misfits.items() if text]
 
         overall: dict[str, object] = {"warnings": merged(labelled)}
         if assessment.target is not None:
             overall["converged"] = all(row.converged for row in rows)
             overall["tolerance"] = rows[0].tolerance if len(rows) == 1 else None
             overall |= {"target": assessment.target, "_target_rows": rows}
-        views = assessment.views or {name: self._view(name, mean, finished) for name, mean in means.items()}
         if None in views:
             return views[None].completed(**overall)
         parts = {

@@ -56,6 +56,7 @@ class DistributionStatistic(Statistic):
     ) -> None:
         self._summary, self._is_probability, goal = summary, is_probability, summary.goal
         self.size, self.value, self.tail, self.smoothing = value, value, tail, smoothing
+        self.setting = summary.mean.setting
         if is_probability and tail == 0:
             if (error := _observed_error(levels)) > 2 / levels[0].samples:
                 self.tail = min(error, 0.5)  # Within their errors, the samples may reach x.

@@ -21,7 +21,8 @@ from ...sampling.records.tally import Tally
 from ..distributions.distribution import FEWEST_BEYOND
 from ..statistics.diagnostics import LevelStatistics, decay_rate, std_error
 from . import plotting, text
-from .estimate import Estimate, Index, joined_estimates
+from .estimate import Estimate, Index, estimate_of, joined_estimates
+from .posterior import Weighting
 from .sampled import SampledQuantity, ask, columns, require_samples
 
 if TYPE_CHECKING:
@@ -157,8 +158,33 @@ class MLMCResult:
             if not math.isnan(level.fine_variance):
                 variance += level.fine_variance - level.coarse_variance
             cost = max(level.cost - cost, level.cost / 2)  # Less the coarse half of the pair.
-        square = std_error(self.levels) ** 2
+        square = std_error(self.levels) ** 2 * (self.effective_share or [1])[-1]
         return max(variance, 0) * cost / self.cost / square if square > 0 else math.nan
+
+    @property
+    def log_evidence(self) -> Estimate | None:
+        """The natural logarithm of the data's probability density under the prior. None without data.
+
+        It is an :class:`Estimate`, with a standard error and a bias, and may be the ``target`` of
+        :meth:`MLMC.estimate`. Of two models of the same data, the data favour the one with the larger.
+        """
+        if not self._weighting:
+            return None
+        return estimate_of(np.array(self._weighting.log_evidence), np.array("log_evidence", object), [])
+
+    @property
+    def effective_share(self) -> list[float] | None:
+        """For each level, ``(Σ w)² / (n Σ w²)`` of its n importance weights. None without data.
+
+        The samples are worth about this fraction of as many independent draws from the posterior.
+        """
+        if not self._weighting:
+            return None
+        return [each.fine_share for each in self._weighting.log_evidence.setting.weights]
+
+    @property
+    def _weighting(self) -> Weighting | None:
+        return self._sampled.weighting if self._sampled else None
 
     def quantile(self, p: ArrayLike) -> Estimate:
         """Estimate the least x with P(Q ≤ x) ≥ p, from the samples of all levels.
@@ -320,6 +346,17 @@ class MLMCResult:
         """
         return text.to_json(self._json(), path)
 
+    def _json_posterior(self) -> dict[str, object]:
+        if not (self._weighting and self.log_evidence):
+            return {}
+        return {
+            "log_evidence": self.log_evidence.to_dict(),
+            "effective_share": self.effective_share,
+            "zero_weights": [each.zeros for each in self._weighting.log_evidence.setting.weights],
+            "methods": list(self._weighting.inference.methods),
+            "search_calls": list(self._weighting.inference.search_calls),
+        }
+
     def _json_summary(self) -> dict[str, object]:
         names = "mean variance std_error bias rmse tolerance converged samples alpha beta gamma cost saving"
         more = "sampling", "extrapolated", "pointwise_std_error"
@@ -327,6 +364,7 @@ class MLMCResult:
             "seed": json.loads(seeds.to_text(self.seed)),
             "warnings": self.warnings,
             "target": [row._asdict() for row in self._target_rows] or None,
+            **self._json_posterior(),
         }
 
     def _json(self) -> dict[str, object]:

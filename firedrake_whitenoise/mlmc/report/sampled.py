@@ -22,6 +22,7 @@ from ..distributions.statistic import DistributionStatistic, SampleSummary
 from ..statistics.goal import Goal
 from ..statistics.mean import MeanStatistic
 from .estimate import Estimate, Index, estimate_of
+from .posterior import Weighting
 
 RECOMPUTE = "Call the estimator's recompute_samples(), which computes the same samples again and keeps them"
 LIMIT = "give MLMC a larger keep_bytes"
@@ -38,6 +39,7 @@ class SampledQuantity:
     shape: tuple[int, ...] | None = None  #: None for a Function.
     tallies: list[Tally] = field(default_factory=list)
     kept: Sequence[Kept] = ()
+    weighting: Weighting | None = None  #: None unless the samples have importance weights.
     _distributions: dict[int, Distribution] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, object]:
@@ -54,7 +56,7 @@ class SampledQuantity:
         mean.extrapolate_like(self.mean.remainder)
         label = f"{self.label}[{', '.join(map(str, key if isinstance(key, tuple) else [key]))}]"
         kept = [each.selected(entries) for each in self.kept]
-        return SampledQuantity(mean, self.goal, self.finished, label, shape, tallies, kept)
+        return SampledQuantity(mean, self.goal, self.finished, label, shape, tallies, kept, self.weighting)
 
     @property
     def unavailable(self) -> str:

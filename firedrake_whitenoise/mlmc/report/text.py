@@ -128,7 +128,7 @@ def _plain(x: object) -> object:
 def page(result: MLMCResult) -> Page:
     """Return the page of one quantity's result."""
     footer = [*_rates(result), *_warnings(result)]
-    return [*_targets(result), _headline(result), *_entries(result), _levels(result), footer]
+    return [*_targets(result), _headline(result), *_entries(result), _levels(result), *_posterior(result), footer]
 
 
 def named_page(result: NamedResult) -> Page:
@@ -150,7 +150,24 @@ def named_page(result: NamedResult) -> Page:
     footer = [f"For the diagnostics of one name, print result[{next(iter(result))!r}]."]
     if len(counts) == 1:
         footer.append(ONE_LEVEL)
-    return [*_targets(result), ["MLMC estimates"], means, *notes, costs, footer + _warnings(result)]
+    title = [f"MLMC estimates{' of the posterior means' * bool(result._weighting)}"]
+    levels_part = _posterior(result, costs) or [costs]
+    return [*_targets(result), title, means, *notes, *levels_part, footer + _warnings(result)]
+
+
+def _posterior(result: MLMCResult, first: Table | None = None) -> Page:
+    """Return the table of the weights, to the right of ``first``, and the evidence. Nothing without data."""
+    if not (result._weighting and (evidence := result.log_evidence)):
+        return []
+    inference, weights = result._weighting.inference, result._weighting.log_evidence.setting.weights
+    first = first or Table(["level"], [[str(level)] for level in range(len(weights))])
+    columns = {"effective share": [f"{100 * each.fine_share:.3g}%" for each in weights]}
+    if any(each.zeros for each in weights):
+        columns["zero weights"] = [str(each.zeros) for each in weights]
+    columns |= {"search calls": list(map(str, inference.search_calls)), "method": inference.methods}
+    rows = [[*row, *more] for row, *more in zip(first.rows, *columns.values())]
+    line = f"Log evidence: {value(evidence.value, evidence.std_error)}"
+    return [Table([*first.head, *columns], rows), [line, errors(evidence.std_error, evidence.bias)]]
 
 
 def _warnings(result: MLMCResult) -> list[str]:
@@ -187,7 +204,8 @@ def _headline(result: MLMCResult) -> list[str]:
     if result.tolerance is not None and not result._target_rows:
         verdict = "within" if result.converged else "NOT CONVERGED to"
         error += f", {verdict} the tolerance {result.tolerance:.2e}"
-    lines = [f"MLMC estimate{' of the mean' * bool(result._target_rows)}: {mean}", error]
+    what = " of the posterior mean" if result._weighting else " of the mean" * bool(result._target_rows)
+    lines = [f"MLMC estimate{what}: {mean}", error]
     if result.extrapolated is not None:
         amount = "a Function"
         if isinstance(result.extrapolated, float | np.ndarray):

@@ -11,6 +11,7 @@ import numpy as np
 from ...sampling.records.quantity import Quantity, norm
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
+from .weights import FEWEST_EFFECTIVE, LevelWeights
 
 #: Above this kurtosis, a level's variance rests on a few rare samples.
 KURTOSIS_LIMIT = 100.0
@@ -136,7 +137,8 @@ class _Variances(NamedTuple):
 def _variances(tally: Tally, name: str, quantity: Quantity, scheme: Scheme) -> _Variances:
     n, variance = tally.count, _variance(tally.sums[name], tally.count, quantity)
     if scheme.group == 1:
-        return _Variances(variance, variance)
+        # With weights, the groups' series is that of the influence values.
+        return _Variances(variance, _variance(tally.sums.get(GROUPS[name], tally.sums[name]), n, quantity))
     grouped = scheme.group * _variance(tally.sums[GROUPS[name]], n // scheme.group, quantity)
     # The mean square about the samples' own mean falls short by the variance of that mean.
     return _Variances((variance * (n - 1) + grouped) / n, grouped)
@@ -292,16 +294,23 @@ def _makes_error_uncertain(levels: Sequence[LevelStatistics], number: int, kurto
 
 
 def reasons_to_warn(
-    levels: list[LevelStatistics], others: list[list[LevelStatistics]], advice: str, *, adaptive: bool
+    levels: list[LevelStatistics],
+    others: list[list[LevelStatistics]],
+    advice: str,
+    *,
+    adaptive: bool,
+    weights: Sequence[LevelWeights] = (),
 ) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
     ``advice`` is for that case. ``adaptive`` says that the counts were chosen for a tolerance, so that the
-    error includes the rare events which the samples may have missed.
+    error includes the rare events which the samples may have missed. What any ``weights`` explain is no reason.
     """
     reasons = []
     for number, level in enumerate(levels):
+        if weights and (weights[number].effective < FEWEST_EFFECTIVE or weights[number].is_degenerate):
+            continue
         if not level.consistent:
             reasons.append(
                 f"The telescoping check fails on level {number}: T = {level.telescoping:.3g} > 1. Its coarse "
@@ -311,7 +320,8 @@ def reasons_to_warn(
         if advice and all(_is_constant(each[number]) for each in (levels, *others)):
             reasons.append(f"All {level.samples} samples of level {number} have the same value. {advice}")
         kurtosis = np.fmax(level.kurtosis, level.unit_kurtosis or math.nan)
-        if kurtosis > KURTOSIS_LIMIT and (not adaptive or _makes_error_uncertain(levels, number, kurtosis)):
+        limit = KURTOSIS_LIMIT * (max(each.kurtosis for each in weights[: number + 1][-2:]) if weights else 1)
+        if kurtosis > limit and (not adaptive or _makes_error_uncertain(levels, number, kurtosis)):
             reasons.append(
                 f"The kurtosis on level {number} is {kurtosis:.0f}, above {KURTOSIS_LIMIT:.0f}: rare "
                 "samples dominate its variance, so the error may be underestimated. "

@@ -19,6 +19,7 @@ from .goal import Goal
 from .planner import Planner, Setting
 from .refinement import ROUNDING, Refinement
 from .sampling_error import LevelError, degrees_of_freedom, widening_factor, widest_gap, with_missed_events
+from .weights import are_trusted
 
 if TYPE_CHECKING:
     from ...sampling.parallel.ranks import JobRanks
@@ -34,6 +35,7 @@ class Statistic(ABC):
     bias: float  #: The error that more levels reduce.
     unseen = 0.0  #: The error from an event that no sample has shown, if the estimate rests on that.
     bias_model: BiasModel
+    setting: Setting
 
     @property
     def reported_errors(self) -> tuple[float, float]:
@@ -47,6 +49,8 @@ class Statistic(ABC):
 
     def has_converged(self, goal: Goal | None, finished: bool) -> bool:
         """Whether a goal is met. A job that ran out of time may have met it, and been at work on another."""
+        if self.setting.weights and not are_trusted(self.setting.weights, goal):
+            return False
         if goal is None or goal.rmse == math.inf:
             return finished
         return self.meets(goal.tolerance(self.size)) and (finished or self.has_enough_samples(goal))
@@ -95,7 +99,8 @@ class MeanStatistic(Statistic):
             for level, each in zip(levels, self._errors, strict=True)
         ]
         # N samples miss an event of probability p with a mean square error of p² exp(-pN) < 1/N².
-        self.unseen = 1 / tallies[0].count if everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
+        effective = max(tallies[0].count * setting.share(0), 1)
+        self.unseen = 1 / effective if everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
         error = diagnostics.std_error(self.levels) * (widening_factor(self._errors) if goal else 1)
         observed = diagnostics.std_error(levels)
         self.error, self.inflation = max(error, self.unseen), error / observed if observed > 0 else 1.0
@@ -161,7 +166,7 @@ class MeanStatistic(Statistic):
         first = goal.minimum_count(counts, 1 if self.levels[0].variance else 2)
         if self.unseen:
             most = min(goal.longest_search, goal.max_samples - sum(counts[1:]))
-            first = max(first, math.ceil(min(goal.count_to_rule_out(self.size), most)))
+            first = max(first, math.ceil(min(goal.count_to_rule_out(self.size) / self.setting.share(0), most)))
         return [first, *counts[1:]]
 
 

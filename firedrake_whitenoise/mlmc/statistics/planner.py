@@ -18,6 +18,7 @@ from .bias import PRECISE, BiasModel, Remainder
 from .goal import Goal
 from .refinement import MAX_STALLS
 from .sampling_error import LevelError, total_error, variance_ratio, widening_factor
+from .weights import LevelWeights
 
 #: The variance may take MAX_VARIANCE of the squared tolerance, and VARIANCE_SHARE of what the bias leaves.
 #: The rest is a margin, so that the error over a few dozen runs is within the tolerance too.
@@ -39,6 +40,11 @@ class Setting(NamedTuple):
     changes: Sequence[Change | None]  #: How each level above 0 differs from the one below.
     build_cost: float  #: What the finest level cost to build, in the same unit.
     max_level: int
+    weights: Sequence[LevelWeights] = ()  #: One for each level, if the samples have importance weights.
+
+    def share(self, level: int) -> float:
+        """Return what a sample of a level is worth, in equally weighted ones."""
+        return self.weights[level].share if self.weights else 1
 
 
 class _Option(NamedTuple):

@@ -144,8 +144,8 @@ def _ranges(group: h5py.Group) -> Ranges:
 def _load_quantity(group: h5py.Group, level: h5py.Group) -> StoredQuantity:
     sums = {
         name: Sums(group[name]["shift"][:], group[name]["powers"][:], float(group[name].attrs["square"]))
-        for name in (*POWERS, *GROUPS.values(), BY_REPLICATE)
-        if name in group
+        for name in dict.fromkeys([*POWERS, *GROUPS.values(), BY_REPLICATE, *group])
+        if f"{name}/powers" in group
     }
     check_values = CheckValues()
     if "witnesses" in group:

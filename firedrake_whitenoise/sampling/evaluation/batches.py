@@ -11,9 +11,11 @@ from ...random import seeds
 from ..errors import ContractError, SampleError
 from ..models.source import Block, Rows, Source
 from ..parallel.ranks import JobRanks
+from ..records.inference import WEIGHT
 from ..records.kept import most_kept
 from ..records.quantity import Quantity
 from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Sums, Tallies, Tally
+from ..records.weighted import SIDES, group_means, sums_of_weights, weighted_sums
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
@@ -78,24 +80,35 @@ class Evaluator:
         by_name, values, limits = {}, [], self.limits(level)
         for name in block[0]:
             fine, *coarse = sides = [side[name] for side in block]
-            series = {"difference": fine, "fine": fine}
+            series, lifted = {"difference": fine, "fine": fine}, []
             if coarse:
-                lifted = self.source.quantities[level][name].lift(coarse[0])
-                series |= {"difference": fine - lifted, "coarse": coarse[0]}
-            by_name[name] = self._tally(level, name, start, series, known.by_name[name] if known else None)
+                lifted = [self.source.quantities[level][name].lift(coarse[0])]
+                series |= {"difference": fine - lifted[0], "coarse": coarse[0]}
+            before = known.by_name[name] if known else None
+            by_name[name] = self._tally(level, name, start, series, before)
+            if WEIGHT in block[0]:
+                by_name[name].sums.update(self._weighted(level, name, start, sides + lifted, block, before))
             if (room := limits[name] - start) > 0:
                 values.append((name, start, np.stack([side[:room] for side in sides], axis=1)))
         return Tallies(by_name, tuple(values))
+
+    def _weighted(
+        self, level: int, name: Name, start: int, values: list[Array], block: Block, known: Tally | None
+    ) -> dict[str, Sums]:
+        """Return the further series of samples with weights, given the ``values`` of each of the `SIDES`."""
+        weights = [side[WEIGHT] for side in (*block, *block[1:])]
+        indices, scheme = start + np.arange(len(values[0])), self.source.scheme
+        if name == WEIGHT:
+            return sums_of_weights(indices, weights, scheme)
+        quantities = [self.quantity(level, name, side) for side in SIDES[: len(values)]]
+        return weighted_sums(indices, values, weights, quantities, scheme, known.sums if known else None)
 
     def _tally(
         self, level: int, name: Name, start: int, series: dict[str, Array], known: Tally | None
     ) -> Tally:
         sums, scheme, stop = {}, self.source.scheme, start + len(series["fine"])
         if scheme.sampling != "random":
-            series = series | {
-                GROUPS[key]: rows.reshape(len(rows) // scheme.group, scheme.group, rows.shape[1]).mean(axis=1)
-                for key, rows in series.items()
-            }
+            series = series | {GROUPS[key]: group_means(rows, scheme.group) for key, rows in series.items()}
         for key, rows in series.items():
             shift = known.sums[key].shift if known else rows[0]
             quantity, centred = self.quantity(level, name, key), rows - shift

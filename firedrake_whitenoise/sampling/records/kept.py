@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .scheme import REPLICATES
-from .tally import Array, Ranges, union, without
+from .tally import Array, Ranges, intersection, union, without
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,10 @@ class Kept:
     def selected(self, entries: np.ndarray) -> Kept:
         """Return the samples of some entries."""
         return replace(self, buffer=self.buffer[: self.done[-1][1], :, entries]) if self.done else self
+
+    def within(self, other: Kept) -> Kept:
+        """Return the samples that ``other`` has too."""
+        return replace(self, done=intersection(self.done, other.done))
 
     def __reduce__(self) -> tuple[type[Kept], tuple[int, Ranges, Array]]:
         return Kept, (self.limit, self.done, self.buffer[: self.done[-1][1] if self.done else 0])

@@ -27,6 +27,9 @@ GROUPS = {name: f"group_{name}" for name in POWERS}
 #: With Sobol' points, row r of these `powers` is replicate r's part of the first row of "group_difference".
 BY_REPLICATE = "replicates"
 
+#: In the tally of importance weights, the first of these `powers` counts the fine weights that are zero.
+ZERO_WEIGHTS = "zero_weights"
+
 #: The samples with an index below this have their check values kept.
 FIRST_CHECK_VALUES = 4096
 
@@ -108,6 +111,11 @@ class Tally:
         return sum(stop - start for start, stop in self.done)
 
     @property
+    def zero_weights(self) -> int:
+        """For the tally of importance weights, how many of the fine ones are zero."""
+        return int(self.sums[ZERO_WEIGHTS].powers[0, 0])
+
+    @property
     def first(self) -> list[Array]:
         """The fine value of sample 0 and, above level 0, its coarse one."""
         return [self.sums[side].shift for side in ("fine", "coarse") if side in self.sums]
@@ -128,7 +136,7 @@ class Tally:
         """Return the tally of some entries of an array."""
         sums = {}
         for name, each in self.sums.items():
-            square = 0.0 if name == BY_REPLICATE else float(each.powers[1, entries].sum())
+            square = 0.0 if name.startswith(BY_REPLICATE) else float(each.powers[1, entries].sum())
             sums[name] = Sums(each.shift[entries], each.powers[:, entries], square)
         return Tally(self.done, sums, self.seconds, self.timed)
 
