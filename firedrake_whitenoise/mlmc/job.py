@@ -175,8 +175,10 @@ class Job:
         """Return each quantity's tallies, which are those of the posterior if there are weights."""
         source, count = self._hierarchy.source, len(setting.costs)
         tallies = {name: self._samples.of(name, count) for name in source.outputs.names}
-        if not setting.weights or not (inference := source.inference(count)):
+        if not setting.weights:
             return tallies, None
+        if (inference := source.inference(count)) is None:
+            raise TypeError(f"{type(source).__name__} gives weights, so its inference() must describe them.")
         kept, evidence = self._kept(WEIGHT, count), []
         for number, tally in enumerate(self._samples.of(WEIGHT, count)):
             level, kurtosis = WeightedLevel(tally, kept[number], self._scheme), setting.weights[number].kurtosis

@@ -38,8 +38,9 @@ class CountedCDF:
         points = np.unique(np.concatenate([side for level in self.levels for side in level.sides]))
         total = np.zeros(len(points))
         for level in self.levels:
-            fine, *coarse = (np.searchsorted(np.sort(side), points, "right") for side in level.sides)
+            fine, *coarse = (level.total_up_to(k, side, points) for k, side in enumerate(level.sides))
             total += (fine - sum(coarse)) / level.count
+        total[-1] = 1  # Sums of weights miss that by rounding.
         if len(self.levels) > 1 and len(points) > 1:  # The nearest function that never falls, in L².
             widths = np.diff(points)
             total[:-1] = isotonic_regression(total[:-1], weights=np.maximum(widths / widths.max(), 1e-12)).x
@@ -57,23 +58,27 @@ class CountedCDF:
 
     def score(self, x: Array) -> Array:
         """Return Φ⁻¹ of `cdf`, kept finite."""
-        least = 0.5 / self.levels[0].count
+        least = 0.5 / self.levels[0].effective
         return ndtri(np.clip(self.cdf(x), least, 1 - least))
 
     @cached_property
     def _total_shifts(self) -> list[float]:
         """For each level above 0, how far all its pairs together move, in normal scores."""
-        return [abs(np.subtract(*map(self.score, level.sides))).sum() for level in self.levels[1:]]
+        totals = []
+        for level in self.levels[1:]:
+            moves = abs(np.subtract(*map(self.score, level.sides)))
+            totals.append(level.influence(0, moves).sum() * (level.effective / level.count))
+        return totals
 
     def cdf_terms(self, x: Array) -> list[LevelTerm]:
         """Return the levels' terms in `cdf`."""
         first, p = self.levels[0], self.cdf(x)
-        terms = [first.term(first.counts_up_to(0, x), 1 / first.count)]
+        terms = [first.term(first.counts_up_to(0, x), 1 / first.effective)]
         for level, travel in zip(self.levels[1:], self._total_shifts, strict=True):
             # A pair that straddles x may have been missed: one at most, and less if few pairs move far.
             missed = np.minimum(normal_pdf(ndtri(p)) * travel + p * (1 - p), 1)
             sums = level.counts_up_to(0, x) - level.counts_up_to(1, x)
-            terms.append(level.term(sums, np.sqrt(missed) / level.count))
+            terms.append(level.term(sums, np.sqrt(missed) / level.effective))
         return terms
 
     @cached_property
@@ -88,7 +93,7 @@ class CountedCDF:
         for start in range(0, len(points), POINTS):
             terms = self.cdf_terms(points[start : start + POINTS])
             parts = [term.error for term in terms] + [term.mean for term in terms[1:][-1:]]
-            found.append(np.linalg.norm(np.nan_to_num(parts), axis=0) + 1 / self.levels[0].count)
+            found.append(np.linalg.norm(np.nan_to_num(parts), axis=0) + 1 / self.levels[0].effective)
         return np.concatenate(found)[places].reshape(x.shape)
 
     def quantile_terms(self, p: Array) -> tuple[list[LevelTerm], Array]:
@@ -154,5 +159,5 @@ class CountedCDF:
 
     def minimum_tail_errors(self, p: Array) -> list[Array]:
         """Return an error of the CVaR for each level above 0, in case it has few samples in the tail."""
-        squares = (np.mean(np.subtract(*level.sides) ** 2) / level.count for level in self.levels[1:])
+        squares = (level.mean_square_move() / level.count for level in self.levels[1:])
         return [np.sqrt(square / (1 - p)) for square in squares]

@@ -43,7 +43,8 @@ class Distribution:
     @cached_property
     def is_discrete(self) -> bool:
         """Whether nearly all samples are at atoms."""
-        return bool(np.isin(self._levels[0].sides[0], self.atoms).mean() > 0.9)
+        first = self._levels[0]
+        return bool(np.average(np.isin(first.sides[0], self.atoms), weights=first.weights(0)) > 0.9)
 
     def cdf(self, x: Array) -> list[DistributionStatistic]:
         """P(Q ≤ x)."""
@@ -60,8 +61,8 @@ class Distribution:
             # converges at first order or faster, it goes no further than the last level moved it.
             fine, coarse = self._levels[-1].sides
             moving = ~np.isin(coarse, fine) & ~np.isin(fine, self._levels[-2].sides[0])
-            ends = np.sort([fine[moving], 2 * fine[moving] - coarse[moving]], axis=0)
-            low, high = (np.searchsorted(np.sort(end), x, "right") for end in ends)
+            ends = np.sort([fine, 2 * fine - coarse], axis=0)
+            low, high = (self._levels[-1].total_up_to(0, end, x, moving) for end in ends)
             for statistic, share in zip(statistics, (low - high) / len(fine), strict=True):
                 statistic.allow_for_bias(float(share))
         return statistics
@@ -85,7 +86,7 @@ class Distribution:
         for level, coarse, fine, floor in zip(others, thresholds, thresholds[1:], floors):
             points = zip(fine, coarse, 1 - p)
             columns = ((level.excess(0, x) - level.excess(1, y)) / tail for x, y, tail in points)
-            term = level.mean_of(columns, np.nan_to_num(floor) * (level.count * (1 - p) < FEW_BEYOND))
+            term = level.mean_of(columns, np.nan_to_num(floor) * (level.effective * (1 - p) < FEW_BEYOND))
             terms.append(replace(term, mean=term.mean + fine - coarse))
         values = np.maximum(thresholds[0] + sum(term.mean for term in terms), thresholds[-1])
         if len(self.atoms):
@@ -99,7 +100,7 @@ class Distribution:
         """Return the statistics, with an infinite error where too few samples lie in the tail."""
         statistics = statistics_from(self._summary, values, terms, tails)
         for statistic in statistics:
-            if statistic.tail * self._levels[0].count < FEWEST_BEYOND * (1 - 1e-9):
+            if statistic.tail * self._levels[0].effective < FEWEST_BEYOND * (1 - 1e-9):
                 statistic.error = math.inf
         return statistics
 
@@ -107,7 +108,7 @@ class Distribution:
         """The root of Σ (s²[fine] − s²[coarse])."""
         terms = []
         for level in self._levels:
-            fine, *coarse = (_squares(level, side) for side in level.sides)
+            fine, *coarse = (_squares(level, side) for side in range(len(level.sides)))
             terms.append(level.mean_of([fine - sum(coarse)]))
         variance = max(sum(float(term.mean[0]) for term in terms), 0)
         error = math.hypot(*np.nan_to_num([term.error[0] for term in terms]))
@@ -121,7 +122,7 @@ class Distribution:
 
         The difference stays within the samples' range and clear of atoms, and follows their density.
         """
-        method, n, p = self.method, self._levels[0].count, self.method.cdf(x)
+        method, n, p = self.method, self._levels[0].effective, self.method.cdf(x)
         z, errors = method.score(x), np.nan_to_num([term.error for term in method.cdf_terms(x)])
         effective_n = np.clip(p * (1 - p) / (np.square(errors).sum(axis=0) + n**-2.0), 1, n)
         width = WIDTH * (effective_n * normal_pdf(z)) ** -0.2
@@ -158,10 +159,11 @@ def _tail(p: Array) -> Array:
     return np.minimum(p, 1 - p)
 
 
-def _squares(level: Pairs, values: Array) -> Array:
+def _squares(level: Pairs, side: int) -> Array:
     """Return each sample's part in N times the unbiased variance, as ``MLMCResult.variance`` has it."""
-    centred = values - values.mean()
-    means = centred.reshape(-1, level.group).mean(axis=1)
+    values, weights = level.sides[side], level.weights(side)
+    centred = values - np.average(values, weights=weights)
+    means = level.influence(side, centred).reshape(-1, level.group).mean(axis=1)
     if len(means) < 2:
         return np.zeros_like(values)
-    return centred**2 + means @ means / (len(means) * (len(means) - 1))
+    return level.influence(side, centred**2) + means @ means / (len(means) * (len(means) - 1))

@@ -58,10 +58,11 @@ class DistributionStatistic(Statistic):
         self.size, self.value, self.tail, self.smoothing = value, value, tail, smoothing
         self.setting = summary.mean.setting
         if is_probability and tail == 0:
-            if (error := _observed_error(levels)) > 2 / levels[0].samples:
+            effective = levels[0].samples * self.setting.share(0)
+            if (error := _observed_error(levels)) > 2 / effective:
                 self.tail = min(error, 0.5)  # Within their errors, the samples may reach x.
             else:
-                self.unseen = 1 / levels[0].samples
+                self.unseen = 1 / effective
         if goal:
             levels = _allowing_for_empty_tails(levels, tail, summary.mean, is_probability)
             if self.unseen and len(levels) > 1:
@@ -125,10 +126,11 @@ class DistributionStatistic(Statistic):
         if self._is_probability:
             first = min(first, goal.count_to_rule_out(self.size))
             if self.unseen:
-                first = min(first, goal.longest_search)
+                first = min(first, goal.longest_search * self.setting.share(0))
         share = TAIL_SAMPLES[1] / TAIL_SAMPLES[0]
         second = first * (max(share, _first_shift(self._summary.mean)) if self.unseen else share)
-        first = max(first, goal.minimum_count(self._summary.kept))
+        first = max(first / self.setting.share(0), goal.minimum_count(self._summary.kept))
+        second /= self.setting.share(min(len(self._levels) - 1, 1))
         least = [math.ceil(min(n, 2.0**62)) for n in (first, second)]
         return [*least, *[0] * len(self._levels)][: len(self._levels)]
 
@@ -159,7 +161,8 @@ def _allowing_for_empty_tails(
     for number, level in list(enumerate(levels))[2:]:
         ratio = sampling_error.clipped_ratio(sizes[number] / sizes[number - 1]) if sizes[number - 1] else 1
         difference = abs(ratio * levels[number - 1].mean - level.mean)
-        difference *= math.exp(-level.samples * max(tail, difference * is_probability) / 2)
+        effective = level.samples * mean.setting.share(number)
+        difference *= math.exp(-effective * max(tail, difference * is_probability) / 2)
         errors.append(level._replace(missed=((difference * level.samples, math.inf),)))
     return errors
 

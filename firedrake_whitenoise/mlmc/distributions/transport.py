@@ -50,9 +50,10 @@ class TransportedCDF(CountedCDF):
         knots, self._terms, self.jumps = [values[ranks]], list[LevelTerm](), False
         for level in others:
             sides = list(map(self._scale.forward, level.sides))
-            quantiles, slopes, own = _fit_map(sides, level.blocks, self._z, knots[-1])
+            quantiles, slopes, own = _fit_map(sides, level, self._z, knots[-1])
             knots.append(_monotone(quantiles))
-            self.jumps |= _jumps(sides[0], sides[1], knots[-2], knots[-1], self._z)
+            fine, coarse = (side[level.typical()] for side in sides)
+            self.jumps |= _jumps(fine, coarse, knots[-2], knots[-1], self._z)
             # A later level scales the errors of earlier ones, but their corrections are their own.
             scaled = (term * slopes for term in self._terms)
             self._terms = [replace(new, mean=old.mean) for old, new in zip(self._terms, scaled)]
@@ -89,7 +90,7 @@ class TransportedCDF(CountedCDF):
         """Return level 0's term in the CDF at the p-quantile."""
         first = self.levels[0]
         x = np.where(p > 0, first.ordered[np.searchsorted(self.points, self.quantile(p))], -np.inf)
-        return first.term(first.counts_up_to(0, x), 1 / first.count)
+        return first.term(first.counts_up_to(0, x), 1 / first.effective)
 
     def _shifts(self, p: Array) -> list[LevelTerm]:
         """Return the other levels' terms in the p-quantile."""
@@ -106,7 +107,7 @@ class TransportedCDF(CountedCDF):
     def _quantile_slope(self, p: Array) -> Array:
         """Return the slope of the quantile function, from a secant against the normal score."""
         z = np.clip(ndtri(p), self._z[0], self._z[-1])
-        width = 0.8 * (len(self.points) * normal_pdf(z)) ** -0.2
+        width = 0.8 * (self.levels[0].effective * normal_pdf(z)) ** -0.2
         low, high = (np.clip(z + step, self._z[0], self._z[-1]) for step in (-width, width))
         return (self.quantile(ndtr(high)) - self.quantile(ndtr(low))) / (high - low) / normal_pdf(z)
 
@@ -135,8 +136,10 @@ class _Scale:
 
 def best_method(levels: Sequence[Pairs]) -> CountedCDF:
     """Return transport if the samples allow it, and otherwise counting."""
-    smooth = not any(len(level.atoms) or _is_rough(level.ordered) for level in levels)
-    if smooth and levels[0].count >= 8 and not (transport := TransportedCDF(levels)).jumps:
+    smooth = not any(
+        len(level.atoms) or _is_rough(level.evenly_weighted(round(level.effective))) for level in levels
+    )
+    if smooth and levels[0].effective >= 8 and not (transport := TransportedCDF(levels)).jumps:
         return transport
     return CountedCDF(levels)
 
@@ -178,22 +181,20 @@ def _jumps(fine: Array, coarse: Array, below: Array, above: Array, z: Array) -> 
     return bool(moves.max() > max(JUMP, RARE * np.quantile(moves, 0.75)))
 
 
-def _fit_map(
-    sides: list[Array], blocks: np.ndarray, z: Array, below: Array
-) -> tuple[Array, Array, LevelTerm]:
+def _fit_map(sides: list[Array], level: Pairs, z: Array, below: Array) -> tuple[Array, Array, LevelTerm]:
     """Return a level's quantiles at the scores z, their slopes against those ``below``, and its term.
 
     Let f(z) and c(z) be the fine and coarse sample quantiles. Near each z both are fitted by quadratics, and
     the quantile q of the level below becomes f + (f′/c′)(q − c). That is exact if the level shifts and scales
     the values. Every pair near z informs it, where counting needs a pair that straddles q.
     """
-    n = len(blocks)
+    n = round(level.effective)
     # Sorted values are averaged over bins of this width in z.
     step = max(WIDTH / float(np.cbrt(n * normal_pdf(0))) / 4, NARROWEST / 2)
     edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, min(step, 0.1)))), n]) / n
-    blocks = blocks % JACKKNIFE
+    blocks = level.blocks % JACKKNIFE
     origin = np.median(sides[1])  # So that a large mean costs no digits.
-    fine, coarse = (_bin_means(side - origin, blocks, edges) for side in sides)
+    fine, coarse = (_bin_means(side - origin, level.weights(k), blocks, edges) for k, side in enumerate(sides))
     estimates = []
     for width in 1, 0.5:
         value, slope = _weights(edges, n, z, width)
@@ -202,14 +203,18 @@ def _fit_map(
         estimates.append((origin + fine @ value.T + ratio * (below - origin - coarse @ value.T), ratio[0]))
     (wide, slopes), (narrow, _) = estimates
     smoothing = HALVING * significant((wide - narrow)[0], np.linalg.norm(_jackknife(wide - narrow), axis=0))
-    floor = np.std(np.subtract(*sides)) * np.sqrt((1 + z**2) / n) * (blocks.max() + 1 < FEW_BLOCKS)
+    few = min(blocks.max() + 1, n // level.group) < FEW_BLOCKS
+    floor = np.std(np.subtract(*map(level.influence, (0, 1), sides))) * np.sqrt((1 + z**2) / level.count) * few
     return wide[0], slopes, LevelTerm(wide[0] - below, _jackknife(wide), floor, smoothing)
 
 
-def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:
+def _bin_means(values: Array, weights: Array | None, blocks: np.ndarray, edges: Array) -> Array:
     """Return the mean sample quantile in each bin: row 0 from all values, row b + 1 without block b."""
     order, n, sizes = np.argsort(values), len(values), np.bincount(blocks)
     values, blocks = values[order], blocks[order]
+    if weights is not None:
+        left_out = range(-1, len(sizes) if len(sizes) > 1 else 0)
+        return np.array([_weighted_bin_means(values, weights[order], blocks != b, edges) for b in left_out])
     sizes = np.r_[0, sizes if len(sizes) > 1 else []].astype(int)
     starts, rows = np.cumsum(sizes) - sizes, np.arange(len(sizes))[:, None]
     places = edges * (n - sizes[:, None])
@@ -221,8 +226,15 @@ def _bin_means(values: Array, blocks: np.ndarray, edges: Array) -> Array:
     staying = members - (np.arange(n) - starts[np.minimum(row, len(sizes) - 1)])
     ends = np.searchsorted(row * n + staying, rows * n + whole, "right")
     ranks = whole + ends - starts[:, None]
-    total, left_out = (np.r_[0, np.cumsum(each)] for each in (values, values[members]))
-    return np.diff(total[ranks] - left_out[ends] + (places - whole) * values[ranks]) / np.diff(places)
+    total, dropped = (np.r_[0, np.cumsum(each)] for each in (values, values[members]))
+    return np.diff(total[ranks] - dropped[ends] + (places - whole) * values[ranks]) / np.diff(places)
+
+
+def _weighted_bin_means(ordered: Array, weights: Array, staying: np.ndarray, edges: Array) -> Array:
+    """Return the mean quantile in each bin, of the values that stay or, if they have no weight, of all."""
+    weights = weights * staying if weights[staying].any() else weights
+    mass, moment = (np.r_[0, np.cumsum(each / weights.sum())] for each in (weights, weights * ordered))
+    return np.diff(np.interp(edges, mass, moment)) / np.diff(edges)
 
 
 def _weights(edges: Array, n: int, z: Array, factor: float) -> tuple[Array, Array]:

@@ -85,6 +85,9 @@ class NamedResult(MLMCResult):
         plots = {name: part.plot_distribution for name, part in self._numbers().items()}
         return plotting.stacked(figure, plots, 3.5)
 
+    def plot_posterior(self, figure: FigureBase | None = None) -> FigureBase:
+        return plotting.posterior_figure(list(self.values()), figure)
+
     def _json(self) -> dict[str, object]:
         quantities = {name: part._json() for name, part in self.items()}
         return self._json_summary() | {"names": list(self), "quantities": quantities}

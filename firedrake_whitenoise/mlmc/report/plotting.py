@@ -1,15 +1,18 @@
-"""Figures of the convergence and of the distribution."""
+"""Figures of the convergence, of the distribution and of the posterior."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...sampling.records.inference import Measured
 from .estimate import Estimate
-from .sampled import SampledQuantity, ask
+from .sampled import SampledQuantity, ask, label_of
+from .text import MAX_ENTRIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,6 +109,70 @@ def distribution_figure(numbers: Sequence[SampledQuantity], figure: FigureBase |
     if len(numbers) > 1:
         cumulative.legend()
     return figure
+
+
+def posterior_figure(results: Sequence[MLMCResult], figure: FigureBase | None) -> FigureBase:
+    """Draw a panel for each number and for each name with data, in ``figure`` or in a new one."""
+    panels: dict[str, Callable[[Axes], None]] = {}
+    fits: dict[str, Callable[[Axes], None]] = {}
+    for result in results:
+        if not ((sampled := result._sampled) and sampled.weighting):
+            raise ValueError("This result is not a posterior. Give MLMC the data, as given={name: ...}.")
+        inference, shape = sampled.weighting.inference, sampled.shape
+        names = {label_of(name): name for name in (*inference.data, *inference.prior)}
+        name = names.get(sampled.label, sampled.label)
+        if name in inference.data:
+            fits[name] = partial(_fit, result, inference.data[name])
+        elif shape is not None and math.prod(shape) <= MAX_ENTRIES:
+            for entry, index in enumerate(np.ndindex(shape)):
+                prior = inference.prior[name][:, entry] if name in inference.prior else None
+                own = sampled.selected(index) if shape else sampled
+                panels[f"{name}{list(index) if shape else ''}"] = partial(_prior_and_posterior, own, prior)
+    if not panels | fits:
+        raise ValueError("This result has no numbers to draw. Let the levels return some, in their dict.")
+    width = min(len(panels), 3) or 1
+    above = -(-len(panels) // width)
+    figure = _figure(figure, 2.8 * (above + len(fits)))
+    grid = figure.add_gridspec(above + len(fits), width)
+    places = [grid[k] for k in range(len(panels))] + [grid[above + k, :] for k in range(len(fits))]
+    for place, (title, draw) in zip(places, [*panels.items(), *fits.items()], strict=True):
+        draw(axes := figure.add_subplot(place))
+        axes.set_title(title, parse_math=False, usetex=False)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize="small")
+    return figure
+
+
+def _prior_and_posterior(sampled: SampledQuantity, prior: np.ndarray | None, axes: Axes) -> None:
+    low, high = ask(sampled, "quantile", [TAIL, 1 - TAIL]).value
+    distribution = sampled.distribution(0)
+    if distribution.is_discrete:
+        atoms = distribution.atoms
+        if prior is not None:
+            values, counts = np.unique(prior, return_counts=True)
+            axes.vlines(values, 0, counts / len(prior), linewidth=9, color="0.75", label="prior")
+        mass = np.diff(ask(sampled, "cdf", [np.nextafter(atoms, -np.inf) - 1e-300, atoms]).value, axis=0)[0]
+        axes.vlines(atoms, 0, mass, linewidth=3, label="posterior")
+    else:
+        if prior is not None:  # A long tail is cut off, and the rest keeps its height.
+            edges = np.histogram_bin_edges(prior, 20, tuple(np.quantile(prior, [0.01, 0.99])))
+            heights = np.histogram(prior, edges)[0] / np.diff(edges) / len(prior)
+            axes.stairs(heights, edges, fill=True, color="0.75", label="prior")
+        x = np.linspace(low, high, POINTS)[1:-1]
+        _band(axes, x, ask(sampled, "pdf", x), np.inf, "C0", "posterior")
+    axes.set(xlabel="value", ylabel="probability" if distribution.is_discrete else "density", ylim=(0, None))
+    axes.locator_params("x", nbins=5)
+
+
+def _fit(predicted: MLMCResult, measured: Measured, axes: Axes) -> None:
+    rows = np.arange(np.size(measured.values))
+    given = np.ravel(measured.values), np.ravel(measured.errors)
+    found = np.ravel(predicted.mean), np.sqrt(np.ravel(predicted.variance))
+    style = {"linestyle": "none", "markersize": 4 if len(rows) < 50 else 2, "elinewidth": 1}
+    axes.errorbar(rows - 0.1, *given, marker="s", color="k", label="measured ± error", **style)
+    axes.errorbar(rows + 0.1, *found, marker="o", color="C0", label="predicted ± standard deviation", **style)
+    axes.set(xlabel="row", ylabel="value", xlim=(-0.5 - len(rows) / 50, len(rows) * 1.02 - 0.5))
+    axes.locator_params("x", integer=True, min_n_ticks=1)
 
 
 def _error(estimate: Estimate) -> np.ndarray:

@@ -302,7 +302,7 @@ class MLMCResult:
         return _warned(joined_estimates(self._described()), 3)
 
     def _described(self) -> list[Estimate]:
-        reach = FEWEST_BEYOND / require_samples(self._sampled).kept[0].count
+        reach = FEWEST_BEYOND / require_samples(self._sampled).effective
         within = [p for p in QUANTILES if min(p, 1 - p) >= reach]
         return [ask(self._sampled, "std"), ask(self._sampled, "quantile", within)]
 
@@ -311,6 +311,10 @@ class MLMCResult:
 
         ``coarse`` is NaN on level 0. Names and entries have columns such as ``"wells.fine[2]"``. Functions
         are left out. Each level's values have that level's distribution, so do not pool them.
+
+        With data, a level's values have its posterior distribution only with the weights in ``"weight.fine"``
+        and ``"weight.coarse"``, whose mean is 1 on each level. If a quantity has that name, they are in
+        ``"weight_.fine"`` and ``"weight_.coarse"``. Values of weight zero mean nothing.
 
         Examples
         --------
@@ -338,6 +342,20 @@ class MLMCResult:
         shape = require_samples(self._sampled).shape
         parts = [self[index] for index in np.ndindex(shape)] if shape else [self]
         return plotting.distribution_figure([require_samples(part._sampled) for part in parts], figure)
+
+    def plot_posterior(self, figure: FigureBase | None = None) -> FigureBase:
+        """Draw what the data have changed and how well they are fitted, and return the figure.
+
+        Each number has its prior, from draws on level 0, beside its posterior density. So has each entry of an
+        array of up to 8. Each name with data has the measured values and their errors, row by row, beside the
+        posterior mean and standard deviation of their prediction. Functions are left out.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.FigureBase, optional
+            A figure or subfigure to draw into. This needs the extra ``plot``.
+        """
+        return plotting.posterior_figure([self], figure)
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the result as JSON, and write it to ``path`` if given; call that on one rank only.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import count
 from warnings import warn
 
 import numpy as np
@@ -14,10 +15,10 @@ from numpy.typing import ArrayLike
 from ...sampling.errors import MLMCWarning
 from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
-from ...sampling.records.tally import Name, Tally, intersection
+from ...sampling.records.tally import Array, Name, Ranges, Tally, intersection
 from ..distributions.counting import POINTS
 from ..distributions.distribution import FEWEST_BEYOND, Distribution
-from ..distributions.pairs import Pairs
+from ..distributions.pairs import Pairs, WeightedPairs
 from ..distributions.statistic import DistributionStatistic, SampleSummary
 from ..statistics.goal import Goal
 from ..statistics.mean import MeanStatistic
@@ -76,7 +77,22 @@ class SampledQuantity:
                     "in format 1, or lacks its folder of samples, or keep_bytes was too small. "
                     f"{RECOMPUTE}; or start a new checkpoint with the same seed."
                 )
+            if self.weighting and not self.weights(level, kept.done).any(axis=0).all():
+                return f"The kept samples of level {level} all have the weight zero. Take more, or {LIMIT}."
         return ""
+
+    def weights(self, level: int, ranges: Ranges) -> Array:
+        """Return the weights of some kept samples as ``[sample, side]``."""
+        assert self.weighting
+        return self.weighting.kept[level].rows(ranges, 0)
+
+    @property
+    def effective(self) -> float:
+        """How many equally weighted samples the kept ones of level 0 are worth."""
+        if not self.weighting:
+            return self.kept[0].count
+        weights = self.weights(0, self.kept[0].done)
+        return float(weights.sum() ** 2 / np.square(weights).sum())
 
     @property
     def subset_warning(self) -> str:
@@ -93,15 +109,20 @@ class SampledQuantity:
     def distribution(self, entry: int) -> Distribution:
         """Return the distribution of one entry, in C order. To save memory, only the last is cached."""
         if entry not in self._distributions:
-            scheme, mean = self.mean.setting.scheme, self.mean
+            mean = self.mean
             if self.shape:
                 tallies = [tally.selected(np.array([entry])) for tally in self.tallies]
                 mean = MeanStatistic(tallies, [Quantity(())] * len(tallies), mean.setting, self.goal)
-            levels = [Pairs(kept.indices(), kept.rows(entries=entry), scheme) for kept in self.kept]
+            levels = [self._pairs(level, entry) for level in range(len(self.kept))]
             counts, limits = [kept.count for kept in self.kept], [kept.limit for kept in self.kept]
             self._distributions.clear()
             self._distributions[entry] = Distribution(levels, SampleSummary(mean, counts, limits, self.goal))
         return self._distributions[entry]
+
+    def _pairs(self, level: int, entry: int) -> Pairs:
+        kept = self.kept[level]
+        samples = kept.indices(), kept.rows(entries=entry), self.mean.setting.scheme
+        return WeightedPairs(*samples, self.weights(level, kept.done)) if self.weighting else Pairs(*samples)
 
 
 def label_of(name: Name) -> str:
@@ -137,6 +158,7 @@ def ask(sampled: SampledQuantity | None, question: str, argument: ArrayLike | No
             )
     if beyond := [(each.tail, k) for k, each in enumerate(found.flat) if math.isinf(each.error)]:
         tail, worst = min(beyond)
+        tail *= sampled.effective / sampled.kept[0].count
         warnings.append(
             f"{labels.flat[worst]} is beyond what {sampled.kept[0].count} samples can tell, so its error "
             f"is infinite. It needs at least {FEWEST_BEYOND / tail:,.0f} on level 0: take more samples with "
@@ -182,4 +204,10 @@ def columns(quantities: Mapping[Name, SampledQuantity | None]) -> dict[str, np.n
             for side, word in enumerate(("fine", "coarse")):
                 prefix, suffix = "" if name is None else f"{name}.", list(index) if index else ""
                 table[f"{prefix}{word}{suffix}"] = rows[:, side, entry]
+    if sampled.weighting:
+        first, *others = (each / each.mean(axis=0) for each in map(sampled.weights, count(), common))
+        weights, name = np.concatenate([np.hstack([first, first * np.nan]), *others]), "weight"
+        while name in by_name:
+            name += "_"
+        table[f"{name}.fine"], table[f"{name}.coarse"] = weights.T
     return table

@@ -93,7 +93,8 @@ def summarise(
             if max(n, m) < FEW_GROUPS * scheme.group:  # Both may be small, so level 0's counts too.
                 variance = max(variance, levels[0].variance_of_groups)
             spread = math.sqrt(variance * (1 / n + 1 / m))
-            consistent = not (telescoping > 1 and gap > (3 if scheme.sampling == "random" else 5) * spread)
+            # The means of pairs, and values with weights, have longer tails than single samples.
+            consistent = not (telescoping > 1 and gap > (5 if GROUPS["fine"] in sums else 3) * spread)
         statistics = LevelStatistics(
             samples=n,
             mean=magnitude(sums["difference"].mean(n), quantity),
