@@ -35,6 +35,7 @@ class NamedResult(MLMCResult):
     bias, tolerance, levels, extrapolated = map(_by_name, ("bias", "tolerance", "levels", "extrapolated"))
     std_error, rmse, alpha, beta, saving = map(_by_name, ("std_error", "rmse", "alpha", "beta", "saving"))
     samples, gamma, cost, seed, sampling = map(_shared, ("samples", "gamma", "cost", "seed", "sampling"))
+    _weighting = _shared("_weighting")
 
     def __init__(self, parts: Mapping[Any, MLMCResult], **fields: object) -> None:
         converged = all(part.converged for part in parts.values())
@@ -83,6 +84,9 @@ class NamedResult(MLMCResult):
     def plot_distribution(self, figure: FigureBase | None = None) -> FigureBase:
         plots = {name: part.plot_distribution for name, part in self._numbers().items()}
         return plotting.stacked(figure, plots, 3.5)
+
+    def plot_posterior(self, figure: FigureBase | None = None) -> FigureBase:
+        return plotting.posterior_figure(list(self.values()), figure)
 
     def _json(self) -> dict[str, object]:
         quantities = {name: part._json() for name, part in self.items()}
