@@ -153,16 +153,35 @@ def _largest_power(base: Array, misfits: Array, least: float, wanted: float) -> 
 def _fitted(
     x: Array, weights: Array, modes: Sequence[Linearisation], power: float, rng: np.random.Generator
 ) -> Mixture:
-    """Fit components by expectation–maximisation. Each known mode gets one more, so that none is lost."""
+    """Fit components to weighted points. Each known mode gets one more, so that none is lost."""
     matters = weights > 1e-4 * weights.max()
     x, weights, dimension = x[matters], weights[matters] / weights[matters].sum(), x.shape[1]
     count = int(np.clip(1 / (weights @ weights) / (4 * (dimension + 1) ** 1.5), 1, MOST_COMPONENTS))
-    distances, seeds = np.ones(len(x)), list[Array]()
-    while len(seeds) < count and (chances := weights * distances).any():  # As in k-means++.
-        seeds.append(np.sum((x - x[rng.choice(len(x), p=chances / chances.sum())]) ** 2, axis=1))
-        distances = np.min(seeds, axis=0)
-    belonging = (np.argmin(seeds, axis=0) == np.arange(len(seeds))[:, None]).astype(float)
-    for _ in range(12):
+    tempered = [Linearisation(mode.point, math.sqrt(power) * mode.jacobian) for mode in modes]
+    # Clusters that are round in the prior's units follow a curved ridge. In the modes' units they tell
+    # parallel ridges apart.
+    precision = np.mean([each.power(1, np.eye(dimension)) for each in tempered], axis=0)
+    clusters = (_clusters(y, weights, count, rng) for y in (x, x @ np.linalg.cholesky(precision)))
+    _, shares, centres, roots = max((_maximised(x, weights, each) for each in clusters), key=lambda fit: fit[0])
+    shares = np.r_[0.8 * shares / shares.sum() + 0.2 / len(shares), np.full(len(modes), 0.1 / len(modes))]
+    centres = np.vstack([centres, *(mode.point.x for mode in modes)])
+    roots = np.concatenate([roots, [each.power(-0.5, np.eye(dimension)) for each in tempered]])
+    return Mixture(shares / shares.sum(), centres, roots, np.empty((0, 0)))
+
+
+def _clusters(x: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return 1 at ``[cluster, point]`` for the nearest of some points, which are picked as in k-means++."""
+    nearest, distances = np.ones(len(x)), list[Array]()
+    while len(distances) < count and (chances := weights * nearest).any():
+        distances.append(np.sum((x - x[rng.choice(len(x), p=chances / chances.sum())]) ** 2, axis=1))
+        nearest = np.min(distances, axis=0)
+    return (np.argmin(distances, axis=0) == np.arange(len(distances))[:, None]).astype(float)
+
+
+def _maximised(x: Array, weights: Array, belonging: Array) -> tuple[float, Array, Array, Array]:
+    """Return the mean log density, the shares, the centres and the roots, after expectation–maximisation."""
+    dimension = x.shape[1]
+    for _ in range(10):
         parts = belonging * weights
         parts = parts[parts.sum(axis=1) > 1e-12]
         shares = parts.sum(axis=1)
@@ -173,14 +192,10 @@ def _fitted(
         centres = parts @ x
         gaps = x - centres[:, None]
         values, vectors = np.linalg.eigh((gaps * parts[..., None]).swapaxes(1, 2) @ gaps)
-        # Few samples understate the smallest variances by this factor, after Marchenko and Pastur.
+        # Few samples understate some of the variances, and a component that is too wide does less harm.
         values = np.maximum(values, 1e-20) * (1 + np.sqrt(dimension / effective))[:, None]
-        roots = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
         squares = np.sum((gaps @ vectors) ** 2 / values[:, None], axis=2)
-        belonging = softmax(np.log(shares)[:, None] - (squares + np.log(values).sum(axis=1)[:, None]) / 2, 0)
-    shares = 0.8 * shares / shares.sum() + 0.2 / len(shares)
-    for mode in modes:
-        tempered = Linearisation(mode.point, math.sqrt(power) * mode.jacobian)
-        shares, centres = np.r_[shares, 0.1 / len(modes)], np.vstack([centres, mode.point.x])
-        roots = np.concatenate([roots, [tempered.power(-0.5, np.eye(dimension))]])
-    return Mixture(shares / shares.sum(), centres, roots, np.empty((0, 0)))
+        terms = np.log(shares)[:, None] - (squares + np.log(values).sum(axis=1)[:, None]) / 2
+        belonging = softmax(terms, axis=0)
+    roots = (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
+    return float(logsumexp(terms, axis=0) @ weights), shares, centres, roots

@@ -22,8 +22,8 @@ STRONG = 0.5
 #: The equation is solved to this many standard deviations of the posterior.
 TOLERANCE = 1e-4
 
-#: The determinant is taken within this distance of the root, in standard deviations of the prior.
-NEAR = 1e-3
+#: The model's derivatives are taken within this many steps of the finite differences from the root.
+NEAR = 8
 
 #: The model counts as linear for a sample if the mode's Jacobian predicts a step to this fraction.
 LINEAR = 1e-5
@@ -69,9 +69,10 @@ class Optimisation:
         first = self.root @ point.x[:strong] + self.gain @ point.residuals
         return np.concatenate([first, (point.x - self.centre)[strong:] / self.widths])
 
-    def jacobian(self, model: Slice, point: Point) -> Array:
-        """Return the equation's Jacobian. This moves the level away from the point."""
-        return self.root + self.gain @ model.jacobian(point, len(self.root))
+    def jacobian(self, model: Slice, point: Point, changes: Array | None = None) -> Array:
+        """Return the equation's Jacobian. Without the model's ``changes`` nearby, this calls the level."""
+        changes = model.changes(point, len(self.root)) if changes is None else changes
+        return self.root + self.gain @ model.data.slopes(point.predicted, changes)
 
     def log_weight(self, model: Slice, point: Point, jacobian: Array | None) -> float:
         """Return the logarithm of the posterior's density over that of the samples, up to the evidence."""
@@ -86,7 +87,7 @@ class Optimisation:
         if guess and guess.jacobian is not None and len(guess.offset) == strong:
             near = np.concatenate([self.centre[:strong] + guess.offset, x[strong:]])
             if point := model.attempt(near):
-                found = self.iterate(model, xi, point, np.linalg.pinv(guess.jacobian))
+                found = self.iterate(model, xi, point, _inverse(guess.jacobian))
                 if found.is_solved:
                     return found
         point = model.attempt(x) or model(np.concatenate([self.centre[:strong], x[strong:]]))
@@ -98,20 +99,22 @@ class Optimisation:
         miss = self.image(point)[:strong] - target
         size = least = math.sqrt(miss @ miss)
         is_linear = inverse is self.root and size <= LINEAR * math.sqrt(target @ target)
-        jacobian, taken_at, jacobians, stalls, reach, held = None, point.x, 0, 0, LONGEST_STEP, True
+        changes, taken_at, jacobians, near = None, point.x, 0, NEAR * model.step
+        stalls, reach, held = 0, LONGEST_STEP, True
         for _ in range(ITERATIONS):
-            is_near = jacobian is not None and abs(point.x - taken_at).max() <= 2 * NEAR
+            is_near = changes is not None and abs(point.x - taken_at).max() <= 2 * near
             if size <= TOLERANCE and (is_linear or is_near):
                 point = point if held else model(point.x)
+                jacobian = None if changes is None else self.jacobian(model, point, changes)
                 offset = (point.x - self.centre)[:strong]
                 return Root(point, self.log_weight(model, point, jacobian), offset, jacobian)
             step = -inverse @ miss
-            if stalls > 3 + strong // 4 or not (is_near or is_linear) and abs(step).max() <= NEAR:
+            if stalls > 3 + strong // 4 or not (is_near or is_linear) and abs(step).max() <= near:
                 if (jacobians := jacobians + 1) > JACOBIANS:
                     break
-                jacobian, taken_at, held = self.jacobian(model, point), point.x, False
-                inverse, stalls, least, is_linear = np.linalg.pinv(jacobian), 0, size, False
-                step = -inverse @ miss
+                changes, taken_at, held = model.changes(point, strong), point.x, False
+                stalls, least, is_linear = 0, size, False
+                step = -(inverse := _inverse(self.jacobian(model, point, changes))) @ miss
             step *= min(1, reach / (abs(step).max() or 1))
             x = point.x.copy()
             x[:strong] += step
@@ -131,3 +134,15 @@ class Optimisation:
             else:
                 reach = abs(step).max() / 2
         return Root(point if held else model(point.x), -math.inf, miss, None, is_solved=False)
+
+    def other_root(self, model: Slice, xi: Array, start: Array) -> Root:
+        """Solve from any coordinates, with the model's own slopes there."""
+        point = model(start)
+        return self.iterate(model, xi, point, _inverse(self.jacobian(model, point)))
+
+
+def _inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix)

@@ -201,8 +201,7 @@ def _try_optimisation(survey: Survey, model: Slice, proposal: Optimisation, land
         x = root.point.x.copy()
         x[:strong] = -x[:strong] if len(logs) % 2 else 1.5 * model.coordinates(survey.draw())[:strong]
         with suppress(Exception):
-            point = model(x)
-            other = proposal.iterate(model, xi, point, np.linalg.pinv(proposal.jacobian(model, point)))
+            other = proposal.other_root(model, xi, x)
             if abs(other.point.x - root.point.x).max(initial=0) > 0.01:
                 others.append(other.log_weight)
     trial = _trial_of(np.array(logs))

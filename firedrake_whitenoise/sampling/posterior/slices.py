@@ -125,11 +125,15 @@ class Slice:
         """Return the logarithm of the likelihood times the prior's exp(−|x|²/2)."""
         return self.data.log_density(point.predicted) - float(point.x @ point.x) / 2
 
-    def jacobian(self, point: Point, count: int | None = None) -> Array:
-        """Return the derivatives of the residuals in the first ``count`` coordinates, as columns."""
-        z, count = self.normals(point.x), len(self) if count is None else count
-        changes = [self._change(z, point, self.directions[k], self.step) for k in range(count)]
-        return self.data.slopes(point.predicted, np.reshape(changes, (count, self.data.size)).T)
+    def changes(self, point: Point, count: int) -> Array:
+        """Return the derivatives of the predictions in the first ``count`` coordinates, as columns."""
+        z = self.normals(point.x)
+        columns = [self._change(z, point, self.directions[k], self.step) for k in range(count)]
+        return np.reshape(columns, (count, self.data.size)).T
+
+    def jacobian(self, point: Point) -> Array:
+        """Return the derivatives of the residuals in all coordinates, as columns."""
+        return self.data.slopes(point.predicted, self.changes(point, len(self)))
 
     def derivative(self, point: Point, direction: Array, step: float | None = None) -> Array:
         """Return the derivative of the residuals along any normals."""
