@@ -81,7 +81,8 @@ class Job:
         # Under a time budget, the levels grow in proportion, so that whenever it ends there is an estimate.
         halvings = range(0 if math.isinf(self._deadline) else max(counts).bit_length(), -1, -1)
         finished = all(self._sample_up_to([max(count >> times, 1) for count in counts]) for times in halvings)
-        return self._report(self._assess(min(len(counts), len(self._samples.tallies))), finished)
+        count = min(len(counts), len(self._samples.tallies))
+        return self._report(self._assess(count if finished else self._usable(count)), finished)
 
     def recompute(self, _: None) -> MLMCResult:
         """Take the samples again whose values were not kept."""
@@ -121,7 +122,7 @@ class Job:
             if self._plan == counts:
                 return self._report(assessment, finished=True)
             stage = next_stage(counts, self._plan, first.setting, growth)
-        return self._report(self._assess(len(samples.tallies), finished=False), finished=False)
+        return self._report(self._assess(self._usable(len(samples.tallies)), finished=False), finished=False)
 
     def _budget(self, setting: Setting) -> float:
         """Return the time that is left on all ranks together, in the unit of the costs."""
@@ -169,7 +170,13 @@ class Job:
         """Return what the importance weights of the first ``count`` levels show, if there are any."""
         if WEIGHT not in self._samples.tallies[0].by_name:
             return []
-        return self._ranks.broadcast(level_weights(self._samples.of(WEIGHT, count), self._kept(WEIGHT, count)))
+        tallies, kept = self._samples.of(WEIGHT, count), self._kept(WEIGHT, count)
+        return self._ranks.broadcast(level_weights(tallies, kept, self._scheme))
+
+    def _usable(self, count: int) -> int:
+        """Return how many levels to report if time ran out. A new one may have only zero weights."""
+        empty = (level for level, each in enumerate(self._weights(count)) if not each.share)
+        return max(next(empty, count), 1)
 
     def _tallies(self, setting: Setting) -> tuple[dict[Name, list[Tally]], Weighting | None]:
         """Return each quantity's tallies, which are those of the posterior if there are weights."""
@@ -181,14 +188,14 @@ class Job:
             raise TypeError(f"{type(source).__name__} gives weights, so its inference() must describe them.")
         kept, evidence = self._kept(WEIGHT, count), []
         for number, tally in enumerate(self._samples.of(WEIGHT, count)):
-            level, kurtosis = WeightedLevel(tally, kept[number], self._scheme), setting.weights[number].kurtosis
+            level = WeightedLevel(tally, kept[number], self._scheme, setting.weights[number].kurtosis)
             both = number, max(number - 1, 0)
-            evidence.append(level.log_evidence([inference.log_scales[k] for k in both], kurtosis))
+            evidence.append(level.log_evidence([inference.log_scales[k] for k in both]))
             for name, own in tallies.items():
                 quantities = [source.quantities[k][name] for k in both]
-                own[number] = level.posterior(own[number], self._samples.kept[number][name], quantities, kurtosis)
-        log_evidence = MeanStatistic(evidence, [Quantity(())] * count, setting, self._goal(WEIGHT), self._ranks)
-        return tallies, Weighting(inference, log_evidence, kept)
+                own[number] = level.posterior(own[number], self._samples.kept[number][name], quantities)
+        mean = MeanStatistic(evidence, [Quantity(())] * count, setting, self._goal(WEIGHT), self._ranks)
+        return tallies, Weighting(inference, mean, kept)
 
     def _assess(self, count: int, finished: bool = True) -> _Assessment:
         """Return the statistics of the first ``count`` levels."""
@@ -198,10 +205,10 @@ class Job:
         changes = [hierarchy.changes[level] for level in range(1, count)]
         setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level, self._weights(count))
         tallies, weighting = self._tallies(setting)
-        means = {
-            name: MeanStatistic(own, hierarchy.quantities(name, count), setting, self._goal(name), self._ranks)
-            for name, own in tallies.items()
-        }
+        means = {}
+        for name, own in tallies.items():
+            quantities = hierarchy.quantities(name, count)
+            means[name] = MeanStatistic(own, quantities, setting, self._goal(name), self._ranks)
         statistics = [_NamedStatistic(name, label_of(name), means[name]) for name in means]
         assessment = _Assessment(means, tallies, weighting, statistics)
         # If all weights of a level are zero, there is no distribution that a target could ask about.
@@ -280,7 +287,7 @@ class Job:
         advice, adaptive = self._hierarchy.source.advice_if_constant, bool(self._request)
         for name, mean in means.items():
             others = [each.levels for each in means.values() if each is not mean]
-            texts = diagnostics.reasons_to_warn(mean.levels, others, advice, adaptive=adaptive, weights=weights)
+            texts = diagnostics.reasons_to_warn(mean.levels, others, advice, weights, adaptive=adaptive)
             labelled += [(label_of(name), text) for text in texts]
         labelled += [("", text) for text in self._model_warnings(len(counts))]
         views = assessment.views or {name: self._view(name, assessment, finished) for name in means}

@@ -11,8 +11,9 @@ import numpy as np
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import FIRST_CHECK_VALUES, Array
 from ..statistics.diagnostics import deviations
-from ..statistics.influence import LIGHT, small_sample_factor
+from ..statistics.influence import LIGHT
 from ..statistics.sampling_error import widest_gap
+from ..statistics.weights import leverage_factor
 
 #: Independent groups are dealt into this many blocks. Their spread gives a standard error to 2%.
 BLOCKS = 1024
@@ -95,11 +96,13 @@ class Pairs:
         return self.ordered
 
     def influence(self, side: int, values: Array) -> Array:
-        """Return numbers whose plain mean has the value and the error of the mean of one side's ``values``."""
+        """Return numbers whose plain mean has the value and the error of a side's mean of ``values``."""
         return values
 
-    def total_up_to(self, side: int, values: Array, x: Array, chosen: np.ndarray | slice = slice(None)) -> Array:
-        """Return how many of the ``chosen`` samples have ``values`` at most x, counted with a side's weights."""
+    def total_up_to(
+        self, side: int, values: Array, x: Array, chosen: np.ndarray | slice = slice(None)
+    ) -> Array:
+        """Return how many ``chosen`` samples have ``values`` at most x, counted with a side's weights."""
         if (weights := self.weights(side)) is None:
             return np.searchsorted(np.sort(values[chosen]), x, "right").astype(float)
         order = np.argsort(values[chosen])
@@ -154,7 +157,7 @@ class WeightedPairs(Pairs):
         self._weights = np.ascontiguousarray(weights.T)
         self.effective = self.count / float(np.mean(self._weights**2, axis=1).max())
         groups = self._weights.reshape(len(self.sides), -1, self.group).sum(axis=2) / self.count
-        factor = small_sample_factor(float(np.square(groups).sum(axis=1).max()), groups.shape[1])
+        factor = leverage_factor(float(np.square(groups).sum(axis=1).max()), groups.shape[1])
         self._widening = 1.0 if np.isnan(factor) else factor**0.5
 
     @cached_property

@@ -194,7 +194,7 @@ def _fit_map(sides: list[Array], level: Pairs, z: Array, below: Array) -> tuple[
     edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, min(step, 0.1)))), n]) / n
     blocks = level.blocks % JACKKNIFE
     origin = np.median(sides[1])  # So that a large mean costs no digits.
-    fine, coarse = (_bin_means(side - origin, level.weights(k), blocks, edges) for k, side in enumerate(sides))
+    fine, coarse = (_bin_means(sides[k] - origin, level.weights(k), blocks, edges) for k in (0, 1))
     estimates = []
     for width in 1, 0.5:
         value, slope = _weights(edges, n, z, width)
@@ -204,7 +204,8 @@ def _fit_map(sides: list[Array], level: Pairs, z: Array, below: Array) -> tuple[
     (wide, slopes), (narrow, _) = estimates
     smoothing = HALVING * significant((wide - narrow)[0], np.linalg.norm(_jackknife(wide - narrow), axis=0))
     few = min(blocks.max() + 1, n // level.group) < FEW_BLOCKS
-    floor = np.std(np.subtract(*map(level.influence, (0, 1), sides))) * np.sqrt((1 + z**2) / level.count) * few
+    moves = level.influence(0, sides[0]) - level.influence(1, sides[1])
+    floor = np.std(moves) * np.sqrt((1 + z**2) / level.count) * few
     return wide[0], slopes, LevelTerm(wide[0] - below, _jackknife(wide), floor, smoothing)
 
 

@@ -346,9 +346,9 @@ class MLMCResult:
     def plot_posterior(self, figure: FigureBase | None = None) -> FigureBase:
         """Draw what the data have changed and how well they are fitted, and return the figure.
 
-        Each number has its prior, from draws on level 0, beside its posterior density. So has each entry of an
-        array of up to 8. Each name with data has the measured values and their errors, row by row, beside the
-        posterior mean and standard deviation of their prediction. Functions are left out.
+        Each number has its prior, from draws on level 0, beside its posterior density. So has each entry of
+        an array of up to 8. Each name with data has the measured values and their errors, row by row, beside
+        the posterior mean and standard deviation of their prediction. Functions are left out.
 
         Parameters
         ----------

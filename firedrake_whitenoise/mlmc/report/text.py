@@ -127,8 +127,8 @@ def _plain(x: object) -> object:
 
 def page(result: MLMCResult) -> Page:
     """Return the page of one quantity's result."""
-    footer = [*_rates(result), *_warnings(result)]
-    return [*_targets(result), _headline(result), *_entries(result), _levels(result), *_posterior(result), footer]
+    tables, footer = [_levels(result), *_posterior(result)], [*_rates(result), *_warnings(result)]
+    return [*_targets(result), _headline(result), *_entries(result), *tables, footer]
 
 
 def named_page(result: NamedResult) -> Page:

@@ -298,15 +298,16 @@ def reasons_to_warn(
     levels: list[LevelStatistics],
     others: list[list[LevelStatistics]],
     advice: str,
+    weights: Sequence[LevelWeights] = (),
     *,
     adaptive: bool,
-    weights: Sequence[LevelWeights] = (),
 ) -> list[str]:
     """Return the reasons that the diagnostics give to distrust an estimate.
 
     One quantity may well be constant, so that is a reason only if the ``others`` are too.
     ``advice`` is for that case. ``adaptive`` says that the counts were chosen for a tolerance, so that the
-    error includes the rare events which the samples may have missed. What any ``weights`` explain is no reason.
+    error includes the rare events which the samples may have missed. Uneven ``weights`` have their own
+    warning, so what they explain is no reason here.
     """
     reasons = []
     for number, level in enumerate(levels):

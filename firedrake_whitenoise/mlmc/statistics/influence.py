@@ -17,8 +17,8 @@ from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, CheckValues, Sums, Tally
-from ...sampling.records.weighted import SIDES, group_means, inner_product, prefixes, weighted_sums
-from .weights import first_weights
+from ...sampling.records.weighted import SIDES, group_means, inner_product, prefix, weighted_sums
+from .weights import first_weights, small_sample_factor
 
 #: A difference of sums is known to this fraction of them. No variance is taken to be smaller than that.
 CANCELLATION = 32 * sys.float_info.epsilon
@@ -36,29 +36,21 @@ LIGHT = 0.1
 Squares = tuple[Array, float]
 
 
-def small_sample_factor(concentration: float, count: int) -> float:
-    """Return the factor on the variance of ``count`` influence values, given Σ w² / (Σ w)².
-
-    A heavy sample draws the mean towards itself, and so hides its own deviation. Leaving out one sample at a
-    time would undo that, and so does this factor. It is 1 for equal weights, and NaN if only one counts.
-    """
-    return ((1 - 1 / count) / (1 - concentration)) ** 2 if concentration < 1 - 1e-6 else math.nan
-
-
 class WeightedLevel:
-    """One level's weights, given their tally and their kept samples. For a Function it is collective."""
+    """One level's weights, given their tally and their kept samples. For a Function it is collective.
 
-    def __init__(self, tally: Tally, kept: Kept, scheme: Scheme) -> None:
+    Without kept samples, Y is taken to have a normal's kurtosis times the ``kurtosis`` of the weights.
+    """
+
+    def __init__(self, tally: Tally, kept: Kept, scheme: Scheme, kurtosis: float) -> None:
+        self._kurtosis = 3 * kurtosis
         self._tally, self._kept, self._scheme, self._count = tally, kept, scheme, tally.count
         self._sides = SIDES if "coarse" in tally.sums else SIDES[:1]
         #: The mean weight of each side. NaN if all are zero, which every estimate then inherits.
         self._means = {s: tally.sums[f"weighted_{s}"].square / tally.count or math.nan for s in self._sides}
 
-    def posterior(self, tally: Tally, kept: Kept, quantities: Sequence[Quantity], kurtosis: float) -> Tally:
-        """Return the ordinary tally of a quantity, which is given on this level and on the one below.
-
-        Without kept samples, Y is taken to have a normal's kurtosis times this ``kurtosis`` of the weights.
-        """
+    def posterior(self, tally: Tally, kept: Kept, quantities: Sequence[Quantity]) -> Tally:
+        """Return the ordinary tally of a quantity, which is given on this level and on the one below."""
         sums, n = self._well_centred(tally, kept, quantities[0]), self._count
         of_side = dict(zip(SIDES, (quantities[0], quantities[-1], quantities[0])))
         offsets = {s: sums[f"weighted_{s}"].powers[0] / (n * self._means[s]) for s in self._sides}
@@ -70,8 +62,8 @@ class WeightedLevel:
             raw = own.powers[1] / self._means[side], own.square / self._means[side]
             spread = _difference(raw, [(n * offsets[side], offsets[side])], quantity, n)
             if group == 1:  # For pairs, those who read the tally add the variance of the mean themselves.
-                parts = zip(spread, map(np.nan_to_num, influence), strict=True)
-                spread = tuple(own * (n - 1) / n + error / n for own, error in parts)  # type: ignore[assignment]
+                entries, norm = np.nan_to_num(influence[0]), float(np.nan_to_num(influence[1]))
+                spread = (spread[0] * (n - 1) + entries) / n, (spread[1] * (n - 1) + norm) / n
             found[side], found[GROUPS[side]] = _sums(means[side], spread), _sums(means[side], influence)
 
         sides, mean, values = self._sides[::2], means["fine"], None
@@ -83,10 +75,10 @@ class WeightedLevel:
         size = abs(shifts["fine"]) + abs(offsets["fine"])
         if len(sides) > 1 and quantities[0].largest(abs(mean) - CANCELLATION * size) <= 0:
             mean = np.zeros_like(mean)
-        found |= self._correction(sums, offsets, mean, quantities[0], values, 3 * kurtosis)
+        found |= self._correction(sums, offsets, mean, quantities[0], values)
         return replace(tally, sums=found, check_values=self._heavy(tally.check_values))
 
-    def log_evidence(self, log_scales: Sequence[float], kurtosis: float) -> Tally:
+    def log_evidence(self, log_scales: Sequence[float]) -> Tally:
         """Return the tally whose means are the logarithms of the evidence. Its influence values are a − b.
 
         ``log_scales`` are those of this level and of the one below.
@@ -103,7 +95,7 @@ class WeightedLevel:
             mean = np.zeros(1)
         if rows := self._kept_rows(self._kept, MOST_VALUES):
             values = [w / self._means[side] - 1 for side, w in zip(self._sides, rows[1])]
-        found |= self._correction(sums, offsets, mean, number, values, 3 * kurtosis, centre=len(logs) % 2)
+        found |= self._correction(sums, offsets, mean, number, values, centre=len(logs) % 2)
         return replace(self._tally, sums=found, check_values=CheckValues())
 
     def _correction(
@@ -113,11 +105,10 @@ class WeightedLevel:
         mean: Array,
         quantity: Quantity,
         values: list[Array] | None,
-        kurtosis: float,
         centre: float = 0,
     ) -> dict[str, Sums]:
         """Return the series of Y, given the ``values`` of its two parts for some samples, if any are kept."""
-        sides, scheme, found = self._sides[::2], self._scheme, {}
+        sides, scheme, kurtosis, found = self._sides[::2], self._scheme, self._kurtosis, {}
         # If the means agree to rounding, so do the samples.
         equal = len(sides) > 1 and quantity.largest(abs(mean)) == 0
         for name, size in ("difference", 1), (GROUPS["difference"], scheme.group):
@@ -136,7 +127,7 @@ class WeightedLevel:
                 (sums[f"replicates_{s}"].powers - own[f"replicates_{s}"].powers * offsets[s]) / self._means[s]
                 for s in sides
             )
-            factor = math.sqrt(self._factor(sides, scheme.group)) / scheme.group
+            factor = math.sqrt(small_sample_factor(self._tally, sides, scheme.group)) / scheme.group
             varies = found[GROUPS["difference"]].square != 0
             found[BY_REPLICATE] = Sums(mean, (first - sum(other)) * factor * varies, 0.0)
         return found
@@ -152,28 +143,24 @@ class WeightedLevel:
         floor: bool = True,
     ) -> Squares:
         """Return the sum of the squares of Y − ``centre``, or of one side's part, over groups of ``size``."""
-        prefix, count = list(prefixes(self._scheme))[size > 1], self._count // size
+        count = self._count // size
         entries, norm, products = np.zeros_like(offsets[sides[0]]), 0.0, []
         scale: Squares = entries, norm
         for first in sides:
             for second in sides:
                 # The term Σ (P − A m)(Q − B k) of these two sides. The sum over both orders is symmetric.
-                name = f"{prefix}products_{first if first == second else 'mixed'}"
+                name = f"{prefix(size)}products_{first if first == second else 'mixed'}"
                 factor = (1 if first == second else -1) / (self._means[first] * self._means[second])
                 own, weights = sums[name], self._tally.sums[name].powers[1, 0]
                 entries, norm = entries + factor * own.powers[1], norm + factor * own.square
                 if first == second:
                     scale = scale[0] + factor * own.powers[1], scale[1] + factor * own.square
-                linear = sums[f"{prefix}products_{second}"].powers[0 if first == "fine" else 2]
+                linear = sums[f"{prefix(size)}products_{second}"].powers[0 if first == "fine" else 2]
                 products.append((factor * (2 * linear - weights * offsets[second]), offsets[first]))
         raw = entries - count * centre**2, norm - count * centre**2
-        found, factor = _difference(raw, products, quantity, count, scale, floor), self._factor(sides, size)
+        found = _difference(raw, products, quantity, count, scale, floor)
+        factor = small_sample_factor(self._tally, sides, size)
         return found[0] * factor, found[1] * factor
-
-    def _factor(self, sides: Sequence[str], size: int) -> float:
-        prefix, count = list(prefixes(self._scheme))[size > 1], self._count // size
-        squares = [self._tally.sums[f"{prefix}products_{s}"].square / self._means[s] ** 2 for s in sides]
-        return small_sample_factor(float(np.max(squares)) / count**2, count) if count > 1 else 1.0
 
     def _kept_rows(self, kept: Kept, most: int) -> tuple[list[Array], list[Array]] | None:
         """Return the values and the weights of each side, for about ``most`` of the first kept samples."""

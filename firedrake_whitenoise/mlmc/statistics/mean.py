@@ -166,7 +166,8 @@ class MeanStatistic(Statistic):
         first = goal.minimum_count(counts, 1 if self.levels[0].variance else 2)
         if self.unseen:
             most = min(goal.longest_search, goal.max_samples - sum(counts[1:]))
-            first = max(first, math.ceil(min(goal.count_to_rule_out(self.size) / self.setting.share(0), most)))
+            enough = goal.count_to_rule_out(self.size) / self.setting.share(0)
+            first = max(first, math.ceil(min(enough, most)))
         return [first, *counts[1:]]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import gammaincc, softmax
 
 from ...sampling.records.kept import Kept
+from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import FIRST_CHECK_VALUES, Array, Tally
-from ...sampling.records.weighted import FOURTH_POWERS
+from ...sampling.records.weighted import FOURTH_POWERS, prefix
 from .goal import Goal
 
 #: A level needs half the usual minimum of samples in effective ones, and never fewer than this.
@@ -20,6 +21,9 @@ LEAST_SHARE = 0.005
 
 #: Below LEAST_SHARE, fewer effective samples than this are a reason to warn, whatever the goal.
 MANY_EFFECTIVE = 250
+
+#: Below this share, so is a level whose samples are together worth no more than about one.
+LOW_SHARE = 0.1
 
 #: The tail is at most this share of the weights, which even bounded weights of a share of 2% fill.
 TAIL_SHARE = 0.01
@@ -37,11 +41,12 @@ class LevelWeights(NamedTuple):
     samples: int
     zeros: int  #: How many fine weights are zero.
     fine_share: float
-    #: The least share of the two sides and of the level below, whose many samples tell that of the coarse side.
+    #: The least share of the two sides, and of the level below, whose many samples show the coarse side's.
     share: float
-    kurtosis: float  #: E w⁴ / (E w²)², the factor by which the weights raise an unrelated quantity's kurtosis.
+    kurtosis: float  #: E w⁴ / (E w²)², by which the weights multiply an unrelated quantity's kurtosis.
     pareto_k: float  #: The shape of the weights' tail if it seems to be above 1/2, and otherwise 0.
     heavy: bool  #: Whether that is beyond chance.
+    lone: bool  #: Whether one of several samples or pairs has all the weight, so that they show no variance.
 
     @property
     def effective(self) -> float:
@@ -68,25 +73,44 @@ class LevelWeights(NamedTuple):
     @property
     def is_degenerate(self) -> bool:
         """Whether the errors cannot be trusted, even for counts that were fixed beforehand."""
-        single = self.effective < 1.05 and self.share < 0.105 or self.samples - self.zeros == 1 < self.samples
-        return self.heavy or single or self.share < LEAST_SHARE and self.effective < MANY_EFFECTIVE
+        few = self.share < LEAST_SHARE and self.effective < MANY_EFFECTIVE
+        return self.heavy or self.lone or few or self.share < LOW_SHARE and self.effective < 1.05
 
 
-def level_weights(tallies: Sequence[Tally], kept: Sequence[Kept]) -> list[LevelWeights]:
+def level_weights(tallies: Sequence[Tally], kept: Sequence[Kept], scheme: Scheme) -> list[LevelWeights]:
     """Return what the tallies and the kept samples of the weights show on each level."""
     found: list[LevelWeights] = []
     for tally, own in zip(tallies, kept, strict=True):
         n, sides = tally.count, [side for side in ("fine", "coarse") if side in tally.sums]
         totals = [tally.sums[f"weighted_{side}"].square for side in sides]
         squares = [tally.sums[f"products_{side}"].square for side in sides]
-        shares = [min(total**2 / square / n, 1.0) if square else 0.0 for total, square in zip(totals, squares)]
+        shares = [min(total**2 / (square or math.inf) / n, 1.0) for total, square in zip(totals, squares)]
         least = min(shares + [each.fine_share for each in found[-1:]])
         fourth = float(tally.sums[FOURTH_POWERS].powers[0, 0])
         kurtosis = max(n * fourth / squares[0] / squares[0], 1.0) if squares[0] else 1.0
         first = first_weights(tally)[1]
         tail = _tail(own.rows()[:, 0, 0] if own.count > len(first) else first)
-        found.append(LevelWeights(n, tally.zero_weights, shares[0], least, kurtosis, *tail))
+        lone = n > scheme.group and math.isnan(small_sample_factor(tally, sides, scheme.group))
+        found.append(LevelWeights(n, tally.zero_weights, shares[0], least, kurtosis, *tail, lone))
     return found
+
+
+def small_sample_factor(tally: Tally, sides: Sequence[str], group: int) -> float:
+    """Return the `leverage_factor` of the least even of some sides, for groups of this size."""
+    totals = np.array([tally.sums[f"weighted_{side}"].square / group or math.nan for side in sides])
+    squares = [tally.sums[f"{prefix(group)}products_{side}"].square for side in sides]
+    return leverage_factor(float(np.max(squares / totals**2)), tally.count // group)
+
+
+def leverage_factor(concentration: float, count: int) -> float:
+    """Return the factor on the variance of ``count`` influence values, given Σ w² / (Σ w)².
+
+    A heavy sample draws the mean towards itself, and so hides its own deviation. Leaving out one sample at a
+    time would undo that, and so does this factor. It is 1 for equal weights, and NaN if only one counts.
+    """
+    if count == 1:
+        return 1.0
+    return ((1 - 1 / count) / (1 - concentration)) ** 2 if concentration < 1 - 1e-6 else math.nan
 
 
 def first_weights(tally: Tally) -> tuple[np.ndarray, Array]:

@@ -15,7 +15,7 @@ class Measured(NamedTuple):
     values: Array  #: The medians of the distribution that was given.
     errors: Array  #: Half the width of its central 68%, which for a normal one is its standard deviation.
     #: Its quantiles at 5e-4 / rows on each side, as ``[side, *shape]``, where all names together have that
-    #: many rows. A prediction beyond them does not explain the datum. None stands for a normal distribution's.
+    #: many rows. A prediction beyond them does not explain the datum. None stands for those of a normal.
     limits: Array | None = None
 
 

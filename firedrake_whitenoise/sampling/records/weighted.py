@@ -51,17 +51,17 @@ def weighted_sums(
             sums[f"replicates_{side}"] = Sums(shift, np.array(parts), 0.0)
         shifts.append(shift)
         products.append(product)
-    for prefix, size in prefixes(scheme).items():
+    for size in sorted({1, scheme.group}):
         p, a = ([group_means(rows, size) for rows in each] for each in (products, weights))
         for side, shift, rows, quantity in zip(SIDES, shifts, p, quantities):
             powers = np.array([(factor * rows).sum(axis=0) for factor in (a[0], rows, a[-1])])
-            sums[f"{prefix}products_{side}"] = Sums(shift, powers, quantity.square(rows))
+            sums[f"{prefix(size)}products_{side}"] = Sums(shift, powers, quantity.square(rows))
         if len(p) > 1:
             # The two levels' weights may differ by many orders of magnitude.
             first, second = (float(w.max()) or 1.0 for w in (a[0], a[-1]))
             square = first * second * inner_product(p[0] / first, p[-1] / second, quantities[0])
             powers = np.array([np.zeros_like(shifts[0]), (p[0] * p[-1]).sum(axis=0)])
-            sums[f"{prefix}products_mixed"] = Sums(shifts[0], powers, square)
+            sums[f"{prefix(size)}products_mixed"] = Sums(shifts[0], powers, square)
     return sums
 
 
@@ -75,9 +75,9 @@ def sums_of_weights(indices: np.ndarray, weights: Sequence[Array], scheme: Schem
     return sums
 
 
-def prefixes(scheme: Scheme) -> dict[str, int]:
-    """Return the prefixes of the series of products, each with the number of samples in its groups."""
-    return {"": 1} | ({"group_": scheme.group} if scheme.group > 1 else {})
+def prefix(size: int) -> str:
+    """Return how the names of the series of products begin, for groups of this many samples."""
+    return "group_" if size > 1 else ""
 
 
 def group_means(rows: Array, size: int) -> Array:

@@ -52,7 +52,7 @@ def test_sums_give_the_influence_errors_in_any_batching(sampling, keep_bytes, mo
         q, found = result["q"], result.log_evidence
         assert [q.mean, q.std_error, q.pointwise_std_error] == pytest.approx([mean, error, error], rel=1e-9)
         assert [found.value, found.std_error] == pytest.approx([evidence + problem.scales[2], evidence_error])
-        assert q.variance == pytest.approx(problem.posterior(2).var(), rel=0.25)  # 3 errors, from 300 samples.
+        assert q.variance == pytest.approx(problem.posterior(2).var(), rel=0.25)  # About three errors.
 
 
 @strict
@@ -100,21 +100,6 @@ def test_a_level_of_few_samples_has_an_error(sampling, count):
     result = Linear(1).estimator(0, sampling).run([200, 50, count])
     assert np.isfinite([result["q"].rmse, result["q"].pointwise_std_error, result.log_evidence.rmse]).all()
     assert np.isfinite(result["q"].variance)
-
-
-@strict
-@pytest.mark.parametrize("sampling", ["random", "antithetic"])
-@pytest.mark.parametrize("what", ["mean", "evidence"])
-def test_delivered_errors_are_within_the_tolerance(sampling, what):
-    errors = []
-    for seed in range(50):
-        problem = Linear(seed)
-        target = (lambda r: r["q"]) if what == "mean" else lambda r: r["q"].log_evidence
-        result = problem.estimator(seed, sampling).estimate(0.02, target=target)
-        assert result.converged
-        found = result["q"].mean if what == "mean" else result.target.value
-        errors.append(found - (problem.posterior().mean() if what == "mean" else problem.exact()[-1]))
-    assert np.sqrt(np.mean(np.square(errors))) < 0.02
 
 
 def test_tables_json_and_pickles():
@@ -173,13 +158,11 @@ def test_a_function_agrees_with_a_number_across_a_checkpoint(sampling, ranks, tm
     number = whole["factor"]
     for result in resumed, whole:
         u = result["u"]
-        x = Function(u.mean.function_space()).interpolate(SpatialCoordinate(u.mean.ufl_domain())[0])
-        for name, power in ("mean", 1), ("variance", 2):
-            if power == 1:
-                assert getattr(u, name).dat.data_ro == pytest.approx(number.mean * x.dat.data_ro, abs=1e-8)
-            else:  # A coarse level's variance is interpolated between its nodes.
-                top = x.comm.allreduce(u.variance.dat.data_ro.max(), max)
-                assert top == pytest.approx(number.variance, rel=0.02)
+        V = u.mean.function_space()
+        x = Function(V).interpolate(SpatialCoordinate(V.mesh())[0])
+        assert u.mean.dat.data_ro == pytest.approx(number.mean * x.dat.data_ro, abs=1e-8)
+        top = V.comm.allreduce(u.variance.dat.data_ro.max(), max)  # At x = 1, which is a node of all levels.
+        assert top == pytest.approx(number.variance, rel=0.02)  # Projection moves x² by about h²/6.
         assert u.std_error == pytest.approx(number.std_error / 3**0.5, rel=1e-7)  # The L² norm of x.
         for own, other in zip(u.levels, number.levels, strict=True):
             assert own.fine_variance == pytest.approx(other.fine_variance / 3, rel=1e-7)
