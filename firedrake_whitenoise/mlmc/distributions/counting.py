@@ -66,8 +66,9 @@ class CountedCDF:
         """For each level above 0, how far all its pairs together move, in normal scores."""
         totals = []
         for level in self.levels[1:]:
-            moves = abs(np.subtract(*map(self.score, level.sides)))
-            totals.append(level.influence(0, moves).sum() * (level.effective / level.count))
+            fine, coarse = map(self.score, level.sides)
+            total = float(level.influence(0, np.abs(fine - coarse)).sum())
+            totals.append(total * (level.effective / level.count))
         return totals
 
     def cdf_terms(self, x: Array) -> list[LevelTerm]:

@@ -139,7 +139,9 @@ def posterior_figure(results: Sequence[MLMCResult], figure: FigureBase | None) -
         draw(axes := figure.add_subplot(place))
         axes.set_title(title, parse_math=False, usetex=False)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + (high - low) / 6)  # Room for the legend.
+        axes.legend(fontsize="small", loc="upper center", ncols=2, handlelength=1, columnspacing=1)
     return figure
 
 
@@ -168,9 +170,9 @@ def _fit(predicted: MLMCResult, measured: Measured, axes: Axes) -> None:
     rows = np.arange(np.size(measured.values))
     given = np.ravel(measured.values), np.ravel(measured.errors)
     found = np.ravel(predicted.mean), np.sqrt(np.ravel(predicted.variance))
-    style = {"linestyle": "none", "markersize": 4 if len(rows) < 50 else 2, "elinewidth": 1}
-    axes.errorbar(rows - 0.1, *given, marker="s", color="k", label="measured ± error", **style)
-    axes.errorbar(rows + 0.1, *found, marker="o", color="C0", label="predicted ± standard deviation", **style)
+    draw = partial(axes.errorbar, linestyle="none", markersize=4 if len(rows) < 50 else 2, elinewidth=1)
+    draw(rows - 0.1, *given, marker="s", color="k", label="measured ± error")
+    draw(rows + 0.1, *found, marker="o", color="C0", label="predicted ± standard deviation")
     axes.set(xlabel="row", ylabel="value", xlim=(-0.5 - len(rows) / 50, len(rows) * 1.02 - 0.5))
     axes.locator_params("x", integer=True, min_n_ticks=1)
 

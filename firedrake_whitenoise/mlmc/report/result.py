@@ -167,6 +167,22 @@ class MLMCResult:
 
         It is an :class:`Estimate`, with a standard error and a bias, and may be the ``target`` of
         :meth:`MLMC.estimate`. Of two models of the same data, the data favour the one with the larger.
+
+        Examples
+        --------
+        A standard normal number is measured as 1 ± 0.5. The density of N(0, 1.25) at 1 is exp(−1.4305).
+
+        >>> import scipy.stats
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant()
+        ...     def __call__(self):
+        ...         return {"y": float(self.noise)}
+        >>> mlmc = MLMC(Level, given={"y": scipy.stats.norm(1, 0.5)}, max_level=0, seed=1)
+        >>> result = mlmc.estimate(rmse=0.02, target=lambda result: result.log_evidence)
+        >>> abs(result.log_evidence.value + 1.4305) < 3 * 0.02
+        True
         """
         if not self._weighting:
             return None
