@@ -167,6 +167,22 @@ class MLMCResult:
 
         It is an :class:`Estimate`, with a standard error and a bias, and may be the ``target`` of
         :meth:`MLMC.estimate`. Of two models of the same data, the data favour the one with the larger.
+
+        Examples
+        --------
+        A standard normal number is measured as 1 ± 0.5. The density of N(0, 1.25) at 1 is exp(−1.4305).
+
+        >>> import scipy.stats
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant()
+        ...     def __call__(self):
+        ...         return {"y": float(self.noise)}
+        >>> mlmc = MLMC(Level, given={"y": scipy.stats.norm(1, 0.5)}, max_level=0, seed=1)
+        >>> result = mlmc.estimate(rmse=0.02, target=lambda result: result.log_evidence)
+        >>> abs(result.log_evidence.value + 1.4305) < 3 * 0.02
+        True
         """
         if not self._weighting:
             return None
@@ -346,9 +362,9 @@ class MLMCResult:
     def plot_posterior(self, figure: FigureBase | None = None) -> FigureBase:
         """Draw what the data have changed and how well they are fitted, and return the figure.
 
-        Each number has its prior, from draws on level 0, beside its posterior density. So has each entry of an
-        array of up to 8. Each name with data has the measured values and their errors, row by row, beside the
-        posterior mean and standard deviation of their prediction. Functions are left out.
+        Each number has its prior, from draws on level 0, beside its posterior density. So has each entry of
+        an array of up to 8. Each name with data has the measured values and their errors, row by row, beside
+        the posterior mean and standard deviation of their prediction. Functions are left out.
 
         Parameters
         ----------
