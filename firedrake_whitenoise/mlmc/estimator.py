@@ -313,7 +313,7 @@ class MLMC:
     def most_probable(self, level: int | None = None) -> Any:
         """Return the model's level, called with the noise of the posterior's mode.
 
-        The mode is that of the normals behind the noises, so a `RandomConstant` that the data do not inform is
+        The mode is that of the normals behind the noises, so a `RandomConstant` that no data inform is
         at its median. Without ``given``, all normals are zero. The level keeps these values until the
         estimator is next used.
 

@@ -73,6 +73,8 @@ class Paths:
         for path in self._paths:
             path.set_given(given, keeps_step)
 
+    hold_normals = set_normals  # Beside a whole path, the checks cost nothing.
+
     def get_normals(self) -> np.ndarray:
         """Return the normals for which `set_normals` gives the present path."""
         first, *others = self.realisations

@@ -156,6 +156,10 @@ class Pipeline:
         z = checked_normals(z, self.num_normals, self.comm)
         for each in self.realisations:
             each.space.check_unmoved()
+        self.hold_normals(z)
+
+    def hold_normals(self, z: np.ndarray) -> None:
+        """As `set_normals`, without its checks."""
         steps, start = list(self._steps), 0
         for place, out in self._outputs.items():
             steps[place] = partial(np.copyto, out, z[start : start + out.size].reshape(out.shape))

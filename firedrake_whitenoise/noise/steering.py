@@ -48,7 +48,7 @@ class WhiteNormals(Normals):
 
     def write(self, z: np.ndarray) -> None:
         count = self._pipeline.num_normals
-        self._pipeline.set_normals(z[:count])
+        self._pipeline.hold_normals(z[:count])
         self._give(self._comm.bcast(z[count:].copy()) if self._extra else z[:0])
 
     @property

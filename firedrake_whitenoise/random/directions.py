@@ -53,5 +53,5 @@ class Normals(ABC):
         """How many directions an empty layout gives."""
 
     def layout(self, count: int, influence: np.ndarray | None) -> Layout:
-        """Choose about ``count`` smooth directions, most of them in the cells whose ``influence`` is large."""
+        """Choose about ``count`` smooth directions, mostly in the cells whose ``influence`` is large."""
         return {}

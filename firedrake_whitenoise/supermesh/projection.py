@@ -186,7 +186,9 @@ def _sizes(basis: Basis) -> Sizes:
 
 def _coefficients(component: Component, numbers: list[np.ndarray], sizes: Sizes) -> PETSc.Mat:
     basis = component.basis
-    return csr_matrix(component.coefficients(numbers, sizes[1]), (_sizes(basis), sizes), basis.cells.comm)
+    return csr_matrix(
+        component.coefficients(numbers, int(sizes[1] or 0)), (_sizes(basis), sizes), basis.cells.comm
+    )
 
 
 def _products(target: Basis, source: Basis) -> PETSc.Mat:

@@ -101,7 +101,7 @@ class Span:
         self._columns = np.cumsum([each.time.shape[1] * each.space.shape[1] for each in blocks])[:-1]
 
     @cached_property
-    def _whitenings(self) -> list[Array | None]:
+    def _whitenings(self) -> list[np.ndarray | None]:
         """For each block, the coefficients of orthonormal directions as rows; None if it has them already."""
         return [
             None

@@ -33,7 +33,7 @@ class ModelOutputs(Outputs):
         return self.as_given(copies)
 
     def numbers(self, level: int, value: object) -> dict[Name, Array | Function]:
-        """Return the parts of ``value`` by name: Functions as they are, and copies of the others as arrays."""
+        """Return the parts of ``value``: Functions as they are, and copies of the others as arrays."""
         return {
             name: part if isinstance(part, Function) else real_array(part, _origin(level, name))
             for name, part in self._parts(level, value).items()

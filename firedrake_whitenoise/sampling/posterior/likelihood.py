@@ -12,14 +12,11 @@ from scipy.special import ndtr, ndtri
 
 from ..errors import ContractError
 from ..models.source import listed
-from ..records.inference import WEIGHT, Measured
+from ..records.inference import FALSE_ALARM, WEIGHT, Measured
 from ..records.tally import Array, Name
 
 #: A distribution that is not normal is tabulated at these normal scores, and continued linearly beyond.
 SCORES = np.linspace(-4.5, 4.5, 181)
-
-#: If the model is right, some row lies beyond its limits with this probability.
-FALSE_ALARM = 1e-3
 
 #: A joint distribution without a known centre and covariance is measured by this many draws.
 DRAWS = 20_000
@@ -51,6 +48,8 @@ class Likelihood:
         self.names: list[Name] = list(self._terms)
         self.is_normal = all(term.distribution is None for term in self._terms.values())
         self.data = {name: term.measured(FALSE_ALARM / 2 / self.size) for name, term in self._terms.items()}
+        #: The normal score beyond which a datum is not explained.
+        self.limit = -float(ndtri(FALSE_ALARM / 2 / self.size))
 
     def softened(self, factor: float) -> Self:
         """Return the same data with errors that are ``factor`` times as large."""
@@ -81,6 +80,10 @@ class Likelihood:
                 )
             parts.append(part.ravel())
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def by_name(self, flat: Array) -> dict[str, Array]:
+        """Return the part of a flat array that belongs to each name."""
+        return {name: flat[place] for name, (_, place) in zip(self._terms, self._parts)}
 
     def residuals(self, predicted: Array) -> Array:
         """Return numbers that are standard normal if the predictions follow the data's distributions."""
@@ -130,7 +133,9 @@ class _Term:
                 f"parameters. Give one such as {EXAMPLE}."
             )
         self._origin, self.distribution = origin, copy.deepcopy(distribution)
-        self._quantile = getattr(self.distribution, "ppf", None) or getattr(self.distribution, "icdf", None)
+        self._quantile: Any = getattr(self.distribution, "ppf", None) or getattr(
+            self.distribution, "icdf", None
+        )
         self._whitening: Array | None = None  # For correlated errors.
         self._table: Array | None = None  # The quantiles at SCORES, as [row, score].
         with np.errstate(all="ignore"):
@@ -160,7 +165,7 @@ class _Term:
                     f"{self._origin} needs real measured values, and one error or one for each ({error})."
                 ) from None
             self._check(loc, scale)
-        median = np.asarray(self._quantile(0.5), float)  # type: ignore[misc]
+        median = np.asarray(self._quantile(0.5), np.float64)
         self.shape, self.centre = median.shape, median.ravel()
         self._table = np.column_stack([self._quantiles(p) for p in ndtr(SCORES)])
         errors = (self._quantiles(ndtr(1)) - self._quantiles(ndtr(-1))) / 2
@@ -186,7 +191,7 @@ class _Term:
                 f"{self._origin} has a logpdf, but neither ppf nor rvs. Give one such as {EXAMPLE}."
             )
         covariance, self.shape = np.atleast_2d(covariance), np.shape(centre)
-        self.centre, self.errors = np.array(centre, float).ravel(), np.sqrt(covariance.diagonal())
+        self.centre, self.errors = np.array(centre, np.float64).ravel(), np.sqrt(covariance.diagonal())
         self._check(self.centre.reshape(self.shape), self.errors.reshape(self.shape))
         correlation = covariance / self.errors / self.errors[:, None]
         if not np.linalg.eigvalsh(correlation)[0] > 1e-13:
@@ -198,7 +203,7 @@ class _Term:
         self._whitening = solve_triangular(factor, np.eye(len(factor)), lower=True)
 
     def _quantiles(self, p: float) -> Array:
-        return np.asarray(self._quantile(p), float).ravel()  # type: ignore[misc]
+        return np.asarray(self._quantile(p), np.float64).ravel()
 
     def _check(self, values: Array, errors: Array) -> None:
         if not values.size:

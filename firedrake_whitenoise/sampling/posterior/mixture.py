@@ -114,7 +114,7 @@ def temper(
 ) -> Mixture:
     """Fit a mixture while the power of the likelihood rises to 1. ``draw()`` gives the prior's normals.
 
-    Each stage reweights the samples of all earlier ones too, as if they came from the average of the mixtures.
+    Each stage weights the samples of all stages so far, as if they came from the average of their mixtures.
     """
     dimension = len(model)
     count, stages = math.ceil(STAGE * (1 + dimension / 4)), [Mixture.prior(dimension)]
@@ -162,7 +162,9 @@ def _fitted(
     # parallel ridges apart.
     precision = np.mean([each.power(1, np.eye(dimension)) for each in tempered], axis=0)
     clusters = (_clusters(y, weights, count, rng) for y in (x, x @ np.linalg.cholesky(precision)))
-    _, shares, centres, roots = max((_maximised(x, weights, each) for each in clusters), key=lambda fit: fit[0])
+    _, shares, centres, roots = max(
+        (_maximised(x, weights, each) for each in clusters), key=lambda fit: fit[0]
+    )
     shares = np.r_[0.8 * shares / shares.sum() + 0.2 / len(shares), np.full(len(modes), 0.1 / len(modes))]
     centres = np.vstack([centres, *(mode.point.x for mode in modes)])
     roots = np.concatenate([roots, [each.power(-0.5, np.eye(dimension)) for each in tempered]])

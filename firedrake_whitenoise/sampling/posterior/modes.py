@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..records.tally import Array
+from .likelihood import Likelihood
 from .slices import Point, Slice
 
 #: The data inform a direction if their precision along it is at least this squared, in units of the prior's.
@@ -54,8 +55,31 @@ class Linearisation:
         return -(self.point.misfit + float(np.log1p(self.strengths**2).sum())) / 2
 
     def informed(self, least: float = INFORMED) -> Array:
-        """Return orthonormal rows: the informed directions, strongest first, and then the rest of the point."""
+        """Return orthonormal rows: the informed directions, strongest first, then the rest of the point."""
         return extended(self.right[self.strengths > least], self.point.x[None], 1e-3 * least)
+
+    def within(self, rows: Array) -> "Linearisation":
+        """Return the same in the coordinates of some orthonormal rows, whose span holds the point."""
+        return Linearisation(self.point._replace(x=rows @ self.point.x), self.jacobian @ rows.T)
+
+    def leave_one_out(self, data: Likelihood) -> Array:
+        """Return each datum less what the others and the prior predict, in standard deviations of that.
+
+        One wrong datum would make its neighbours look wrong. So the worst one that is beyond chance is left
+        out for good, and the others are predicted again.
+        """
+        slopes = data.slopes(self.point.predicted, np.eye(data.size))
+        along, gaps = self.left.T @ slopes, self.jacobian @ self.point.x - self.point.residuals
+        beside, shrunk = slopes - self.left @ along, along.T / (1 + self.strengths**2)
+        precision, pulls = beside.T @ beside + shrunk @ along, beside.T @ gaps + shrunk @ (gaps @ self.left)
+        scores, left = np.zeros(data.size), np.ones(data.size, bool)
+        while left.any():
+            scores[left] = pulls[left] / np.sqrt(np.maximum(precision.diagonal()[left], 1e-300))
+            if not abs(scores[worst := int(np.argmax(abs(scores) * left))]) * left[worst] > data.limit:
+                break
+            column, left[worst] = precision[worst] / precision[worst, worst], False
+            pulls, precision = pulls - column * pulls[worst], precision - np.outer(column, precision[worst])
+        return scores
 
 
 def extended(rows: Array, more: Array, least: float, most: int | None = None) -> Array:
@@ -78,7 +102,7 @@ def find_mode(model: Slice, start: Point, tolerance: float, *, gradually: bool =
         rows = here.informed(min(INFORMED, math.sqrt(tolerance)))
         if 2 * len(rows) > len(model):
             return descend(model, here, tolerance, gradually=gradually)
-        first = Linearisation(here.point._replace(x=rows @ here.point.x), here.jacobian @ rows.T)
+        first = here.within(rows)
         found = descend(model.within(rows), first, tolerance, gradually=gradually).point
         if found is first.point:
             break
@@ -125,8 +149,8 @@ def _softening_by(factor: float) -> Callable[[Point], Point]:
 
 
 def _line_search(model: Slice, here: Linearisation, soften: Callable[[Point], Point]) -> Point | None:
-    """Return a better point. Precise data make a narrow, curved valley, so each trial is bent back into it."""
-    start, longest = here.point, LONGEST_STEP * math.sqrt(max(np.sum(here.strengths > 1), 1))
+    """Return a better point. Precise data make a narrow, curved valley, and trials are bent back into it."""
+    start, longest = here.point, LONGEST_STEP * math.sqrt(max(int(np.sum(here.strengths > 1)), 1))
     move = here.step * min(1, longest / (float(np.linalg.norm(here.step)) or 1))
     for _ in range(8):
         expected, x = start.residuals + here.jacobian @ move, start.x + move

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from firedrake import Function
 
 from ..errors import ContractError
 from ..models.levels import BuiltLevel
@@ -39,6 +40,7 @@ class Predictor:
         self.normals, self.calls = LevelNormals(level, ranks.user_comm), 0
         self.after_call: Callable[[int], None] = lambda calls: None
         self.value: object = None
+        self.numbers: dict[Name, Array | Function] = {}
         self.failure: Exception = RuntimeError("No call has failed.")
 
     def __call__(self, z: Array) -> Array:
@@ -55,7 +57,7 @@ class Predictor:
         return predicted
 
     def _predictions(self) -> Array:
-        self.numbers: dict[Name, object] = self._outputs.numbers(self.level.number, self.value)
+        self.numbers = self._outputs.numbers(self.level.number, self.value)
         return self._data.joined(self.level.number, self.numbers)
 
     def attempt(self, z: Array) -> Array | None:
@@ -146,7 +148,7 @@ class Slice:
         return (moved - point.predicted) / step
 
     def choose_step(self, point: Point, direction: Array) -> bool:
-        """Set a step that is above the solvers' tolerances and below the curvature, and say if there is one."""
+        """Set a step above the solvers' tolerances and below the curvature, and say if there is one."""
         gaps = {}
         for step in dict.fromkeys([self.step, *STEPS]):
             near, far = (self.derivative(point, direction, each) for each in (step, 3 * step))

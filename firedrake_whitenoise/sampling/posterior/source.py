@@ -20,10 +20,11 @@ from ..records.tally import Array
 from .likelihood import Likelihood
 from .mixture import Mixture
 from .optimisation import Root
-from .plan import Plan
-from .planning import choose_plan, directions_of
+from .plan import Plan, in_group
+from .planning import Planning
 from .slices import Predictor, Slice
 from .survey import Survey
+from .trials import mirrored
 
 #: Gives a context with a function that shows a line of progress.
 Display = Callable[[], AbstractContextManager[Callable[[str], None]]]
@@ -31,7 +32,7 @@ Display = Callable[[], AbstractContextManager[Callable[[str], None]]]
 #: A weight is at most the exponential of this, so that its square is finite.
 LARGEST_EXPONENT = 300.0
 
-#: The bound on the weights of `realisations` comes from this many samples, or from as many as take these calls.
+#: The bound on the weights of `realisations` comes from this many samples, or as many as take these calls.
 BOUND_SAMPLES, BOUND_CALLS = 20, 200
 
 #: Stored data are the same if they agree to this many errors.
@@ -41,7 +42,7 @@ _BLOCK = 1024
 
 
 class PosteriorSource(ModelSource):
-    """Each level steers its own noise by its own plan, so the sum over the levels telescopes whatever those are."""
+    """Each level steers its own noise by its own plan, so the levels telescope whatever the plans are."""
 
     def __init__(
         self,
@@ -57,6 +58,7 @@ class PosteriorSource(ModelSource):
         self._plans: list[Plan] = []
         self._predictors: dict[int, Predictor] = {}
         self._slices: dict[int, Slice] = {}
+        self._mirrors: dict[int, Array] = {}
         self._surveys: dict[int, Survey] = {}  # Of the level that is being planned, and of the next.
         self._uniforms: dict[int, tuple[int, Array]] = {}  # A block of the numbers that pick components.
         self._show: Callable[[str], None] | None = None
@@ -76,13 +78,13 @@ class PosteriorSource(ModelSource):
 
     def prepare(self, level: int, ranks: JobRanks) -> None:
         while (number := len(self._plans)) <= level:
-            plan = None
+            found: list[Plan] = []
             ranks.failure_message = partial("The search for the posterior failed on level {}.".format, number)
             with ranks.together():
                 if ranks.ensemble_comm.rank == 0:
                     with self._showing_progress(ranks):
-                        plan = self._search(number, ranks)
-            self._plans.append(ranks.broadcast(plan))
+                        found = [self._search(number, ranks)]
+            self._plans += ranks.broadcast(found)
 
     def _search(self, level: int, ranks: JobRanks) -> Plan:
         def survey_of(number: int) -> Survey:
@@ -94,7 +96,8 @@ class PosteriorSource(ModelSource):
         try:
             survey, below = survey_of(level), self._plans[-1] if level else None
             finer = partial(survey_of, level + 1) if level < self._max_level else None
-            plan = choose_plan(survey, below, finer, partial(self._survey, level, ranks))
+            softer, is_paired = partial(self._survey, level, ranks), self.scheme.sampling != "random"
+            plan = Planning(survey, finer, softer, is_paired).plan(below)
         finally:
             self._surveys.pop(level, None)
         prior = {} if level else {name: np.array(rows) for name, rows in survey.prior_values.items()}
@@ -134,8 +137,9 @@ class PosteriorSource(ModelSource):
         predictor = self._predictor(level, ranks)
         if level not in self._slices:
             plan = self._plans[level]
-            if (directions := directions_of(plan, predictor.normals)) is None:
+            if (vectors := plan.vectors(predictor.normals)) is None:
                 raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
+            directions, self._mirrors[level] = vectors
             self._slices[level] = Slice(predictor, self._data.softened(plan.softening), directions, plan.step)
         return self._slices[level]
 
@@ -154,20 +158,21 @@ class PosteriorSource(ModelSource):
         return math.exp(min(log_weight - plan.log_scale, LARGEST_EXPONENT)), point.x, root
 
     def _steered_pair(self, level: int, which: int, ranks: JobRanks) -> Iterator[tuple[int, object, float]]:
-        """Yield the number, value and weight of each level of a pair. The coarse one's root starts the fine's."""
-        predictors = {
-            number: self._predictor(number, ranks) for number in range(max(level - 1, 0), level + 1)
-        }
+        """Yield the number, value and weight of the coarse level, and then those of the fine one."""
+        models = {number: self._slice(number, ranks) for number in range(max(level - 1, 0), level + 1)}
         self.inputs.draw(level, which)
-        normals = {number: predictor.normals.read() for number, predictor in predictors.items()}
+        normals = {number: model.predictor.normals.read() for number, model in models.items()}
+        for number, model in models.items():
+            if which % 2 and len(mirror := self._mirrors[number]):  # The opposite has been drawn.
+                normals[number] = mirrored(-normals[number], mirror, model)
         block, place = divmod(which if self.scheme.sampling == "random" else which // 2, _BLOCK)
         if self._uniforms.get(level, (None,))[0] != block:
             rng = np.random.default_rng(seeds.child(self.seed, level, OTHER_STREAMS, COMPONENTS, block))
             self._uniforms[level] = block, rng.random(_BLOCK)
         uniform, root = self._uniforms[level][1][place], None
-        for number, predictor in predictors.items():
+        for number, model in models.items():
             weight, _, root = self._steer(number, normals[number], uniform, ranks, root)
-            yield number, predictor.value, weight
+            yield number, model.predictor.value, weight
 
     def _rows(self, level: int, value: object, weight: float, ranks: JobRanks) -> Rows:
         rows = ranks.call(self.outputs.rows, level, value)
@@ -210,7 +215,7 @@ class PosteriorSource(ModelSource):
         return self.levels[level].compute, [warning] if warning else []
 
     def realisations(self, level: int, ranks: JobRanks, warn: Callable[[str], None]) -> Iterator[object]:
-        """Take a sample as often as its weight is a multiple of a bound, rounded at random, which is exact."""
+        """Yield a sample as many times as its weight holds a bound. Rounding that at random is exact."""
         survey, model = self._survey(level, ranks, purpose=REALISATIONS), self._slice(level, ranks)
 
         def sample() -> tuple[float, Array]:
@@ -224,7 +229,7 @@ class PosteriorSource(ModelSource):
             raise RuntimeError(f"All of {len(weights)} samples of level {level} have the weight zero.")
         scaled = np.array(weights) / largest
         bound, taken, repeated = largest * min(1, 2 * (scaled @ scaled) / scaled.sum()), 0, 0
-        for text in self._plan_warnings(level + 1, level):
+        for text in self._plan_warnings(level):
             warn(text)
         for _ in count():
             weight, z = sample()
@@ -239,18 +244,14 @@ class PosteriorSource(ModelSource):
                 yield self.levels[level].compute
 
     def warnings(self, count: int) -> list[str]:
-        return [*self._plan_warnings(count, 0), *super().warnings(count)]
+        return [*self._plan_warnings(count - 1), *super().warnings(count)]
 
-    def _plan_warnings(self, count: int, first: int) -> list[str]:
-        levels: dict[str, list[str]] = {}
-        for number, plan in list(enumerate(self._plans))[first:count]:
-            levels.setdefault(plan.warning, []).append(str(number))
-        found = [
-            f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items() if text
-        ]
-        if (softening := self._plans[count - 1].softening) > 1:
+    def _plan_warnings(self, level: int) -> list[str]:
+        """Return the faults of a level's plan. Those of coarser levels cancel in the sum over the levels."""
+        found = [text] if (text := self._plans[level].warning) else []
+        if (softening := self._plans[level].softening) > 1:
             found.append(
-                f"Level {count - 1} is too coarse to fit the data, so it takes their errors to be "
+                f"Level {level} is too coarse to fit the data, so it takes their errors to be "
                 f"{softening:.3g} times as large, and its posterior is too wide. Use a finer level too."
             )
         return found
@@ -263,6 +264,9 @@ class PosteriorSource(ModelSource):
             methods=[p.proposal.method + f", errors × {p.softening:.3g}" * (p.softening > 1) for p in plans],
             search_calls=[plan.calls for plan in plans],
             prior=plans[0].prior,
+            leave_one_out=[self._data.by_name(plan.leave_one_out) for plan in plans],
+            solves=[not isinstance(plan.proposal, Mixture) for plan in plans],
+            is_softened=plans[-1].softening > 1,
         )
 
     def steering(self) -> Steering:
@@ -285,8 +289,7 @@ class PosteriorSource(ModelSource):
                     f"was made with other data: the values, errors or distribution of given[{name!r}] differ"
                 )
         self._plans, self._slices = [], {}
-        while f"{(prefix := f'levels/{len(self._plans)}/')}settings" in stored:
-            own = {path.removeprefix(prefix): x for path, x in stored.items() if path.startswith(prefix)}
+        while own := in_group(stored, f"levels/{len(self._plans)}"):
             self._plans.append(Plan.from_arrays(own))
         return ""
 

@@ -1,4 +1,4 @@
-"""Exploring one level's posterior: draws from the prior, the directions that the data inform, and the modes."""
+"""Exploring a level's posterior: draws from the prior, the directions that data inform, and the modes."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -36,7 +36,7 @@ FUNCTIONS = 32, 128, 512, 2048
 LEAKAGE, PROBES = 0.1, 6
 
 #: The search for other modes takes about this many calls, but within these numbers of starts.
-MODE_CALLS, FEWEST_STARTS, MOST_STARTS = 3000, 8, 48
+MODE_CALLS, FEWEST_STARTS, MOST_STARTS = 2000, 8, 48
 
 #: The directions that matter elsewhere than at the mode come from this many calls, and are at most so many.
 JACOBIAN_CALLS, MOST_JACOBIANS, MOST_EXTRA = 1000, 16, 10
@@ -185,10 +185,10 @@ class Survey:
         return extended(mode.informed(), elsewhere, INFORMED, MOST_EXTRA)
 
     def _modes(self, model: Slice, mode: Linearisation, active: Array) -> list[Linearisation]:
-        """Descend from the opposite of the mode and from the prior's draws, and return the modes, its first."""
+        """Return this mode, and then those that its opposite and the prior's draws descend to."""
+        main = mode.within(active)
         if not len(model):
-            return [Linearisation(mode.point._replace(x=np.empty(0)), mode.jacobian[:, :0])]
-        main = Linearisation(mode.point._replace(x=active @ mode.point.x), mode.jacobian @ active.T)
+            return [main]
         modes, end = [descend(model, main, 1e-4)], self.predictor.calls + MODE_CALLS
         for number, draw in enumerate([None, *self._starts[:MOST_STARTS]]):
             if number >= FEWEST_STARTS and self.predictor.calls > end:
@@ -230,7 +230,7 @@ def _polished(whole: Slice, mode: Linearisation) -> Array:
     rows = mode.informed(1e-3)
     model, root = (
         whole.within(rows),
-        Linearisation(mode.point, mode.jacobian @ rows.T).power(-0.5, np.eye(len(rows))),
+        mode.within(rows).power(-0.5, np.eye(len(rows))),
     )
 
     def coordinates(u: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a result needs to know of the data, and of the way in which each level was steered towards them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .tally import Array
@@ -7,6 +8,9 @@ from .tally import Array
 #: The name under which a level's rows hold each sample's importance weight, if the estimator has data.
 #: It is none of the user's quantities. A weight is finite, and may be zero.
 WEIGHT = "(weight)"
+
+#: The chance that some datum is called unexplained although the model is right.
+FALSE_ALARM = 1e-3
 
 
 class Measured(NamedTuple):
@@ -31,3 +35,10 @@ class Inference(NamedTuple):
     search_calls: list[int]
     #: Some independent draws from the prior on level 0, for numbers and arrays: ``[draw, entry]``.
     prior: dict[str, Array]
+    #: Each datum less what the others and the prior predict at the level's mode, in standard deviations of
+    #: that. The arrays are flat, and empty on a level that has no mode.
+    leave_one_out: Sequence[dict[str, Array]] = ()
+    #: Whether each level solves for its samples. A weight of zero then stands for a solve that failed.
+    solves: Sequence[bool] = ()
+    #: Whether the last level takes the errors to be larger than they are, so that a finer one is needed.
+    is_softened: bool = False

@@ -69,8 +69,10 @@ def norm(vector: Array, quantity: Quantity) -> float:
 
 def real_array(value: object, origin: str) -> Array:
     """Return a copy of ``value`` as an array of floats. ``origin`` names what returned it."""
-    if isinstance(value, float):  # The usual case, for which the checks would be a few percent of a sample.
+    if isinstance(value, float):  # The usual cases, for which the checks would be a few percent of a sample.
         return np.array(value)
+    if type(value) is np.ndarray and value.dtype == float and value.size:
+        return value.copy()
     try:
         array = np.asarray(value)
     except ValueError:  # Ragged.
