@@ -194,7 +194,7 @@ def _fit_map(sides: list[Array], level: Pairs, z: Array, below: Array) -> tuple[
     edges = np.unique(np.r_[0, np.round(n * ndtr(np.arange(-6, 6, min(step, 0.1)))), n]) / n
     blocks = level.blocks % JACKKNIFE
     origin = np.median(sides[1])  # So that a large mean costs no digits.
-    fine, coarse = (_bin_means(sides[k] - origin, level.weights(k), blocks, edges) for k in (0, 1))
+    fine, coarse = (_bin_means(sides[k] - origin, blocks, edges, level.weights(k)) for k in (0, 1))
     estimates = []
     for width in 1, 0.5:
         value, slope = _weights(edges, n, z, width)
@@ -209,7 +209,7 @@ def _fit_map(sides: list[Array], level: Pairs, z: Array, below: Array) -> tuple[
     return wide[0], slopes, LevelTerm(wide[0] - below, _jackknife(wide), floor, smoothing)
 
 
-def _bin_means(values: Array, weights: Array | None, blocks: np.ndarray, edges: Array) -> Array:
+def _bin_means(values: Array, blocks: np.ndarray, edges: Array, weights: Array | None = None) -> Array:
     """Return the mean sample quantile in each bin: row 0 from all values, row b + 1 without block b."""
     order, n, sizes = np.argsort(values), len(values), np.bincount(blocks)
     values, blocks = values[order], blocks[order]

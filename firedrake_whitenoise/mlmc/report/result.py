@@ -184,9 +184,9 @@ class MLMCResult:
         >>> abs(result.log_evidence.value + 1.4305) < 3 * 0.02
         True
         """
-        if not self._weighting:
+        if not self._importance:
             return None
-        return estimate_of(np.array(self._weighting.log_evidence), np.array("log_evidence", object), [])
+        return estimate_of(np.array(self._importance.log_evidence), np.array("log_evidence", object), [])
 
     @property
     def effective_share(self) -> list[float] | None:
@@ -194,12 +194,12 @@ class MLMCResult:
 
         The samples are worth about this fraction of as many independent draws from the posterior.
         """
-        if not self._weighting:
+        if not self._importance:
             return None
-        return [each.fine_share for each in self._weighting.log_evidence.setting.weights]
+        return [each.fine_share for each in self._importance.log_evidence.setting.weights]
 
     @property
-    def _weighting(self) -> Weighting | None:
+    def _importance(self) -> Weighting | None:
         return self._sampled.weighting if self._sampled else None
 
     def quantile(self, p: ArrayLike) -> Estimate:
@@ -381,14 +381,14 @@ class MLMCResult:
         return text.to_json(self._json(), path)
 
     def _json_posterior(self) -> dict[str, object]:
-        if not (self._weighting and self.log_evidence):
+        if not (self._importance and self.log_evidence):
             return {}
         return {
             "log_evidence": self.log_evidence.to_dict(),
             "effective_share": self.effective_share,
-            "zero_weights": [each.zeros for each in self._weighting.log_evidence.setting.weights],
-            "methods": list(self._weighting.inference.methods),
-            "search_calls": list(self._weighting.inference.search_calls),
+            "zero_weights": [each.zeros for each in self._importance.log_evidence.setting.weights],
+            "methods": list(self._importance.inference.methods),
+            "search_calls": list(self._importance.inference.search_calls),
         }
 
     def _json_summary(self) -> dict[str, object]:

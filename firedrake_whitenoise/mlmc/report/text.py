@@ -150,16 +150,16 @@ def named_page(result: NamedResult) -> Page:
     footer = [f"For the diagnostics of one name, print result[{next(iter(result))!r}]."]
     if len(counts) == 1:
         footer.append(ONE_LEVEL)
-    title = [f"MLMC estimates{' of the posterior means' * bool(result._weighting)}"]
+    title = [f"MLMC estimates{' of the posterior means' * bool(result._importance)}"]
     levels_part = _posterior(result, costs) or [costs]
     return [*_targets(result), title, means, *notes, *levels_part, footer + _warnings(result)]
 
 
 def _posterior(result: MLMCResult, first: Table | None = None) -> Page:
     """Return the table of the weights, to the right of ``first``, and the evidence. Nothing without data."""
-    if not (result._weighting and (evidence := result.log_evidence)):
+    if not (result._importance and (evidence := result.log_evidence)):
         return []
-    inference, weights = result._weighting.inference, result._weighting.log_evidence.setting.weights
+    inference, weights = result._importance.inference, result._importance.log_evidence.setting.weights
     first = first or Table(["level"], [[str(level)] for level in range(len(weights))])
     columns = {"effective share": [f"{100 * each.fine_share:.3g}%" for each in weights]}
     if any(each.zeros for each in weights):
@@ -204,7 +204,7 @@ def _headline(result: MLMCResult) -> list[str]:
     if result.tolerance is not None and not result._target_rows:
         verdict = "within" if result.converged else "NOT CONVERGED to"
         error += f", {verdict} the tolerance {result.tolerance:.2e}"
-    what = " of the posterior mean" if result._weighting else " of the mean" * bool(result._target_rows)
+    what = " of the posterior mean" if result._importance else " of the mean" * bool(result._target_rows)
     lines = [f"MLMC estimate{what}: {mean}", error]
     if result.extrapolated is not None:
         amount = "a Function"
