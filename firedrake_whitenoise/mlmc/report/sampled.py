@@ -22,6 +22,7 @@ from ..distributions.pairs import Pairs, WeightedPairs
 from ..distributions.statistic import DistributionStatistic, SampleSummary
 from ..statistics.goal import Goal
 from ..statistics.mean import MeanStatistic
+from ..statistics.weights import UNDERFLOW
 from .estimate import Estimate, Index, estimate_of
 from .posterior import Weighting
 
@@ -77,7 +78,7 @@ class SampledQuantity:
                     "in format 1, or lacks its folder of samples, or keep_bytes was too small. "
                     f"{RECOMPUTE}; or start a new checkpoint with the same seed."
                 )
-            if self.weighting and not self.weights(level, kept.done).any(axis=0).all():
+            if self.weighting and self.weights(level, kept.done).sum(axis=0).min() <= UNDERFLOW:
                 return f"The kept samples of level {level} all have the weight zero. Take more, or {LIMIT}."
         return ""
 

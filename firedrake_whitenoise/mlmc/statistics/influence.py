@@ -18,7 +18,7 @@ from ...sampling.records.quantity import Quantity
 from ...sampling.records.scheme import Scheme
 from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, CheckValues, Sums, Tally
 from ...sampling.records.weighted import SIDES, group_means, inner_product, prefix, weighted_sums
-from .weights import first_weights, small_sample_factor
+from .weights import first_weights, small_sample_factor, total_weight
 
 #: A difference of sums is known to this fraction of them. No variance is taken to be smaller than that.
 CANCELLATION = 32 * sys.float_info.epsilon
@@ -47,7 +47,7 @@ class WeightedLevel:
         self._tally, self._kept, self._scheme, self._count = tally, kept, scheme, tally.count
         self._sides = SIDES if "coarse" in tally.sums else SIDES[:1]
         #: The mean weight of each side. NaN if all are zero, which every estimate then inherits.
-        self._means = {s: tally.sums[f"weighted_{s}"].square / tally.count or math.nan for s in self._sides}
+        self._means = {side: total_weight(tally, side) / tally.count for side in self._sides}
 
     def posterior(self, tally: Tally, kept: Kept, quantities: Sequence[Quantity]) -> Tally:
         """Return the ordinary tally of a quantity, which is given on this level and on the one below."""

@@ -34,6 +34,9 @@ FEWEST_IN_TAIL = 10
 #: The chance that a tail on the verge of infinite variance is called heavy.
 FALSE_ALARM = 1e-3
 
+#: Weights whose sum is below this count as zero, since their products would underflow.
+UNDERFLOW = 1e-120
+
 
 class LevelWeights(NamedTuple):
     """What a level's weights show. An effective share is (Σ w)² / (n Σ w²), and 0 if all are zero."""
@@ -82,12 +85,12 @@ def level_weights(tallies: Sequence[Tally], kept: Sequence[Kept], scheme: Scheme
     found: list[LevelWeights] = []
     for tally, own in zip(tallies, kept, strict=True):
         n, sides = tally.count, [side for side in ("fine", "coarse") if side in tally.sums]
-        totals = [tally.sums[f"weighted_{side}"].square for side in sides]
+        totals = [total_weight(tally, side) for side in sides]
         squares = [tally.sums[f"products_{side}"].square for side in sides]
-        shares = [min(total**2 / (square or math.inf) / n, 1.0) for total, square in zip(totals, squares)]
+        shares = [min(w**2 / square / n, 1.0) if w > 0 else 0.0 for w, square in zip(totals, squares)]
         least = min(shares + [each.fine_share for each in found[-1:]])
         fourth = float(tally.sums[FOURTH_POWERS].powers[0, 0])
-        kurtosis = max(n * fourth / squares[0] / squares[0], 1.0) if squares[0] else 1.0
+        kurtosis = max(n * fourth / squares[0] / squares[0], 1.0) if shares[0] else 1.0
         first = first_weights(tally)[1]
         tail = _tail(own.rows()[:, 0, 0] if own.count > len(first) else first)
         lone = n > scheme.group and math.isnan(small_sample_factor(tally, sides, scheme.group))
@@ -95,9 +98,15 @@ def level_weights(tallies: Sequence[Tally], kept: Sequence[Kept], scheme: Scheme
     return found
 
 
+def total_weight(tally: Tally, side: str) -> float:
+    """Return the sum of one side's weights, or NaN if they are all as good as zero."""
+    total = tally.sums[f"weighted_{side}"].square
+    return total if total > UNDERFLOW else math.nan
+
+
 def small_sample_factor(tally: Tally, sides: Sequence[str], group: int) -> float:
     """Return the `leverage_factor` of the least even of some sides, for groups of this size."""
-    totals = np.array([tally.sums[f"weighted_{side}"].square / group or math.nan for side in sides])
+    totals = np.array([total_weight(tally, side) / group for side in sides])
     squares = [tally.sums[f"{prefix(group)}products_{side}"].square for side in sides]
     return leverage_factor(float(np.max(squares / totals**2)), tally.count // group)
 

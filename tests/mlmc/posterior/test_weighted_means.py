@@ -170,11 +170,12 @@ def test_a_function_agrees_with_a_number_across_a_checkpoint(sampling, ranks, tm
         assert result.log_evidence.std_error == pytest.approx(whole.log_evidence.std_error)
 
 
-@pytest.mark.parametrize("dead", [0, 1])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("dead", "weight"), [(0, 0), (1, 0), (1, 1e-170)])
 @pytest.mark.parametrize("target", [None, lambda result: result["q"].quantile(0.5)])
-def test_weights_that_are_all_zero_give_no_estimate(dead, target):
+def test_weights_that_are_all_zero_give_no_estimate(dead, weight, target):
     def side(level, z, indices):
-        return {"q": z[:, 0]}, np.full(len(z), level != dead)
+        return {"q": z[:, 0]}, np.full(len(z), weight if level == dead else 1)
 
     for call in (lambda m: m.run([10, 10])), lambda m: m.estimate(0.1, target=target):
         with pytest.warns(MLMCWarning, match="degenerate.*are zero"):
