@@ -12,7 +12,7 @@ import numpy as np
 from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.samples import Rounds
 from ..sampling.parallel.ranks import JobRanks
-from ..sampling.records.inference import WEIGHT
+from ..sampling.records.inference import WEIGHT, Inference
 from ..sampling.records.kept import Kept
 from ..sampling.records.quantity import Quantity
 from ..sampling.records.tally import Name, Tally
@@ -21,7 +21,7 @@ from .arguments import Cost, cost_of
 from .report.convergence import convergence_warning, merged, with_labels
 from .report.estimate import Estimate
 from .report.named import NamedResult
-from .report.posterior import Weighting, misfit_warning
+from .report.posterior import Weighting, misfit_warnings
 from .report.progress import Progress
 from .report.result import LazyResult, MLMCResult
 from .report.sampled import SampledQuantity, label_of
@@ -31,7 +31,7 @@ from .statistics.goal import Goal, Request
 from .statistics.influence import WeightedLevel
 from .statistics.mean import MeanStatistic, Statistic
 from .statistics.planner import Setting, next_stage
-from .statistics.weights import LevelWeights, level_weights, needed_counts, weight_warnings
+from .statistics.weights import LevelWeights, failure_warnings, level_weights, needed_counts, weight_warnings
 
 #: If the user gives the costs, building a level is taken to cost as much as this many of its samples.
 BUILD_COST = 100
@@ -178,14 +178,14 @@ class Job:
         empty = (level for level, each in enumerate(self._weights(count)) if not each.share)
         return max(next(empty, count), 1)
 
-    def _tallies(self, setting: Setting) -> tuple[dict[Name, list[Tally]], Weighting | None]:
+    def _tallies(
+        self, setting: Setting, inference: Inference | None
+    ) -> tuple[dict[Name, list[Tally]], Weighting | None]:
         """Return each quantity's tallies, which are those of the posterior if there are weights."""
         source, count = self._hierarchy.source, len(setting.costs)
         tallies = {name: self._samples.of(name, count) for name in source.outputs.names}
-        if not setting.weights:
+        if inference is None:
             return tallies, None
-        if (inference := source.inference(count)) is None:
-            raise TypeError(f"{type(source).__name__} gives weights, so its inference() must describe them.")
         kept, evidence = self._kept(WEIGHT, count), []
         for number, tally in enumerate(self._samples.of(WEIGHT, count)):
             level = WeightedLevel(tally, kept[number], self._scheme, setting.weights[number].kurtosis)
@@ -204,7 +204,9 @@ class Job:
         building = hierarchy.seconds[count - 1] if self._cost is None else BUILD_COST * costs[-1]
         changes = [hierarchy.changes[level] for level in range(1, count)]
         setting = Setting(self._scheme, costs, changes, building, hierarchy.max_level, self._weights(count))
-        tallies, weighting = self._tallies(setting)
+        if inference := hierarchy.source.inference(count):
+            setting = setting._replace(altered=inference.altered)
+        tallies, weighting = self._tallies(setting, inference)
         means = {}
         for name, own in tallies.items():
             quantities = hierarchy.quantities(name, count)
@@ -292,10 +294,9 @@ class Job:
         labelled += [("", text) for text in self._model_warnings(len(counts))]
         views = assessment.views or {name: self._view(name, assessment, finished) for name in means}
         if assessment.weighting:
-            data = assessment.weighting.inference.data
-            size = sum(np.size(each.values) for each in data.values())
-            misfits = {name: misfit_warning(name, views[name], each, size) for name, each in data.items()}
-            labelled += [(label_of(name), text) for name, text in misfits.items() if text]
+            labelled += [("", text) for text in failure_warnings(weights)]
+            misfits = misfit_warnings(assessment.weighting.inference, views)
+            labelled += [(label_of(name), text) for name, text in misfits.items()]
 
         overall: dict[str, object] = {"warnings": merged(labelled)}
         if assessment.target is not None:

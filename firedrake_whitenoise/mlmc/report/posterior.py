@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ...sampling.records.inference import Inference, Measured
+from ...sampling.records.inference import FALSE_ALARM, Inference, Measured
 from ...sampling.records.kept import Kept
+from ...sampling.records.tally import Array, Name
 from ..statistics.mean import MeanStatistic
 
 if TYPE_CHECKING:
     from .result import MLMCResult
-
-#: The chance that some datum is called unexplained although the model is right.
-FALSE_ALARM = 1e-3
 
 #: A warning lists at most this many rows.
 MAX_ROWS = 10
@@ -30,29 +28,63 @@ class Weighting(NamedTuple):
     kept: Sequence[Kept]  #: The weights on each level.
 
 
-def misfit_warning(name: str, predicted: MLMCResult, measured: Measured, rows: int) -> str:
-    """Return the warning for the data of one name, or "" for none. All names together have ``rows`` data."""
-    score = -ndtri(FALSE_ALARM / 2 / rows)
+def misfit_warnings(inference: Inference, predicted: Mapping[Name, MLMCResult]) -> dict[str, str]:
+    """Return a warning for each name that has data which the model cannot explain.
+
+    A flexible prior can follow a wrong datum, and a stiff one spreads its misfit over the others. So if the
+    last level has a mode, a datum is compared with what the others predict. Otherwise, or if that finds
+    nothing, it is compared with the posterior's mean.
+    """
+    data, levels = inference.data, inference.leave_one_out[inference.altered :][-2:]
+    score = -ndtri(FALSE_ALARM / 2 / sum(np.size(each.values) for each in data.values()))
+    lines = {
+        name: list(_unlike_the_others(name, data[name], [x[name] for x in levels], score)) for name in data
+    }
+    if not any(lines.values()):
+        lines = {name: list(_unlike_the_mean(name, data[name], predicted[name], score)) for name in data}
+    return {
+        name: f"The model cannot explain {len(own)} of the {np.size(data[name].values)} data: "
+        + "; ".join(own[:MAX_ROWS])
+        + f"; and {len(own) - MAX_ROWS} more" * (len(own) > MAX_ROWS)
+        + ". Check those values and their errors, and whether the prior and the model allow them."
+        for name, own in lines.items()
+        if own
+    }
+
+
+def _rows(
+    name: str, measured: Measured, sizes: Array, beyond: np.ndarray
+) -> Iterator[tuple[int, tuple, str]]:
+    """Yield the number, the index and a description of the rows that are ``beyond``, the largest first."""
+    for row in sorted(np.flatnonzero(beyond).tolist(), key=lambda row: -abs(sizes[row])):
+        index = tuple(map(int, np.unravel_index(row, np.shape(measured.values))))
+        yield (
+            row,
+            index,
+            f"{name}{list(index) if index else ''} was measured as {measured.values.flat[row]:.6g}",
+        )
+
+
+def _unlike_the_others(name: str, measured: Measured, levels: list[Array], score: float) -> Iterator[str]:
+    if not (levels and len(last := levels[-1])):
+        return
+    # What has changed since the level below may be the error of the discretisation.
+    beyond = abs(last) - (abs(last - levels[0]) if len(levels[0]) else 0) > score
+    for row, _, text in _rows(name, measured, last, beyond):
+        gap = f"{abs(last[row]):.1f} standard deviations {'above' if last[row] > 0 else 'below'}"
+        yield f"{text}, {gap} what the prior and the other data predict"
+
+
+def _unlike_the_mean(name: str, measured: Measured, predicted: MLMCResult, score: float) -> Iterator[str]:
     values, errors, means = map(np.ravel, (measured.values, measured.errors, predicted.mean))
-    allowed = score * errors
+    residuals, allowed = means - values, score * errors
     if measured.limits is not None:
         low, high = np.reshape(measured.limits, (2, -1))
         allowed = np.where(means > values, high - values, values - low)
-    residuals, lines = means - values, []
-    beyond = np.flatnonzero(abs(residuals) > allowed)
-    for row in beyond[np.argsort(-abs(residuals / errors)[beyond], kind="stable")]:
-        index = tuple(map(int, np.unravel_index(row, np.shape(predicted.mean))))
+    for row, index, text in _rows(name, measured, residuals / errors, abs(residuals) > allowed):
         part = predicted[index] if index else predicted
-        rmse = np.hypot(part.std_error, np.nan_to_num(part.bias))
-        if abs(residuals[row]) > np.hypot(allowed[row], score * rmse):
-            lines.append(
-                f"{name}{list(index) if index else ''} was measured as {values[row]:.6g} and is predicted as "
-                f"{means[row]:.6g}, which is {residuals[row] / errors[row]:+.1f} errors away"
-            )
-    if not lines:
-        return ""
-    more = f"; and {len(lines) - MAX_ROWS} more" * (len(lines) > MAX_ROWS)
-    return (
-        f"The posterior cannot explain {len(lines)} of the {values.size} data: {'; '.join(lines[:MAX_ROWS])}"
-        f"{more}. Check those values and their errors, and whether the prior and the model allow them."
-    )
+        if abs(residuals[row]) > np.hypot(
+            allowed[row], score * np.hypot(part.std_error, np.nan_to_num(part.bias))
+        ):
+            gap = f"{residuals[row] / errors[row]:+.1f} errors away"
+            yield f"{text} and is predicted as {means[row]:.6g}, which is {gap}"

@@ -140,7 +140,8 @@ def named_page(result: NamedResult) -> Page:
         else:
             mean = f"an array {part.mean.shape}" if isinstance(part.mean, np.ndarray) else "a Function"
         rows.append((name, mean, *_errors(part), _verdict(part.tolerance, part.converged)))
-        notes += _entries(part, f" of {name!r}")
+        if not (result._importance and name in result._importance.inference.data):
+            notes += _entries(part, f" of {name!r}")
     head = ("name", "mean", *ERRORS, "tolerance")
     width = len(head) - all(part.tolerance is None for part in result.values())
     means = Table(head[:width], [row[:width] for row in rows])
@@ -163,11 +164,14 @@ def _posterior(result: MLMCResult, first: Table | None = None) -> Page:
     first = first or Table(["level"], [[str(level)] for level in range(len(weights))])
     columns = {"effective share": [f"{100 * each.fine_share:.3g}%" for each in weights]}
     if any(each.zeros for each in weights):
-        columns["zero weights"] = [str(each.zeros) for each in weights]
+        columns["failed solves"] = [str(each.zeros) for each in weights]
     columns |= {"search calls": list(map(str, inference.search_calls)), "method": inference.methods}
     rows = [[*row, *more] for row, *more in zip(first.rows, *columns.values())]
     line = f"Log evidence: {value(evidence.value, evidence.std_error)}"
-    return [Table([*first.head, *columns], rows), [line, errors(evidence.std_error, evidence.bias)]]
+    return [
+        Table([*first.head, *columns], rows),
+        [f"{line}, with the {errors(evidence.std_error, evidence.bias)}"],
+    ]
 
 
 def _warnings(result: MLMCResult) -> list[str]:
@@ -236,7 +240,7 @@ def _entries(result: MLMCResult, owner: str = "") -> Page:
         relative = f"{100 * error / abs(part.mean):.2g}%" if part.mean and not math.isnan(error) else "-"
         rows.append((str(list(index)), value(part.mean, part.std_error), *_errors(part), relative))
     size = result.mean.size
-    which = f"The {MAX_ENTRIES} of the {size} entries with the largest relative errors are shown. "
+    which = f"Of the {size} entries, the {MAX_ENTRIES} with the largest relative errors are shown. "
     note = [
         f"{which * many}The errors{owner} above are Euclidean norms, in which small entries hardly count.",
         "For a tolerance on each entry, give them names: return a dict.",

@@ -122,7 +122,7 @@ class MeanStatistic(Statistic):
     @cached_property
     def refinement(self) -> Refinement:
         """Which levels improve on the one below."""
-        return Refinement(self.levels, self.setting.changes)
+        return Refinement(self.levels, self.setting.changes, self.setting.altered)
 
     def moments(self, tallies: Sequence[Tally], quantities: Sequence[Quantity]) -> dict[str, object]:
         """Return the mean, its errors and the variance, entry by entry. Collective, for a Function."""

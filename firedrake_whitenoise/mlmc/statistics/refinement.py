@@ -25,6 +25,8 @@ class Refinement:
         The statistics of levels 0, 1, ...
     changes
         One for each level above 0; None where the levels cannot be looked into, as for a sampler.
+    first
+        The level from which on the steps count. Those below it solve another problem.
 
     Attributes
     ----------
@@ -38,10 +40,12 @@ class Refinement:
         How many levels at the top refine nothing.
     """
 
-    def __init__(self, levels: Sequence[LevelStatistics], changes: Sequence[Change | None]) -> None:
+    def __init__(
+        self, levels: Sequence[LevelStatistics], changes: Sequence[Change | None], first: int = 0
+    ) -> None:
         self._levels, self._changes = levels, [None, *changes]
-        self.refining = [number for number in range(1, len(levels)) if self._refines(number)]
-        self.stalls = len(levels) - 1 - max(self.refining, default=0)
+        self.refining = [number for number in range(first + 1, len(levels)) if self._refines(number)]
+        self.stalls = max(len(levels) - 1 - max(self.refining, default=first), 0)
         self.by_mesh = [self._mesh_halvings(number) is not None for number in self.refining]
         halvings = [self._halvings(number) for number in self.refining]
         self.short = bool(halvings) and halvings[-1] < SHORT_STEP

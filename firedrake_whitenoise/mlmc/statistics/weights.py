@@ -188,3 +188,14 @@ def weight_warnings(weights: Sequence[LevelWeights], goal: Goal | None) -> list[
             "the posterior: check that the data and their errors suit the model."
         )
     return texts
+
+
+def failure_warnings(weights: Sequence[LevelWeights]) -> list[str]:
+    """Return the warning that some samples have the weight zero, if they do."""
+    counts = [f"{x.zeros} of the {x.samples} samples of level {k}" for k, x in enumerate(weights) if x.zeros]
+    text = (
+        f"The noise that meets the data could not be solved for {' and '.join(counts)}, so they have the "
+        "weight zero. The predictions jump or turn back there, or the model fails. The part of the posterior "
+        "that lies beyond such places, if any, is missed."
+    )
+    return [text] if counts else []

@@ -25,15 +25,10 @@ EXAMPLE = "scipy.stats.norm(measured, error)"
 
 
 class Likelihood:
-    """All data, for predictions that are joined into one flat array in the order of the names.
+    """All data, for predictions that are joined into one flat array in the order of the names."""
 
-    Attributes
-    ----------
-    softening : float
-        A factor on all errors. If it is not 1, the residuals are taken to be normal.
-    """
-
-    softening = 1.0
+    _offset: Array | float = 0.0
+    _softening = 1.0
 
     def __init__(self, given: object) -> None:
         if not (isinstance(given, Mapping) and given and all(isinstance(name, str) for name in given)):
@@ -51,10 +46,13 @@ class Likelihood:
         #: The normal score beyond which a datum is not explained.
         self.limit = -float(ndtri(FALSE_ALARM / 2 / self.size))
 
-    def softened(self, factor: float) -> Self:
-        """Return the same data with errors that are ``factor`` times as large."""
+    def altered(self, offset: Array, softening: float) -> Self:
+        """Return the likelihood that adds ``offset``, unless that is empty, to the predictions.
+
+        Its errors are ``softening`` times as large and, unless that is 1, normal in the residuals.
+        """
         new = copy.copy(self)
-        new.softening = factor
+        new._offset, new._softening = offset if len(offset) else 0.0, softening
         return new
 
     def joined(self, level: int, returned: Mapping[Name, object]) -> Array:
@@ -87,17 +85,20 @@ class Likelihood:
 
     def residuals(self, predicted: Array) -> Array:
         """Return numbers that are standard normal if the predictions follow the data's distributions."""
+        predicted = predicted + self._offset
         parts = [term.residuals(predicted[place]) for term, place in self._parts]
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts)) / self.softening
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)) / self._softening
 
     def slopes(self, predicted: Array, changes: Array) -> Array:
         """Return the derivatives of the `residuals`, given those of the predictions as columns."""
+        predicted = predicted + self._offset
         parts = [term.slopes(predicted[place], changes[place]) for term, place in self._parts]
-        return np.concatenate(parts) / self.softening
+        return np.concatenate(parts) / self._softening
 
     def log_density(self, predicted: Array) -> float:
         """Return the logarithm of the likelihood, which may be minus infinity."""
-        if self.softening == 1:
+        if self._softening == 1:
+            predicted = predicted + self._offset
             return sum(term.log_density(predicted[place]) for term, place in self._parts)
         residuals = self.residuals(predicted)
         return self.log_peak - float(residuals @ residuals) / 2
@@ -105,7 +106,7 @@ class Likelihood:
     @property
     def log_peak(self) -> float:
         """The log density at zero residuals, if the data were normal."""
-        return sum(term.log_peak for term in self._terms.values()) - self.size * math.log(self.softening)
+        return sum(term.log_peak for term in self._terms.values()) - self.size * math.log(self._softening)
 
     def fingerprints(self) -> dict[str, Array]:
         """Return, for each name, numbers that differ by more than rounding if the data do."""

@@ -38,11 +38,24 @@ class Plan:
     misfit: float = 0.0  #: At the mode.
     leave_one_out: Array = field(default_factory=_nothing)  #: As in `Inference`, for all data in a row.
     leakage: float = 0.0  #: What the noise outside the directions added to the misfit, where they were found.
-    softening: float = 1.0  #: A factor on the data's errors, on a level that is too coarse to fit them.
+    #: On a level that is too coarse to fit the data: as in `Likelihood.altered`.
+    offset: Array = field(default_factory=_nothing)
+    softening: float = 1.0
     is_carried: bool = False  #: Whether it has the directions and coordinates of the level below.
     warning: str = ""
     calls: int = 0
     prior: dict[str, Array] = field(default_factory=dict)  #: On level 0, as in `Inference`.
+
+    @property
+    def is_altered(self) -> bool:
+        """Whether the level has another likelihood than the user's."""
+        return self.softening > 1 or len(self.offset) > 0
+
+    @property
+    def method(self) -> str:
+        """A few words for the table of a result."""
+        softened = f", errors × {self.softening:.3g}" * (self.softening > 1)
+        return self.proposal.method + ", data shifted" * bool(len(self.offset)) + softened
 
     def vectors(self, normals: LevelNormals) -> list[Array] | None:
         """Return the directions and the mirror on a level, as orthonormal rows; None if some coincide."""

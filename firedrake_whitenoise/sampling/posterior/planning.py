@@ -36,35 +36,55 @@ CHEAP_LEVEL, CARRIED_TRIALS = 20_000, 100
 #: in any direction. Up to level LAST_RETRY, it also is if it fits data far better that the one below cannot.
 OTHER_WIDTH, LAST_RETRY = 2.0, 2
 
+#: Below LAST_RETRY, a level whose misfit is this many times a plausible one gets a finer level's predictions
+#: at the mode. Levels beyond it are not built for that, as the tolerance may not need them.
+FAR_OFF = 4
+
 
 @dataclass
 class Planning:
     """The search on one level. It is collective."""
 
-    survey: Survey
-    #: Surveys the next level, unless this is the last one.
-    finer: Callable[[], Survey] | None
-    #: Surveys this level with errors that are larger by a factor.
-    softer: Callable[[float], Survey]
+    level: int
+    max_level: int
+    #: Returns the survey of this level or of a finer one, which keeps what it has found.
+    survey_of: Callable[[int], Survey]
     #: Whether samples may come in pairs.
     is_paired: bool
 
     def plan(self, below: Plan | None) -> Plan:
         """Return the level's plan, given that of the one below."""
-        survey = self.survey
-        if below and below.softening == 1 and (plan := self._carried(below)):
+        survey = self.survey_of(self.level)
+        if below and not below.is_altered and (plan := self._carried(survey, below)):
             return plan
-        plan = self._searched(survey)
-        # Only the finest level must be exact. If the next fits far better, this one's error is the trouble.
-        if self.finer and (plan.warning or plan.share < GOOD_SHARE) and not survey.is_plausible(plan.misfit):
-            if self.finer().landscape.mode.point.misfit < plan.misfit / 2:
-                softening = math.sqrt(plan.misfit / survey.data.size)
-                return replace(self._searched(self.softer(softening)), softening=softening)
+        if plan := _weighted_prior(survey):
+            return plan
+        # Only the finest level must have the true likelihood. One that cannot fit the data would have a wild
+        # posterior, which the next correction would have to undo.
+        misfit, best, offset = survey.landscape.mode.point.misfit, self.level, np.empty(0)
+        while best < LAST_RETRY and self._is_too_coarse(best, FAR_OFF):
+            best += 1
+        if best > self.level:
+            offset = self.survey_of(best).discrepancy(survey.predictor)
+        plan = replace(self._searched(survey.altered(offset, 1) if len(offset) else survey), offset=offset)
+        if (plan.warning or plan.share < GOOD_SHARE) and self._is_too_coarse(self.level, 1):
+            softening = math.sqrt(misfit / survey.data.size)
+            softer = survey.altered(offset, softening)
+            return replace(
+                _weighted_prior(softer) or self._searched(softer), offset=offset, softening=softening
+            )
         return plan
 
-    def _carried(self, below: Plan) -> Plan | None:
+    def _is_too_coarse(self, level: int, margin: float) -> bool:
+        """Whether a level's misfit is implausible by this factor, and the next level's is far smaller."""
+        misfit = (survey := self.survey_of(level)).landscape.mode.point.misfit
+        if level >= self.max_level or survey.is_plausible(misfit / margin):
+            return False
+        return self.survey_of(level + 1).landscape.mode.point.misfit < misfit / 2
+
+    def _carried(self, survey: Survey, below: Plan) -> Plan | None:
         """Return the plan of the level below, adjusted to this one, or None if it does not suit."""
-        survey, normals = self.survey, self.survey.predictor.normals
+        normals = survey.predictor.normals
         survey.announce("adjusting the directions")
         if (vectors := below.vectors(normals)) is None:
             return None
@@ -93,7 +113,7 @@ class Planning:
         if (
             not (is_smooth or below.warning)
             or (abs(np.log(ratios)) > math.log(OTHER_WIDTH)).any()
-            or (fits_at_last and survey.predictor.level.number <= LAST_RETRY)
+            or (fits_at_last and self.level <= LAST_RETRY)
             or survey.leakage(model, mode, at_mode=True) > 1 + 3 * below.leakage
         ):
             return None
@@ -109,12 +129,6 @@ class Planning:
 
     def _searched(self, survey: Survey) -> Plan:
         """Return the best plan that a search on this level finds."""
-        logs, misfits = np.array([(each.log_likelihood, each.misfit) for each in survey.prior]).T
-        prior, size = Trial.of(logs), survey.data.size
-        # Weights are even, too, if all draws are equally far from the data.
-        if prior.share >= WEAK_DATA and softmax(logs) @ misfits <= size + 3 + 3 * math.sqrt(2 * size):
-            return Plan(Mixture.prior(0), STEPS[0], prior.log_evidence, prior.share)
-
         land = survey.landscape
         model = land.whole.within(rows := land.mode.informed())
         mode = descend(model, land.mode.within(rows), 1e-6)
@@ -153,3 +167,13 @@ class Planning:
         if self.is_paired and trial.share:
             plan = replace(plan, mirror=land.span.portable(try_mirror(survey, model, proposal)))
         return plan
+
+
+def _weighted_prior(survey: Survey) -> Plan | None:
+    """Return the plan that steers nothing, if the data are weak enough for it."""
+    logs, misfits = np.array([(each.log_likelihood, each.misfit) for each in survey.prior]).T
+    trial, size = Trial.of(logs), survey.data.size
+    # Weights are even, too, if all draws are equally far from the data.
+    if trial.share >= WEAK_DATA and softmax(logs) @ misfits <= size + 3 + 3 * math.sqrt(2 * size):
+        return Plan(Mixture.prior(0), STEPS[0], trial.log_evidence, trial.share)
+    return None

@@ -29,8 +29,8 @@ from .trials import mirrored
 #: Gives a context with a function that shows a line of progress.
 Display = Callable[[], AbstractContextManager[Callable[[str], None]]]
 
-#: A weight is at most the exponential of this, so that its square is finite.
-LARGEST_EXPONENT = 300.0
+#: The bounds on the logarithm of a weight. Only a failed solve gives zero, and no square overflows.
+EXPONENTS = -600.0, 150.0
 
 #: The bound on the weights of `realisations` comes from this many samples, or as many as take these calls.
 BOUND_SAMPLES, BOUND_CALLS = 20, 200
@@ -77,6 +77,10 @@ class PosteriorSource(ModelSource):
         return f"{super().build(level, ranks)}; given data"
 
     def prepare(self, level: int, ranks: JobRanks) -> None:
+        if level == 0:
+            ours = np.concatenate(list(self._data.fingerprints().values()))
+            if not ranks.everywhere(_are_same(ours, ranks.broadcast(ours))):
+                raise ValueError("given= differs between the ranks. Give all of them the same data.")
         while (number := len(self._plans)) <= level:
             found: list[Plan] = []
             ranks.failure_message = partial("The search for the posterior failed on level {}.".format, number)
@@ -94,19 +98,18 @@ class PosteriorSource(ModelSource):
             return self._surveys[number]
 
         try:
-            survey, below = survey_of(level), self._plans[-1] if level else None
-            finer = partial(survey_of, level + 1) if level < self._max_level else None
-            softer, is_paired = partial(self._survey, level, ranks), self.scheme.sampling != "random"
-            plan = Planning(survey, finer, softer, is_paired).plan(below)
+            survey, is_paired = survey_of(level), self.scheme.sampling != "random"
+            planning = Planning(level, self._max_level, survey_of, is_paired)
+            plan = planning.plan(self._plans[-1] if level else None)
         finally:
             self._surveys.pop(level, None)
         prior = {} if level else {name: np.array(rows) for name, rows in survey.prior_values.items()}
         return replace(plan, calls=survey.predictor.calls, prior=prior)
 
-    def _survey(self, level: int, ranks: JobRanks, softening: float = 1.0, purpose: int = SURVEY) -> Survey:
+    def _survey(self, level: int, ranks: JobRanks, purpose: int = SURVEY) -> Survey:
         seed = seeds.child(self.seed, level, OTHER_STREAMS, purpose)
         announce = partial(setattr, self, "_activity")
-        return Survey(self._predictor(level, ranks), self._data.softened(softening), seed, announce)
+        return Survey(self._predictor(level, ranks), self._data, seed, announce)
 
     @contextmanager
     def _showing_progress(self, ranks: JobRanks) -> Iterator[None]:
@@ -140,7 +143,9 @@ class PosteriorSource(ModelSource):
             if (vectors := plan.vectors(predictor.normals)) is None:
                 raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
             directions, self._mirrors[level] = vectors
-            self._slices[level] = Slice(predictor, self._data.softened(plan.softening), directions, plan.step)
+            self._slices[level] = Slice(
+                predictor, self._data.altered(plan.offset, plan.softening), directions, plan.step
+            )
         return self._slices[level]
 
     def _steer(
@@ -155,7 +160,8 @@ class PosteriorSource(ModelSource):
         else:
             root = plan.proposal.solve(model, xi, guess if plan.is_carried else None)
             point, log_weight = root.point, root.log_weight
-        return math.exp(min(log_weight - plan.log_scale, LARGEST_EXPONENT)), point.x, root
+        exponent = min(max(log_weight - plan.log_scale, EXPONENTS[0]), EXPONENTS[1])
+        return math.exp(exponent) if root is None or root.is_solved else 0.0, point.x, root
 
     def _steered_pair(self, level: int, which: int, ranks: JobRanks) -> Iterator[tuple[int, object, float]]:
         """Yield the number, value and weight of the coarse level, and then those of the fine one."""
@@ -225,7 +231,7 @@ class PosteriorSource(ModelSource):
         weights, end = list[float](), survey.predictor.calls + BOUND_CALLS
         while len(weights) < BOUND_SAMPLES or survey.predictor.calls < end:
             weights.append(sample()[0])
-        if not (largest := max(weights)):
+        if (largest := max(weights)) <= math.exp(EXPONENTS[0]):
             raise RuntimeError(f"All of {len(weights)} samples of level {level} have the weight zero.")
         scaled = np.array(weights) / largest
         bound, taken, repeated = largest * min(1, 2 * (scaled @ scaled) / scaled.sum()), 0, 0
@@ -249,10 +255,10 @@ class PosteriorSource(ModelSource):
     def _plan_warnings(self, level: int) -> list[str]:
         """Return the faults of a level's plan. Those of coarser levels cancel in the sum over the levels."""
         found = [text] if (text := self._plans[level].warning) else []
-        if (softening := self._plans[level].softening) > 1:
+        if self._plans[level].is_altered:
             found.append(
-                f"Level {level} is too coarse to fit the data, so it takes their errors to be "
-                f"{softening:.3g} times as large, and its posterior is too wide. Use a finer level too."
+                f"Level {level} is too coarse to fit the data, so its likelihood has been altered to help "
+                "the finer levels, and its result is not the posterior. Use a finer level too."
             )
         return found
 
@@ -261,12 +267,11 @@ class PosteriorSource(ModelSource):
         return Inference(
             data=self._data.data,
             log_scales=[plan.log_scale for plan in plans],
-            methods=[p.proposal.method + f", errors × {p.softening:.3g}" * (p.softening > 1) for p in plans],
+            methods=[plan.method for plan in plans],
             search_calls=[plan.calls for plan in plans],
             prior=plans[0].prior,
             leave_one_out=[self._data.by_name(plan.leave_one_out) for plan in plans],
-            solves=[not isinstance(plan.proposal, Mixture) for plan in plans],
-            is_softened=plans[-1].softening > 1,
+            altered=max((level + 1 for level, plan in enumerate(plans) if plan.is_altered), default=0),
         )
 
     def steering(self) -> Steering:
@@ -283,8 +288,7 @@ class PosteriorSource(ModelSource):
         if (names := [name.decode() for name in stored["names"]]) != self._data.names:
             return f"was made with other data: they had the names {names}, and have {self._data.names}"
         for k, (name, new) in enumerate(self._data.fingerprints().items()):
-            old = stored[f"data/{k}"]
-            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-13, atol=SAME_DATA):
+            if not _are_same(stored[f"data/{k}"], new):
                 return (
                     f"was made with other data: the values, errors or distribution of given[{name!r}] differ"
                 )
@@ -295,3 +299,8 @@ class PosteriorSource(ModelSource):
 
     def constructor(self, level: int) -> str:
         return f"{super().constructor(self._max_level)[:-1]}, given=given)"
+
+
+def _are_same(first: Array, second: Array) -> bool:
+    """Whether two fingerprints are of the same data."""
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-13, atol=SAME_DATA)

@@ -80,6 +80,16 @@ class Survey:
         #: The numbers and small arrays of the prior's draws.
         self.prior_values: dict[str, list[Array]] = {}
 
+    def altered(self, offset: Array, softening: float) -> "Survey":
+        """Return a new survey of the level, with a likelihood that is `Likelihood.altered`."""
+        return Survey(self.predictor, self.data.altered(offset, softening), self._seed, self.announce)
+
+    def discrepancy(self, coarser: Predictor) -> Array:
+        """Return the predictions at the mode, less those of a coarser level for the same noise."""
+        land = self.landscape
+        z = coarser.normals.span(land.layouts).combined(land.span.portable(land.mode.point.x))
+        return np.empty(0) if (theirs := coarser.attempt(z)) is None else land.mode.point.predicted - theirs
+
     def draw(self, index: int | None = None) -> Array:
         """Return normals from the prior: those with this index, or new ones."""
         self._draw(next(self._indices) if index is None else index)
@@ -167,6 +177,8 @@ class Survey:
         origin = np.zeros(len(span))
         start = whole.attempt(origin) or whole(first.point.x)
         mode = find_mode(whole, start, 0.02, gradually=True)
+        if not is_smooth:  # The first point may lie where the predictions have saturated.
+            is_smooth = whole.choose_step(mode.point, self.draw())
         self.announce("seeking other modes")
         for _ in range(2):
             active = self._active(mode, jacobians)

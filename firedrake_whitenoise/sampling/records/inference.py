@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .tally import Array
 
 #: The name under which a level's rows hold each sample's importance weight, if the estimator has data.
-#: It is none of the user's quantities. A weight is finite, and may be zero.
+#: A weight is finite, and zero only if the sample could not be solved for.
 WEIGHT = "(weight)"
 
 #: The chance that some datum is called unexplained although the model is right.
@@ -38,7 +38,5 @@ class Inference(NamedTuple):
     #: Each datum less what the others and the prior predict at the level's mode, in standard deviations of
     #: that. The arrays are flat, and empty on a level that has no mode.
     leave_one_out: Sequence[dict[str, Array]] = ()
-    #: Whether each level solves for its samples. A weight of zero then stands for a solve that failed.
-    solves: Sequence[bool] = ()
-    #: Whether the last level takes the errors to be larger than they are, so that a finer one is needed.
-    is_softened: bool = False
+    #: How many of the coarsest levels have an altered likelihood. Their corrections tell nothing of the bias.
+    altered: int = 0

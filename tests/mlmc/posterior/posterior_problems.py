@@ -41,7 +41,9 @@ class Kriged(Rod):
     """A sum of two fields with boreholes and an unknown trend, beside a random offset of the instrument."""
 
     def field(self):
-        parts = [MaternField(self.V, nu=1.5, length=length, std=std) for length, std in ((0.8, 1), (0.3, 0.5))]
+        parts = [
+            MaternField(self.V, nu=1.5, length=length, std=std) for length, std in ((0.8, 1), (0.3, 0.5))
+        ]
         boreholes = Observations([0.05, 0.3, 0.6], [1.0, 0.2, 0.7], error=0.2)
         return FieldSum(parts, observations=boreholes, trend=[1, SpatialCoordinate(self.V.mesh())[0]])
 
@@ -107,7 +109,9 @@ def linear_map(level):
     def at(z):
         for noise, part in zip(noises, np.split(z, ends[:-1])):
             noise.set_normals(part)
-        return {n: np.ravel(x.dat.data_ro if isinstance(x, Function) else x).copy() for n, x in level().items()}
+        return {
+            n: np.ravel(x.dat.data_ro if isinstance(x, Function) else x).copy() for n, x in level().items()
+        }
 
     origin, columns = at(np.zeros(ends[-1])), [at(z) for z in np.eye(ends[-1])]
     return origin, {name: np.array([each[name] - origin[name] for each in columns]).T for name in origin}

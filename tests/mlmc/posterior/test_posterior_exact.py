@@ -69,7 +69,9 @@ def test_a_field_that_draws_the_errors_of_its_observations_is_inferred(monkeypat
 
     expected = dense_posterior(linear_map(Observed(0)), MEASURED, 0.1**2 * np.eye(4))
     monkeypatch.setattr(posterior, "MOST_DENSE", 2)
-    assert_matches(MLMC(Observed, given={"y": norm(MEASURED, 0.1)}, max_level=0, seed=1).run([1000]), *expected)
+    assert_matches(
+        MLMC(Observed, given={"y": norm(MEASURED, 0.1)}, max_level=0, seed=1).run([1000]), *expected
+    )
 
 
 def test_the_data_reach_an_uncertain_length():
@@ -106,9 +108,15 @@ CURVED = {
     "nearly linear": (lambda a, b: np.array([a + b * b / 20, b]), norm([1, 0.5], 0.1)),
     "weak data": (lambda a, b: a + b * b, norm(1, 2)),
     "Student's t": (lambda a, b: a - b / 3, scipy.stats.t(3, 2, 0.05)),
-    "Cauchy with an outlier": (lambda a, b: np.array([a, a + b / 10, a]), scipy.stats.cauchy([1, 1.1, -2], 0.05)),
+    "Cauchy with an outlier": (
+        lambda a, b: np.array([a, a + b / 10, a]),
+        scipy.stats.cauchy([1, 1.1, -2], 0.05),
+    ),
     "bounded errors": (lambda a, b: a - b / 3, scipy.stats.uniform(1, 0.4)),
-    "a joint t": (lambda a, b: np.array([a, b]), scipy.stats.multivariate_t([1, 0.5], 0.01 * np.eye(2), df=3)),
+    "a joint t": (
+        lambda a, b: np.array([a, b]),
+        scipy.stats.multivariate_t([1, 0.5], 0.01 * np.eye(2), df=3),
+    ),
     "two modes": (lambda a, b: (a - 0.7) ** 2 + b / 10, norm(3, 0.03)),
     "modes in other directions": (np.maximum, norm(2, 0.03)),
     "a ring": (lambda a, b: (a - 0.3) ** 2 + b * b, norm(2, 0.05)),
@@ -164,7 +172,9 @@ def test_curved_data_on_a_field_match_quadrature_over_the_levels():
     result = MLMC(Curved, given={"y": norm(3, 0.2)}, seed=1, max_level=2).run([3000, 600, 200])
     assert abs(result["q"].mean - weights @ q) < 4 * result["q"].std_error < 0.15
     assert abs(result.log_evidence.value - log_evidence) < 4 * result.log_evidence.std_error
-    assert result["q"].levels[2].variance < result["q"].levels[1].variance < result["q"].levels[0].variance / 4
+    assert (
+        result["q"].levels[2].variance < result["q"].levels[1].variance < result["q"].levels[0].variance / 4
+    )
 
 
 class Flow:
@@ -174,7 +184,9 @@ class Flow:
         self.u = MaternField(V, nu=1, length=0.5, std=log_variance**0.5, noise=self.noise)
         a = exp(self.u) * inner(grad(TrialFunction(V)), grad(TestFunction(V))) * dx(degree=2)
         self.solver = RepeatedSolver(a == 0, head, bcs=[DirichletBC(V, 1, 1), DirichletBC(V, 0, 2)], spd=True)
-        self.heads = RepeatedEvaluator(head, [(x, y) for y in (0.2, 0.4, 0.6, 0.8) for x in (0.2, 0.4, 0.6, 0.8)])
+        self.heads = RepeatedEvaluator(
+            head, [(x, y) for y in (0.2, 0.4, 0.6, 0.8) for x in (0.2, 0.4, 0.6, 0.8)]
+        )
         self.flux = RepeatedFunctional(exp(self.u) * inner(grad(head), grad(head)) * dx(degree=2))
 
     def __call__(self):
@@ -187,11 +199,17 @@ class Flow:
 #: of ``benchmarks/posterior.py references``, of 400,000 and 700,000 steps.
 CHAINS = {
     1: (
-        [0.96322, 0.68941, 0.24946, 0.04264, 0.92201, 0.66463, 0.27039, 0.09103] + [0.88218, 0.67889, 0.32, 0.12795, 0.8542, 0.68832, 0.33635, 0.12341],
-        -0.3146, 0.0040),
+        [0.96322, 0.68941, 0.24946, 0.04264, 0.92201, 0.66463, 0.27039, 0.09103]
+        + [0.88218, 0.67889, 0.32, 0.12795, 0.8542, 0.68832, 0.33635, 0.12341],
+        -0.3146,
+        0.0040,
+    ),
     3: (
-        [0.99576, 0.71013, 0.15284, -0.00153, 0.96419, 0.69937, 0.20993, 0.04145] + [0.92694, 0.74622, 0.27719, 0.08667, 0.90069, 0.76354, 0.30582, 0.07975],
-        -0.5265, 0.0089),
+        [0.99576, 0.71013, 0.15284, -0.00153, 0.96419, 0.69937, 0.20993, 0.04145]
+        + [0.92694, 0.74622, 0.27719, 0.08667, 0.90069, 0.76354, 0.30582, 0.07975],
+        -0.5265,
+        0.0089,
+    ),
 }
 
 

@@ -96,7 +96,9 @@ def test_coarse_levels_that_cannot_fit_the_data_do_not_spoil_the_answer():
     truth = Parabola(30)
     truth.noise.set_normals([0.3, -0.5, 0.8])
     given = {"y": norm(truth()["y"], 0.002)}
-    exact = MLMC(lambda level: Parabola(30), given=given, max_level=0, seed=1, sampling="sobol").run([512])["q"]
+    exact = MLMC(lambda level: Parabola(30), given=given, max_level=0, seed=1, sampling="sobol").run([512])[
+        "q"
+    ]
     result = MLMC(Parabola, given=given, seed=1, cost=lambda level: 4**level).estimate(rmse={"q": 0.002})
     assert result.converged and abs(result["q"].mean - exact.mean) < 3 * 0.002
 

@@ -105,7 +105,9 @@ def test_without_data_the_mode_and_the_realisations_are_the_prior_s():
 def test_replay_gives_the_samples_again(sampling):
     columns = MLMC(Bent, given=GIVEN, seed=1, sampling=sampling).run([8, 8]).to_arrays()
     fine, coarse = MLMC(Bent, given=GIVEN, seed=1, sampling=sampling).replay(1, 5)
-    assert (fine["q"], coarse["q"]) == pytest.approx((columns["q.fine"][13], columns["q.coarse"][13]), abs=1e-9)
+    assert (fine["q"], coarse["q"]) == pytest.approx(
+        (columns["q.fine"][13], columns["q.coarse"][13]), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -202,7 +204,9 @@ def test_the_cost_follows_the_informed_directions_and_not_the_data():
             counter.append(1)
             return a + np.exp(b / 5) * x
 
-        mlmc = MLMC(of_two_numbers(predict), given={"y": norm(1 + x, 0.001 * count**0.5)}, max_level=0, seed=1)
+        mlmc = MLMC(
+            of_two_numbers(predict), given={"y": norm(1 + x, 0.001 * count**0.5)}, max_level=0, seed=1
+        )
         mlmc.run([100])
         counter.clear()
         mlmc.run([199])
@@ -228,8 +232,16 @@ def test_the_search_shows_its_progress(capsys):
         ({"y": norm(MEASURED, [1, 1, 1, 0])}, ValueError, r"error of given\['y'\] in row 3 is zero"),
         ({"y": scipy.stats.t(3, loc=MEASURED, scale=-1)}, ValueError, "error of .* is -1"),
         ({"y": norm(MEASURED, [1, 1])}, ValueError, "one error or one for each"),
-        ({"y": scipy.stats.multivariate_normal(MEASURED, np.ones((4, 4)), True)}, ValueError, "error of zero"),
-        ({"head": norm(MEASURED, 1)}, ValueError, r"given has the name 'head', but level 0 returned the names"),
+        (
+            {"y": scipy.stats.multivariate_normal(MEASURED, np.ones((4, 4)), True)},
+            ValueError,
+            "error of zero",
+        ),
+        (
+            {"head": norm(MEASURED, 1)},
+            ValueError,
+            r"given has the name 'head', but level 0 returned the names",
+        ),
         ({"y": norm(MEASURED[:3], 1)}, ValueError, r"given\['y'\] has the shape \(3,\).*shape \(4,\)"),
         ({"y": norm(0, 1)}, ValueError, r"has the shape \(\)"),
         ({"u": norm(0, 1)}, ValueError, "returned a Function"),

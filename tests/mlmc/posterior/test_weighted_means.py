@@ -110,12 +110,19 @@ def test_tables_json_and_pickles():
     assert result.effective_share == result["q"].effective_share == [0.75, 0.75]
     assert float(result.log_evidence) == pytest.approx(2 + np.log(0.75))
     for each in result, result["q"], pickle.loads(pickle.dumps(result)):
-        for words in "posterior mean", "effective share", "75%", "zero weights", "by hand", "evidence: 1.712":
+        for words in (
+            "posterior mean",
+            "effective share",
+            "75%",
+            "failed solves",
+            "by hand",
+            "evidence: 1.712",
+        ):
             assert words in str(each) and words in each._repr_html_()
         entries = json.loads(each.to_json())
         assert entries["zero_weights"] == [100, 10] and entries["search_calls"] == [7, 7]
         assert entries["log_evidence"]["value"] == float(result.log_evidence)
-    assert "zero weights" not in str(Linear(1).estimator().run([100]))
+    assert "failed solves" not in str(Linear(1).estimator().run([100]))
 
 
 class Ramp:
