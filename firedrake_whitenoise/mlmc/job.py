@@ -294,8 +294,9 @@ class Job:
         labelled += [("", text) for text in self._model_warnings(len(counts))]
         views = assessment.views or {name: self._view(name, assessment, finished) for name in means}
         if assessment.weighting:
-            labelled += [("", text) for text in failure_warnings(weights)]
-            misfits = misfit_warnings(assessment.weighting.inference, views)
+            inference = assessment.weighting.inference
+            labelled += [("", text) for text in failure_warnings(weights, inference.cause_of_zeros)]
+            misfits = misfit_warnings(inference, views)
             labelled += [(label_of(name), text) for name, text in misfits.items()]
 
         overall: dict[str, object] = {"warnings": merged(labelled)}

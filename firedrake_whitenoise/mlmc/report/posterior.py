@@ -36,7 +36,7 @@ def misfit_warnings(inference: Inference, predicted: Mapping[Name, MLMCResult]) 
     nothing, it is compared with the posterior's mean.
     """
     data, levels = inference.data, inference.leave_one_out[inference.altered :][-2:]
-    score = -ndtri(FALSE_ALARM / 2 / sum(np.size(each.values) for each in data.values()))
+    score = -ndtri(FALSE_ALARM / 2 / (sum(np.size(each.values) for each in data.values()) or 1))
     lines = {
         name: list(_unlike_the_others(name, data[name], [x[name] for x in levels], score)) for name in data
     }

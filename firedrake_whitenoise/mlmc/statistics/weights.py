@@ -190,12 +190,7 @@ def weight_warnings(weights: Sequence[LevelWeights], goal: Goal | None) -> list[
     return texts
 
 
-def failure_warnings(weights: Sequence[LevelWeights]) -> list[str]:
-    """Return the warning that some samples have the weight zero, if they do."""
+def failure_warnings(weights: Sequence[LevelWeights], cause: str) -> list[str]:
+    """Return the warning that some samples have the weight zero, if they do and that has a ``cause``."""
     counts = [f"{x.zeros} of the {x.samples} samples of level {k}" for k, x in enumerate(weights) if x.zeros]
-    text = (
-        f"The noise that meets the data could not be solved for {' and '.join(counts)}, so they have the "
-        "weight zero. The predictions jump or turn back there, or the model fails. The part of the posterior "
-        "that lies beyond such places, if any, is missed."
-    )
-    return [text] if counts else []
+    return [f"The weight is zero for {' and '.join(counts)}. {cause}"] if counts and cause else []

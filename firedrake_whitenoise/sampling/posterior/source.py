@@ -38,6 +38,11 @@ BOUND_SAMPLES, BOUND_CALLS = 20, 200
 #: Stored data are the same if they agree to this many errors.
 SAME_DATA = 1e-6
 
+FAILED_SOLVE = (
+    "The solve for their noise failed, as the predictions jump or turn back there, or the model fails. If a "
+    "part of the posterior lies beyond such places, it is missed."
+)
+
 _BLOCK = 1024
 
 
@@ -272,6 +277,7 @@ class PosteriorSource(ModelSource):
             prior=plans[0].prior,
             leave_one_out=[self._data.by_name(plan.leave_one_out) for plan in plans],
             altered=max((level + 1 for level, plan in enumerate(plans) if plan.is_altered), default=0),
+            cause_of_zeros=FAILED_SOLVE,
         )
 
     def steering(self) -> Steering:

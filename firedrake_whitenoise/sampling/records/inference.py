@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .tally import Array
 
 #: The name under which a level's rows hold each sample's importance weight, if the estimator has data.
-#: A weight is finite, and zero only if the sample could not be solved for.
+#: A weight is finite, and may be zero.
 WEIGHT = "(weight)"
 
 #: The chance that some datum is called unexplained although the model is right.
@@ -40,3 +40,5 @@ class Inference(NamedTuple):
     leave_one_out: Sequence[dict[str, Array]] = ()
     #: How many of the coarsest levels have an altered likelihood. Their corrections tell nothing of the bias.
     altered: int = 0
+    #: What a warning says of weights that are zero, if those are a fault.
+    cause_of_zeros: str = ""

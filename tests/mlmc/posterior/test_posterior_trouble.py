@@ -38,7 +38,7 @@ def test_a_solve_that_fails_after_the_search_is_counted_and_reported(monkeypatch
     monkeypatch.setattr(trials, "MISSED", np.inf)
     monkeypatch.setattr(planning, "MOST_MIXED", 0)
     model = of_two_numbers(lambda a, b: a + (a > 1.03) + 0 * b)  # No sample can land in the gap.
-    with pytest.warns(MLMCWarning, match=r"could not be solved for \d+ of the 400 samples of level 0"):
+    with pytest.warns(MLMCWarning, match=r"zero for \d+ of the 400 samples of level 0. The solve"):
         result = MLMC(model, given={"y": norm(1, 0.05)}, max_level=0, seed=1).run([400])
     assert 60 < (result.to_arrays()["weight.fine"] == 0).sum() < 170  # About P(z > 0.65) of them.
 
