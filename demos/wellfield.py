@@ -38,7 +38,7 @@ OBSERVATION_WELLS = [
     *[(300, 1150), (1150, 1000), (2200, 950), (2800, 1100)],
     *[(750, 1700), (1650, 1650), (2250, 1750)],
 ]
-LOG_T_ERROR, HEAD_ERROR = 0.3, 0.02
+LOG_T_ERROR, HEAD_ERROR = 0.3, 0.02  # The standard deviations of the measurements.
 
 
 class Aquifer:
@@ -80,11 +80,11 @@ class Aquifer:
         return self.flow()
 
 
-def survey(level=4, index=0):
+def survey(level=4):
     """Return the true aquifer, and what its boreholes and its observation wells measure."""
     truth, errors = Aquifer(level), np.random.default_rng(1)
     for noise in truth.noise:
-        noise.sample(index)
+        noise.sample(0)
     heads = errors.normal(truth()["heads"], HEAD_ERROR)
     log_T = errors.normal(RepeatedEvaluator(truth.log_T, BOREHOLES)(), LOG_T_ERROR)
     return truth, Observations(BOREHOLES, log_T, error=LOG_T_ERROR), scipy.stats.norm(heads, HEAD_ERROR)
@@ -118,30 +118,27 @@ def compare(boreholes, heads, rtol, **options):
     }
 
 
-def maps(result, truth):
-    """Return the mean and standard deviation of log T, and its true value, at the centres of 100 m squares."""
+def map_errors(log_T, truth):
+    """Return the map's RMS error and RMS std, and the share of the site where the error is within 2 std."""
     points = [(x, y) for y in range(50, WIDTH, 100) for x in range(50, LENGTH, 100)]
-    mean, variance, true = (
-        RepeatedEvaluator(f, points)() for f in (result["log_T"].mean, result["log_T"].variance, truth.log_T)
-    )
-    return mean, np.sqrt(variance), true
+    mean, variance, true = (RepeatedEvaluator(f, points)() for f in (log_T.mean, log_T.variance, truth.log_T))
+    squares = (mean - true) ** 2
+    return np.sqrt(squares.mean()), np.sqrt(variance.mean()), np.mean(squares < 4 * variance)
 
 
 def report(results, truth):
     say, true = PETSc.Sys.Print, truth.flow()
     say(results["Both"], "\n")
-    say("                 drawdown at the spring (m)      recharge        log T over the site")
-    say("              mean    std    95% quantile       (mm a year)     error    std   truth within 2 std")
+    say("            Drawdown at the spring (m)   Recharge (mm a year)   Map of log T")
+    say("            mean   std   95% quantile    mean   std             error   std   within 2 std")
     for name, result in results.items():
         drawdown, worst, recharge = result["drawdown"], result.target, result["recharge"]
-        mean, std, log_T = maps(result, truth)
+        error, std, covered = map_errors(result["log_T"], truth)
         say(
-            f"{name:12}  {drawdown.mean:.2f}   {drawdown.std().value:.2f}    "
-            f"{worst.value:.2f} ± {worst.rmse:.2f}        {recharge.mean:.0f} ± {recharge.std().value:2.0f}       "
-            f" {np.sqrt(np.mean((mean - log_T) ** 2)):.2f}   {np.sqrt(np.mean(std**2)):.2f}   "
-            f"{np.mean(abs(mean - log_T) < 2 * std):4.0%}"
+            f"{name:12}{drawdown.mean:.2f}  {drawdown.std().value:.2f}   {worst.value:.3f} ± {worst.rmse:.3f}"
+            f"{recharge.mean:7.0f}{recharge.std().value:6.0f}{error:18.2f}{std:6.2f}{covered:15.0%}"
         )
-    say(f"The truth     {true['drawdown']:.2f}{true['recharge']:33.0f}")
+    say(f"The truth   {true['drawdown']:.2f}{true['recharge']:29.0f}")
 
 
 def main(output=".", seed=1, rtol=0.02, truth_level=4, **options):
@@ -154,7 +151,7 @@ def main(output=".", seed=1, rtol=0.02, truth_level=4, **options):
             draw_maps(figure, results, truth)
         with picture(output, "wellfield_drawdown.png", (8, 3.6)) as figure:
             draw_drawdown(figure.subplots(), results, truth)
-        with picture(output, "wellfield_fit.png", (10, 3.6)) as figure:
+        with picture(output, "wellfield_fit.png", (10, 5)) as figure:
             results["Both"].plot_posterior(figure)
     return results, truth
 
@@ -176,9 +173,11 @@ def draw_maps(figure, results, truth):
     scale = dict(shading="gouraud", vmin=np.log(TRANSMISSIVITY) - 2, vmax=np.log(TRANSMISSIVITY) + 2)
     figure.colorbar(top[0].tripcolor(*triangles(truth.log_T), **scale), ax=top, label="log T", pad=0.01)
     top[0].set_title("The true log T")
-    bottom[0].clabel(bottom[0].tricontour(*triangles(truth.head), 12, colors="0.6", linewidths=0.7), fontsize=7)
+    heads = RIVER + np.arange(-0.1, 2, 0.3)
+    contours = bottom[0].tricontour(*triangles(truth.head), heads, colors="0.4", linewidths=0.6)
+    bottom[0].clabel(contours, fontsize=7)
     bottom[0].axhline(0, color="C0", linewidth=6, label="River")
-    bottom[0].set_title("The site, and the true head (m)")
+    bottom[0].set_title("The true head (m)")
     mark(bottom[0], list(WELLS), "v", "Pumping well", color="k", markersize=8)
     for name, upper, lower in zip(["Boreholes", "Heads", "Both"], top[1:], bottom[1:]):
         log_T = results[name]["log_T"]
@@ -205,15 +204,15 @@ def draw_maps(figure, results, truth):
 
 
 def draw_drawdown(axes, results, truth):
-    """Draw the density of the drawdown and its 95% quantile, for each kind of data."""
-    for index, (name, result) in enumerate(results.items()):
-        metres = np.linspace(*result["drawdown"].quantile([0.01, 0.99]).value, 200)
-        axes.plot(metres, result["drawdown"].pdf(metres).value, color=f"C{index}", label=name)
-        axes.axvline(result.target.value, color=f"C{index}", linestyle="--", linewidth=1)
+    """Draw the chance that the drawdown exceeds each value, and its 95% quantile, for each kind of data."""
+    for name, result in results.items():
+        metres = np.linspace(*result["drawdown"].quantile([0.02, 0.98]).value, 200)
+        (line,) = axes.plot(metres, result["drawdown"].sf(metres).value, label=name)
+        axes.plot(result.target.value, 0.05, "o", color=line.get_color())
+    axes.axhline(0.05, color="k", linewidth=0.6, zorder=0, label="5%")
     axes.axvline(truth.flow()["drawdown"], color="k", linestyle=":", label="The truth")
-    axes.plot([], [], "k--", linewidth=1, label="95% quantiles")
-    axes.set(xlim=(0, 2.2), ylim=(0, None), xlabel="Drawdown at the spring (m)", ylabel="Density (1/m)")
-    axes.legend(fontsize="small", loc="upper right")
+    axes.set(xlim=(0, None), ylim=(0, 1), xlabel="Drawdown at the spring (m)", ylabel="Chance of more")
+    axes.legend(fontsize="small")
 
 
 if __name__ == "__main__":
