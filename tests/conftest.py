@@ -20,7 +20,7 @@ for name, value in {
     os.environ.setdefault(name, value)
 
 
-watchdogs = []
+watchdogs, kept = [], []
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +30,10 @@ def ignore_races_for_the_kernel_cache():
 
 
 def pytest_collection_finish():
+    from firedrake import PETSc
+
+    # PETSc hangs at exit if only some ranks still have objects on COMM_WORLD, as a cache may bring about.
+    kept.append(PETSc.Vec().create(PETSc.COMM_WORLD))
     compiling.speed_up()
     # The modules that have been imported by now are most of what each garbage collection would go through.
     gc.freeze()

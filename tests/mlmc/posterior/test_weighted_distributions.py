@@ -45,6 +45,7 @@ def test_equal_weights_change_no_distribution(sampling, rounded):
     source = plain._session.hierarchy.source
     block = source._block
     source._block = lambda *span: tuple({"q": each["q"]} for each in block(*span))
+    source.inference = lambda count: None
     found, expected = (each.run([1024, 256, 64])["q"] for each in (mlmc, plain))
     for question, x in ("quantile", 0.8), ("cdf", 1.5), ("cvar", 0.8):
         first, second = (getattr(each, question)(x) for each in (found, expected))

@@ -65,6 +65,7 @@ def test_equal_weights_change_nothing(sampling):
     source = plain._session.hierarchy.source
     block = source._block
     source._block = lambda *span: tuple({"q": each["q"]} for each in block(*span))
+    source.inference = lambda count: None
     found, expected = (each.run([640, 64, 4])["q"] for each in (mlmc, plain))
     for name in "mean", "variance", "pointwise_std_error", "bias":
         assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-9)
