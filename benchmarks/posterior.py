@@ -10,6 +10,7 @@ import importlib.util
 import math
 import sys
 from functools import partial
+from itertools import product
 
 import numpy as np
 from chains import Laplace, autocorrelation_time, crank_nicolson, reference
@@ -19,7 +20,7 @@ from scipy.stats import norm
 
 from firedrake_whitenoise import MLMC
 
-ERROR, RMSE = 0.005, 0.01
+ERROR, RMSE, SEEDS = 0.005, 0.01, range(1, 6)
 #: The steps that each chain takes on level 0, to measure its autocorrelation time.
 CHAIN_STEPS, DELAYED_STEPS = 200_000, 100_000
 #: For delayed acceptance, the steps on level 0 for one on level 1, and on any other for one on the next.
@@ -46,42 +47,30 @@ class Counted:
 
 
 def ours():
-    """Return the result for the log flux and its seconds, for each way of sampling."""
-    given, answers = {"heads": norm(measured_heads(ERROR), ERROR)}, {}
-    columns = "Sampling", "Seconds", "Estimate", "Its error", "Samples", "Calls", "Corrections", "Warnings"
+    """Return the median seconds for each way of sampling, and the finest level that any run needed."""
+    given, times, finest = {"heads": norm(measured_heads(ERROR), ERROR)}, {}, []
+    columns = "Sampling", "Seed", "Seconds", "Estimate", "Its error", "Samples", "Calls", "Warnings"
     table = Table(f"The posterior mean of the log flux to {RMSE}, search and building included", *columns)
-    for sampling in "random", "sobol":
-        MLMC(Flow, given=given, sampling=sampling, seed=0).run([4, 4])  # Compile the kernels.
+    MLMC(Flow, given=given, seed=0).run([4, 4])  # Compile the kernels.
+    for sampling, seed in product(("antithetic", "sobol"), SEEDS):
         model = Counted(Flow)
-
-        def estimate(model=model, sampling=sampling):
-            return MLMC(model, given=given, sampling=sampling, seed=1).estimate(rmse={"log_flux": RMSE})
-
-        result, seconds = timed(estimate)
+        mlmc = MLMC(model, given=given, sampling=sampling, seed=seed)
+        result, seconds = timed(partial(mlmc.estimate, rmse={"log_flux": RMSE}))
         flux = result["log_flux"]
-        answers[sampling] = flux, seconds
+        times.setdefault(sampling, []).append(seconds)
+        finest.append(len(flux.samples) - 1)
         error = f"{flux.rmse:.4f}" + ("" if result.converged else ", NOT CONVERGED")
-        corrections = ", ".join(f"{level.mean:.4f}" for level in flux.levels[1:])
-        cells = f"{seconds:.1f}", f"{flux.mean:.4f}", error, flux.samples, f"{model.calls:,}", corrections
-        table.row(f'"{sampling}"', *cells, len(result.warnings))
-    return answers
+        cells = f"{seconds:.1f}", f"{flux.mean:.4f}", error, flux.samples, f"{model.calls:,}"
+        table.row(f'"{sampling}"', seed, *cells, len(result.warnings))
+    return {sampling: np.median(each) for sampling, each in times.items()}, min(finest)
 
 
-def finest_needed(result):
-    """The coarsest level whose bias is at most RMSE/√2, and that bias, from a result's corrections."""
-    corrections = [level.mean for level in result.levels[1:]]
-    beyond = result.extrapolated or math.copysign(result.bias, corrections[-1])
-    biases = [abs(sum(corrections[level:]) + beyond) for level in range(len(result.levels))]
-    while biases[-1] > RMSE / math.sqrt(2):
-        biases.append(biases[-1] / 4)  # Linear elements converge no faster.
-    return next((level, bias) for level, bias in enumerate(biases) if bias <= RMSE / math.sqrt(2))
-
-
-def peers(finest=2, bias=RMSE / 2**0.5):
-    """Return each chain's seconds to the tolerance on this level, and whether that is only a lower bound.
+def peers(finest=2):
+    """Return the seconds to the tolerance by chain and level, and whether each is only a lower bound.
 
     They are the steps for an effective sample × the effective samples needed × the seconds of a step. A step
-    is charged only for its draws of noise and calls of the model. Building, search and warm-up are free.
+    is charged only for its draws of noise and calls of the model. Building, search and warm-up are free, and
+    the whole tolerance goes to the variance, as if the level had no bias.
     """
     measured, flows = measured_heads(ERROR), [Flow(level) for level in range(finest + 1)]
     costs = np.array([best_time(lambda flow=flow: (flow.noise.sample(), flow())) for flow in flows])
@@ -89,46 +78,45 @@ def peers(finest=2, bias=RMSE / 2**0.5):
     # A chain that sticks once has a far longer autocorrelation time, so the better of two kinds counts.
     chains = (crank_nicolson(laplace, CHAIN_STEPS, seed=1, cautious=cautious) for cautious in (False, True))
     trace = min((np.array([log_flux for _, log_flux in chain]) for chain in chains), key=autocorrelation_time)
-    needed = trace.var() / (RMSE**2 - bias**2)
-    runs = {"Crank–Nicolson": (0, trace, costs[-1])}
+    needed = trace.var() / RMSE**2
+    runs = {("Crank–Nicolson", level): (0, trace, cost) for level, cost in enumerate(costs)}
     if not importlib.util.find_spec("tinyDA"):
         print("\ntinyDA is left out, as it is not installed: see benchmarks/delayed_acceptance.py.")
-    elif finest > 0:
+    else:
         from delayed_acceptance import delayed_acceptance
 
         subchains = [SUBCHAINS[0]] + [SUBCHAINS[1]] * (finest - 1)
         steps = DELAYED_STEPS // math.prod(subchains)
         trace, calls = delayed_acceptance(flows, measured, ERROR, subchains=subchains, steps=steps, seed=1)
-        runs["tinyDA, delayed acceptance"] = finest, trace, calls @ costs
+        runs["tinyDA, delayed acceptance", finest] = finest, trace, calls @ costs
 
     table = Table(
-        f"Chains on level {finest}, whose bias of {bias:.4f} calls for {needed:,.0f} effective samples",
-        *("Chain", "Measured on level", "Its mean there", "Effective samples"),
+        f"Chains, which need {needed:,.0f} effective samples",
+        *("Chain", "Level", "Measured on level", "Its mean there", "Effective samples"),
         *("Steps for one", "A step, ms", "Seconds, extrapolated"),
     )
     times = {}
-    for name, (level, trace, cost) in runs.items():
+    for key, (level, trace, cost) in runs.items():
         steps = autocorrelation_time(trace) if np.ptp(trace) else len(trace)
         effective, seconds = len(trace) / steps, steps * needed * cost
         bound = "at least " if effective < FEWEST_EFFECTIVE else ""
         mean = f"{trace.mean():.3f} ± {trace.std() / math.sqrt(effective):.3f}"
         count = f"{effective:.0f}" + (", too few to measure" if bound else "")
         cells = f"{bound}{steps:.3g}", f"{1e3 * cost:.3g}", f"{bound}{seconds:.0f}"
-        table.row(name, level, mean, count, *cells)
-        times[name] = seconds, bound
+        table.row(*key, level, mean, count, *cells)
+        times[key] = seconds, bound
     return times
 
 
 def speed():
-    answers = ours()
-    # The corrections are noisy, so the peers get the more favourable of the two results.
-    times = peers(*min(finest_needed(result) for result, _ in answers.values()))
-    table = Table("The speed-up over each chain", "Sampling", "Chain", "Speed-up", "Target", "Aim")
-    for sampling, (_, seconds) in answers.items():
-        for name, (theirs, bound) in times.items():
-            gain = theirs / seconds
-            targets = [verdict(gain, at_least=n) if name == "Crank–Nicolson" else "none" for n in (20, 100)]
-            table.row(f'"{sampling}"', name, f"{bound}{gain:.3g}×", *targets)
+    """The target is for the finest level that the estimator needed to bound its bias."""
+    answers, finest = ours()
+    times = peers(finest)
+    table = Table("The speed-up over each chain", "Sampling", "Chain", "Level", "Speed-up", "Target", "Aim")
+    for (sampling, seconds), (key, (theirs, bound)) in product(answers.items(), times.items()):
+        gain, is_judged = theirs / seconds, key == ("Crank–Nicolson", finest)
+        targets = [verdict(gain, at_least=n) if is_judged else "none" for n in (20, 100)]
+        table.row(f'"{sampling}"', *key, f"{bound}{gain:.3g}×", *targets)
 
 
 def problems():
@@ -150,7 +138,7 @@ def data(first=20, total=320):
     )
     for name, level, given in problems():
         model = Counted(level)
-        mlmc = MLMC(model, given=given, max_level=0, seed=1)
+        mlmc = MLMC(model, given=given, max_level=0, seed=1, sampling="random")
         early, start = timed(partial(mlmc.run, [first]))
         start_calls = model.calls
         result, seconds = timed(partial(mlmc.run, [total], max_seconds=45))

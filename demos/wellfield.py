@@ -3,8 +3,8 @@
     -div(T grad h) = R - sum of Q delta(x - well),    h = 50 m at the river.
 
 The transmissivity T is lognormal with a Matérn covariance, and the recharge R is lognormal too. Boreholes
-measure log T, and observation wells the head h. MLMC gives the 95% quantile of the drawdown at the spring with
-no data, with each kind and with both. The data are synthetic. All is in metres and days.
+measure log T, and observation wells the head h. MLMC gives the 95% quantile of the drawdown at the spring
+with no data, with each kind and with both. The data are synthetic. All is in metres and days.
 """
 
 import functools

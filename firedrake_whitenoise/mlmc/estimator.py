@@ -58,9 +58,10 @@ class MLMC:
         The finest level that may be built. With 0, this is plain Monte Carlo.
     seed : int, sequence of int or numpy.random.SeedSequence, optional
         None takes the checkpoint's seed if there is one, and fresh entropy otherwise.
-    sampling : {"random", "antithetic", "sobol"}
+    sampling : {"random", "antithetic", "sobol"}, optional
         How the noise is drawn, whatever the noises' own ``sampling`` is. "antithetic" takes opposite pairs,
         and "sobol" lets their coarsest modes follow Sobol' points. "sobol" is usually far the fastest.
+        The default is "random", or "antithetic" if there are data.
     ensemble : firedrake.Ensemble, optional
         Its members share out the samples. Build the model's meshes on ``ensemble.comm``.
     comm : mpi4py.MPI.Comm, optional
@@ -103,7 +104,7 @@ class MLMC:
         given: Mapping[str, object] | None = None,
         max_level: int = 10,
         seed: seeds.Seed = None,
-        sampling: str = "random",
+        sampling: str | None = None,
         ensemble: Ensemble | None = None,
         comm: MPI.Comm | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -124,6 +125,8 @@ class MLMC:
             raise TypeError(f"checkpoint={checkpoint!r} is not valid. Give the path of a file.")
         if not (isinstance(model, Source) or callable(model)):
             raise TypeError(f"model={model!r} is not valid. Give a class or function that takes the level.")
+        if sampling is None:
+            sampling = "random" if given is None or isinstance(model, Source) else "antithetic"
         if checked_sampling(sampling) != "random" and isinstance(model, Source):
             raise ValueError(
                 f"sampling={sampling!r} is not valid for a sampler, which draws its own randomness. Write "

@@ -145,18 +145,23 @@ class Session:
             self._forgotten, self._leaks = None, StateLeaks()
         elif resuming and self.samples.tallies:
             self._changes.check(recomputation)
-        if storage and stored and (problem := self.hierarchy.source.restore_steering(stored.steering)):
-            raise storage.file.refusal(problem)
+        if storage and stored:
+            self._adopt_method(stored, storage)
         self.hierarchy.source.choose_scheme(ranks, stored.scheme if stored else None)
         if storage and stored and resuming:
             self.samples = storage.resume(stored, self.hierarchy, ranks)
 
-    def _adopt_seed(self, stored: Stored, storage: Storage) -> None:
-        """Take the checkpoint's seed, or raise if the estimator has another seed or another sampling."""
+    def _adopt_method(self, stored: Stored, storage: Storage) -> None:
+        """Take up the checkpoint's steering, or raise if it has other data or another sampling."""
+        if problem := self.hierarchy.source.restore_steering(stored.steering):
+            raise storage.file.refusal(problem)
         if (other := stored.scheme.sampling) != (sampling := self.hierarchy.source.scheme.sampling):
             raise storage.file.refusal(
                 f"was made with sampling={other!r}, not {sampling!r}, and the two cannot be mixed"
             )
+
+    def _adopt_seed(self, stored: Stored, storage: Storage) -> None:
+        """Take the checkpoint's seed, or raise if the estimator has another."""
         seed = seeds.from_text(stored.seed)
         if self.seed is not None and seeds.to_text(self.seed) != stored.seed:
             raise storage.file.refusal(

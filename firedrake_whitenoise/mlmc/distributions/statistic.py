@@ -70,7 +70,8 @@ class DistributionStatistic(Statistic):
             levels = sampling_error.with_missed_events(levels)
         self._levels = levels
         self.error = sampling_error.total_error(levels) if goal else _observed_error(levels)
-        self.bias_model = BiasModel(summary.mean.refinement, levels, goal.alpha if goal else None)
+        alpha, weighted = goal.alpha if goal else None, bool(self.setting.weights)
+        self.bias_model = BiasModel(summary.mean.refinement, levels, alpha, weighted=weighted)
         self.bias = self.bias_model.size() if summary.mean.setting.max_level else 0.0
 
     def allow_for_bias(self, minimum: float) -> None:

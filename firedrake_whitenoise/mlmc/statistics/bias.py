@@ -42,6 +42,8 @@ class BiasModel:
         The user's rate for each level, if there is one.
     gram
         For an array or a Function, the inner products of the last three corrections.
+    weighted
+        Whether the samples have importance weights.
 
     Attributes
     ----------
@@ -49,12 +51,18 @@ class BiasModel:
         A lower bound on the bias, from other evidence than the corrections.
     """
 
-    minimum = 0.0
+    minimum, _weighted = 0.0, False
 
     def __init__(
-        self, refinement: Refinement, levels: list[LevelError], alpha: float | None, gram: Array | None = None
+        self,
+        refinement: Refinement,
+        levels: list[LevelError],
+        alpha: float | None,
+        gram: Array | None = None,
+        *,
+        weighted: bool = False,
     ) -> None:
-        self.refinement, self._alpha = refinement, alpha
+        self.refinement, self._alpha, self._weighted = refinement, alpha, weighted
         # Missed events would only blur the rate, so they count from level 2 on, in corrections that vary.
         variances = variances_of_means(
             (level.variance() if k > 1 and level.independent else level.observed, level.samples)
@@ -77,7 +85,7 @@ class BiasModel:
             # Errors like 1/(l + l0) leave twice the sum of the geometric series with the same ratio.
             self._rate, self._tail = slow, 2.0
         else:
-            self._rate = alpha or self._fitted_rate()
+            self._rate = alpha or max(self._fitted_rate(), self._rate_of_spreads())
 
     def size(self) -> float:
         """Return the bias, with the standard errors of the corrections added. NaN if no level refines."""
@@ -176,6 +184,19 @@ class BiasModel:
             return SLOWEST_RATE
         # Two corrections cannot tell fast decay from a change of sign, so they count as first order at most.
         return max(min(1 / self._step_sizes[-1] if math.isnan(fit) else fit for fit in fits), SLOWEST_RATE)
+
+    def _rate_of_spreads(self) -> float:
+        """With weights, return the rate at which the corrections' spread falls, up to first order.
+
+        The noise of the weights hides the corrections' means, so a fit to those finds no decay. But a mean is
+        at most its root mean square, and so must fall as quickly in the end. The means may overrule that.
+        """
+        if not self._weighted or len(self._means) < 2:
+            return SLOWEST_RATE
+        sizes = list(map(math.hypot, self._means, self._spreads))
+        rate = decay_rate(sizes, [depth for depth, _ in self._slopes(0)][: len(sizes)])
+        allowed = (self._rate_bounds(first, -1)[1] for first in range(len(self._means) - 1))
+        return min(np.nan_to_num(rate), 1 / self._step_sizes[-1], *allowed)
 
     def _rate_bounds(self, first: int, second: int) -> tuple[float, float]:
         """Return the slowest and fastest decay between two corrections that two standard errors allow."""

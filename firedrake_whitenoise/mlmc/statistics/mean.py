@@ -109,7 +109,8 @@ class MeanStatistic(Statistic):
         if self.refinement.even_steps:
             gram = broadcast(inner_products(last_corrections(tallies, quantities), quantities[-1]))
             self._candidate = Remainder.of(self.levels, gram) if goal and goal.extrapolate else None
-        self.bias_model = BiasModel(self.refinement, self._errors, goal.alpha if goal else None, gram)
+        alpha, weighted = goal.alpha if goal else None, bool(setting.weights)
+        self.bias_model = BiasModel(self.refinement, self._errors, alpha, gram, weighted=weighted)
         self.bias, self.remainder = self.bias_model.size(), None
         if setting.max_level == 0 or len(levels) > 1 and self.unseen:  # A single level is the whole model.
             self.bias = 0.0

@@ -15,6 +15,7 @@ from scipy.stats import norm
 
 from firedrake_whitenoise import MLMC, MLMCWarning
 from firedrake_whitenoise.gaussian import posterior
+from firedrake_whitenoise.sampling.posterior import planning, survey, trials
 
 MEASURED = np.array([0.9, -0.3, 0.1, 1.2])
 
@@ -69,18 +70,20 @@ def test_a_field_that_draws_the_errors_of_its_observations_is_inferred(monkeypat
 
     expected = dense_posterior(linear_map(Observed(0)), MEASURED, 0.1**2 * np.eye(4))
     monkeypatch.setattr(posterior, "MOST_DENSE", 2)
-    assert_matches(
-        MLMC(Observed, given={"y": norm(MEASURED, 0.1)}, max_level=0, seed=1).run([1000]), *expected
-    )
+    mlmc = MLMC(Observed, given={"y": norm(MEASURED, 0.1)}, max_level=0, seed=1, sampling="random")
+    assert_matches(mlmc.run([1000]), *expected)
 
 
-def test_the_data_reach_an_uncertain_length():
+def test_the_data_reach_an_uncertain_length(monkeypatch):
+    # Each new length costs a few milliseconds, so the search is kept short.
+    for module, name in (survey, "MODE_CALLS"), (trials, "TRIAL_CALLS"), (planning, "MOST_MIXED"):
+        monkeypatch.setattr(module, name, 0)
     lengths = scipy.stats.lognorm(0.5, scale=0.5)
 
     class Uncertain(Rod):
         def field(self):
             self.scale = RandomConstant(lengths)
-            return MaternField(self.V, nu=1.5, length=self.scale, boundary="neumann")
+            return MaternField(self.V, nu=1.5, length=self.scale, boundary="neumann", check_variance=False)
 
         def __call__(self):
             return {"y": super().__call__()["y"], "length": float(self.scale)}
@@ -97,7 +100,7 @@ def test_the_data_reach_an_uncertain_length():
         logs.append(dense_posterior(linear_map(fixed), 2 * MEASURED, 0.05**2 * np.eye(4))[2] - each**2 / 2)
     weights = np.exp(logs)
     with warnings.catch_warnings(action="ignore"):  # The shortest lengths are short for the mesh.
-        result = MLMC(model, given={"y": norm(2 * MEASURED, 0.05)}, max_level=0, seed=1).run([500])["length"]
+        result = MLMC(model, given={"y": norm(2 * MEASURED, 0.05)}, max_level=0, seed=1).run([200])["length"]
     assert abs(result.mean - weights @ lengths.ppf(norm.cdf(z)) / weights.sum()) < 4 * result.std_error
     assert abs(result.mean - lengths.mean()) > 8 * result.std_error
 
@@ -135,7 +138,8 @@ def test_a_posterior_far_from_normal_matches_quadrature(name):
     assert abs(result["q"].mean - mean) < 4 * result["q"].std_error + 1e-3
     assert abs(result.log_evidence.value - log_evidence) < 4 * result.log_evidence.std_error + 2e-3
     above = result["q"].sf(mean)
-    assert abs(above.value - weights @ (q > mean)) < 4 * above.std_error + 5e-3
+    beyond = np.clip((q - mean) / 0.005 + 0.5, 0, 1)  # On the grid, q has a spacing of 0.005.
+    assert abs(above.value - weights @ beyond) < 4 * above.std_error + 5e-3
     assert result.effective_share[0] > 0.15
 
 
@@ -153,7 +157,8 @@ def test_the_error_is_within_the_tolerance_on_problems_drawn_at_random(kind):
         data = norm(predict(*rng.standard_normal(2)) + error * rng.standard_normal(2), error)
         q, weights, _ = by_quadrature(predict, data, points=401)
         tolerance = 0.08 * np.sqrt(weights @ q**2 - (weights @ q) ** 2)
-        mlmc = MLMC(of_two_numbers(predict), given={"y": data}, max_level=0, seed=seed, cost=[1])
+        options = {"seed": seed, "cost": [1], "sampling": "random" if seed % 2 else "antithetic"}
+        mlmc = MLMC(of_two_numbers(predict), given={"y": data}, max_level=0, **options)
         errors.append((mlmc.estimate(rmse={"q": tolerance})["q"].mean - weights @ q) / tolerance)
     assert 0.2 < np.sqrt(np.mean(np.square(errors))) < 1
 

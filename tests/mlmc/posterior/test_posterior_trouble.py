@@ -63,7 +63,10 @@ def test_the_model_may_fail_where_the_posterior_is_not():
         return a + a**3 / 100
 
     result = MLMC(of_two_numbers(predict), given={"y": norm(1.01, 0.02)}, max_level=0, seed=1).run([400])
-    assert abs(result["q"].mean - 1) < 4 * result["q"].std_error
+    a = np.linspace(0.8, 1.2, 2001)
+    mean = np.average(a, weights=norm.pdf(a) * norm.pdf(a + a**3 / 100, 1.01, 0.02))
+    # A sample is solved for to 1e-4 of the posterior's standard deviation.
+    assert abs(result["q"].mean - mean) < 4 * result["q"].std_error + 1e-4 * 0.02
 
 
 def test_a_model_that_always_fails_raises_its_error():

@@ -216,7 +216,7 @@ def test_the_cost_follows_the_informed_directions_and_not_the_data():
 
 def test_the_search_shows_its_progress(capsys):
     MLMC(Rod, given=GIVEN, seed=1, progress=True).run([4])
-    assert "search on level 0, trying the sampler" in capsys.readouterr().err
+    assert "search on level 0, trying pairs of samples" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
