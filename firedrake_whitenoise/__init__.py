@@ -5,7 +5,7 @@ from ._backend.versions.support import importing_from_firedrake as _importing_fr
 with _importing_from_firedrake():
     from . import pickles  # noqa: F401
     from .meshes.box import pad
-    from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, SampleError
+    from .mlmc import MLMC, Estimate, MLMCResult, MLMCWarning, Probability, SampleError
     from .noise.constant import RandomConstant
     from .noise.coupled import CoupledWhiteNoise
     from .noise.white import WhiteNoise
@@ -36,6 +36,7 @@ __all__ = [
     "MLMCResult",
     "MLMCWarning",
     "Observations",
+    "Probability",
     "RandomConstant",
     "RepeatedEvaluator",
     "RepeatedFunctional",

@@ -13,9 +13,18 @@ TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sort
 
 #: From the top down. A module imports only from its own place and from later ones.
 PLACES = [
-    *("pickles", "mlmc.estimator", "mlmc.job", "mlmc.report"),
+    *(
+        "pickles",
+        "mlmc.estimator",
+        "mlmc.rare_events",
+        "mlmc.event_job",
+        "mlmc.result_job",
+        "mlmc.job",
+        "mlmc.report",
+    ),
     *("mlmc.distributions", "mlmc.statistics", "mlmc.arguments"),
-    *("sampling.session", "sampling.checkpoint", "sampling.evaluation", "sampling.posterior"),
+    *("sampling.session", "sampling.checkpoint", "sampling.evaluation"),
+    *("sampling.events", "sampling.posterior", "sampling.steering"),
     *("sampling.models", "sampling.parallel", "sampling.records", "sampling.errors"),
     *("spde", "gaussian", "meshes", "repeated", "noise", "supermesh", "cells", "random"),
     *("linear", "collective", "arguments", "_backend"),

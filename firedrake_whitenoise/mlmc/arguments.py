@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
+from ..sampling.events.event import Event
+
 #: The cost of one sample, by level.
 Cost = Callable[[int], float] | Sequence[float]
 
@@ -36,6 +38,29 @@ def tolerance(option: str, value: object, limit: float = math.inf) -> float | di
             raise ValueError(f"{option}={{}} is not valid. Give a tolerance for at least one name.")
         return {name: _below(f"{option}[{name!r}]", value[name], limit) for name in sorted(value, key=repr)}
     return 0.0 if value is None else _below(option, value, limit)
+
+
+def one_tolerance(option: str, value: object, limit: float = math.inf) -> float:
+    """Return a checked ``rmse`` or ``rtol`` that is a single number. Zero stands for none."""
+    return 0.0 if value is None else _below(option, value, limit)
+
+
+def event(above: object, below: object, name: object) -> Event:
+    """Return the event of ``probability``."""
+    if (above is None) == (below is None):
+        raise ValueError(
+            "probability() needs one limit: give either above= or below=. For two tails, let the level return "
+            "the distance from their middle, as in abs(x - middle)."
+        )
+    option, limit = ("above", above) if below is None else ("below", below)
+    message = f"{option}={limit!r:.200} is not valid. Give one finite number."
+    if isinstance(limit, bool) or not isinstance(limit, Real):
+        raise TypeError(message)
+    if not math.isfinite(limit):
+        raise ValueError(message)
+    if not (name is None or isinstance(name, str)):
+        raise TypeError(f"name={name!r:.200} is not valid. Give one of the names that the levels return.")
+    return Event(name and str(name), float(limit) + 0.0, below is None)
 
 
 def _below(option: str, value: object, limit: float) -> float:

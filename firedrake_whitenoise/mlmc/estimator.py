@@ -3,9 +3,8 @@
 import math
 import os
 import warnings
-import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -16,10 +15,13 @@ from mpi4py import MPI
 from ..arguments import flag
 from ..random import seeds
 from ..random.normals import checked_sampling
+from ..sampling.checkpoint.file import CheckpointFile
 from ..sampling.checkpoint.storage import Storage
 from ..sampling.errors import MLMCWarning
 from ..sampling.evaluation.hierarchy import Hierarchy
-from ..sampling.models.levels import Model
+from ..sampling.events.event import Event
+from ..sampling.models.failures import OnFailure
+from ..sampling.models.levels import Levels, Model
 from ..sampling.models.model import ModelSource
 from ..sampling.models.sampler import Sampler, SamplerSource
 from ..sampling.models.source import NO_LEVELS, Source
@@ -27,9 +29,11 @@ from ..sampling.posterior.likelihood import Likelihood
 from ..sampling.posterior.source import PosteriorSource
 from ..sampling.session import Session
 from . import arguments
-from .job import Job
-from .report.progress import Progress, search_progress
+from .rare_events import Question
+from .report.probability import Probability
+from .report.progress import search_progress
 from .report.result import MLMCResult
+from .result_job import ResultJob, work
 from .statistics.goal import Goal, Request
 
 T = TypeVar("T")
@@ -78,6 +82,10 @@ class MLMC:
     keep_bytes : float
         The most memory, on each rank, for the values of samples that distributions need. Past it the mean
         still uses every sample, and distributions use the first ones. 0 keeps none.
+    on_failure : callable, optional
+        ``on_failure(level, error)`` returns what a call of the model's ``level`` counts as if it raised
+        ``error`` or gave NaN. A single number stands for every entry of every name. With this option, values
+        may be infinite. Without it, a sample that fails stops the run.
 
     Examples
     --------
@@ -111,6 +119,7 @@ class MLMC:
         cost: arguments.Cost | None = None,
         progress: bool | None = None,
         keep_bytes: float = 5e8,
+        on_failure: OnFailure | None = None,
     ) -> None:
         max_level = arguments.whole("max_level", max_level, 0)
         arguments.check_cost(cost, max_level)
@@ -132,19 +141,34 @@ class MLMC:
                 f"sampling={sampling!r} is not valid for a sampler, which draws its own randomness. Write "
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
-        source = model if isinstance(model, Source) else ModelSource(model, sampling)
-        if given is not None:
-            if isinstance(model, Source):
+        if not (on_failure is None or callable(on_failure)):
+            raise TypeError(
+                f"on_failure={on_failure!r:.200} is not valid. Give a function, such as "
+                "lambda level, error: math.inf."
+            )
+        if isinstance(model, Source):
+            source = model
+            if given is not None:
                 raise ValueError(
                     "given= is not valid for a sampler, whose randomness cannot be steered towards the data. "
                     "Write the levels as a model with a `noise`."
                 )
+            if on_failure is not None:
+                raise ValueError(
+                    "on_failure= is not valid for a sampler, which has no levels. Catch the error in it."
+                )
+        elif given is None:
+            source = ModelSource(Levels(model, on_failure), sampling)
+        else:
             display = partial(search_progress, progress)
-            source = PosteriorSource(model, sampling, Likelihood(given), max_level, display)
+            source = PosteriorSource(
+                Levels(model, on_failure), sampling, max_level, display, Likelihood(given)
+            )
         hierarchy = Hierarchy(source, max_level, arguments.size_in_bytes("keep_bytes", keep_bytes))
-        storage = None if checkpoint is None else Storage(checkpoint)
+        storage = None if checkpoint is None else Storage(CheckpointFile(checkpoint))
         self._session = Session(hierarchy, seed, storage, ensemble, comm)
         self._max_level, self._sampling, self._cost, self._progress = max_level, sampling, cost, progress
+        self._event_calls: dict[Event, Counter[int]] = {}
 
     @classmethod
     def from_sampler(cls, sampler: Sampler, **options: Any) -> Self:
@@ -249,7 +273,68 @@ class MLMC:
                 f"target={target!r:.200} is not valid. Give a function, such as lambda r: r.quantile(0.95)."
             )
         tolerances = arguments.tolerance("rmse", rmse), arguments.tolerance("rtol", rtol, 1)
-        return self._work(Job.estimate, Request(goal, *tolerances, target, bool(target)), max_seconds)
+        return self._work(ResultJob.estimate, Request(goal, *tolerances, target, bool(target)), max_seconds)
+
+    def probability(
+        self,
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        name: str | None = None,
+        rtol: float | None = None,
+        rmse: float | None = None,
+        max_seconds: float | None = None,
+    ) -> Probability:
+        """Estimate the probability that the quantity is above a limit, or below one, however rare that is.
+
+        A rare event has samples of its own, whose noise is steered towards it. A common one is the target
+        ``sf(above)`` of :meth:`estimate`, and shares the samples of that. With data, it is the posterior's.
+
+        Parameters
+        ----------
+        above, below : float
+            The limit. Give one of the two. A value that equals it is not in the event. For two tails or for
+            several limits, let the level return one number, such as ``abs(x)`` or the largest utilisation.
+        name : str, optional
+            Which quantity it is about, if the levels return several.
+        rtol, rmse : float, optional
+            The root-mean-square error to reach, bias included: as a fraction of the probability, or
+            absolute. If both are given, the looser one counts. The default is ``rtol=0.1``.
+        max_seconds : float, optional
+            The time after which this call begins no more samples. It does not cut a search short.
+
+        Returns
+        -------
+        Probability
+
+        Examples
+        --------
+        Either of two standard normal numbers is above 5 with a probability of 5.73e-7.
+
+        >>> from firedrake_whitenoise import MLMC, RandomConstant
+        >>> class Level:
+        ...     def __init__(self, level):
+        ...         self.noise = RandomConstant(shape=2)
+        ...     def __call__(self):
+        ...         return max(self.noise.values())
+        >>> p = MLMC(Level, max_level=0, seed=1).probability(above=5, rtol=0.05)
+        >>> p.converged, abs(p.value - 5.73e-7) < 3 * p.rmse
+        (True, True)
+        """
+        event = arguments.event(above, below, name)
+        rtol = 0.1 if rtol is None and rmse is None else rtol
+        tolerances = arguments.one_tolerance("rmse", rmse), arguments.one_tolerance("rtol", rtol, 1)
+        if self._session.hierarchy.source.is_sampler:
+            raise TypeError(
+                "probability() steers the noise of a model, and a sampler has none. Write the levels as a model "
+                "with a `noise`, or use estimate(target=lambda result: result.sf(limit))."
+            )
+        calls = self._event_calls.setdefault(event, Counter())
+        question = Question(self._session, event, self._cost, self._progress, calls)
+        result = question.answer(*tolerances, _budget(max_seconds))
+        for text in result.warnings:
+            warnings.warn(text, MLMCWarning, stacklevel=2)
+        return result
 
     def run(self, samples: Sequence[int], *, max_seconds: float | None = None) -> MLMCResult:
         """Bring levels 0, 1, ... up to the given total numbers of samples, and estimate from those levels.
@@ -258,7 +343,7 @@ class MLMC:
         A level that already has more samples keeps them. ``max_seconds`` is as for :meth:`estimate`.
         """
         counts = arguments.counts(samples, self._max_level)
-        return self._work(Job.run, counts, max_seconds)
+        return self._work(ResultJob.run, counts, max_seconds)
 
     def recompute_samples(self, *, max_seconds: float | None = None) -> MLMCResult:
         """Compute the samples again of which only the sums were kept, and return the result on all levels.
@@ -279,7 +364,7 @@ class MLMC:
         >>> float(result.quantile(0.75))
         5.0
         """
-        return self._work(Job.recompute, None, max_seconds)
+        return self._work(ResultJob.recompute, None, max_seconds)
 
     def reset(self) -> Path | None:
         """Forget the samples and keep the levels, after the model has changed.
@@ -304,6 +389,7 @@ class MLMC:
         >>> first.mean, mlmc.run([60]).mean
         (3.5, 2.5)
         """
+        self._event_calls.clear()
         return self._session.reset()
 
     def replay(self, level: int, index: int) -> tuple[Any, Any]:
@@ -385,7 +471,7 @@ class MLMC:
     def _level_for(self, method: str, level: int | None) -> int:
         if self._session.hierarchy.source.is_sampler:
             raise TypeError(NO_LEVELS.format(method))
-        return max(len(self._session.samples.tallies) - 1, 0) if level is None else self._checked_level(level)
+        return max(self._session.count_levels() - 1, 0) if level is None else self._checked_level(level)
 
     def _checked_level(self, level: int) -> int:
         if (level := arguments.whole("level", level, 0)) > self._max_level:
@@ -393,22 +479,13 @@ class MLMC:
         return level
 
     def _work(
-        self, task: Callable[[Job, T], MLMCResult], request: T, max_seconds: float | None
+        self, task: Callable[[ResultJob, T], MLMCResult], request: T, max_seconds: float | None
     ) -> MLMCResult:
-        session, budget = self._session, math.inf
-        if max_seconds is not None:
-            budget = arguments.positive("max_seconds", max_seconds, finite=False)
-        with ExitStack() as at_end, session.sampling(request, budget) as (ranks, deadline):
-            progress = at_end.enter_context(closing(Progress(self._progress, ranks.global_comm.rank == 0)))
-            result = task(Job(session, ranks, self._cost, progress, deadline), request)
-        for name in session.hierarchy.source.outputs.names:
-            part = result if name is None else result[name]
-            for text in session.warnings(name, part.std_error):
-                for each in part, result:
-                    if text not in each.warnings:
-                        each.warnings.append(text)
-        if session.ensemble is not None:  # It frees the communicator of the result's Functions when it goes.
-            weakref.finalize(result, id, session.ensemble)
+        result = work(self._session, task, request, _budget(max_seconds), self._cost, self._progress)
         for text in result.warnings:
             warnings.warn(text, MLMCWarning, stacklevel=3)
         return result
+
+
+def _budget(max_seconds: float | None) -> float:
+    return math.inf if max_seconds is None else arguments.positive("max_seconds", max_seconds, finite=False)

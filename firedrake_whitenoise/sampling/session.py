@@ -21,6 +21,7 @@ from .errors import SampleError
 from .evaluation.hierarchy import Hierarchy
 from .evaluation.leaks import StateLeaks
 from .evaluation.samples import Samples
+from .models.source import Source
 from .parallel.ranks import JobRanks
 from .records.tally import Name
 
@@ -39,7 +40,10 @@ class Session:
     def __post_init__(self) -> None:
         self.samples, self._seed_is_final = Samples(), False
         self._changes, self._leaks = ChangeDetector(), StateLeaks()
-        self._forgotten: Samples | None = None  # What a reset has dropped, until the next call completes it.
+        # What a reset has dropped, and the levels that gave it, until the next call completes the reset.
+        self._forgotten: tuple[Samples, Hierarchy] | None = None
+        self._events: dict[str, Session] = {}  # They share this session's levels.
+        self._latest: Session | None = None  # Which of them has sampled last, if this one has not.
 
     def ranks(self) -> JobRanks:
         """Return the communicators of one call, for a ``with`` statement."""
@@ -75,6 +79,33 @@ class Session:
                 raise
             self.save(ranks)
 
+    def of_event(self, key: str, make_source: Callable[[Source], Source]) -> "Session":
+        """Return the session of a rare event. ``make_source`` is given this session's source."""
+        if self._forgotten:
+            self._changes.begin(self.hierarchy.source)
+        with self.ranks() as ranks:
+            self._settle(ranks)
+        if not (key in self._events and self._events[key].samples.tallies):
+            # An event's statistics come from its kept weights, which are few.
+            hierarchy = Hierarchy(make_source(self.hierarchy.source), self.hierarchy.max_level, math.inf)
+            storage = self.storage and Storage(self.storage.file.section(key))
+            self._events[key] = Session(hierarchy, self.seed, storage, self.ensemble, self.comm)
+        return self._events[key]
+
+    def turn_to(self, session: "Session") -> None:
+        """Before this session or an event's samples, check the model against the one that sampled last."""
+        latest = self._latest or self
+        if session is not latest and latest.samples.tallies:
+            with latest.sampling("a check", math.inf):
+                pass
+        self._latest = None if session is self else session
+
+    def count_levels(self) -> int:
+        """Return how many levels have samples, in memory or in the checkpoint."""
+        with self.ranks() as ranks:
+            stored = self.storage.load(ranks) if self.storage else None
+        return len(stored.levels if stored else self.samples.tallies)
+
     def save(self, ranks: JobRanks, *, if_due: bool = False) -> None:
         """Write any checkpoint; ``if_due``, only if enough time has passed since the last write."""
         if self.storage and (not if_due or ranks.is_past(self.storage.due)):
@@ -90,9 +121,13 @@ class Session:
         if self.storage:
             with self.ranks() as ranks:
                 path = self.storage.set_aside(ranks)
-        if self.samples.tallies or self._forgotten is None:
-            self._forgotten = self.samples
-        self.samples = Samples()
+        sessions = [
+            each for each in (self._latest, self, *self._events.values()) if each and each.samples.tallies
+        ]
+        if sessions or self._forgotten is None:
+            latest = next(iter(sessions), self)
+            self._forgotten, self._changes = (latest.samples, latest.hierarchy), latest._changes
+        self.samples, self._events, self._latest = Samples(), {}, None
         return path
 
     def replay(self, level: int, index: int) -> tuple[object, object]:
@@ -124,6 +159,13 @@ class Session:
 
     def _start(self, ranks: JobRanks, *, resuming: bool, seconds: float = math.inf) -> None:
         """Fix the seed and the scheme. If ``resuming``, check the samples and take up the checkpoint's."""
+        stored = self._settle(ranks, resuming, seconds)
+        self.hierarchy.source.choose_scheme(ranks, stored.scheme if stored else None)
+        if self.storage and stored and resuming:
+            self.samples = self.storage.resume(stored, self.hierarchy, ranks)
+
+    def _settle(self, ranks: JobRanks, checking: bool = False, seconds: float = math.inf) -> Stored | None:
+        """Fix the seed and complete any reset. Return the checkpoint's outline, if it has new samples."""
         storage, source = self.storage, self.hierarchy.source
         if not ranks.unanimous(seeds.to_text(self.seed)):
             raise ValueError(
@@ -138,18 +180,17 @@ class Session:
                 self.seed = ranks.broadcast(np.random.SeedSequence().entropy)
             source.seed, self._seed_is_final = self.seed, True
         source.discard_trials()
-        samples = self._forgotten or self.samples
-        recomputation = Recomputation(samples, self.hierarchy, self._leaks, ranks, seconds)
+        samples, hierarchy = self._forgotten or (self.samples, self.hierarchy)
+        recomputation = Recomputation(samples, hierarchy, self._leaks, ranks, seconds)
         if self._forgotten:
-            self.hierarchy = self._changes.renew(recomputation)
+            self.hierarchy = self.hierarchy.renewed(keep_levels=self._changes.renew(recomputation))
             self._forgotten, self._leaks = None, StateLeaks()
-        elif resuming and self.samples.tallies:
+        elif checking and self.samples.tallies:
             self._changes.check(recomputation)
-        if storage and stored:
-            self._adopt_method(stored, storage)
-        self.hierarchy.source.choose_scheme(ranks, stored.scheme if stored else None)
-        if storage and stored and resuming:
-            self.samples = storage.resume(stored, self.hierarchy, ranks)
+        if not (storage and stored and stored.levels):
+            return None
+        self._adopt_method(stored, storage)
+        return stored
 
     def _adopt_method(self, stored: Stored, storage: Storage) -> None:
         """Take up the checkpoint's steering, or raise if it has other data or another sampling."""

@@ -22,18 +22,55 @@ FEW_BEYOND = 10
 WIDTH = 1.6
 #: For a tolerance, a standard deviation is taken to depend on a tail of this probability.
 SPREAD_TAIL = 0.01
+#: An infinite value is replaced by one that lies this many times the range of the others beyond them.
+FAR_BEYOND = 1000.0
+
+EVERYWHERE = -math.inf, math.inf
+
+
+def without_infinite_values(levels: Sequence[Array]) -> tuple[list[Array], tuple[float, float]]:
+    """Return the samples with distant values in place of infinite ones, and limits short of those."""
+    values = np.concatenate([rows.ravel() for rows in levels])
+    if (is_finite := np.isfinite(values)).all():
+        return list(levels), EVERYWHERE
+    low, high = (values[is_finite].min(), values[is_finite].max()) if is_finite.any() else (0.0, 0.0)
+    gap = FAR_BEYOND * (high - low or abs(high) or 1)
+    reach = np.where(
+        [values.min(), values.max()] == np.array(EVERYWHERE), [low - gap, high + gap], EVERYWHERE
+    )
+    return [rows.clip(low - 2 * gap, high + 2 * gap) for rows in levels], (reach[0], reach[1])
 
 
 class Distribution:
-    """Each method takes a flat array of points, and gives the statistic at each."""
+    """Each method takes a flat array of points, and gives the statistic at each.
 
-    def __init__(self, levels: Sequence[Pairs], summary: SampleSummary) -> None:
-        self._levels, self._summary = levels, summary
+    Values outside ``reach`` stand for infinite ones.
+    """
+
+    def __init__(
+        self, levels: Sequence[Pairs], summary: SampleSummary, reach: tuple[float, float] = EVERYWHERE
+    ) -> None:
+        self._levels, self._summary, self._reach = levels, summary, reach
+
+    def answer(self, question: str, points: Array) -> list[DistributionStatistic]:
+        """Call the method of that name, and allow for infinite values."""
+        if question in ("cdf", "sf", "pdf"):
+            return getattr(self, question)(np.where(points == np.inf, points, points.clip(*self._reach)))
+        statistics = self.std() if question == "std" else getattr(self, question)(points)
+        low, high = self._reach
+        for each in statistics:
+            if question == "std" and self._reach != EVERYWHERE or question == "cvar" and high < math.inf:
+                each.value = math.inf
+            elif each.value < low or each.value > high:
+                each.value = math.inf if each.value > high else -math.inf
+            if math.isinf(each.value):
+                each.is_infinite, each.error = True, math.inf
+        return statistics
 
     @cached_property
     def method(self) -> CountedCDF:
         """The CDF and its inverse, without their errors."""
-        return best_method(self._levels)
+        return best_method(self._levels) if self._reach == EVERYWHERE else CountedCDF(self._levels)
 
     @cached_property
     def atoms(self) -> Array:

@@ -54,7 +54,7 @@ class DistributionStatistic(Statistic):
         tail: float,
         is_probability: bool,
     ) -> None:
-        self._summary, self._is_probability, goal = summary, is_probability, summary.goal
+        self._summary, self.is_probability, goal = summary, is_probability, summary.goal
         self.size, self.value, self.tail, self.smoothing = value, value, tail, smoothing
         self.setting = summary.mean.setting
         if is_probability and tail == 0:
@@ -124,7 +124,7 @@ class DistributionStatistic(Statistic):
     def _minimum_counts(self, goal: Goal) -> list[int]:
         """Return the counts from which the errors can be trusted."""
         first = TAIL_SAMPLES[0] / self.tail if self.tail else math.inf
-        if self._is_probability:
+        if self.is_probability:
             first = min(first, goal.count_to_rule_out(self.size))
             if self.unseen:
                 first = min(first, goal.longest_search * self.setting.share(0))

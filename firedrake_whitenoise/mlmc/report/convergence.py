@@ -8,17 +8,32 @@ from ..statistics.goal import Goal
 from ..statistics.mean import Statistic
 from ..statistics.planner import MAX_FINAL_BIAS
 
+RARE_EVENTS = " For a rare event, call the estimator's probability(above=...), which steers the noise to it."
+
+INFINITE = (
+    "Some samples are infinite, as the model or on_failure gave them, and they spoil this estimate. "
+    "Probabilities, and quantiles that are short of those samples, are not affected. For a mean, let "
+    "on_failure return a finite value."
+)
+
 
 def convergence_warning(
-    statistic: Statistic, goal: Goal | None, counts: list[int], unfinished: Sequence[int] | None
+    statistic: Statistic,
+    goal: Goal | None,
+    counts: list[int],
+    unfinished: Sequence[int] | None,
+    rare_event_advice: str = "",
 ) -> str:
     """Return the warning, or "" for none. ``unfinished`` is the plan that the time budget cut short."""
+    if statistic.is_infinite:
+        return INFINITE
     tolerance = goal.tolerance(statistic.size) if goal else math.inf
     bias = "is not known" if math.isnan(statistic.bias) else f"about {statistic.bias:.2e}"
     asked = f", for a tolerance of {tolerance:.2e}" if tolerance < math.inf else ""
     errors = f"The standard error is {statistic.error:.2e} and the bias {bias}{asked}."
     refinement, n = statistic.bias_model.refinement, counts[0]
     search = "Give a looser rmse, or search for longer with more initial_samples or with run()."
+    search += rare_event_advice
 
     if unfinished is not None:
         missing = [max(n - count, 0) for n, count in zip(unfinished, counts + [0] * len(unfinished))]

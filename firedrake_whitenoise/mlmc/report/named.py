@@ -35,7 +35,7 @@ class NamedResult(MLMCResult):
     bias, tolerance, levels, extrapolated = map(_by_name, ("bias", "tolerance", "levels", "extrapolated"))
     std_error, rmse, alpha, beta, saving = map(_by_name, ("std_error", "rmse", "alpha", "beta", "saving"))
     samples, gamma, cost, seed, sampling = map(_shared, ("samples", "gamma", "cost", "seed", "sampling"))
-    _importance = _shared("_importance")
+    failures, _importance = map(_shared, ("failures", "_importance"))
 
     def __init__(self, parts: Mapping[Any, MLMCResult], **fields: object) -> None:
         converged = all(part.converged for part in parts.values())

@@ -28,19 +28,21 @@ class Weighting(NamedTuple):
     kept: Sequence[Kept]  #: The weights on each level.
 
 
-def misfit_warnings(inference: Inference, predicted: Mapping[Name, MLMCResult]) -> dict[str, str]:
+def misfit_warnings(inference: Inference, predicted: Mapping[Name, MLMCResult] | None) -> dict[str, str]:
     """Return a warning for each name that has data which the model cannot explain.
 
     A flexible prior can follow a wrong datum, and a stiff one spreads its misfit over the others. So if the
     last level has a mode, a datum is compared with what the others predict. Otherwise, or if that finds
     nothing, it is compared with the posterior's mean.
     """
+    if inference.altered >= len(inference.methods):  # That has its own warning.
+        return {}
     data, levels = inference.data, inference.leave_one_out[inference.altered :][-2:]
     score = -ndtri(FALSE_ALARM / 2 / (sum(np.size(each.values) for each in data.values()) or 1))
     lines = {
         name: list(_unlike_the_others(name, data[name], [x[name] for x in levels], score)) for name in data
     }
-    if not any(lines.values()):
+    if predicted and not any(lines.values()):
         lines = {name: list(_unlike_the_mean(name, data[name], predicted[name], score)) for name in data}
     return {
         name: f"The model cannot explain {len(own)} of the {np.size(data[name].values)} data: "

@@ -128,6 +128,11 @@ class MLMCResult:
         return [level.samples for level in self.levels]
 
     @property
+    def failures(self) -> list[int]:
+        """For each level, the number of samples that failed and took their value from ``on_failure``."""
+        return [level.failures for level in self.levels]
+
+    @property
     def alpha(self) -> float:
         """The rate in ``|E Y| ∝ 2^(-α l)``, fitted to the levels above 0. NaN without two of them."""
         return decay_rate([abs(level.mean) for level in self.levels[1:]])
@@ -393,7 +398,7 @@ class MLMCResult:
 
     def _json_summary(self) -> dict[str, object]:
         names = "mean variance std_error bias rmse tolerance converged samples alpha beta gamma cost saving"
-        more = "sampling", "extrapolated", "pointwise_std_error"
+        more = "failures", "sampling", "extrapolated", "pointwise_std_error"
         return {name: getattr(self, name) for name in [*names.split(), *more]} | {
             "seed": json.loads(seeds.to_text(self.seed)),
             "warnings": self.warnings,

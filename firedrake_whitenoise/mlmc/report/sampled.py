@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import count
 from warnings import warn
@@ -17,12 +17,13 @@ from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.tally import Array, Name, Ranges, Tally, intersection
 from ..distributions.counting import POINTS
-from ..distributions.distribution import FEWEST_BEYOND, Distribution
+from ..distributions.distribution import FEWEST_BEYOND, Distribution, without_infinite_values
 from ..distributions.pairs import Pairs, WeightedPairs
 from ..distributions.statistic import DistributionStatistic, SampleSummary
 from ..statistics.goal import Goal
 from ..statistics.mean import MeanStatistic
 from ..statistics.weights import UNDERFLOW
+from .convergence import INFINITE, RARE_EVENTS
 from .estimate import Estimate, Index, estimate_of
 from .posterior import Weighting
 
@@ -42,6 +43,7 @@ class SampledQuantity:
     tallies: list[Tally] = field(default_factory=list)
     kept: Sequence[Kept] = ()
     weighting: Weighting | None = None  #: None unless the samples have importance weights.
+    has_levels: bool = False  #: Whether the samples are a model's, so that its noise could be steered.
     _distributions: dict[int, Distribution] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, object]:
@@ -58,7 +60,7 @@ class SampledQuantity:
         mean.extrapolate_like(self.mean.remainder)
         label = f"{self.label}[{', '.join(map(str, key if isinstance(key, tuple) else [key]))}]"
         kept = [each.selected(entries) for each in self.kept]
-        return SampledQuantity(mean, self.goal, self.finished, label, shape, tallies, kept, self.weighting)
+        return replace(self, mean=mean, label=label, shape=shape, tallies=tallies, kept=kept)
 
     @property
     def unavailable(self) -> str:
@@ -114,15 +116,17 @@ class SampledQuantity:
             if self.shape:
                 tallies = [tally.selected(np.array([entry])) for tally in self.tallies]
                 mean = MeanStatistic(tallies, [Quantity(())] * len(tallies), mean.setting, self.goal)
-            levels = [self._pairs(level, entry) for level in range(len(self.kept))]
+            rows, reach = without_infinite_values([kept.rows(entries=entry) for kept in self.kept])
+            levels = list(map(self._pairs, count(), rows))
             counts, limits = [kept.count for kept in self.kept], [kept.limit for kept in self.kept]
             self._distributions.clear()
-            self._distributions[entry] = Distribution(levels, SampleSummary(mean, counts, limits, self.goal))
+            summary = SampleSummary(mean, counts, limits, self.goal)
+            self._distributions[entry] = Distribution(levels, summary, reach)
         return self._distributions[entry]
 
-    def _pairs(self, level: int, entry: int) -> Pairs:
+    def _pairs(self, level: int, rows: Array) -> Pairs:
         kept = self.kept[level]
-        samples = kept.indices(), kept.rows(entries=entry), self.mean.setting.scheme
+        samples = kept.indices(), rows, self.mean.setting.scheme
         return WeightedPairs(*samples, self.weights(level, kept.done)) if self.weighting else Pairs(*samples)
 
 
@@ -157,7 +161,14 @@ def ask(sampled: SampledQuantity | None, question: str, argument: ArrayLike | No
                 "The quantity has ties, and no density at those values: pdf() leaves out their probability. "
                 "Take differences of cdf() for it."
             )
-    if beyond := [(each.tail, k) for k, each in enumerate(found.flat) if math.isinf(each.error)]:
+    if any(each.is_infinite for each in found.flat):
+        warnings.append(INFINITE)
+    elif sampled.has_levels and question in ("cdf", "sf") and _are_beyond_the_samples(found, points):
+        warnings.append(
+            f"{labels.flat[0]} is beyond all of {sampled.kept[0].count} samples, so they give only a bound."
+            + RARE_EVENTS
+        )
+    elif beyond := [(each.tail, k) for k, each in enumerate(found.flat) if math.isinf(each.error)]:
         tail, worst = min(beyond)
         tail *= sampled.effective / sampled.kept[0].count
         warnings.append(
@@ -169,11 +180,16 @@ def ask(sampled: SampledQuantity | None, question: str, argument: ArrayLike | No
     return estimate_of(found.reshape(whole), labels.reshape(whole), filter(None, warnings))
 
 
+def _are_beyond_the_samples(statistics: np.ndarray, points: np.ndarray) -> bool:
+    """Whether all points are. A curve that runs past the samples at its ends is no mistake."""
+    return bool(points.size and np.isfinite(points).all()) and all(each.unseen for each in statistics.flat)
+
+
 def _statistics(distribution: Distribution, question: str, points: np.ndarray) -> list[DistributionStatistic]:
     if question == "std":
-        return distribution.std()
+        return distribution.answer(question, points)
     batches = (points[start : start + POINTS] for start in range(0, len(points), POINTS))
-    return [each for batch in batches for each in getattr(distribution, question)(batch)]
+    return [each for batch in batches for each in distribution.answer(question, batch)]
 
 
 def _checked(question: str, argument: ArrayLike | None) -> np.ndarray:

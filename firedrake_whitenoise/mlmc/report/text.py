@@ -147,7 +147,7 @@ def named_page(result: NamedResult) -> Page:
     means = Table(head[:width], [row[:width] for row in rows])
     levels = next(iter(result.values())).levels
     counts = [(str(k), str(level.samples), number(level.cost, ".2e")) for k, level in enumerate(levels)]
-    costs = Table(("level", "samples", "cost"), counts)
+    costs = _with_failures(Table(("level", "samples", "cost"), counts), result)
     footer = [f"For the diagnostics of one name, print result[{next(iter(result))!r}]."]
     if len(counts) == 1:
         footer.append(ONE_LEVEL)
@@ -164,7 +164,7 @@ def _posterior(result: MLMCResult, first: Table | None = None) -> Page:
     first = first or Table(["level"], [[str(level)] for level in range(len(weights))])
     columns = {"effective share": [f"{100 * each.fine_share:.3g}%" for each in weights]}
     if any(each.zeros for each in weights):
-        columns["failed solves"] = [str(each.zeros) for each in weights]
+        columns["zero weights"] = [str(each.zeros) for each in weights]
     columns |= {"search calls": list(map(str, inference.search_calls)), "method": inference.methods}
     rows = [[*row, *more] for row, *more in zip(first.rows, *columns.values())]
     line = f"Log evidence: {value(evidence.value, evidence.std_error)}"
@@ -210,6 +210,8 @@ def _headline(result: MLMCResult) -> list[str]:
         error += f", {verdict} the tolerance {result.tolerance:.2e}"
     what = " of the posterior mean" if result._importance else " of the mean" * bool(result._target_rows)
     lines = [f"MLMC estimate{what}: {mean}", error]
+    if result._sampled and result._sampled.mean.is_infinite:
+        lines.append("Some samples are infinite. The table counts them as zero.")
     if result.extrapolated is not None:
         amount = "a Function"
         if isinstance(result.extrapolated, float | np.ndarray):
@@ -258,7 +260,14 @@ def _levels(result: MLMCResult) -> Table:
         gain = f"{level.gain:.0f}" if 100 <= level.gain < 1e6 else number(level.gain, ".3g")
         rows.append((str(count), str(level.samples), *moments, number(level.cost, ".2e"), *checks, gain))
     width = len(COLUMNS) - (result.sampling == "random")
-    return Table(COLUMNS[:width], [row[:width] for row in rows])
+    return _with_failures(Table(COLUMNS[:width], [row[:width] for row in rows]), result)
+
+
+def _with_failures(levels: Table, result: MLMCResult) -> Table:
+    if not any(result.failures):
+        return levels
+    rows = [[*row, str(count)] for row, count in zip(levels.rows, result.failures, strict=True)]
+    return Table([*levels.head, "failed"], rows)
 
 
 def _rates(result: MLMCResult) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...sampling.records.quantity import Quantity, norm
 from ...sampling.records.scheme import Scheme
-from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, Sums, Tally
+from ...sampling.records.tally import BY_REPLICATE, FAILURES, GROUPS, Array, Sums, Tally
 from .weights import FEWEST_EFFECTIVE, LevelWeights
 
 #: Above this kurtosis, a level's variance rests on a few rare samples.
@@ -48,6 +48,7 @@ class LevelStatistics:
     unit_kurtosis: float | None = None
     group_variance: float | None = None  #: What ``effective_variance`` would be without Sobol' points.
     group_kurtosis: float | None = None  #: Of the groups' means.
+    failures: int = 0  #: How many samples have a value from ``on_failure``.
 
     @property
     def variance_of_groups(self) -> float:
@@ -106,6 +107,7 @@ def summarise(
             kurtosis=_kurtosis(sums["difference"], n, quantity, math.sqrt(difference.variance) > rounding),
             telescoping=telescoping,
             consistent=consistent,
+            failures=tally.failures,
         )
         if scheme.sampling != "random":
             varies = math.sqrt(difference.grouped) > rounding + 1e-6 * math.sqrt(difference.variance)
@@ -246,6 +248,17 @@ def mean_errors(levels: Sequence[LevelStatistics]) -> list[float]:
 def std_error(levels: Sequence[LevelStatistics]) -> float:
     """Return the standard error of the estimate."""
     return math.hypot(*mean_errors(levels))
+
+
+def infinite_part(tallies: Sequence[Tally], quantity: Quantity) -> Array | None:
+    """Return what infinite samples, if there are any, add to each entry of the mean: ±∞, NaN or 0."""
+    counts = [tally.sums[FAILURES].powers for tally in tallies if FAILURES in tally.sums]
+    if quantity.distributed:
+        counts = [np.array([[quantity.total(row)] for row in each]) for each in counts]
+    if not np.any(counts):
+        return None
+    above, below = np.sum(counts, axis=0) > 0
+    return np.where(above, np.where(below, np.nan, np.inf), np.where(below, -np.inf, 0))
 
 
 def is_unseen_event(tallies: Sequence[Tally]) -> bool:

@@ -16,9 +16,18 @@ import numpy as np
 from ...sampling.records.kept import Kept
 from ...sampling.records.quantity import Quantity
 from ...sampling.records.scheme import Scheme
-from ...sampling.records.tally import BY_REPLICATE, GROUPS, Array, CheckValues, Sums, Tally
+from ...sampling.records.tally import (
+    BY_REPLICATE,
+    FAILURES,
+    GROUPS,
+    Array,
+    CheckValues,
+    Sums,
+    Tally,
+    without_infinities,
+)
 from ...sampling.records.weighted import SIDES, group_means, inner_product, prefix, weighted_sums
-from .weights import first_weights, small_sample_factor, total_weight
+from .weights import first_weights, leverage_factor, small_sample_factor, total_weight
 
 #: A difference of sums is known to this fraction of them. No variance is taken to be smaller than that.
 CANCELLATION = 32 * sys.float_info.epsilon
@@ -76,6 +85,7 @@ class WeightedLevel:
         if len(sides) > 1 and quantities[0].largest(abs(mean) - CANCELLATION * size) <= 0:
             mean = np.zeros_like(mean)
         found |= self._correction(sums, offsets, mean, quantities[0], values)
+        found |= {name: each for name, each in tally.sums.items() if name == FAILURES}
         return replace(tally, sums=found, check_values=self._heavy(tally.check_values))
 
     def log_evidence(self, log_scales: Sequence[float]) -> Tally:
@@ -167,7 +177,8 @@ class WeightedLevel:
         ranges, end = kept.within(self._kept).done, max(most // 2, 64) * 2
         if not (ranges := [(start, min(stop, end)) for start, stop in ranges if start < end]):
             return None
-        return list(kept.rows(ranges).swapaxes(0, 1)), list(self._kept.rows(ranges).swapaxes(0, 1))
+        values, weights = without_infinities(kept.rows(ranges)), self._kept.rows(ranges)
+        return list(values.swapaxes(0, 1)), list(weights.swapaxes(0, 1))
 
     def _well_centred(self, tally: Tally, kept: Kept, quantity: Quantity) -> Mapping[str, Sums]:
         """Return the sums, about other shifts if the first sample was far out and all samples are kept."""
@@ -176,7 +187,9 @@ class WeightedLevel:
         parts = ((tally.sums[f"weighted_{s}"].powers / (self._count * self._means[s])) for s in self._sides)
         if not any((mean**2 * (1 + FAR**-2) > square).any() for mean, square in parts):
             return tally.sums
-        values, weights = (each.rows(tally.done).swapaxes(0, 1) for each in (kept, self._kept))
+        values, weights = (
+            without_infinities(each.rows(tally.done)).swapaxes(0, 1) for each in (kept, self._kept)
+        )
         order = [0, -1, -1][: len(self._sides)]
         sides = [values[k] for k in order], [weights[k] for k in order]
         return weighted_sums(kept.indices(), *sides, [quantity] * len(order), self._scheme)
@@ -185,6 +198,42 @@ class WeightedLevel:
         indices, weights = first_weights(self._tally)
         chosen = np.isin(check_values.indices, indices[weights > LIGHT * self._means["fine"]])
         return CheckValues(check_values.indices[chosen], check_values.distances[chosen])
+
+
+def log_ratio_tally(
+    tally: Tally, weights: Sequence[Array], log_scales: Sequence[float], scheme: Scheme
+) -> Tally:
+    """Return the tally whose means are the logarithms of a mean weight, or of the ratio of two.
+
+    ``weights`` has ``[sample, side]`` for the numerator, and then for any denominator. ``log_scales`` are those
+    of the numerator's sides. The weights' own ``tally`` tells which samples they are.
+    """
+    with np.errstate(all="ignore"):
+        logs = [np.log(each.mean(axis=0)) for each in weights]
+        influences = [np.nan_to_num(each / each.mean(axis=0) - 1) for each in weights]
+    groups = group_means(1 + influences[0], scheme.group)
+    factor = leverage_factor(float(np.square(groups / len(groups)).sum(axis=0).max()), len(groups))
+    centres = np.nan_to_num(logs[0] - sum(logs[1:]), neginf=np.nan, nan=np.nan) + log_scales[: len(logs[0])]
+    fine, *coarse = (
+        centres + math.sqrt(np.nan_to_num(factor, nan=1)) * (influences[0] - sum(influences[1:]))
+    ).T
+    series = {"fine": fine, "difference": fine - sum(coarse)} | dict(zip(["coarse"], coarse))
+    sums = {name: each for name, each in tally.sums.items() if name == FAILURES}
+    rows = {name: values[:, None] for name, values in series.items()}
+    if scheme.sampling != "random":
+        rows |= {GROUPS[name]: group_means(each, scheme.group) for name, each in rows.items()}
+    for name, each in rows.items():
+        centred = each - (mean := each[0] + (each - each[0]).mean(axis=0))
+        sums[name] = _sums(
+            mean,
+            (np.sum(centred**2, axis=0), float(np.sum(centred**2))),
+            *(np.sum(centred**k, axis=0) for k in (3, 4)),
+        )
+        if name == GROUPS["difference"] and scheme.replicates:
+            indices = np.concatenate([np.arange(*span, scheme.group) for span in tally.done]) // scheme.group
+            parts = np.bincount(indices % scheme.replicates, centred[:, 0], scheme.replicates)
+            sums[BY_REPLICATE] = Sums(mean, parts[:, None], 0.0)
+    return replace(tally, sums=sums, check_values=CheckValues())
 
 
 def _difference(

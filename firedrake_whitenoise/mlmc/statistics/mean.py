@@ -34,6 +34,8 @@ class Statistic(ABC):
     smoothing = 0.0  #: The part of ``error`` that is a bias from smoothing, and not a standard error.
     bias: float  #: The error that more levels reduce.
     unseen = 0.0  #: The error from an event that no sample has shown, if the estimate rests on that.
+    is_probability = False  #: Whether it is that of an event, or the mean of what looks like an indicator.
+    is_infinite = False  #: Whether infinite samples have spoilt it, so that more would not help.
     bias_model: BiasModel
     setting: Setting
 
@@ -49,7 +51,9 @@ class Statistic(ABC):
 
     def has_converged(self, goal: Goal | None, finished: bool) -> bool:
         """Whether a goal is met. A job that ran out of time may have met it, and been at work on another."""
-        if self.setting.weights and not are_trusted(self.setting.weights, goal):
+        if self.is_infinite and not (goal and goal.rmse == math.inf):
+            return False
+        if self.setting.weights and not (self.setting.is_trusted and are_trusted(self.setting.weights, goal)):
             return False
         if goal is None or goal.rmse == math.inf:
             return finished
@@ -101,6 +105,9 @@ class MeanStatistic(Statistic):
         # N samples miss an event of probability p with a mean square error of p² exp(-pN) < 1/N².
         effective = max(tallies[0].count * setting.share(0), 1)
         self.unseen = 1 / effective if everywhere(diagnostics.is_unseen_event(tallies)) else 0.0
+        first = self.levels[0]
+        of_indicator = first.fine_mean * (1 - first.fine_mean) * first.samples / max(first.samples - 1, 1)
+        self.is_probability = math.isclose(first.fine_variance, of_indicator, rel_tol=1e-2)
         error = diagnostics.std_error(self.levels) * (widening_factor(self._errors) if goal else 1)
         observed = diagnostics.std_error(levels)
         self.error, self.inflation = max(error, self.unseen), error / observed if observed > 0 else 1.0
@@ -119,6 +126,9 @@ class MeanStatistic(Statistic):
         self.value = self.size
         if self.remainder and not quantities[-1].shape:
             self.value += self.remainder.factor * self.levels[-1].mean
+        if (infinite := diagnostics.infinite_part(tallies, quantities[-1])) is not None:
+            self.is_infinite, self.error, self.remainder = True, math.inf, None
+            self.value = math.inf if quantities[-1].shape else float(infinite[0])
 
     @cached_property
     def refinement(self) -> Refinement:
@@ -133,9 +143,12 @@ class MeanStatistic(Statistic):
             added = self.remainder.factor * last_corrections(tallies, quantities)[-1]
             mean, extrapolated = mean + added, finest.mean_value(added)
         errors = diagnostics.error_vector(tallies, quantities, scheme) * self.inflation
+        variance = diagnostics.variance_vector(tallies, quantities, scheme.group)
+        if (infinite := diagnostics.infinite_part(tallies, finest)) is not None:
+            mean, variance, errors = mean + infinite, variance + abs(infinite), errors + abs(infinite)
         return {
             "mean": finest.mean_value(mean),
-            "variance": finest.nodal_value(diagnostics.variance_vector(tallies, quantities, scheme.group)),
+            "variance": finest.nodal_value(variance),
             "pointwise_std_error": finest.nodal_value(np.maximum(errors, self.unseen), "std_error"),
             "extrapolated": extrapolated,
         }
@@ -143,7 +156,7 @@ class MeanStatistic(Statistic):
     def extrapolate_like(self, remainder: Remainder | None) -> None:
         """For some entries of an array: extrapolate as the whole does, so that their means agree."""
         own, factor = self.remainder, remainder.factor if remainder else 0.0
-        if remainder or own:
+        if (remainder or own) and not self.is_infinite:
             last = self.levels[-1].mean
             off = abs((factor - (own.factor if own else 0)) * last)
             self.bias = self.bias + off if remainder else self.bias_model.size()

@@ -41,7 +41,8 @@ class Setting(NamedTuple):
     build_cost: float  #: What the finest level cost to build, in the same unit.
     max_level: int
     weights: Sequence[LevelWeights] = ()  #: One for each level, if the samples have importance weights.
-    altered: int = 0  #: As in `Inference`.
+    altered: int = 0  #: As in `Inference`, and so is the next.
+    is_trusted: bool = True
 
     def share(self, level: int) -> float:
         """Return what a sample of a level is worth, in equally weighted ones."""

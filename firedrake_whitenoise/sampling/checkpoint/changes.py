@@ -9,7 +9,6 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple, TypeVar
 
 from ..errors import ContractError, SampleError
-from ..evaluation.hierarchy import Hierarchy
 from ..models.parameters import Parameters, Snapshot, shown
 from ..models.source import Source
 from ..parallel.ranks import JobRanks
@@ -90,8 +89,8 @@ class ChangeDetector:
                 "change affects the quantity, the estimate mixes two models: call reset()."
             )
 
-    def renew(self, recomputation: Recomputation) -> Hierarchy:
-        """Complete a reset: return a hierarchy without samples, with the same levels if they are current.
+    def renew(self, recomputation: Recomputation) -> bool:
+        """Complete a reset, and return whether the built levels are still current.
 
         The samples that the reset dropped, in ``recomputation``, tell whether they are.
         """
@@ -103,7 +102,7 @@ class ChangeDetector:
         self._before, self.warnings = self._now, []
         if self._edited_by_hand:  # New levels would lack what the user has done to these.
             self._warn_of_stale_levels(edits)
-        return recomputation.hierarchy.renewed(keep_levels=not stale)
+        return not stale
 
     def _edits(self, ranks: JobRanks, probed: Source | None = None) -> Edits:
         """Return what has changed since the last call. A ``probed`` source shows what it writes by itself."""

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
+from weakref import WeakSet
 
 import h5py
 
@@ -48,10 +49,19 @@ class CheckpointFile:
     A part is complete on disk before any main file lists it, and is named by its checksum.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().resolve()
+    def __init__(self, path: str | os.PathLike[str], event: str = "") -> None:
+        """With an ``event``, it reads and writes that section of the file, and leaves the others as they are."""
+        self.path, self._event = Path(path).expanduser().resolve(), event
+        self._sections = WeakSet([self])  # Those of one estimator, whose writes are no other job's.
         self._folder = self.path.with_name(self.path.name + SUFFIX)
         self._identity, self._parts = self._read = b"", _Parts()
+
+    def section(self, event: str) -> CheckpointFile:
+        """Return the section of an event."""
+        other = CheckpointFile(self.path, event)
+        other._sections = self._sections
+        self._sections.add(other)
+        return other
 
     def changed(self) -> bool:
         """Whether something else has written the file since it was last accepted or written here."""
@@ -68,7 +78,7 @@ class CheckpointFile:
         try:
             with h5py.File(io.BytesIO(image), "r") as file:
                 problem = layout.problem(file)
-                stored = None if problem else layout.load(file)
+                stored = None if problem else layout.load(file, self._event)
         except Exception as error:  # HDF5 reports damage through many types of exception.
             problem, stored = f"is damaged, or is not an HDF5 file ({error})", None
         if stored is None:
@@ -134,7 +144,8 @@ class CheckpointFile:
         ]
         added = None
         try:
-            if sum(each.rows.nbytes for each in values) > MOST_INLINE:
+            before = self.path.read_bytes() if self.path.exists() else b""
+            if not self._event and sum(each.rows.nbytes for each in values) > MOST_INLINE:
                 image = layout.image_of(layout.dump_values, values, stored.names)
                 part = self._folder / _name_of(image)
                 added = None if part.exists() else part
@@ -142,7 +153,7 @@ class CheckpointFile:
                 _sync(self.path.parent)
                 parts, values = parts.including(part.name, values), []
             stored = replace(stored, values=values, parts=list(dict.fromkeys(parts.files)))
-            image = layout.image_of(layout.dump, stored)
+            image = layout.image_of(layout.dump, stored, self._event, before)
             self._replace(self.path, image)
         except OSError as error:
             if added:
@@ -154,7 +165,9 @@ class CheckpointFile:
                 f"Cannot write the checkpoint {self.path}: {error.strerror}. What it held before is "
                 "intact. Make room or fix the path, and run again",
             ) from error
-        self._identity, self._parts = hashlib.sha256(image).digest(), parts
+        self._parts, old, digest = parts, self._identity, hashlib.sha256(image).digest()
+        for each in self._sections:
+            each._identity = digest if each._identity == old else each._identity
 
     def _replace(self, path: Path, image: memoryview) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)

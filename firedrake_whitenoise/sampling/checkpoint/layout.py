@@ -11,12 +11,26 @@ import h5py
 import numpy as np
 
 from ..records.scheme import Scheme
-from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Ranges, Sums, Tally
+from ..records.tally import (
+    BY_REPLICATE,
+    FAILURES,
+    GROUPS,
+    POWERS,
+    Array,
+    CheckValues,
+    Name,
+    Ranges,
+    Sums,
+    Tally,
+)
 
 FORMAT = "firedrake-whitenoise MLMC checkpoint"
 
-#: The newest version. A file without steering needs only version 2, so that older releases still read it.
+#: The newest version. A file without steering, events or failures has version 2, which older releases read.
 VERSION = 3
+
+#: The samples of each rare event are a section in this group, laid out like those at the top of the file.
+EVENTS = "events"
 
 
 @dataclass(frozen=True)
@@ -75,9 +89,23 @@ def _place(level: int, name: Name, names: list[Name]) -> str:
     return f"levels/{level}" if name is None else f"levels/{level}/quantities/{names.index(name)}"
 
 
-def dump(file: h5py.File, stored: Stored) -> None:
-    """Write a main file."""
-    file.attrs.update(format=_text(FORMAT), format_version=VERSION if stored.steering else 2)
+def dump(file: h5py.File, stored: Stored, event: str = "", before: bytes = b"") -> None:
+    """Write a main file, or the section of an ``event`` in it. The other sections are those of ``before``."""
+    if before:
+        with h5py.File(io.BytesIO(before), "r") as old:
+            paths = [f"{EVENTS}/{key}" for key in old.get(EVENTS, ()) if key != event]
+            for path in paths + [name for name in old if event and name != EVENTS]:
+                old.copy(path, file, path)
+            for name, value in old.attrs.items() if event else ():
+                file.attrs[name] = value
+    _dump_section(file.create_group(f"{EVENTS}/{event}") if event else file, stored)
+    has_failures = any(FAILURES in each.tally.sums for level in stored.levels for each in level.values())
+    version = VERSION if stored.steering or EVENTS in file or has_failures else 2
+    file.attrs.update(format=_text(FORMAT), format_version=version, seed=_text(stored.seed))
+    file.attrs["sha256"] = _text(digest(file))
+
+
+def _dump_section(file: h5py.Group, stored: Stored) -> None:
     file.attrs.update(seed=_text(stored.seed), goal=_text(stored.goal))
     file.attrs.update(sampling=_text(stored.scheme.sampling), group=stored.scheme.group)
     if stored.names != [None]:
@@ -94,7 +122,6 @@ def dump(file: h5py.File, stored: Stored) -> None:
     dump_values(file, stored.values, stored.names)
     for path, array in stored.steering.items():
         file[f"steering/{path}"] = array
-    file.attrs["sha256"] = _text(digest(file))
 
 
 def _dump_quantity(group: h5py.Group, quantity: StoredQuantity) -> None:
@@ -108,7 +135,7 @@ def _dump_quantity(group: h5py.Group, quantity: StoredQuantity) -> None:
         group[series].attrs["square"] = sums.square
 
 
-def dump_values(file: h5py.File, values: Sequence[StoredValues], names: list[Name]) -> None:
+def dump_values(file: h5py.Group, values: Sequence[StoredValues], names: list[Name]) -> None:
     """Write kept samples, into a main file or a part."""
     for level, name, indices, rows in values:
         group = file.create_group(f"{_place(level, name, names)}/kept")
@@ -127,8 +154,14 @@ def problem(file: h5py.File) -> str:
     return "" if file.attrs["sha256"].decode() == digest(file) else "is damaged: its checksum does not match"
 
 
-def load(file: h5py.File) -> Stored:
-    """Read a main file. One of version 1 is like version 2 with no names, no values and no parts."""
+def load(root: h5py.File, event: str = "") -> Stored:
+    """Read a main file, or the section of an ``event``. If that is missing, the result has no levels.
+
+    Version 1 is like version 2 with no names, no values and no parts.
+    """
+    file = root.get(f"{EVENTS}/{event}") if event else root
+    if file is None or "levels" not in file:
+        return Stored(root.attrs["seed"].decode(), "", [], [], [], Scheme())
     names: list[Name] = json.loads(file.attrs.get("names", b"[null]"))
     groups = [file[f"levels/{number}"] for number in range(len(file["levels"]))]
     levels = [
@@ -167,7 +200,7 @@ def _load_quantity(group: h5py.Group, level: h5py.Group) -> StoredQuantity:
     return StoredQuantity(tuple(group["shape"][:].tolist()), tally, labels)
 
 
-def load_values(file: h5py.File, names: list[Name]) -> Iterator[StoredValues]:
+def load_values(file: h5py.Group, names: list[Name]) -> Iterator[StoredValues]:
     """Yield the kept samples of a main file or of a part."""
     for level in map(int, file["levels"]):
         for name in names:

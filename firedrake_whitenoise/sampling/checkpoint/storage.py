@@ -1,6 +1,5 @@
 """Between a job's ranks and its checkpoint: when to write, and how to gather and scatter the sums."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -32,8 +31,8 @@ SHORTEST_INTERVAL, LONGEST_INTERVAL = 0.5, 25.0
 class Storage:
     """A checkpoint that the first rank of a job reads and writes. All methods are collective on the job."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.file = CheckpointFile(path)
+    def __init__(self, file: CheckpointFile) -> None:
+        self.file = file
         self.due = 0.0  #: The time from which the next write is due.
         self._loaded: Stored | None = None
 
@@ -48,6 +47,8 @@ class Storage:
                 self._loaded = self.file.read()
                 levels = list(map(_without_sums, self._loaded.levels))
                 outline = replace(self._loaded, levels=levels, values=[])
+                if not levels:  # Only other sections have been written, so there is nothing to lose.
+                    self.file.accept()
         return ranks.broadcast(outline)
 
     def resume(self, stored: Stored, hierarchy: Hierarchy, ranks: JobRanks) -> Samples:

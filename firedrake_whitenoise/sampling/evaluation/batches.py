@@ -9,12 +9,24 @@ import numpy as np
 
 from ...random import seeds
 from ..errors import ContractError, SampleError
+from ..models.failures import FAILED, summable
 from ..models.source import Block, Rows, Source
 from ..parallel.ranks import JobRanks
 from ..records.inference import WEIGHT
 from ..records.kept import most_kept
 from ..records.quantity import Quantity
-from ..records.tally import BY_REPLICATE, GROUPS, POWERS, Array, CheckValues, Name, Sums, Tallies, Tally
+from ..records.tally import (
+    BY_REPLICATE,
+    FAILURES,
+    GROUPS,
+    POWERS,
+    Array,
+    CheckValues,
+    Name,
+    Sums,
+    Tallies,
+    Tally,
+)
 from ..records.weighted import SIDES, group_means, sums_of_weights, weighted_sums
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
@@ -34,14 +46,15 @@ class Evaluator:
     def first(self, level: int, ranks: JobRanks) -> Tallies:
         """Return the tallies of the first group. Its first sample and its mean are the level's shifts."""
         start, group = ranks.clock(), self.source.scheme.group
-        found = self._summarise(level, 0, self.values(level, 0, group, ranks), None)
+        (block,) = self._batch(level, 0, group, ranks)
+        found = self._summarise(level, 0, block, None)
         self._taken[level] += group
         return _timed(found, (ranks.clock() - start) * ranks.comm.size / group, 0)
 
     def values(self, level: int, start: int, stop: int, ranks: JobRanks) -> Block:
-        """Return the values of these samples, and record nothing."""
+        """Return the values of these samples as they enter the sums, and record nothing."""
         (block,) = self._batch(level, start, stop, ranks)
-        return block
+        return tuple(map(summable, block))
 
     def tallies(
         self, level: int, start: int, stop: int, known: Tallies, ranks: JobRanks, end: float, limit: float
@@ -76,8 +89,8 @@ class Evaluator:
             if now > end:
                 return
 
-    def _summarise(self, level: int, start: int, block: Block, known: Tallies | None) -> Tallies:
-        by_name, values, limits = {}, [], self.limits(level)
+    def _summarise(self, level: int, start: int, raw: Block, known: Tallies | None) -> Tallies:
+        by_name, values, limits, block = {}, [], self.limits(level), tuple(map(summable, raw))
         for name in block[0]:
             fine, *coarse = sides = [side[name] for side in block]
             series, lifted = {"difference": fine, "fine": fine}, []
@@ -88,9 +101,26 @@ class Evaluator:
             by_name[name] = self._tally(level, name, start, series, before)
             if WEIGHT in block[0]:
                 by_name[name].sums.update(self._weighted(level, name, start, sides + lifted, block, before))
+            if FAILED in raw[0]:
+                by_name[name].sums.update(self._failures(level, name, raw))
             if (room := limits[name] - start) > 0:
-                values.append((name, start, np.stack([side[:room] for side in sides], axis=1)))
+                values.append((name, start, np.stack([side[name][:room] for side in raw], axis=1)))
         return Tallies(by_name, tuple(values))
+
+    def _failures(self, level: int, name: Name, raw: Block) -> dict[str, Sums]:
+        """Return the series `FAILURES`, if these samples add anything to it."""
+        failed, quantity = (
+            np.max([side[FAILED] for side in raw], axis=0).sum(),
+            self.quantity(level, name, ""),
+        )
+        counts, is_needed = np.zeros((2, raw[0][name].shape[1])), failed > 0
+        for side in raw:
+            rows = side[name][side[WEIGHT][:, 0] > 0] if WEIGHT in side else side[name]
+            own = np.array([np.sum(rows == infinity, axis=0) for infinity in (np.inf, -np.inf)], float)
+            if quantity.distributed:  # An infinite value anywhere spoils the whole Function.
+                own = np.array([[quantity.total(row)] for row in own])
+            counts, is_needed = counts + own, is_needed or own.any()
+        return {FAILURES: Sums(0 * counts[0], counts, float(failed))} if is_needed else {}
 
     def _weighted(
         self, level: int, name: Name, start: int, values: list[Array], block: Block, known: Tally | None
@@ -170,8 +200,8 @@ class Evaluator:
         seed = seeds.to_code(self.source.seed)
         return (
             f"The sample with seed {seed}, level {level}, index {index} {outcome}\n"
-            "Dropping it would bias the mean, so the run stops. Finished samples are kept. To replay it:\n"
-            f"    {self.source.constructor(level)}.replay({level}, {index})"
+            f"Dropping it would bias the mean, so the run stops. Finished samples are kept. "
+            + self.source.advice_on_failure(level, index)
         )
 
 

@@ -83,7 +83,7 @@ class StateLeaks:
 
     def is_large(self, level: int, name: Name) -> bool:
         """Whether a quantity is known to depend on earlier samples, by more than a solver's tolerance."""
-        return level in self._found and self._found[level][name].gap > LARGE
+        return name in self._found.get(level, ()) and self._found[level][name].gap > LARGE
 
     def warnings(self, name: Name, std_error: float) -> list[str]:
         """Return the warning for a quantity whose mean has this error, if it needs one."""

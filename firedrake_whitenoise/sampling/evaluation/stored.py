@@ -12,7 +12,7 @@ from ..parallel.ranks import JobRanks
 from ..parallel.schedule import slice_of
 from ..records.kept import Kept
 from ..records.quantity import Quantity, norm
-from ..records.tally import Array, Name, Sums, Tallies, Tally, intersection
+from ..records.tally import Array, Name, Sums, Tallies, Tally, intersection, without_infinities
 from .batches import Evaluator
 
 T = TypeVar("T")
@@ -144,7 +144,7 @@ class StoredSamples:
         sides = block if self._evaluator.source.is_sampler else block[:1]
         for first, last in intersection([(start, start + len(indices))], kept.done):
             new = np.stack([side[name][first - start : last - start] for side in sides], axis=1)
-            old = kept.rows([(first, last)])[:, : len(sides)]
+            old = without_infinities(kept.rows([(first, last)])[:, : len(sides)])
             gaps[first - start : last - start] = _ratio(new - old, scales + abs(old)).max(axis=(1, 2))
         return gaps
 

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from weakref import WeakValueDictionary
 
+import numpy as np
 from mpi4py import MPI
 
 from ...noise.coupled import CoupledWhiteNoise
 from ...random.inputs import Driven, RandomInput
 from ..errors import ContractError
 from ..parallel.ranks import JobRanks
+from .failures import OnFailure, check_for_nan, filled, needs_template
 from .recording import Recording
 from .reflection import Item, contents
 
@@ -34,6 +37,10 @@ class BuiltLevel:
     calls: Recording  #: What its calls have done since.
     #: For each noise, the fields that it drove when the level had been built, by their numbers.
     driven: list[WeakValueDictionary[int, Driven]]
+    on_failure: OnFailure | None = None
+    count: int = 0  #: How often this member has called it.
+    has_failed: bool = False  #: Whether the last call's value came from ``on_failure``.
+    template: object = None  #: With ``on_failure``, the last value that the level itself returned.
 
     def own_objects(self) -> set[int]:
         """Return the ``id`` of the user's object, of its noises, and of the fields that it has updated."""
@@ -59,7 +66,14 @@ class BuiltLevel:
 
         Noises that have been steered have the index None.
         """
-        value = ranks.call(self.calls.sample, self.compute)
+        self.has_failed = False
+        try:
+            value = self._own_value(ranks)
+        except Exception as error:
+            if self.on_failure is None or isinstance(error, ContractError):
+                raise
+            self.has_failed = True
+            return self._substitute(partial(self.on_failure, self.compute, error), ranks)
         if any(noise.index != index for noise in self.noises.values()):
             raise ContractError(
                 f"Level {self.number} sampled its own noise, which breaks the coupling between levels. The "
@@ -67,12 +81,33 @@ class BuiltLevel:
             )
         return value
 
+    def _own_value(self, ranks: JobRanks) -> object:
+        self.count += 1
+        value = ranks.call(self.calls.sample, self.compute)
+        if self.on_failure:
+            ranks.call(check_for_nan, self.number, value)
+            self.template = value
+        return value
+
+    def _substitute(self, on_failure: Callable[[], object], ranks: JobRanks) -> object:
+        if (value := ranks.call(on_failure)) is None:
+            raise ContractError(
+                "on_failure returned None. Return what the failed sample counts as, such as math.inf."
+            )
+        if self.template is None and needs_template(value):
+            # The level has never worked. Without noise it probably does, and shows what it returns.
+            with suppress(Exception):
+                for normals in (noise.normals() for noise in self.noises.values()):
+                    normals.write(np.zeros(normals.size))
+                self._own_value(ranks)
+        return filled(self.template, value)
+
 
 class Levels:
     """The levels of a model, each built when it is first asked for."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, on_failure: OnFailure | None = None) -> None:
+        self.model, self.on_failure = model, on_failure
         self._built: dict[int, BuiltLevel] = {}
 
     def __getitem__(self, number: int) -> BuiltLevel:
@@ -84,10 +119,10 @@ class Levels:
         """Yield the levels that have been built, the coarsest first."""
         return (self._built[number] for number in sorted(self._built))
 
-    def renewed(self) -> Levels:
-        """Return the same levels, with no record of their calls."""
-        new = Levels(self.model)
-        new._built = {level.number: replace(level, calls=Recording(level.building)) for level in self}
+    def renewed(self, *, keep: bool) -> Levels:
+        """Return the same levels with no record of their calls or, unless ``keep``, none that is built."""
+        new = Levels(self.model, self.on_failure)
+        new._built = {each.number: replace(each, calls=Recording(each.building)) for each in self if keep}
         return new
 
     def _build(self, number: int) -> BuiltLevel:
@@ -96,7 +131,7 @@ class Levels:
         noises = _noises_of(compute, f"model({number})")
         _made_by_levels.update(building.updated)
         driven = [WeakValueDictionary(noise.driven_fields()) for noise in noises.values()]
-        return BuiltLevel(number, compute, noises, building, Recording(building), driven)
+        return BuiltLevel(number, compute, noises, building, Recording(building), driven, self.on_failure)
 
     def contents(self, number: int) -> list[Item]:
         """Return the noises and Functions that can be found in a level, and not those of other levels."""

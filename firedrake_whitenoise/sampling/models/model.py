@@ -17,7 +17,8 @@ from ..records.scheme import Scheme
 from ..records.tally import Array, Name
 from .audit import Audit
 from .coupling import CoupledInputs
-from .levels import Levels, Model
+from .failures import FAILED, summable
+from .levels import Levels
 from .normals import LevelNormals, independent_draws
 from .parameters import Parameters, parameters
 from .refinement import compared_pair
@@ -28,7 +29,8 @@ from .values import ModelOutputs
 SAMPLES_PER_CLEANUP = 64
 
 #: The streams beside a level's samples are spawned from the seed at (level, OTHER_STREAMS, purpose).
-OTHER_STREAMS, REALISATIONS, SURVEY, COMPONENTS = 2**32 - 3, 0, 1, 2
+OTHER_STREAMS = 2**32 - 3
+REALISATIONS, SURVEY, COMPONENTS, PILOT, EVENT_SEARCH, LIKELIEST = range(6)
 
 #: A quantity is even if, in TRIAL_PAIRS pairs, its odd part has at most ODD_SHARE of the rest's variance.
 TRIAL_PAIRS, ODD_SHARE = 16, 0.1
@@ -41,9 +43,9 @@ class ModelSource(Source):
     batch_seconds = 0.1
     advice_if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
-    def __init__(self, model: Model, sampling: str, levels: Levels | None = None) -> None:
-        super().__init__(ModelOutputs(), sampling)
-        self.levels = levels or Levels(model)
+    def __init__(self, levels: Levels, sampling: str) -> None:
+        super().__init__(ModelOutputs(allows_infinity=levels.on_failure is not None), sampling)
+        self.levels = levels
         self.inputs = CoupledInputs(self.levels, sampling)
         self._audit = Audit(self.levels)
         self._has_scheme = sampling == "random"
@@ -54,15 +56,14 @@ class ModelSource(Source):
         return next(iter(self.levels.comms(0)), MPI.COMM_WORLD)
 
     def renewed(self, *, keep_levels: bool) -> Self:
-        levels = self.levels.renewed() if keep_levels else None
-        new = self._like(levels)
+        new = self._like(self.levels.renewed(keep=keep_levels))
         new.seed = self.seed
         if keep_levels:
             new.inputs = self.inputs.renewed(new.levels)
         return new
 
-    def _like(self, levels: Levels | None) -> Self:
-        return type(self)(self.levels.model, self.scheme.sampling, levels)
+    def _like(self, levels: Levels) -> Self:
+        return type(self)(levels, self.scheme.sampling)
 
     def rebuilt(self) -> Self:
         new = self.renewed(keep_levels=False)
@@ -126,7 +127,7 @@ class ModelSource(Source):
         for pair in range(TRIAL_PAIRS):
             for realisation in 2 * pair, 2 * pair + 1:
                 (self._trials[realisation],) = self._pair(0, realisation, ranks)
-            first, second = self._trials[2 * pair], self._trials[2 * pair + 1]
+            first, second = summable(self._trials[2 * pair]), summable(self._trials[2 * pair + 1])
             for name in first:
                 quantity = self.quantities[0][name]
                 evens[name].append(first[name] + second[name])
@@ -159,7 +160,14 @@ class ModelSource(Source):
         return pair
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
-        return ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
+        return self._marked(
+            level, ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
+        )
+
+    def _marked(self, level: int, rows: Rows) -> Rows:
+        """With ``on_failure``, add whether the level's last call failed."""
+        built = self.levels[level]
+        return rows | {FAILED: np.array([[float(built.has_failed)]])} if built.on_failure else rows
 
     def warnings(self, count: int) -> list[str]:
         return self._audit.warnings(count)

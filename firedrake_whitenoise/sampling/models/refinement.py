@@ -16,6 +16,7 @@ from ..._backend.cells import owned_size
 from ...random.inputs import Driven, RandomInput
 from ..records.change import SAME_SIZE, SHORT_STEP, Change
 from .coupling import CoupledInputs
+from .failures import summable
 from .levels import BuiltLevel
 from .reflection import Item
 from .source import Block, Rows
@@ -91,7 +92,7 @@ def _summary(
             state[path] = state.get(path, 0) + square
     hashes = comm.allgather([noise.resolution().fingerprint for noise in noises])
     cells = [sum(column) % 2**64 for column in zip(*hashes)]
-    sums = comm.allreduce(np.array([np.square(row).sum() for row in rows.values()]))
+    sums = comm.allreduce(np.array([np.square(row).sum() for row in summable(rows).values()]))
     steps = [1 if noise.times is None else len(noise.times) - 1 for noise in noises]
     return LevelSummary(_summed(inputs, comm), _summed(others, comm), cells, state, sums.tolist(), steps)
 

@@ -137,6 +137,11 @@ class Source(ABC):
     def warnings(self, count: int) -> list[str]:
         """Return what the first ``count`` levels do that biases the estimate. This is not collective."""
 
+    def advice_on_failure(self, level: int, index: int) -> str:
+        """Return what the user can do about a sample that has failed."""
+        option = "" if self.is_sampler else "MLMC's on_failure= can say what it counts as. "
+        return f"{option}To replay it:\n    {self.constructor(level)}.replay({level}, {index})"
+
     def prepare(self, level: int, ranks: JobRanks) -> None:
         """Do what all members must agree on before a built level is sampled. Collective on the job."""
         return

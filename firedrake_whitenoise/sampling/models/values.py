@@ -16,8 +16,9 @@ from .source import Outputs, Rows, called, suffix_for
 class ModelOutputs(Outputs):
     """The quantities of a model, which may be Functions. Its methods are collective on the member."""
 
-    def __init__(self) -> None:
+    def __init__(self, allows_infinity: bool = False) -> None:
         super().__init__()
+        self._allows_infinity = allows_infinity
         self._points: dict[Name, PointValues] = {}
 
     def rows(self, level: int, value: object) -> Rows:
@@ -53,7 +54,14 @@ class ModelOutputs(Outputs):
             row = real_array(value, _origin(level, name))
             self.expect_shape(level, name, row.shape)
         if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(row).all()):
-            raise FloatingPointError(f"the model of level {level} returned NaN or infinity{suffix_for(name)}")
+            if not self._allows_infinity:
+                raise FloatingPointError(
+                    f"the model of level {level} returned NaN or infinity{suffix_for(name)}"
+                )
+            if isinstance(value, Function):  # Its nodal values may be sums of infinities of both signs.
+                row = np.where(np.isnan(row), np.inf, row)
+            elif np.isnan(row).any():
+                raise FloatingPointError(f"on_failure returned NaN{suffix_for(name)} on level {level}")
         return row.reshape(1, row.size)
 
     def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:

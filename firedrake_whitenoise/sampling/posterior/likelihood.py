@@ -55,6 +55,12 @@ class Likelihood:
         new._offset, new._softening = offset if len(offset) else 0.0, softening
         return new
 
+    def with_light_tails(self) -> Self:
+        """Return the likelihood of normal errors with the same centres and widths."""
+        new = copy.copy(self)
+        new._parts = [(term.with_light_tails(), place) for term, place in self._parts]
+        return new
+
     def joined(self, level: int, returned: Mapping[Name, object]) -> Array:
         """Return the predictions among what a level returned, or raise if they do not fit the data."""
         if WEIGHT in returned:
@@ -121,7 +127,7 @@ class _Term:
     centre, errors : numpy.ndarray
         As in `Measured`, but flat.
     distribution
-        A copy of the user's, unless that is normal.
+        The user's, unless that is normal.
     """
 
     def __init__(self, origin: str, distribution: Any) -> None:
@@ -133,7 +139,9 @@ class _Term:
                 f"{origin} is {distribution!r:.200}, which is not a distribution with a logpdf and its "
                 f"parameters. Give one such as {EXAMPLE}."
             )
-        self._origin, self.distribution = origin, copy.deepcopy(distribution)
+        # A frozen distribution holds the user's arrays. A copy of SciPy's Normal would lose its parameters.
+        is_frozen = kind.endswith("_frozen")
+        self._origin, self.distribution = origin, copy.deepcopy(distribution) if is_frozen else distribution
         self._quantile: Any = getattr(self.distribution, "ppf", None) or getattr(
             self.distribution, "icdf", None
         )
@@ -148,6 +156,11 @@ class _Term:
             self.distribution = self._table = None
         scales = 1 / self.errors if self._whitening is None else self._whitening.diagonal()
         self.log_peak = float(np.log(scales / math.sqrt(2 * math.pi)).sum())
+
+    def with_light_tails(self) -> Self:
+        new = copy.copy(self)
+        new.distribution = new._table = None
+        return new
 
     def _read_marginals(self, family: str) -> None:
         distribution, scale = self.distribution, None

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..records.tally import Array
-from .modes import Linearisation
+from .modes import LocalModel
 from .slices import Point, Slice
 
 #: The prior's share of the samples.
@@ -51,6 +51,13 @@ class Mixture:
         return cls(
             np.empty(0), np.empty((0, dimension)), np.empty((0, dimension, dimension)), np.empty((0, 0))
         )
+
+    @classmethod
+    def of_modes(cls, modes: Sequence[LocalModel]) -> Self:
+        """Return Laplace's approximation at each mode. The light ones get more than their share."""
+        shares = 0.8 * softmax([mode.log_mass for mode in modes]) + 0.2 / len(modes)
+        roots = [mode.power(-0.5, np.eye(len(mode.point.x))) for mode in modes]
+        return cls(shares, np.array([mode.point.x for mode in modes]), np.array(roots), np.empty((0, 0)))
 
     @property
     def method(self) -> str:
@@ -103,14 +110,14 @@ class Mixture:
                 centre[:], best = point.x, gap
                 if gap < 0.1:
                     break
-                local = local or Linearisation(point, model.jacobian(point))
+                local = local or LocalModel(point, model.jacobian(point))
                 move = local.shift(point.residuals - anchor) - local.power(-1, point.x - start)
                 point = model.attempt(point.x + move)
         return replace(self, centres=centres)
 
 
 def temper(
-    model: Slice, modes: Sequence[Linearisation], draw: Callable[[], Array], rng: np.random.Generator
+    model: Slice, modes: Sequence[LocalModel], draw: Callable[[], Array], rng: np.random.Generator
 ) -> Mixture:
     """Fit a mixture while the power of the likelihood rises to 1. ``draw()`` gives the prior's normals.
 
@@ -151,13 +158,13 @@ def _largest_power(base: Array, misfits: Array, least: float, wanted: float) -> 
 
 
 def _fitted(
-    x: Array, weights: Array, modes: Sequence[Linearisation], power: float, rng: np.random.Generator
+    x: Array, weights: Array, modes: Sequence[LocalModel], power: float, rng: np.random.Generator
 ) -> Mixture:
     """Fit components to weighted points. Each known mode gets one more, so that none is lost."""
     matters = weights > 1e-4 * weights.max()
     x, weights, dimension = x[matters], weights[matters] / weights[matters].sum(), x.shape[1]
     count = int(np.clip(1 / (weights @ weights) / (4 * (dimension + 1) ** 1.5), 1, MOST_COMPONENTS))
-    tempered = [Linearisation(mode.point, math.sqrt(power) * mode.jacobian) for mode in modes]
+    tempered = [LocalModel(mode.point, math.sqrt(power) * mode.jacobian) for mode in modes]
     # Clusters that are round in the prior's units follow a curved ridge. In the modes' units they tell
     # parallel ridges apart.
     precision = np.mean([each.power(1, np.eye(dimension)) for each in tempered], axis=0)

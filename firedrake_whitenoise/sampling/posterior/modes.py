@@ -20,7 +20,7 @@ LONGEST_STEP = 2.0
 ITERATIONS, FULL_JACOBIANS = 30, 6
 
 
-class Linearisation:
+class LocalModel:
     """The model near a point, with the posterior's precision H = I + JᵀJ that it implies."""
 
     def __init__(self, point: Point, jacobian: Array) -> None:
@@ -58,9 +58,9 @@ class Linearisation:
         """Return orthonormal rows: the informed directions, strongest first, then the rest of the point."""
         return extended(self.right[self.strengths > least], self.point.x[None], 1e-3 * least)
 
-    def within(self, rows: Array) -> "Linearisation":
+    def within(self, rows: Array) -> "LocalModel":
         """Return the same in the coordinates of some orthonormal rows, whose span holds the point."""
-        return Linearisation(self.point._replace(x=rows @ self.point.x), self.jacobian @ rows.T)
+        return LocalModel(self.point._replace(x=rows @ self.point.x), self.jacobian @ rows.T)
 
     def leave_one_out(self, data: Likelihood) -> Array:
         """Return each datum less what the others and the prior predict, in standard deviations of that.
@@ -90,12 +90,12 @@ def extended(rows: Array, more: Array, least: float, most: int | None = None) ->
     return np.vstack([rows, directions[sizes > max(least, 1e-9 * sizes.max(initial=0))][:most]])
 
 
-def find_mode(model: Slice, start: Point, tolerance: float, *, gradually: bool = False) -> Linearisation:
+def find_mode(model: Slice, start: Point, tolerance: float, *, gradually: bool = False) -> LocalModel:
     """Minimise the misfit, until a step's squared length in the posterior's units is below ``tolerance``.
 
     With many directions, each Jacobian in all of them is followed by iterations in the informed ones alone.
     """
-    here = Linearisation(start, model.jacobian(start))
+    here = LocalModel(start, model.jacobian(start))
     for _ in range(FULL_JACOBIANS):
         if here.distance(here.step) <= tolerance:
             break
@@ -107,18 +107,18 @@ def find_mode(model: Slice, start: Point, tolerance: float, *, gradually: bool =
         if found is first.point:
             break
         point, gradually = model(found.x @ rows), False
-        here = Linearisation(point, model.jacobian(point))
+        here = LocalModel(point, model.jacobian(point))
     return here
 
 
 def descend(
     model: Slice,
-    here: Linearisation,
+    here: LocalModel,
     tolerance: float,
     *,
     gradually: bool = False,
-    known: Sequence[Linearisation] = (),
-) -> Linearisation:
+    known: Sequence[LocalModel] = (),
+) -> LocalModel:
     """Iterate in all directions of the slice, and stop early on reaching a ``known`` mode.
 
     ``gradually``, the first steps take the errors to be as large as the residuals, so that they follow the
@@ -131,15 +131,15 @@ def descend(
         if here.distance(here.step) <= tolerance or any(is_at(each, point.x) for each in known):
             break
         soften = _softening_by(softening)
-        local = here if softening == 1 else Linearisation(soften(point), here.jacobian / softening)
+        local = here if softening == 1 else LocalModel(soften(point), here.jacobian / softening)
         if found := _line_search(model, local, soften):
-            here = Linearisation(found, model.jacobian(found))
+            here = LocalModel(found, model.jacobian(found))
         elif softening == 1:
             break
     return here
 
 
-def is_at(mode: Linearisation, x: Array) -> bool:
+def is_at(mode: LocalModel, x: Array) -> bool:
     """Whether these coordinates are within a standard deviation of a mode."""
     return mode.distance(x - mode.point.x) < 1
 
@@ -148,7 +148,7 @@ def _softening_by(factor: float) -> Callable[[Point], Point]:
     return lambda point: point._replace(residuals=point.residuals / factor)
 
 
-def _line_search(model: Slice, here: Linearisation, soften: Callable[[Point], Point]) -> Point | None:
+def _line_search(model: Slice, here: LocalModel, soften: Callable[[Point], Point]) -> Point | None:
     """Return a better point. Precise data make a narrow, curved valley, and trials are bent back into it."""
     start, longest = here.point, LONGEST_STEP * math.sqrt(max(int(np.sum(here.strengths > 1)), 1))
     move = here.step * min(1, longest / (float(np.linalg.norm(here.step)) or 1))

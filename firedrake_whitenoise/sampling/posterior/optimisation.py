@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..records.tally import Array
-from .modes import Linearisation
+from .modes import LocalModel
 from .slices import Point, Slice
 
 #: The equation is solved in the directions whose data are stronger than this. In the others, Laplace's
@@ -51,10 +51,10 @@ class Optimisation:
     widths: Array  #: The standard deviation in each of the other directions.
 
     @classmethod
-    def about(cls, mode: Linearisation, strong: int) -> Self:
+    def about(cls, mode: LocalModel, strong: int) -> Self:
         """Return the map for a mode in the slice's coordinates."""
         first, others = np.split(mode.jacobian, [strong], axis=1)
-        block = Linearisation(mode.point, first)
+        block = LocalModel(mode.point, first)
         widths = np.array([1 + block.leakage(column) for column in others.T]) ** -0.5
         gain = (block.left * block.strengths / np.sqrt(1 + block.strengths**2) @ block.right).T
         return cls(mode.point.x, gain, block.power(-0.5, np.eye(strong)), widths)

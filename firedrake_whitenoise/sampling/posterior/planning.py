@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .mixture import Mixture, temper
-from .modes import Linearisation, descend
+from .modes import LocalModel, descend
 from .optimisation import STRONG, Optimisation
 from .plan import Plan
 from .slices import STEPS, Slice
@@ -51,13 +51,15 @@ class Planning:
     survey_of: Callable[[int], Survey]
     #: Whether samples may come in pairs.
     is_paired: bool
+    #: Whether the samples may be wanted far out in the tails, where even weak data must be steered to.
+    is_for_tails: bool = False
 
     def plan(self, below: Plan | None) -> Plan:
         """Return the level's plan, given that of the one below."""
         survey = self.survey_of(self.level)
         if below and not below.is_altered and (plan := self._carried(survey, below)):
             return plan
-        if plan := _weighted_prior(survey):
+        if not self.is_for_tails and (plan := _weighted_prior(survey)):
             return plan
         # Only the finest level must have the true likelihood. One that cannot fit the data would have a wild
         # posterior, which the next correction would have to undo.
@@ -106,7 +108,7 @@ class Planning:
         if not (point := model.attempt(proposal.centre)):
             return None
         is_smooth = model.choose_step(point, survey.draw())
-        mode = descend(model, Linearisation(point, model.jacobian(point)), 1e-6)
+        mode = descend(model, LocalModel(point, model.jacobian(point)), 1e-6)
         new, misfit = Optimisation.about(mode, len(proposal.root)), mode.point.misfit
         ratios = np.linalg.svd(np.linalg.solve(new.root, proposal.root), compute_uv=False)
         fits_at_last = not survey.is_plausible(below.misfit) and misfit < below.misfit / 2
@@ -137,9 +139,9 @@ class Planning:
         trial = try_optimisation(survey, model, proposal)
         plan = Plan(
             proposal,
-            model.step,
             trial.log_evidence,
             trial.share,
+            step=model.step,
             layouts=land.layouts,
             directions=land.span.portable(rows),
             mode=land.span.portable(land.mode.point.x),
@@ -153,6 +155,11 @@ class Planning:
             mixed = land.whole.within(land.active)
             mixture = temper(mixed, land.modes, survey.draw, survey.rng)
             share, log_scale, *_ = try_mixture(survey, mixed, mixture, MIXTURE_TRIALS)
+            if share < GOOD_SHARE and len(land.modes) > 1 and survey.has_all_modes:
+                mixed.rest = np.zeros_like(mixed.rest)
+                other = Mixture.of_modes(land.modes).anchored(mixed)
+                if (better := try_mixture(survey, mixed, other, MIXTURE_TRIALS)).share > max(share, GOOD_SHARE):
+                    mixture, (share, log_scale, *_) = other, better
             if share >= min(LEAST_SHARE if trial.trouble else GOOD_SHARE, trial.share):
                 directions = land.span.portable(land.active)
                 return replace(
@@ -171,9 +178,12 @@ class Planning:
 
 def _weighted_prior(survey: Survey) -> Plan | None:
     """Return the plan that steers nothing, if the data are weak enough for it."""
-    logs, misfits = np.array([(each.log_likelihood, each.misfit) for each in survey.prior]).T
+    logs, misfits, light = np.array([each[2:] for each in survey.prior]).T
     trial, size = Trial.of(logs), survey.data.size
+    # With long tails they are even if no draw has come near a narrow peak.
+    if Trial.of(-light / 2).share < WEAK_DATA / 2:
+        return None
     # Weights are even, too, if all draws are equally far from the data.
     if trial.share >= WEAK_DATA and softmax(logs) @ misfits <= size + 3 + 3 * math.sqrt(2 * size):
-        return Plan(Mixture.prior(0), STEPS[0], trial.log_evidence, trial.share)
+        return Plan(Mixture.prior(0), trial.log_evidence, trial.share, step=STEPS[0])
     return None

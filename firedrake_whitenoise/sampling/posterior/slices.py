@@ -22,6 +22,10 @@ STEPS = 1e-4, 1e-3, 1e-5, 1e-2, 1e-6, 1e-1
 SMOOTH = 1e-3
 
 
+class InfinitePrediction(FloatingPointError):
+    """With ``on_failure``, a level has predicted an infinite value for a datum. Its likelihood is zero."""
+
+
 class Predictor:
     """Calls one level. Its methods are collective on the member, and give the same on all its ranks.
 
@@ -36,7 +40,7 @@ class Predictor:
     """
 
     def __init__(self, level: BuiltLevel, outputs: ModelOutputs, data: Likelihood, ranks: JobRanks) -> None:
-        self.level, self.ranks, self._outputs, self._data = level, ranks, outputs, data
+        self.level, self.ranks, self._outputs, self._likelihood = level, ranks, outputs, data
         self.normals, self.calls = LevelNormals(level, ranks.user_comm), 0
         self.after_call: Callable[[int], None] = lambda calls: None
         self.value: object = None
@@ -51,14 +55,16 @@ class Predictor:
         self.value = self.level.call(None, self.ranks)
         predicted = self.ranks.call(self._predictions)
         predicted = predicted if self.ranks.comm.size == 1 else self.ranks.comm.bcast(predicted)
-        if not math.isfinite(predicted.sum()):
-            name = next(name for name in self._data.names if not np.isfinite(self.numbers[name]).all())
-            raise FloatingPointError(f"level {self.level.number} predicted NaN or infinity for {name!r}")
+        if not np.isfinite(predicted).all():
+            name = next(name for name in self._likelihood.names if not np.isfinite(self.numbers[name]).all())
+            is_allowed = self.level.on_failure and not np.isnan(predicted).any()
+            kind = InfinitePrediction if is_allowed else FloatingPointError
+            raise kind(f"level {self.level.number} predicted NaN or infinity for {name!r}")
         return predicted
 
     def _predictions(self) -> Array:
         self.numbers = self._outputs.numbers(self.level.number, self.value)
-        return self._data.joined(self.level.number, self.numbers)
+        return self._likelihood.joined(self.level.number, self.numbers)
 
     def attempt(self, z: Array) -> Array | None:
         """Return the predictions, or None if the model fails. A search may step where it has no solution."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -11,26 +10,21 @@ from typing import Self
 import numpy as np
 
 from ...random import seeds
-from ..models.levels import Levels, Model
-from ..models.model import COMPONENTS, OTHER_STREAMS, REALISATIONS, SAMPLES_PER_CLEANUP, SURVEY, ModelSource
+from ..models.levels import Levels
+from ..models.model import OTHER_STREAMS, REALISATIONS, SURVEY
 from ..models.source import Block, Rows, Steering
 from ..parallel.ranks import JobRanks
 from ..records.inference import WEIGHT, Inference
 from ..records.tally import Array
+from ..steering.source import EXPONENTS, Display, SteeredSource
 from .likelihood import Likelihood
 from .mixture import Mixture
 from .optimisation import Root
-from .plan import Plan, in_group
+from .plan import Plan
 from .planning import Planning
-from .slices import Predictor, Slice
+from .slices import InfinitePrediction, Predictor, Slice
 from .survey import Survey
 from .trials import mirrored
-
-#: Gives a context with a function that shows a line of progress.
-Display = Callable[[], AbstractContextManager[Callable[[str], None]]]
-
-#: The bounds on the logarithm of a weight. Only a failed solve gives zero, and no square overflows.
-EXPONENTS = -600.0, 150.0
 
 #: The bound on the weights of `realisations` comes from this many samples, or as many as take these calls.
 BOUND_SAMPLES, BOUND_CALLS = 20, 200
@@ -43,57 +37,50 @@ FAILED_SOLVE = (
     "part of the posterior lies beyond such places, it is missed."
 )
 
-_BLOCK = 1024
+INFINITE_PREDICTION = (
+    " A sample whose prediction of the data is infinite has that weight too. If it can have given the data, "
+    "let on_failure return its prediction."
+)
 
 
-class PosteriorSource(ModelSource):
-    """Each level steers its own noise by its own plan, so the levels telescope whatever the plans are."""
+class PosteriorSource(SteeredSource[Plan]):
+    """The weights are those of the posterior, up to the evidence."""
+
+    PLAN, GOAL = Plan, "the posterior"
 
     def __init__(
-        self,
-        model: Model,
-        sampling: str,
-        data: Likelihood,
-        max_level: int,
-        display: Display,
-        levels: Levels | None = None,
+        self, levels: Levels, sampling: str, max_level: int, display: Display, data: Likelihood
     ) -> None:
-        super().__init__(model, sampling, levels)
-        self._data, self._max_level, self._display = data, max_level, display
-        self._plans: list[Plan] = []
+        super().__init__(levels, sampling, max_level, display)
+        self._likelihood, self._is_for_tails = data, False
         self._predictors: dict[int, Predictor] = {}
         self._slices: dict[int, Slice] = {}
         self._mirrors: dict[int, Array] = {}
         self._surveys: dict[int, Survey] = {}  # Of the level that is being planned, and of the next.
-        self._uniforms: dict[int, tuple[int, Array]] = {}  # A block of the numbers that pick components.
-        self._show: Callable[[str], None] | None = None
-        self._activity = ""
 
-    def _like(self, levels: Levels | None) -> Self:
-        options = self.scheme.sampling, self._data, self._max_level, self._display
-        return type(self)(self.levels.model, *options, levels)
+    def _like(self, levels: Levels) -> Self:
+        return type(self)(levels, self.scheme.sampling, self._max_level, self._display, self._likelihood)
 
-    def rebuilt(self) -> Self:
-        new = super().rebuilt()
-        new._plans = list(self._plans)
+    def for_tails(self) -> Self:
+        """Return a source of the same levels, whose `sample_at` suits any normals, however unlikely."""
+        new = type(self)(self.levels, "random", self._max_level, self._display, self._likelihood)
+        new.seed, new._is_for_tails = self.seed, True
         return new
+
+    def sample_at(self, level: int, z: Array, uniform: float, ranks: JobRanks) -> tuple[object, float]:
+        """Return the value and the weight of the sample that the prior's normals z are steered to."""
+        weight, *_ = self._steer(level, z, uniform, ranks)
+        return self._predictors[level].value, weight
 
     def build(self, level: int, ranks: JobRanks) -> str:
         return f"{super().build(level, ranks)}; given data"
 
     def prepare(self, level: int, ranks: JobRanks) -> None:
         if level == 0:
-            ours = np.concatenate(list(self._data.fingerprints().values()))
+            ours = np.concatenate(list(self._likelihood.fingerprints().values()))
             if not ranks.everywhere(_are_same(ours, ranks.broadcast(ours))):
                 raise ValueError("given= differs between the ranks. Give all of them the same data.")
-        while (number := len(self._plans)) <= level:
-            found: list[Plan] = []
-            ranks.failure_message = partial("The search for the posterior failed on level {}.".format, number)
-            with ranks.together():
-                if ranks.ensemble_comm.rank == 0:
-                    with self._showing_progress(ranks):
-                        found = [self._search(number, ranks)]
-            self._plans += ranks.broadcast(found)
+        super().prepare(level, ranks)
 
     def _search(self, level: int, ranks: JobRanks) -> Plan:
         def survey_of(number: int) -> Survey:
@@ -104,52 +91,34 @@ class PosteriorSource(ModelSource):
 
         try:
             survey, is_paired = survey_of(level), self.scheme.sampling != "random"
-            planning = Planning(level, self._max_level, survey_of, is_paired)
-            plan = planning.plan(self._plans[-1] if level else None)
+            planning = Planning(level, self._max_level, survey_of, is_paired, self._is_for_tails)
+            plan = planning.plan(self.plans[-1] if level else None)
         finally:
             self._surveys.pop(level, None)
-        prior = {} if level else {name: np.array(rows) for name, rows in survey.prior_values.items()}
+        prior = {} if level else {name: np.array(rows) for name, rows in survey.prior_values.items() if rows}
         return replace(plan, calls=survey.predictor.calls, prior=prior)
 
     def _survey(self, level: int, ranks: JobRanks, purpose: int = SURVEY) -> Survey:
         seed = seeds.child(self.seed, level, OTHER_STREAMS, purpose)
-        announce = partial(setattr, self, "_activity")
-        return Survey(self._predictor(level, ranks), self._data, seed, announce)
-
-    @contextmanager
-    def _showing_progress(self, ranks: JobRanks) -> Iterator[None]:
-        if ranks.global_comm.rank:
-            yield
-            return
-        with self._display() as self._show:
-            try:
-                yield
-            finally:
-                self._show = None
+        return Survey(self._predictor(level, ranks), self._likelihood, seed, self._announce)
 
     def _predictor(self, level: int, ranks: JobRanks) -> Predictor:
-        def after_call(calls: int) -> None:
-            if self._show:
-                self._show(f"level {level}, {self._activity}, {calls:,} calls")
-            if calls % SAMPLES_PER_CLEANUP == 0:
-                self.free_garbage(ranks)
-
         if level not in self._predictors:
             built = ranks.call(self.levels.__getitem__, level)
-            self._predictors[level] = ranks.call(Predictor, built, self.outputs, self._data, ranks)
+            self._predictors[level] = ranks.call(Predictor, built, self.outputs, self._likelihood, ranks)
         predictor = self._predictors[level]
-        predictor.ranks, predictor.after_call = ranks, after_call
+        predictor.ranks, predictor.after_call = ranks, partial(self._after_call, level, ranks)
         return predictor
 
     def _slice(self, level: int, ranks: JobRanks) -> Slice:
         predictor = self._predictor(level, ranks)
         if level not in self._slices:
-            plan = self._plans[level]
+            plan = self.plans[level]
             if (vectors := plan.vectors(predictor.normals)) is None:
                 raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
             directions, self._mirrors[level] = vectors
             self._slices[level] = Slice(
-                predictor, self._data.altered(plan.offset, plan.softening), directions, plan.step
+                predictor, self._likelihood.altered(plan.offset, plan.softening), directions, plan.step
             )
         return self._slices[level]
 
@@ -157,14 +126,17 @@ class PosteriorSource(ModelSource):
         self, level: int, z: Array, uniform: float, ranks: JobRanks, guess: Root | None = None
     ) -> tuple[float, Array, Root | None]:
         """Leave the level holding the sample for the prior's normals z. Return its weight and coordinates."""
-        model, plan, root = self._slice(level, ranks), self._plans[level], None
+        model, plan, root = self._slice(level, ranks), self.plans[level], None
         xi = model.pass_through(z)
-        if isinstance(plan.proposal, Mixture):
-            point = model(plan.proposal.place(xi, uniform))
-            log_weight = plan.proposal.log_weight(model, point)
-        else:
-            root = plan.proposal.solve(model, xi, guess if plan.is_carried else None)
-            point, log_weight = root.point, root.log_weight
+        try:
+            if isinstance(plan.proposal, Mixture):
+                point = model(plan.proposal.place(xi, uniform))
+                log_weight = plan.proposal.log_weight(model, point)
+            else:
+                root = plan.proposal.solve(model, xi, guess if plan.is_carried else None)
+                point, log_weight = root.point, root.log_weight
+        except InfinitePrediction:
+            return 0.0, xi, None
         exponent = min(max(log_weight - plan.log_scale, EXPONENTS[0]), EXPONENTS[1])
         return math.exp(exponent) if root is None or root.is_solved else 0.0, point.x, root
 
@@ -176,11 +148,7 @@ class PosteriorSource(ModelSource):
         for number, model in models.items():
             if which % 2 and len(mirror := self._mirrors[number]):  # The opposite has been drawn.
                 normals[number] = mirrored(-normals[number], mirror, model)
-        block, place = divmod(which if self.scheme.sampling == "random" else which // 2, _BLOCK)
-        if self._uniforms.get(level, (None,))[0] != block:
-            rng = np.random.default_rng(seeds.child(self.seed, level, OTHER_STREAMS, COMPONENTS, block))
-            self._uniforms[level] = block, rng.random(_BLOCK)
-        uniform, root = self._uniforms[level][1][place], None
+        uniform, root = self._uniforms(level, which)[0], None
         for number, model in models.items():
             weight, _, root = self._steer(number, normals[number], uniform, ranks, root)
             yield number, model.predictor.value, weight
@@ -188,7 +156,7 @@ class PosteriorSource(ModelSource):
     def _rows(self, level: int, value: object, weight: float, ranks: JobRanks) -> Rows:
         rows = ranks.call(self.outputs.rows, level, value)
         self.outputs.expect_shape(level, WEIGHT, ())
-        return rows | {WEIGHT: np.array([[weight]])}
+        return self._marked(level, rows | {WEIGHT: np.array([[weight]])})
 
     def _pair(self, level: int, which: int, ranks: JobRanks) -> Block:
         return tuple([self._rows(*each, ranks) for each in self._steered_pair(level, which, ranks)][::-1])
@@ -196,8 +164,7 @@ class PosteriorSource(ModelSource):
     def _first_pair(self, level: int, ranks: JobRanks) -> Block:
         for number in level - 1, level:
             self._predictor(number, ranks)
-        super()._first_pair(level, ranks)
-        return self._pair(level, 0, ranks)
+        return super()._first_pair(level, ranks)
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
         """Return one level's values, only to compare it with the next. It leaves the noise as it was."""
@@ -216,7 +183,7 @@ class PosteriorSource(ModelSource):
     def most_probable(self, level: int, ranks: JobRanks) -> tuple[object, list[str]]:
         with self._showing_progress(ranks):
             survey = self._survey(level, ranks)
-            if found := [plan for plan in self._plans[: level + 1] if len(plan.mode)]:
+            if found := [plan for plan in self.plans[: level + 1] if len(plan.mode)]:
                 layouts, mode = found[-1].layouts, found[-1].mode
             else:
                 land = self._survey(0, ranks).landscape
@@ -240,7 +207,7 @@ class PosteriorSource(ModelSource):
             raise RuntimeError(f"All of {len(weights)} samples of level {level} have the weight zero.")
         scaled = np.array(weights) / largest
         bound, taken, repeated = largest * min(1, 2 * (scaled @ scaled) / scaled.sum()), 0, 0
-        for text in self._plan_warnings(level):
+        for text in self.plan_warnings(level):
             warn(text)
         for _ in count():
             weight, z = sample()
@@ -255,12 +222,12 @@ class PosteriorSource(ModelSource):
                 yield self.levels[level].compute
 
     def warnings(self, count: int) -> list[str]:
-        return [*self._plan_warnings(count - 1), *super().warnings(count)]
+        return [*self.plan_warnings(count - 1), *super().warnings(count)]
 
-    def _plan_warnings(self, level: int) -> list[str]:
+    def plan_warnings(self, level: int) -> list[str]:
         """Return the faults of a level's plan. Those of coarser levels cancel in the sum over the levels."""
-        found = [text] if (text := self._plans[level].warning) else []
-        if self._plans[level].is_altered:
+        found = [text] if (text := self.plans[level].warning) else []
+        if self.plans[level].is_altered:
             found.append(
                 f"Level {level} is too coarse to fit the data, so its likelihood has been altered to help "
                 "the finer levels, and its result is not the posterior. Use a finer level too."
@@ -268,40 +235,37 @@ class PosteriorSource(ModelSource):
         return found
 
     def inference(self, count: int) -> Inference:
-        plans = self._plans[:count]
+        plans = self.plans[:count]
         return Inference(
-            data=self._data.data,
+            data=self._likelihood.data,
             log_scales=[plan.log_scale for plan in plans],
             methods=[plan.method for plan in plans],
             search_calls=[plan.calls for plan in plans],
             prior=plans[0].prior,
-            leave_one_out=[self._data.by_name(plan.leave_one_out) for plan in plans],
+            leave_one_out=[self._likelihood.by_name(plan.leave_one_out) for plan in plans],
             altered=max((level + 1 for level, plan in enumerate(plans) if plan.is_altered), default=0),
-            cause_of_zeros=FAILED_SOLVE,
+            is_trusted=not self.plan_warnings(count - 1),
+            cause_of_zeros=FAILED_SOLVE + INFINITE_PREDICTION * bool(self.levels.on_failure),
         )
 
     def steering(self) -> Steering:
-        fingerprints = enumerate(self._data.fingerprints().values())
+        fingerprints = enumerate(self._likelihood.fingerprints().values())
         arrays = {f"data/{k}": fingerprint for k, fingerprint in fingerprints}
-        arrays["names"] = np.array([name.encode() for name in self._data.data])
-        for level, plan in enumerate(self._plans):
-            arrays |= {f"levels/{level}/{path}": array for path, array in plan.arrays().items()}
-        return arrays
+        arrays["names"] = np.array([name.encode() for name in self._likelihood.data])
+        return arrays | super().steering()
 
     def restore_steering(self, stored: Steering) -> str:
         if not stored:
             return "was made without given=, so its samples are the prior's"
-        if (names := [name.decode() for name in stored["names"]]) != self._data.names:
-            return f"was made with other data: they had the names {names}, and have {self._data.names}"
-        for k, (name, new) in enumerate(self._data.fingerprints().items()):
+        if (names := [name.decode() for name in stored["names"]]) != self._likelihood.names:
+            return f"was made with other data: they had the names {names}, and have {self._likelihood.names}"
+        for k, (name, new) in enumerate(self._likelihood.fingerprints().items()):
             if not _are_same(stored[f"data/{k}"], new):
                 return (
                     f"was made with other data: the values, errors or distribution of given[{name!r}] differ"
                 )
-        self._plans, self._slices = [], {}
-        while own := in_group(stored, f"levels/{len(self._plans)}"):
-            self._plans.append(Plan.from_arrays(own))
-        return ""
+        self._slices = {}
+        return super().restore_steering(stored)
 
     def constructor(self, level: int) -> str:
         return f"{super().constructor(self._max_level)[:-1]}, given=given)"

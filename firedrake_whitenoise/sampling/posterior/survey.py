@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,9 @@ from ...random.directions import Layout
 from ..errors import SampleError
 from ..models.normals import Span, independent_draws
 from ..records.tally import Array
+from ..steering.plan import FUNCTIONS
 from .likelihood import Likelihood
-from .modes import INFORMED, Linearisation, descend, extended, find_mode, is_at
+from .modes import INFORMED, LocalModel, descend, extended, find_mode, is_at
 from .slices import STEPS, Point, Predictor, Slice
 
 PRIOR_DRAWS = 256
@@ -28,15 +29,15 @@ WIDER = 2.0
 #: The prior's draws of an array are kept, for plots, if it has at most this many entries.
 MOST_ENTRIES = 64
 
-#: The numbers of smooth functions in which the informed directions are sought, in turn.
-FUNCTIONS = 32, 128, 512, 2048
-
 #: More functions are tried while the noise outside them adds more than this to the misfit. That is about
 #: what it adds to the variance of a log weight. The last, costliest number needs five times as much.
 LEAKAGE, PROBES = 0.1, 6
 
 #: The search for other modes takes about this many calls, but within these numbers of starts.
 MODE_CALLS, FEWEST_STARTS, MOST_STARTS = 2000, 8, 48
+
+#: It goes on, at up to ten times that cost, until it has taken this many times the starts that gave a new mode.
+PATIENCE = 3
 
 #: The directions that matter elsewhere than at the mode come from this many calls, and are at most so many.
 JACOBIAN_CALLS, MOST_JACOBIANS, MOST_EXTRA = 1000, 16, 10
@@ -50,6 +51,7 @@ class PriorDraw(NamedTuple):
     scale: float
     log_likelihood: float
     misfit: float  #: The sum of the squared residuals.
+    light_misfit: float  #: The same, if the errors were normal.
 
 
 class Landscape(NamedTuple):
@@ -59,9 +61,9 @@ class Landscape(NamedTuple):
     span: Span
     whole: Slice  #: Along the span.
     is_smooth: bool
-    mode: Linearisation  #: The heaviest, in the coordinates of the span.
+    mode: LocalModel  #: The heaviest, in the coordinates of the span.
     active: Array  #: Orthonormal rows: the directions that are informed at any point that was tried.
-    modes: list[Linearisation]  #: All of them, in the coordinates of those.
+    modes: list[LocalModel]  #: All of them, in the coordinates of those.
 
 
 class Survey:
@@ -76,7 +78,9 @@ class Survey:
         self.predictor, self.data, self.announce = predictor, data, announce
         self.rng = np.random.default_rng(seeds.child(seed, 0))
         self._seed, self._draw = seed, independent_draws(predictor.level, seeds.child(seed, 1))
-        self._indices = count(2 * PRIOR_DRAWS)
+        self._indices, self._light = count(2 * PRIOR_DRAWS), data.with_light_tails()
+        #: Whether the search for modes had stopped finding new ones when it ended.
+        self.has_all_modes = True
         #: The numbers and small arrays of the prior's draws.
         self.prior_values: dict[str, list[Array]] = {}
 
@@ -115,9 +119,10 @@ class Survey:
                 continue
             for name, value in self.predictor.numbers.items() if scale == 1 else ():
                 if name is not None and isinstance(value, np.ndarray) and value.size <= MOST_ENTRIES:
-                    self.prior_values.setdefault(name, []).append(value.ravel())
-            residuals = self.data.residuals(predicted).clip(-1e100, 1e100)
-            yield PriorDraw(index, scale, self.data.log_density(predicted), float(residuals @ residuals))
+                    rows = self.prior_values.setdefault(name, [])
+                    rows += [value.ravel()] * bool(np.isfinite(value).all())
+            residuals = (each.residuals(predicted).clip(-1e100, 1e100) for each in (self.data, self._light))
+            yield PriorDraw(index, scale, self.data.log_density(predicted), *(float(r @ r) for r in residuals))
 
     def is_plausible(self, misfit: float) -> bool:
         """Whether a model that is right gives so large a misfit more often than once in a million."""
@@ -135,7 +140,7 @@ class Survey:
     def _normals_of(self, draw: PriorDraw) -> Array:
         return draw.scale * self.draw(draw.index)
 
-    def leakage(self, model: Slice, here: Linearisation, *, at_mode: bool) -> float:
+    def leakage(self, model: Slice, here: LocalModel, *, at_mode: bool) -> float:
         """Return how much the noise outside a slice's directions adds to the misfit, on average."""
         total = 0.0
         for _ in range(PROBES):
@@ -144,7 +149,7 @@ class Survey:
             total += here.leakage(change) + at_mode * float(change @ here.point.residuals) ** 2
         return total / PROBES
 
-    def _resolved(self, z: Array, allowed: float) -> tuple[list[Layout], Span, Slice, Linearisation, bool]:
+    def _resolved(self, z: Array, allowed: float) -> tuple[list[Layout], Span, Slice, LocalModel, bool]:
         """Take more functions until they hold what the data see of the noise near ``z``."""
         normals, predictor = self.predictor.normals, self.predictor
         model = Slice(predictor, self.data, np.empty((0, normals.size)), STEPS[0])
@@ -159,7 +164,7 @@ class Survey:
             self.announce(f"seeking the informed directions among {len(span)}")
             model = Slice(predictor, self.data, span, step)
             point = model(model.pass_through(z))
-            here = Linearisation(point, model.jacobian(point))
+            here = LocalModel(point, model.jacobian(point))
             if (leakage := self.leakage(model, here, at_mode=False)) < least or not found:
                 found, least = (layouts, span, model, here, is_smooth), leakage
         assert found is not None
@@ -180,9 +185,14 @@ class Survey:
         if not is_smooth:  # The first point may lie where the predictions have saturated.
             is_smooth = whole.choose_step(mode.point, self.draw())
         self.announce("seeking other modes")
+        others = []
+        if not self.data.is_normal:  # A long tail hides the mode that fits an outlier from all draws.
+            light = Slice(self.predictor, self._light, span, whole.step)
+            others = [find_mode(light, light(mode.point.x), 0.02, gradually=True).point.x]
+            jacobians.append(whole.jacobian(whole(others[0])) * math.sqrt(len(jacobians)))
         for _ in range(2):
             active = self._active(mode, jacobians)
-            modes = self._modes(whole.within(active), mode, active)
+            modes = self._modes(whole.within(active), mode, active, others)
             heaviest = max(modes, key=lambda each: each.log_mass)
             if heaviest.log_mass < modes[0].log_mass + 1:
                 break
@@ -190,27 +200,33 @@ class Survey:
             mode = find_mode(whole, whole(heaviest.point.x @ active), 0.02)
         return Landscape(layouts, span, whole, is_smooth, mode, active, modes)
 
-    def _active(self, mode: Linearisation, jacobians: list[Array]) -> Array:
+    def _active(self, mode: LocalModel, jacobians: list[Array]) -> Array:
         if len(mode.point.x) <= FEW_DIRECTIONS:
             return np.eye(len(mode.point.x))
         elsewhere = np.vstack(jacobians) / math.sqrt(len(jacobians))
         return extended(mode.informed(), elsewhere, INFORMED, MOST_EXTRA)
 
-    def _modes(self, model: Slice, mode: Linearisation, active: Array) -> list[Linearisation]:
-        """Return this mode, and then those that its opposite and the prior's draws descend to."""
+    def _modes(self, model: Slice, mode: LocalModel, active: Array, others: list[Array]) -> list[LocalModel]:
+        """Return this mode, and those that its opposite, ``others`` and the prior's draws descend to."""
         main = mode.within(active)
         if not len(model):
             return [main]
-        modes, end = [descend(model, main, 1e-4)], self.predictor.calls + MODE_CALLS
-        for number, draw in enumerate([None, *self._starts[:MOST_STARTS]]):
-            if number >= FEWEST_STARTS and self.predictor.calls > end:
+        modes, begun, last_new = [descend(model, main, 1e-4)], self.predictor.calls, 0
+        first = [-main.point.x, *(active @ x for x in others)]
+        starts = chain(first, (model.coordinates(self._normals_of(draw)) for draw in self._starts))
+        for number, x in enumerate(starts):
+            spent = (self.predictor.calls - begun) / MODE_CALLS
+            self.has_all_modes = number >= PATIENCE * last_new
+            if number >= FEWEST_STARTS and (spent > 1 or number > MOST_STARTS) and self.has_all_modes or spent > 10:
                 break
-            x = model.coordinates(self._normals_of(draw)) if draw else -main.point.x
             if point := model.attempt(x):
-                found = descend(model, Linearisation(point, model.jacobian(point)), 1e-4, known=modes)
+                found = descend(model, LocalModel(point, model.jacobian(point)), 1e-4, known=modes)
                 is_lower = found.point.misfit < min(each.point.misfit for each in modes) - 1
                 is_stationary = found.distance(found.step) <= 1e-4
                 if (is_lower or is_stationary) and not any(is_at(each, found.point.x) for each in modes):
+                    is_apart = all(np.linalg.norm(each.point.x - found.point.x) > 0.5 for each in modes)
+                    if is_apart and found.log_mass > max(each.log_mass for each in modes) - 7:
+                        last_new = number
                     modes.append(found)
         shares = softmax([each.log_mass for each in modes])
         return [each for k, (each, share) in enumerate(zip(modes, shares)) if k == 0 or share > 1e-4]
@@ -234,10 +250,15 @@ class Survey:
             f"The search for the mode stopped about {gap:.2g} standard deviations of the posterior from it. "
             "The model may not be smooth there, or the data see finer details than the search can move."
         )
-        return whole.normals(x), text if gap > 1 else ""
+        if gap <= 1 and not self.is_plausible(mode.point.misfit):
+            text = (
+                f"The mode on level {self.predictor.level.number} fits the data far worse than their errors and "
+                "the prior allow. The level may be too coarse for them, so try a finer one. If not, check the data."
+            )
+        return whole.normals(x), text if gap > 1 or not self.is_plausible(mode.point.misfit) else ""
 
 
-def _polished(whole: Slice, mode: Linearisation) -> Array:
+def _polished(whole: Slice, mode: LocalModel) -> Array:
     """Go from the least residuals to the greatest density. For data that are not normal, they differ."""
     rows = mode.informed(1e-3)
     model, root = (

@@ -129,7 +129,7 @@ def try_mirror(survey: Survey, model: Slice, proposal: Optimisation) -> Array:
     """
     land, predictor = survey.landscape, survey.predictor
     none = np.empty((0, len(land.span)))
-    names = [name for name in survey.prior_values if name not in survey.data.names]
+    names = [name for name, rows in survey.prior_values.items() if rows and name not in survey.data.names]
     names = [name for name in names if survey.prior_values[name][0].size <= MOST_NUMBERS]
 
     def numbers() -> Array:
@@ -146,7 +146,7 @@ def try_mirror(survey: Survey, model: Slice, proposal: Optimisation) -> Array:
     if not names:
         return none
     survey.announce("trying pairs of samples")
-    with suppress(Exception):
+    with suppress(Exception), np.errstate(invalid="raise"):
         z = land.mode.point.x @ land.span
         here = numbers_at(z)
         changes = np.array([numbers_at(z + model.step * land.span[k]) - here for k in range(len(land.span))])

@@ -9,6 +9,9 @@ from .tally import Array
 #: A weight is finite, and may be zero.
 WEIGHT = "(weight)"
 
+#: For a rare event with data, the posterior's weight of the same noise when it is not steered to the event.
+EVIDENCE = "(evidence)"
+
 #: The chance that some datum is called unexplained although the model is right.
 FALSE_ALARM = 1e-3
 
@@ -42,3 +45,5 @@ class Inference(NamedTuple):
     altered: int = 0
     #: What a warning says of weights that are zero, if those are a fault.
     cause_of_zeros: str = ""
+    #: False if the search has found that the last level's samples miss a part of the posterior.
+    is_trusted: bool = True

@@ -30,6 +30,10 @@ BY_REPLICATE = "replicates"
 #: In the tally of importance weights, the first of these `powers` counts the fine weights that are zero.
 ZERO_WEIGHTS = "zero_weights"
 
+#: If some samples failed or were infinite, these `powers` count the values +∞ and −∞ of each entry, on either
+#: side, and `square` counts the samples that failed. In all other sums, an infinite value counts as zero.
+FAILURES = "failures"
+
 #: The samples with an index below this have their check values kept.
 FIRST_CHECK_VALUES = 4096
 
@@ -116,6 +120,11 @@ class Tally:
         return int(self.sums[ZERO_WEIGHTS].powers[0, 0])
 
     @property
+    def failures(self) -> int:
+        """How many samples have a value from ``on_failure``, on either side."""
+        return round(self.sums[FAILURES].square) if FAILURES in self.sums else 0
+
+    @property
     def first(self) -> list[Array]:
         """The fine value of sample 0 and, above level 0, its coarse one."""
         return [self.sums[side].shift for side in ("fine", "coarse") if side in self.sums]
@@ -128,7 +137,8 @@ class Tally:
     def __add__(self, other: Tally) -> Tally:
         timings = [tally.seconds for tally in (self, other) if tally.timed]
         seconds = sum(timings) if timings else min(self.seconds, other.seconds)
-        sums = {name: each + other.sums[name] for name, each in self.sums.items()}
+        both = {name: each + other.sums[name] for name, each in self.sums.items() if name in other.sums}
+        sums = self.sums | other.sums | both
         check_values = self.check_values + other.check_values
         return Tally(union(self.done + other.done), sums, seconds, self.timed + other.timed, check_values)
 
@@ -137,6 +147,7 @@ class Tally:
         sums = {}
         for name, each in self.sums.items():
             square = 0.0 if name.startswith(BY_REPLICATE) else float(each.powers[1, entries].sum())
+            square = each.square if name == FAILURES else square
             sums[name] = Sums(each.shift[entries], each.powers[:, entries], square)
         return Tally(self.done, sums, self.seconds, self.timed)
 
@@ -170,6 +181,11 @@ class Tallies:
     def __add__(self, other: Tallies) -> Tallies:
         sums = {name: tally + other.by_name[name] for name, tally in self.by_name.items()}
         return Tallies(sums, self.values + other.values)
+
+
+def without_infinities(values: Array) -> Array:
+    """Return the values as they enter the sums."""
+    return np.where(np.isinf(values), 0.0, values)
 
 
 def without(ranges: Ranges, others: Ranges) -> Ranges:

@@ -133,8 +133,8 @@ def test_a_model_resumes_with_its_stored_seed_and_its_own_levels_only(path):
 def test_newer_and_foreign_files_are_refused(path):
     estimator(path).run([20, 10])
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    assert refused(path, "version 3, newer", estimator(path))
+        file.attrs["format_version"] = 4
+    assert refused(path, "version 4, newer", estimator(path))
     with h5py.File(path, "w") as file:
         file["mine"] = [1, 2, 3]
     assert refused(path, "not an MLMC checkpoint", estimator(path))

@@ -115,6 +115,7 @@ CURVED = {
         lambda a, b: np.array([a, a + b / 10, a]),
         scipy.stats.cauchy([1, 1.1, -2], 0.05),
     ),
+    "a far datum with a long tail": (lambda a, b: a + 0 * b, scipy.stats.t(3, 3.2, 0.02)),
     "bounded errors": (lambda a, b: a - b / 3, scipy.stats.uniform(1, 0.4)),
     "a joint t": (
         lambda a, b: np.array([a, b]),

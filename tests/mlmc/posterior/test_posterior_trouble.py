@@ -31,7 +31,7 @@ def test_without_the_sturdier_method_the_cause_is_named(monkeypatch, predict, da
     monkeypatch.setattr(planning, "MOST_MIXED", 0)
     with warnings.catch_warnings(action="ignore"):
         result = MLMC(of_two_numbers(predict), given={"y": data}, max_level=0, seed=1).run([100])
-    assert [text for text in result.warnings if re.search(cause, text)], result.warnings
+    assert [text for text in result.warnings if re.search(cause, text)] and not result.converged
 
 
 def test_a_solve_that_fails_after_the_search_is_counted_and_reported(monkeypatch):
@@ -54,6 +54,26 @@ def test_two_modes_among_many_precise_data_give_a_warning():
 
     with pytest.warns(MLMCWarning, match="more than one mode"):
         MLMC(Level, given={"y": norm(np.ones(40), 0.01)}, max_level=0, seed=1).run([20])
+
+
+def test_sixteen_narrow_modes_get_their_shares():
+    class Level:
+        def __init__(self, level):
+            self.noise = RandomConstant(norm(0.3, 1), shape=4)
+
+        def __call__(self):
+            return {"y": self.noise.values() ** 2, "q": self.noise.values()[0]}
+
+    x = np.linspace(-2, 2, 40_001)
+    mean = np.average(x, weights=norm.pdf(x, 0.3) * norm.pdf(x**2, 1, 0.02))
+    result = MLMC(Level, given={"y": norm(np.ones(4), 0.02)}, max_level=0, seed=1).run([2000])["q"]
+    assert abs(result.mean - mean) < 4 * result.std_error < 0.2
+
+
+def test_the_mode_of_a_level_that_cannot_fit_the_data_warns():
+    given = {"y": norm(np.linspace(0, 1, 12), 0.002)}
+    with pytest.warns(MLMCWarning, match="mode on level 0 fits the data far worse"):
+        MLMC(Parabola, given=given, seed=1).most_probable()
 
 
 def test_the_model_may_fail_where_the_posterior_is_not():

@@ -135,6 +135,18 @@ def norm_of(function):
     return assemble(function**2 * dx)
 
 
+def test_the_default_level_is_the_checkpoint_s_finest(path):
+    MLMC(Rod, given=GIVEN, seed=1, checkpoint=path).run([4, 4])
+    assert MLMC(Rod, given=GIVEN, checkpoint=path).most_probable().V.dim() == Rod(1).V.dim()
+
+
+@pytest.mark.skipif(not hasattr(scipy.stats, "Normal"), reason="It needs SciPy 1.15.")
+def test_scipy_s_newer_distributions_keep_their_parameters():
+    given = {"y": scipy.stats.Normal(mu=2.0, sigma=0.1)}
+    result = MLMC(of_two_numbers(lambda a, b: a), given=given, max_level=0, seed=1).run([100])
+    assert result["y"].mean == pytest.approx(2 / 1.01, abs=0.02)
+
+
 def test_a_checkpoint_keeps_a_mixture(path):
     model, options = of_two_numbers(lambda a, b: a * b), {"given": {"y": norm(1, 0.1)}, "max_level": 0}
     MLMC(model, checkpoint=path, seed=1, **options).run([100])

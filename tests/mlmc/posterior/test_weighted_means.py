@@ -115,7 +115,7 @@ def test_tables_json_and_pickles():
             "posterior mean",
             "effective share",
             "75%",
-            "failed solves",
+            "zero weights",
             "by hand",
             "evidence: 1.712",
         ):
@@ -123,7 +123,7 @@ def test_tables_json_and_pickles():
         entries = json.loads(each.to_json())
         assert entries["zero_weights"] == [100, 10] and entries["search_calls"] == [7, 7]
         assert entries["log_evidence"]["value"] == float(result.log_evidence)
-    assert "failed solves" not in str(Linear(1).estimator().run([100]))
+    assert "zero weights" not in str(Linear(1).estimator().run([100]))
 
 
 class Ramp:

@@ -1,0 +1,1 @@
+"""The probability of a rare event, from samples that are steered towards it."""

@@ -1,0 +1,109 @@
+"""Design points: the likeliest noises on the edge of the event, one for each way in which it can happen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models.normals import Span
+from ..records.tally import Array
+from .edges import TOLERANCE, find_edge
+from .event import Gauge
+
+#: The step of the differences, in standard deviations of the noise. It is long, so that a solver's loose
+#: tolerance does no harm. The second is for an edge without a slope, which has to be found by bisection.
+STEP, ROUGH_STEP = 0.02, 0.2
+
+#: A descent ends this near to a design point. Samples spread about 1 around one.
+NEAR = 0.2
+
+#: No design point is sought further out than this, where the probability is below 1e-190.
+FARTHEST = 30.0
+
+ITERATIONS, HALVINGS = 12, 4
+
+
+class EdgePoint(NamedTuple):
+    """Coordinates on the edge of the event."""
+
+    x: Array
+    uniform: float
+    slope: float  #: Of the margin along the ray, or NaN if it is not smooth there.
+    margin: float
+
+    @property
+    def radius(self) -> float:
+        return float(np.linalg.norm(self.x))
+
+
+class Boundary:
+    """The edge of the event along some orthonormal directions, while the rest of the noise is zero."""
+
+    def __init__(self, gauge: Gauge, directions: Array | Span, step: float = STEP) -> None:
+        self.gauge, self.directions, self._step = gauge, directions, step
+        #: The unit normals of the edge, wherever they have been found.
+        self.normals: list[Array] = []
+
+    def along(self, x: Array, uniform: float, start: float, slope: float = math.nan) -> EdgePoint | None:
+        """Return where the ray through ``x`` enters the event, if it does."""
+        if not (length := np.linalg.norm(x)):
+            return None
+        z = x / length @ self.directions
+
+        def margin(r: float) -> float:
+            return self.gauge(r * z, uniform).margin
+
+        ends, step = (0, max(FARTHEST, 1.5 * start)), self._step
+        if not 0 < (radius := find_edge(margin, start, slope, ends, step / 10)) < math.inf:
+            return None
+        before, here, after = (margin(radius + k * step) for k in (-1, 0, 1))
+        is_smooth = 0 < after - before < math.inf and abs(after - 2 * here + before) < (after - before) / 5
+        return EdgePoint(radius / length * x, uniform, (after - here) / step if is_smooth else math.nan, here)
+
+    def retreat(self, point: EdgePoint, z: Array, move: Array, tolerance: float = TOLERANCE) -> float:
+        """Return how far back along its ray the edge lies, once the point's normals z have been moved."""
+        ray, reach = z / point.radius, point.radius
+
+        def margin(s: float) -> float:
+            return self.gauge(z + move + s * ray, point.uniform).margin
+
+        return -min(find_edge(margin, 0, point.slope, (-reach, reach), tolerance), reach)
+
+    def tilt(self, point: EdgePoint, z: Array, direction: Array) -> float:
+        """Return the derivative of `retreat` along any normals."""
+        if math.isfinite(point.slope):
+            change = self.gauge(z + self._step * direction, point.uniform).margin - point.margin
+            if math.isfinite(change):
+                return change / self._step / point.slope
+        return self.retreat(point, z, ROUGH_STEP * direction, self._step / 10) / ROUGH_STEP
+
+    def normal(self, point: EdgePoint) -> Array:
+        """Return the unit normal of the edge, which points into the event."""
+        z = point.x @ self.directions
+        tilts = np.array([self.tilt(point, z, self.directions[k]) for k in range(len(point.x))])
+        self.normals.append(tilts / length if (length := np.linalg.norm(tilts)) else point.x / point.radius)
+        return self.normals[-1]
+
+    def descend(self, point: EdgePoint, known: Array, near: float = NEAR, most: int = ITERATIONS) -> EdgePoint:
+        """Follow the edge towards the origin, as Hasofer and Lind do, or to a ``known`` design point."""
+        for _ in range(most):
+            if (np.linalg.norm(known - point.x, axis=1) < 1).any():
+                break
+            normal, ray = self.normal(point), point.x / point.radius
+            if point.radius * np.linalg.norm(normal - ray) < near:
+                break
+            for halving in range(HALVINGS + 1):
+                trial = ray + (normal - ray) / 2**halving
+                ratio = max(float(normal @ ray), 1e-3) / max(float(normal @ trial), 1e-3)
+                ratio *= float(np.linalg.norm(trial))
+                expected = point.radius * ratio
+                found = self.along(trial, point.uniform, expected, point.slope / ratio)
+                if found and found.radius < point.radius - (point.radius - expected) / 4:
+                    break
+            else:
+                break
+            gain, point = point.radius**2 - found.radius**2, found
+            # A step that ends where a flat edge would have it has reached the design point.
+            if gain < near**2 or not halving and abs(point.radius - expected) < near**2 / 10:
+                break
+        return point
