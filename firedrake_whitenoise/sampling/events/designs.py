@@ -90,7 +90,7 @@ class Boundary:
             if (np.linalg.norm(known - point.x, axis=1) < 1).any():
                 break
             normal, ray = self.normal(point), point.x / point.radius
-            if point.radius * np.linalg.norm(normal - ray) < near:
+            if point.radius * np.linalg.norm(normal - ray) < near or normal @ ray <= 0:
                 break
             for halving in range(HALVINGS + 1):
                 trial = ray + (normal - ray) / 2**halving

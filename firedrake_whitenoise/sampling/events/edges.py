@@ -25,7 +25,7 @@ def find_edge(
     """Return a point at which the margin turns positive, by secants and bisection.
 
     ``slope`` is a guess, or NaN. The result is the lower end if that is in the event, and infinity if no
-    point that was tried is.
+    point that was tried is. A plateau whose margin is almost zero may pass for an edge.
     """
     safe, inside, last = -math.inf, math.inf, (math.nan, math.nan)
     r, moves = min(max(start, ends[0]), ends[1]), [math.inf, math.inf]

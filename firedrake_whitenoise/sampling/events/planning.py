@@ -165,6 +165,9 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
             break
         shares.append(own.sum() ** 2 / (own @ own) / TRIALS)
         log_scale += math.log(own.mean())
+        if own.mean() > 1e30:  # Such weights have been capped.
+            shares[-1] = 0.0
+            continue
         if shares[-1] >= GOOD_SHARE or len(rows) == 1 and len(designs) == 1 and kind is Rays:
             break
         # A few huge weights would leave nothing to fit, so they are capped.

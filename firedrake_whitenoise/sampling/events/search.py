@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence
-from scipy.special import log_ndtr, logsumexp, ndtri, softmax
+from scipy.special import log_ndtr, ndtri, softmax
 
 from ...random import seeds
 from ...random.directions import Layout
@@ -219,7 +219,8 @@ class Search:
         return np.reshape([each.point.x for each in self.designs], (-1, len(self.span)))
 
     def _explanation(self, x: Array) -> Array:
-        points = self.points
+        # With data, a point of no weight may lie in front of those that matter.
+        points = self.points[[each.log_mass > log_ndtr(-each.point.radius) + math.log(MATTERS) for each in self.designs]]
         return np.max(x @ points.T / np.sum(points**2, axis=1), axis=-1, initial=0)
 
     def design(self, point: EdgePoint) -> Design:
@@ -294,9 +295,8 @@ class Search:
     def log_mass(self) -> float:
         """A first guess at the logarithm of the probability."""
         particles, probability = self.climbed
-        if found := sum(each.outcome.weight for each in self.inside):
-            return math.log(probability * found / len(particles))
-        return float(logsumexp([-690, *(each.log_mass for each in self.designs)]))
+        found = probability * sum(each.outcome.weight for each in self.inside) / len(particles)
+        return max([math.log(found + 1e-300), *(each.log_mass for each in self.designs)])
 
     def most_probable(self, starts: Array, uniforms: Array) -> tuple[Array, float] | None:
         """Return the likeliest normals in the event and their uniform number, from points in the span."""

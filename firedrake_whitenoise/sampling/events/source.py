@@ -29,6 +29,9 @@ from .subsets import LEAST
 #: A sample at which the model raises stops the run if its weight is more than this part of the probability.
 NEGLIGIBLE_FAILURE = 1e-3
 
+#: Normals whose weight in the posterior is below this are not in the event, so that no search follows them.
+IMPOSSIBLE = 1e-30
+
 #: An event is common if this many draws of the pilot are in it. The pilot ends at the second number.
 COMMON, SURELY_COMMON = 5, 8
 
@@ -92,6 +95,8 @@ class EventSource(SteeredSource[EventPlan]):
             raise
         except Exception as error:
             return Outcome(math.inf, error=error)
+        if weight < IMPOSSIBLE:
+            return Outcome(-math.inf, 0.0)
         return Outcome(margin if ranks.comm.size == 1 else ranks.comm.bcast(margin), weight, built.has_failed)
 
     def _margin(self, level: int, value: object) -> float:
@@ -122,7 +127,7 @@ class EventSource(SteeredSource[EventPlan]):
                     )
                     failure.level, failure.index, failure.seed = 0, index, self.seed
                     raise failure from error
-                if math.isinf(outcome.margin) and not self.levels.on_failure:  # Only steering takes those.
+                if math.isinf(outcome.margin) and outcome.weight and not self.levels.on_failure:  # Only steering takes those.
                     hits = 0
                     break
                 if (hits := hits + outcome.is_in * min(outcome.weight, 2)) >= SURELY_COMMON:

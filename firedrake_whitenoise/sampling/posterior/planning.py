@@ -26,6 +26,9 @@ WEAK_DATA = 0.3
 #: A mixture is preferred if this share of its samples is effective. With less than the second it is useless.
 GOOD_SHARE, LEAST_SHARE = 0.15, 0.01
 
+#: An optimisation with this effective share is far from saturating.
+EVEN_SHARE = 0.7
+
 #: A mixture is fitted in at most this many directions, and tried with this many samples.
 MOST_MIXED, MIXTURE_TRIALS = 32, 1000
 
@@ -149,19 +152,23 @@ class Planning:
             leave_one_out=mode.leave_one_out(survey.data),
             leakage=leakage,
         )
-        may_fold = len(land.active) <= FEW_DIRECTIONS and not trial.is_nearly_linear
+        # A mixture's weights are uneven in the tails, so for those it takes more to give up the optimisation.
+        is_safe = trial.share > EVEN_SHARE if self.is_for_tails else trial.is_nearly_linear
+        may_fold = len(land.active) <= FEW_DIRECTIONS and not is_safe
         if (trial.trouble or trial.share < GOOD_SHARE or may_fold) and 0 < len(land.active) <= MOST_MIXED:
             survey.announce("tempering")
-            mixed = land.whole.within(land.active)
-            mixture = temper(mixed, land.modes, survey.draw, survey.rng)
+            # In the tails of a direction that the data do not inform, the widest component would take over.
+            active, modes = land.informed() if self.is_for_tails else (land.active, land.modes)
+            mixed = land.whole.within(active)
+            mixture = temper(mixed, modes, survey.draw, survey.rng)
             share, log_scale, *_ = try_mixture(survey, mixed, mixture, MIXTURE_TRIALS)
-            if share < GOOD_SHARE and len(land.modes) > 1 and survey.has_all_modes:
+            if share < GOOD_SHARE and len(modes) > 1 and survey.has_all_modes:
                 mixed.rest = np.zeros_like(mixed.rest)
-                other = Mixture.of_modes(land.modes).anchored(mixed)
+                other = Mixture.of_modes(modes).anchored(mixed)
                 if (better := try_mixture(survey, mixed, other, MIXTURE_TRIALS)).share > max(share, GOOD_SHARE):
                     mixture, (share, log_scale, *_) = other, better
             if share >= min(LEAST_SHARE if trial.trouble else GOOD_SHARE, trial.share):
-                directions = land.span.portable(land.active)
+                directions = land.span.portable(active)
                 return replace(
                     plan, proposal=mixture, directions=directions, log_scale=log_scale, share=share
                 )

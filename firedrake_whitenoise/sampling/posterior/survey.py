@@ -65,6 +65,14 @@ class Landscape(NamedTuple):
     active: Array  #: Orthonormal rows: the directions that are informed at any point that was tried.
     modes: list[LocalModel]  #: All of them, in the coordinates of those.
 
+    def informed(self) -> tuple[Array, list[LocalModel]]:
+        """Return `active` and `modes` without the directions that are informed at no mode."""
+        each_mode = np.vstack([mode.informed() for mode in self.modes])
+        rows = extended(each_mode[:0], each_mode, 0.01)
+        if not len(rows):
+            return self.active, self.modes
+        return rows @ self.active, [mode.within(rows) for mode in self.modes]
+
 
 class Survey:
     """What can be learnt of one level without a plan. It is collective, and does its work on demand.

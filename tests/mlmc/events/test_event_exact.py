@@ -138,7 +138,7 @@ def with_levels(function):
             self.noise, self.level = RandomConstant(shape=8), level
 
         def __call__(self):
-            return function(self.noise.values(), self.level)
+            return function(self.noise.values(), self.level) + 0.1 * 4.0**-self.level
 
     return Level
 
@@ -154,7 +154,7 @@ def with_levels(function):
     ids=["new on level 1", "new on level 2", "negligible on level 0", "impossible on level 0"],
 )
 def test_a_way_that_coarse_levels_lack_is_found(function, exact):
-    mlmc = MLMC(with_levels(function), max_level=6, seed=1, cost=lambda level: 2**level)
+    mlmc = MLMC(with_levels(function), max_level=9, seed=1, cost=lambda level: 2**level)
     assert_close(mlmc.probability(above=5), exact)
 
 
@@ -180,6 +180,14 @@ def test_given_data_that_are_not_linear(predict):
     model = of_normals(lambda z: {"y": predict(z[0]), "q": z[0] + z[1]}, 2)
     p = MLMC(model, given={"y": norm(1, 0.3)}, max_level=0, seed=1).probability(above=6, name="q")
     assert_close(p, exact)
+
+
+def test_given_data_the_search_does_not_follow_noise_that_the_data_rule_out():
+    a = np.linspace(-2, 2, 40_001)
+    exact = np.average(norm.sf(2.3 - a, 0, 0.2), weights=norm.pdf(a) * norm.pdf((a - 0.2) ** 2, 1, 0.02))
+    model = of_normals(lambda z: {"y": (z[0] - 0.2) ** 2, "q": z[0] + 0.2 * z[1]}, 2)
+    mlmc = MLMC(model, given={"y": norm(1, 0.02)}, max_level=0, seed=1)
+    assert_close(mlmc.probability(above=2.3, name="q"), exact)
 
 
 def test_a_sampler_that_misses_what_subset_simulation_found_is_not_trusted(monkeypatch):
@@ -226,7 +234,7 @@ def test_the_density_of_directions_is_exact(dimension):
         lambda r: r - 4,
         lambda r: math.exp(3 * r) - math.exp(12),
         lambda r: max(r - 4, 0),
-        lambda r: min(r - 4, 1e-3),
+        lambda r: min(r - 4, 0.02),
         lambda r: math.inf if r > 4 else -1 / (1 + r),
         lambda r: math.copysign(abs(r - 4) ** 0.3, r - 4),
     ],

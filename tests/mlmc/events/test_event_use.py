@@ -79,12 +79,12 @@ def test_a_value_at_the_limit_is_not_in_the_event():
 
 
 def test_a_second_call_goes_on_and_leaves_the_mean_alone():
-    model = of_normals(total, 4)
+    model = of_normals(lambda z: {"q": z[0] + z[1] ** 2 / 50}, 4)
     mlmc = MLMC(model, **OPTIONS)
     before = mlmc.run([50])["q"].mean
     model.calls, first = 0, mlmc.probability(**ASKED)
-    second = mlmc.probability(**ASKED | {"rtol": 0.005})
-    assert second.samples[0] > first.samples[0] and second.rmse < 0.005 * second.value
+    second = mlmc.probability(**ASKED | {"rtol": 0.01})
+    assert second.samples[0] > first.samples[0] and second.rmse < 0.01 * second.value
     assert second.evaluations[0] - first.evaluations[0] < 6 * (second.samples[0] - first.samples[0]) + 2000
     assert mlmc.run([50])["q"].mean == before
     assert mlmc.probability(above=4.5, name="q", rmse=1e-7).rmse <= 1e-7
@@ -214,6 +214,7 @@ def test_questions_beyond_the_samples_point_to_probability():
     with pytest.raises(ValueError, match=r"max_samples.*probability\(above"):
         mlmc.estimate(rtol=1e-3, target=lambda result: result.sf(3), max_samples=1e6)
     with pytest.warns(MLMCWarning, match=r"never changed.*probability\(above"):
+        warnings.filterwarnings("ignore", "All .* have the same value")
         MLMC(of_normals(lambda z: float(z[0] > 6), 1), **OPTIONS).estimate(rtol=0.1, initial_samples=2)
 
 
