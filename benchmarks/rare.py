@@ -29,16 +29,20 @@ def ours():
     MLMC(Flow, seed=0).run([2, 2])  # Compile the kernels.
     rows = []
     for seed in SEEDS:
-        p, seconds = timed(partial(MLMC(Flow, seed=seed).probability, above=LIMIT, name="log_flux", rtol=RTOL))
+        p, seconds = timed(
+            partial(MLMC(Flow, seed=seed).probability, above=LIMIT, name="log_flux", rtol=RTOL)
+        )
         error = f"{p.rmse / p.value:.1%}" + ("" if p.converged else ", NOT CONVERGED")
         target = verdict(sum(p.evaluations), at_most=50_000, unit="")
-        table.row(seed, f"{seconds:.1f}", f"{p:.2e}", error, p.samples, p.evaluations, target, len(p.warnings))
+        table.row(
+            seed, f"{seconds:.1f}", f"{p:.2e}", error, p.samples, p.evaluations, target, len(p.warnings)
+        )
         rows.append((seconds, len(p.samples) - 1, p.levels[0].probability))
     seconds, finest, coarsest = np.transpose(rows)
     return np.median(seconds), int(finest.min()), coarsest.mean()
 
 
-def subset_simulation(flow, seed):
+def subset_simulation(flow, seed, samples=PEER_SAMPLES):
     """Return OpenTURNS's estimate, with one standard normal for each node, and its number of calls."""
     import openturns as ot
 
@@ -51,14 +55,14 @@ def subset_simulation(flow, seed):
     noise = ot.RandomVector(ot.Normal(size))
     output = ot.CompositeRandomVector(ot.PythonFunction(size, 1, func_sample=log_fluxes), noise)
     algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Greater(), LIMIT))
-    algorithm.setBlockSize(PEER_SAMPLES // 10)
+    algorithm.setBlockSize(samples // 10)
     algorithm.setMaximumOuterSampling(10)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), flow.calls - before
 
 
 def speed():
-    """The peer is charged only for calls of the model, and its whole tolerance goes to the variance."""
+    """The peer's whole tolerance goes to the variance, as if its level had no bias."""
     seconds, finest, exact = ours()
     flows = [Flow(level) for level in range(finest + 1)]
     values, calls = np.transpose([subset_simulation(flows[0], seed) for seed in range(PEER_RUNS)])
@@ -66,15 +70,19 @@ def speed():
     spread = np.log(values).std(ddof=1)
     needed = calls.mean() * (spread / RTOL) ** 2
     print(
-        f"\nOn level 0, {PEER_RUNS} runs of subset simulation with {calls.mean():,.0f} calls each have the mean "
-        f"{values.mean():.2e} (ours is {exact:.2e}) and a spread of {spread:.0%}. {RTOL:.0%} takes {needed:,.0f} calls."
+        f"\nOn level 0, {PEER_RUNS} runs of subset simulation with {calls.mean():,.0f} calls each have the "
+        f"mean {values.mean():.2e} (ours is {exact:.2e}) and a spread of {spread:.0%}. "
+        f"So {RTOL:.0%} takes {needed:,.0f} calls."
     )
-    table = Table("Subset simulation", "Level", "A call, ms", "Seconds, extrapolated", "Speed-up", "Target")
+    columns = "Level", "A call, ms", "Of that the model", "Seconds, extrapolated", "Speed-up", "Target"
+    table = Table("Subset simulation", *columns, "Speed-up if OpenTURNS itself took no time")
     for level, flow in enumerate(flows):
-        cost = best_time(lambda flow=flow: (flow.noise.sample(), flow()))
-        gain = needed * cost / seconds
+        (_, count), spent = timed(partial(subset_simulation, flow, 0, PEER_SAMPLES // 2))
+        costs = spent / count, best_time(lambda flow=flow: (flow.noise.sample(), flow()))
+        gain, least = (needed * cost / seconds for cost in costs)
         target = verdict(gain, at_least=30) if level == finest else "none"
-        table.row(level, f"{1e3 * cost:.3g}", f"{needed * cost:.0f}", f"{gain:.3g}×", target)
+        cells = *(f"{1e3 * cost:.3g}" for cost in costs), f"{needed * costs[0]:.0f}", f"{gain:.3g}×"
+        table.row(level, *cells, target, f"{least:.3g}×")
 
 
 def errors(seeds=50):
@@ -88,16 +96,33 @@ def errors(seeds=50):
                 yield MLMC(Bar, seed=seed).probability(above=0.535, rtol=RTOL), Bar.PROBABILITY
                 continue
             function, size, limit = EVENTS[name](exact := 10 ** np.random.default_rng(seed).uniform(-9, -2))
-            yield MLMC(of_normals(function, size), max_level=0, seed=seed).probability(above=limit, rtol=RTOL), exact
+            yield (
+                MLMC(of_normals(function, size), max_level=0, seed=seed).probability(above=limit, rtol=RTOL),
+                exact,
+            )
 
-    columns = "Event", "Runs that warned", "RMS error of the others", "Their largest", "RMS of error / reported", "Median calls"
+    columns = (
+        "Event",
+        "Runs that warned",
+        "RMS error of the others",
+        "Their largest",
+        "RMS of error / reported",
+        "Median calls",
+    )
     table = Table(f"The errors of {seeds} runs with rtol={RTOL}", *columns)
     warnings.simplefilter("ignore")
     for name in [*EVENTS, "rough bar"]:
         quiet = [(p, exact) for p, exact in runs(name) if not p.warnings]
-        rows = [(p.value / exact - 1, abs(p.value - exact) / (p.rmse + 1e-3 * exact), sum(p.evaluations)) for p, exact in quiet]
+        rows = [
+            (p.value / exact - 1, abs(p.value - exact) / (p.rmse + 1e-3 * exact), sum(p.evaluations))
+            for p, exact in quiet
+        ]
         relative, scores, calls = np.reshape(rows, (-1, 3)).T
-        cells = f"{math.sqrt(np.mean(relative**2)):.1%}", f"{abs(relative).max():.1%}", f"{math.sqrt(np.mean(scores**2)):.2f}"
+        cells = (
+            f"{math.sqrt(np.mean(relative**2)):.1%}",
+            f"{abs(relative).max():.1%}",
+            f"{math.sqrt(np.mean(scores**2)):.2f}",
+        )
         table.row(name, seeds - len(quiet), *cells, f"{np.median(calls):,.0f}")
 
 

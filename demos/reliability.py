@@ -2,10 +2,12 @@
 
     (E I w'')'' = q,    with both ends clamped.
 
-Young's modulus E is lognormal with a Matérn covariance, and the strength is proportional to it. The load q has
-a Gumbel distribution. MLMC gives the probability that the stress exceeds the strength anywhere, and the likeliest
-way for that to happen. All is in metres and newtons.
+Young's modulus E is lognormal with a Matérn covariance, and the strength is proportional to it. The load q
+has a Gumbel distribution. MLMC gives the probability that the stress exceeds the strength anywhere, and the
+likeliest way for that to happen. All is in metres and newtons.
 """
+
+import functools
 
 import numpy as np
 import scipy.stats
@@ -34,11 +36,13 @@ class Beam:
     def __init__(self, level, comm=COMM_SELF):
         mesh = IntervalMesh(15 * 2**level, SPAN, comm=comm)
         mean, std = lognormal_parameters(MODULUS, SPREAD)
-        self.log_modulus = MaternField(FunctionSpace(mesh, "CG", 1), nu=2.5, length=CORRELATION, mean=mean, std=std)
+        V = FunctionSpace(mesh, "CG", 1)
+        self.log_modulus = MaternField(V, nu=2.5, length=CORRELATION, mean=mean, std=std, exact_variance=True)
         self.load = RandomConstant(LOAD)
         self.noise = [self.log_modulus.noise, self.load]
 
-        # The moment is M = −E I w″. In this mixed form the ends' slopes are zero without a condition.
+        # The unknowns are the moment M = −E I w″, and w times the mean of E I. The ends' slopes are zero
+        # without a condition.
         Z = FunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 2)
         (M, w), (m, v), solution = TrialFunctions(Z), TestFunctions(Z), Function(Z)
         flexibility = exp(-self.log_modulus) / INERTIA
@@ -57,11 +61,12 @@ class Beam:
 def estimator(seed, cost=None):
     """MLMC with one rank for each sample."""
     ensemble = Ensemble(COMM_WORLD, 1)
-    return MLMC(lambda level: Beam(level, ensemble.comm), max_level=5, seed=seed, ensemble=ensemble, cost=cost)
+    model = functools.partial(Beam, comm=ensemble.comm)
+    return MLMC(model, max_level=5, seed=seed, ensemble=ensemble, cost=cost)
 
 
 def main(output=".", seed=1, rtol=0.1, limits=(0.45, 0.55, 0.7, 0.85, 1.2), samples=20_000, cost=None):
-    """Print and return the probability of failure, those of other limits and plain samples. Save a picture."""
+    """Print and return the probability of failure, those of other limits, and plain samples. Draw them."""
     mlmc, say = estimator(seed, cost), PETSc.Sys.Print
     failure = mlmc.probability(above=1, rtol=rtol)
     say(failure, "\n")
@@ -93,7 +98,9 @@ def draw(figure, moduli, profile, load, curve, plain):
     limits, reach = sorted(curve), plain.quantile([0.05, 1 - 10 / plain.samples[0]]).value
     values, errors = np.transpose([(curve[x].value, curve[x].rmse) for x in limits])
     seen = np.linspace(*reach, 100)
-    axes["curve"].plot(seen, plain.sf(seen).value, color="0.6", linewidth=4, label=f"{plain.samples[0]:,} plain samples")
+    axes["curve"].plot(
+        seen, plain.sf(seen).value, color="0.6", linewidth=4, label=f"{plain.samples[0]:,} plain samples"
+    )
     axes["curve"].errorbar(limits, values, 2 * errors, fmt="o", capsize=3, label="probability(), ± 2 errors")
     axes["curve"].axvline(1, color="k", linestyle=":", linewidth=1)
     axes["curve"].set(yscale="log", xlabel="Limit on stress / strength", ylabel="Probability of exceeding it")

@@ -49,8 +49,8 @@ def event(above: object, below: object, name: object) -> Event:
     """Return the event of ``probability``."""
     if (above is None) == (below is None):
         raise ValueError(
-            "probability() needs one limit: give either above= or below=. For two tails, let the level return "
-            "the distance from their middle, as in abs(x - middle)."
+            "probability() needs one limit: give either above= or below=. For two tails, let the level "
+            "return the distance from their middle, as in abs(x - middle)."
         )
     option, limit = ("above", above) if below is None else ("below", below)
     message = f"{option}={limit!r:.200} is not valid. Give one finite number."

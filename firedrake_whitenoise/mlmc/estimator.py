@@ -326,8 +326,8 @@ class MLMC:
         tolerances = arguments.one_tolerance("rmse", rmse), arguments.one_tolerance("rtol", rtol, 1)
         if self._session.hierarchy.source.is_sampler:
             raise TypeError(
-                "probability() steers the noise of a model, and a sampler has none. Write the levels as a model "
-                "with a `noise`, or use estimate(target=lambda result: result.sf(limit))."
+                "probability() steers the noise of a model, and a sampler has none. Write the levels as a "
+                "model with a `noise`, or use estimate(target=lambda result: result.sf(limit))."
             )
         calls = self._event_calls.setdefault(event, Counter())
         question = Question(self._session, event, self._cost, self._progress, calls)

@@ -1,8 +1,8 @@
 """One call of ``probability`` for a rare event.
 
-The levels telescope in the logarithm: log P_L = log P_0 + Σ log(P_l / P_(l−1)). A coarse level may be wrong by
-a large factor, and differences would then cancel badly. But the weights of a pair stay nearly proportional,
-so their ratio is precise.
+The levels telescope in the logarithm: log P_L = log P_0 + Σ log(P_l / P_(l−1)). A coarse level may be wrong
+by a large factor, and differences would then cancel badly. But the weights of a pair stay nearly
+proportional, so their ratio is precise.
 """
 
 import math
@@ -11,7 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..sampling.events.rays import NEGLIGIBLE
 from ..sampling.events.source import EventSource
+from ..sampling.events.subsets import LEAST
 from ..sampling.records.inference import EVIDENCE, WEIGHT
 from ..sampling.records.quantity import Quantity
 from ..sampling.records.tally import Array, Tally
@@ -63,7 +65,9 @@ class EventJob(Job[Probability]):
 
     def _assess(self, count: int, finished: bool = True) -> Assessment:
         setting, plans = self._setting(count), self._source.plans
-        setting = setting._replace(altered=self._source.altered(count), is_trusted=not self._source.faults(count))
+        setting = setting._replace(
+            altered=self._source.altered(count), is_trusted=not self._source.faults(count)
+        )
         scales = [plan.log_scale * plan.is_seen for plan in plans]
         tallies = [self._tally(level, scales) for level in range(count)]
         corrections = [tally.sums["difference"].mean(tally.count) for tally in tallies]
@@ -85,6 +89,12 @@ class EventJob(Job[Probability]):
         own = source.faults(len(counts)) + self._model_warnings(len(counts))
         converged = mean.has_converged(goal, finished) and not poor
         texts = [_degenerate(level, weights[level]) for level in poor[:1] if finished] + own
+        if mean.levels[-1].fine_mean < source.plans[len(counts) - 1].log_scale + math.log(100 * NEGLIGIBLE):
+            converged = False
+            texts.append(
+                "The event is far rarer on the finest level than the search expected, so the samples may not "
+                "reach all of it. Start from a finer level 0."
+            )
         if not (finished and (poor or mean.meets(goal.rmse)) or converged):
             texts.insert(0, _shortfall(mean, goal, finished))
         if source.posterior:
@@ -110,28 +120,39 @@ class EventJob(Job[Probability]):
         )
 
     def _never_seen(self, request: Request, last: int) -> Probability:
-        source, (bound, weak) = self._source, self._source.bound()
-        text = (
-            f"The search never saw the event{f' on levels 0 to {last}' * bool(last)}, even with the noise "
-            f"magnified. So its probability is below {bound:.0e}"
+        source, tolerance = self._source, request.goal_of(None).rmse
+        plans, bound = source.plans[: last + 1], 3 * LEAST
+        weak = max(math.exp(plans[0].log_scale), bound)  # This one holds for an event of any shape.
+        if unreached := next((plan.warning for plan in plans if plan.warning), ""):
+            text, bound = f"{unreached} Its probability is below {weak:.0e}.", weak
+        else:
+            where = f" on levels 0 to {last}" * bool(last)
+            narrow = f", or below {weak:.0e} if it is narrow and the quantity gives no warning of it"
+            text = (
+                f"The search never saw the event{where}, even with the noise magnified. So its probability "
+                f"is below {bound:.0e}{narrow * (weak > 10 * bound)}. Check the limit, its units, and above= "
+                "against below=."
+            )
+        return Probability(
+            0.0,
+            bound / 3,
+            0.0,
+            source.event.label,
+            [text, *self._model_warnings(1)],
+            converged=bound <= tolerance,
+            tolerance=tolerance,
+            levels=[LevelRow(0, 0.0, math.nan, 0, plan.method) for plan in plans],
+            bound=bound,
         )
-        if weak > 10 * bound:
-            text += f", unless it is a narrow one that the quantity gives no warning of. Then it is below {weak:.0e}"
-        texts = [f"{text}. Check the limit, its units, and above= against below=.", *self._model_warnings(1)]
-        rows = [LevelRow(0, 0.0, math.nan, 0, plan.method) for plan in source.plans[: last + 1]]
-        tolerance = request.goal_of(None).rmse
-        options = {"converged": bound <= tolerance, "tolerance": tolerance, "levels": rows, "bound": bound}
-        return Probability(0.0, bound / 3, 0.0, source.event.label, texts, **options)  # type: ignore[arg-type]
 
 
 def _degenerate(level: int, weights: LevelWeights) -> str:
-    cause = (
-        f"their tail is heavy (Pareto k = {weights.pareto_k:.2f})" if weights.heavy else "few of them count"
-    )
+    heavy = f"their tail is heavy (Pareto k = {weights.pareto_k:.2f})"
     return (
-        f"The weights on level {level} cannot be trusted, as {cause}: its {weights.samples} samples are worth "
-        f"{weights.effective:.3g}. The samples miss a part of the event, which may happen in very many ways or "
-        "be very narrow. So the probability may be larger than stated, by more than its error."
+        f"The weights on level {level} cannot be trusted, as {heavy if weights.heavy else 'few count'}: its "
+        f"{weights.samples} samples are worth {weights.effective:.3g}. They miss a part of the event, which "
+        "may happen in very many ways or be very narrow. So the probability may be larger than stated, by "
+        "more than its error."
     )
 
 
@@ -147,6 +168,6 @@ def _shortfall(mean: MeanStatistic, goal: Goal, finished: bool) -> str:
         return f"{refinement.advice()} {errors}"
     more = mean.bias_model.levels_needed(MAX_FINAL_BIAS * goal.rmse)
     return (
-        f"The levels ran out at max_level={len(mean.levels) - 1}. {errors} Raise max_level by about {more}, or "
-        f"ask for a looser tolerance. {refinement.advice()}"
+        f"The levels ran out at max_level={len(mean.levels) - 1}. {errors} Raise max_level by about {more}, "
+        f"or ask for a looser tolerance. {refinement.advice()}"
     ).strip()

@@ -53,7 +53,8 @@ class Question:
             with steered.ranks() as ranks:
                 if not ranks.unanimous((self.event, rmse, rtol, seconds)):
                     raise ValueError(
-                        f"This rank asked for {self.event.label}, and others for another event or tolerance. Give all the same arguments."
+                        f"This rank asked for {self.event.label}, and others for another event or tolerance. "
+                        "Give all the same arguments."
                     )
                 is_common = not steered.count_levels() and source.is_common(_break_even(rmse, rtol), ranks)
                 seconds = ranks.broadcast(max(seconds - (time.perf_counter() - start), 1e-9))

@@ -40,7 +40,8 @@ def convergence_warning(
         return (
             f"The time budget (max_seconds) ran out with {missing} samples of the present plan missing, "
             f"by level. {errors} Call again to go on."
-            + " The search for the posterior counts towards the time, and is not repeated." * bool(statistic.setting.weights)
+            + " The search for the posterior counts too, and is not repeated."
+            * bool(statistic.setting.weights)
         )
     if goal is None or statistic.meets(tolerance):
         stalled = tolerance == math.inf and refinement.stalls and not statistic.bias <= statistic.error

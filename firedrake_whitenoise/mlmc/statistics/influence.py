@@ -205,8 +205,8 @@ def log_ratio_tally(
 ) -> Tally:
     """Return the tally whose means are the logarithms of a mean weight, or of the ratio of two.
 
-    ``weights`` has ``[sample, side]`` for the numerator, and then for any denominator. ``log_scales`` are those
-    of the numerator's sides. The weights' own ``tally`` tells which samples they are.
+    ``weights`` has ``[sample, side]`` for the numerator, and then for any denominator. ``log_scales`` are
+    those of the numerator's sides. The weights' own ``tally`` tells which samples they are.
     """
     with np.errstate(all="ignore"):
         logs = [np.log(each.mean(axis=0)) for each in weights]

@@ -50,7 +50,7 @@ class CheckpointFile:
     """
 
     def __init__(self, path: str | os.PathLike[str], event: str = "") -> None:
-        """With an ``event``, it reads and writes that section of the file, and leaves the others as they are."""
+        """With an ``event``, it reads and writes that section of the file, and keeps the others."""
         self.path, self._event = Path(path).expanduser().resolve(), event
         self._sections = WeakSet([self])  # Those of one estimator, whose writes are no other job's.
         self._folder = self.path.with_name(self.path.name + SUFFIX)

@@ -15,7 +15,10 @@ from .event import Gauge
 STEP, ROUGH_STEP = 0.02, 0.2
 
 #: A descent ends this near to a design point. Samples spread about 1 around one.
-NEAR = 0.2
+NEAR = 0.3
+
+#: Design points that are nearer to each other than this count as one, as their samples overlap.
+APART = 2.0
 
 #: No design point is sought further out than this, where the probability is below 1e-190.
 FARTHEST = 30.0
@@ -84,10 +87,12 @@ class Boundary:
         self.normals.append(tilts / length if (length := np.linalg.norm(tilts)) else point.x / point.radius)
         return self.normals[-1]
 
-    def descend(self, point: EdgePoint, known: Array, near: float = NEAR, most: int = ITERATIONS) -> EdgePoint:
+    def descend(
+        self, point: EdgePoint, known: Array, near: float = NEAR, most: int = ITERATIONS
+    ) -> EdgePoint:
         """Follow the edge towards the origin, as Hasofer and Lind do, or to a ``known`` design point."""
         for _ in range(most):
-            if (np.linalg.norm(known - point.x, axis=1) < 1).any():
+            if (np.linalg.norm(known - point.x, axis=1) < APART).any():
                 break
             normal, ray = self.normal(point), point.x / point.radius
             if point.radius * np.linalg.norm(normal - ray) < near or normal @ ray <= 0:

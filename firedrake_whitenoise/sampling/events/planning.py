@@ -15,8 +15,9 @@ from .designs import EdgePoint
 from .plan import EventPlan
 from .rays import Draws, Rays, Steered
 from .search import DRAWS, LEAKAGE, MATTERS, Design, Search
+from .subsets import LEAST
 
-#: A noise with no more directions than these is steered in all of them. No sampler takes more than the second.
+#: A noise with no more directions than these is steered in all of them. No sampler exceeds the second.
 FEW_DIRECTIONS, MOST_DIRECTIONS = 4, 600
 
 #: The edge's curvature is measured along this many directions, at as many design points as the second says.
@@ -29,7 +30,7 @@ CURVED = 0.6
 ROUNDS, TRIALS = 5, 250
 
 #: Adaptation ends at the first effective share. With the second, no other kind of sampler is tried.
-GOOD_SHARE, FAIR_SHARE = 0.4, 0.06
+GOOD_SHARE, FAIR_SHARE = 0.3, 0.06
 
 #: A point whose weight is this many times the mean is drawn too seldom for a run to show it. A sampler may
 #: leave this share of the particles at such points.
@@ -44,6 +45,11 @@ SHARE_OF_DESIGN, LARGE_WEIGHT = 0.02, 100
 
 #: It finds the edge again at this many of the design points of the level below.
 MOST_CHECKED = 16
+
+UNREACHED = (
+    "The event happens if the noise is magnified, but the search found no direction that leads to it. It may "
+    "depend on the finest details of the noise, and the quantity gives no warning of it."
+)
 
 
 class Candidate(NamedTuple):
@@ -63,22 +69,26 @@ class Candidate(NamedTuple):
 def searched(search: Search) -> EventPlan:
     """Return the best plan that a search on this level finds."""
     if not search.explore():
-        particles, probability = search.climbed
-        return EventPlan.unseen(probability * 3 / len(particles))
+        return _unseen(search, UNREACHED * search.has_hits)
     tried: list[Candidate] = []
     for kind, rows in _samplers(search):
         tried.append(_adapted(search, kind, rows))
         # If every direction that was tried has mattered, others will too.
         is_partial = search.is_cut_short or len(rows) >= len(search.designs) + CURVATURES
-        if tried[-1].merit >= FAIR_SHARE and not (is_partial and len(rows) < len(search.span) <= MOST_DIRECTIONS):
+        if tried[-1].merit >= FAIR_SHARE and not (
+            is_partial and len(rows) < len(search.span) <= MOST_DIRECTIONS
+        ):
             tried = tried[-1:]
             break
     best, span, designs = max(tried, key=lambda each: each.merit), search.span, search.designs
+    if not (best.share or search.inside) and search.log_mass < math.log(LEAST):  # Its weights underflow.
+        return _unseen(search, "")
     warning = ""
     if best.missed > MISSED:
         warning = (
-            f"About {best.missed:.0%} of the event, as subset simulation finds it, lies where the samples seldom "
-            "go. It may happen in very many ways, or through details of the noise that the search cannot move."
+            f"About {best.missed:.0%} of the event, as subset simulation finds it, lies where the samples "
+            "seldom go. It may happen in very many ways, or through details of the noise that the search "
+            "cannot move."
         )
     elif search.is_cut_short and len(best.rows) < len(span):
         warning = (
@@ -101,6 +111,11 @@ def searched(search: Search) -> EventPlan:
         leakage=search.leakage,
         ways=int(np.sum(search.masses > MATTERS * search.masses.max(initial=0))),
     )
+
+
+def _unseen(search: Search, warning: str) -> EventPlan:
+    particles, probability = search.climbed
+    return replace(EventPlan.unseen(probability * 3 / len(particles)), warning=warning)
 
 
 def _slope(search: Search) -> float:
@@ -180,9 +195,8 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
             break
     missed = 0.0
     if evenly.any():
-        is_rare = proposal.log_weights(particles) + np.log(evenly + 1e-300) > log_scale + math.log(
-            RARE_WEIGHT
-        )
+        log_weights = proposal.log_weights(particles) + np.log(evenly + 1e-300)
+        is_rare = log_weights > log_scale + math.log(RARE_WEIGHT)
         missed = float(np.average(is_rare, weights=evenly))
     return Candidate(rows, proposal, log_scale, float(np.mean(shares[1:][-2:])), missed)
 
@@ -203,9 +217,8 @@ def carried(search: Search, below: EventPlan, depth: int) -> EventPlan | None:
     found = [search.boundary.along(*row, below.slope) for row in rows[:MOST_CHECKED]]
     if not (points := [point for point in found if point]):
         return None
-    change = logsumexp([-(each.radius**2) / 2 for each in points]) - logsumexp(
-        -(below.radii[: len(found)] ** 2) / 2
-    )
+    squares = np.square([each.radius for each in points]), np.square(below.radii[: len(found)])
+    change = logsumexp(-squares[0] / 2) - logsumexp(-squares[1] / 2)
     search.designs = sorted(map(search.design, points), key=lambda each: -each.log_mass)
     main, log_scale = search.designs[0].point, below.log_scale + float(change)
     if search.leakage_at(main) > 3 * max(below.leakage, LEAKAGE) + 1:

@@ -2,8 +2,8 @@
 
 A sample is a ray from the origin, whose direction θ is that of a draw from a mixture of normal distributions.
 The prior's mass beyond the point where the ray enters the event is known from the χ distribution. So the
-weight is smooth in the noise, unlike an indicator, and two levels have nearly the same. One more point on each
-side of that edge keeps the weight unbiased if the ray leaves the event again, or has entered it before.
+weight is smooth in the noise, unlike an indicator, and two levels have nearly the same. One more point on
+each side of that edge keeps the weight unbiased if the ray leaves the event again, or has entered it before.
 """
 
 import math

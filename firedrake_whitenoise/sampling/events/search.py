@@ -20,7 +20,7 @@ from ..models.levels import BuiltLevel
 from ..models.normals import LevelNormals, Span, independent_draws
 from ..records.tally import Array
 from ..steering.plan import FUNCTIONS
-from .designs import STEP, Boundary, EdgePoint
+from .designs import APART, Boundary, EdgePoint
 from .event import Gauge, Outcome
 from .subsets import LEAST, Particle, climb
 
@@ -42,18 +42,11 @@ MOST_REPEATS, MOST_ROUGH_REPEATS = 8, 3
 #: It is cut short at this many design points, or after this many calls and MOST_REPEATS descents.
 MOST_DESIGNS, DESIGN_CALLS = 200, 40_000
 
-#: Design points that are nearer to each other than this count as one, as their samples overlap.
-APART = 2.0
-
 #: A design point matters if it has this fraction of the likeliest one's probability.
 MATTERS = 1e-3
 
 #: More functions are tried while the noise outside them adds more than this to the variance of a log weight.
-LEAKAGE, PROBES = 0.3, 6
-
-#: `most_probable` moves every direction of a noise that has at most this many. It takes about the second
-#: number of calls for each step of its differences, but at least two iterations.
-MOST_DIRECTIONS, POLISHING_CALLS = 1200, 1500
+LEAKAGE, PROBES = 0.6, 6
 
 
 class Start(NamedTuple):
@@ -87,14 +80,13 @@ class Search:
         announce: Callable[[str], None],
     ) -> None:
         self.normals, self.announce, self._gauge, self._level = normals, announce, gauge, level
-        self.rng, self._draw = (
-            np.random.default_rng(seeds.child(seed, 0)),
-            independent_draws(level, seeds.child(seed, 1)),
-        )
+        self.rng = np.random.default_rng(seeds.child(seed, 0))
+        self._draw = independent_draws(level, seeds.child(seed, 1))
         self._indices, self.calls = count(), 0
         self._functions = iter(FUNCTIONS)
         self.designs: list[Design] = []
         self.leakage, self.is_cut_short, self.most_designs = 0.0, False, MOST_DESIGNS
+        self.has_hits = False  #: Whether any draw was in the event.
         self.layouts: list[Layout] = []
         self.span: Span
 
@@ -144,7 +136,7 @@ class Search:
                 yield Start(normals, uniform, scale, math.isinf(outcome.margin))
 
     def _avoiding(self, known: Array | None, index: int, scale: float) -> Array:
-        """Return a magnified draw, less its moves towards known design points. Those would mask other ways."""
+        """Return a magnified draw, less its moves towards known design points, which would mask others."""
         z = self.draw(index, scale)
         if known is None or known.shape[1] != len(self.span):
             return z
@@ -157,7 +149,7 @@ class Search:
         return z + (x - start) @ self.span
 
     def explore(self) -> bool:
-        """Find the design points, and return whether the event has been seen."""
+        """Find the design points, and return whether there is anything to steer to."""
         best = sorted(self.climbed[0], key=lambda each: -each.outcome.margin)[:MOST_REPEATS]
         starts = [
             Start(each.z.copy, each.uniform, 1, math.isinf(each.outcome.margin))
@@ -167,13 +159,14 @@ class Search:
             starts += self.magnified(scale, DRAWS)
         if not self.inside:  # Nothing leads to the event, so these draws are all there is to go by.
             starts += self.magnified(self.scale, 4 * DRAWS)
+        self.has_hits = bool(self.inside) or any(each.scale > 1 for each in starts)
         self._check_recovery()
         self._refine()
         if self.gauge(np.zeros(self.normals.size), 0.5).is_in:
             return bool(self.inside)
         self.seek(starts)
-        first, is_seen = self.layouts, bool(self.inside) or any(each.scale > 1 for each in starts)
-        while is_seen and not self.designs and self._refine():
+        first = self.layouts
+        while self.has_hits and not self.designs and self._refine():
             self.seek(starts)
         if not self.designs:
             self.use(first)
@@ -186,8 +179,8 @@ class Search:
         """Raise if a failure has left the level unable to compute what it could before."""
         if (sound := self._sound) and math.isinf((now := self.gauge(sound.z, sound.uniform)).margin):
             raise RuntimeError(
-                f"Level {self._level.number} now fails for a noise that it could solve for at first. A failed "
-                "solve has probably left a poor starting point behind. Reset the solution at the start of "
+                f"Level {self._level.number} now fails for a noise that it could solve for at first. A "
+                "failed solve has probably left a poor starting point. Reset the solution at the start of "
                 "each call, as in `self.u.assign(0)`."
             ) from now.error
 
@@ -220,7 +213,8 @@ class Search:
 
     def _explanation(self, x: Array) -> Array:
         # With data, a point of no weight may lie in front of those that matter.
-        points = self.points[[each.log_mass > log_ndtr(-each.point.radius) + math.log(MATTERS) for each in self.designs]]
+        weights = np.exp([each.log_mass - log_ndtr(-each.point.radius) for each in self.designs])
+        points = self.points[weights > MATTERS]
         return np.max(x @ points.T / np.sum(points**2, axis=1), axis=-1, initial=0)
 
     def design(self, point: EdgePoint) -> Design:
@@ -297,27 +291,3 @@ class Search:
         particles, probability = self.climbed
         found = probability * sum(each.outcome.weight for each in self.inside) / len(particles)
         return max([math.log(found + 1e-300), *(each.log_mass for each in self.designs)])
-
-    def most_probable(self, starts: Array, uniforms: Array) -> tuple[Array, float] | None:
-        """Return the likeliest normals in the event and their uniform number, from points in the span."""
-        self.announce("seeking the likeliest way")
-        if self.gauge(np.zeros(self.normals.size), 0.5).is_in:
-            return np.zeros(self.normals.size), 0.5
-        found = map(self.boundary.along, starts, uniforms.tolist(), np.linalg.norm(starts, axis=1).tolist())
-        if not (point := min(filter(None, found), key=lambda each: each.radius, default=None)):
-            return None
-        # In turn: the search's own functions, more of them, and a step that needs a very smooth model.
-        span, finer = self.span, None
-        if self.normals.dimension > MOST_DIRECTIONS:
-            finer = self.normals.layouts(min(4 * len(span), FUNCTIONS[-1]))
-        wider = self.normals.span(finer)
-        for new, step in (span, STEP), (wider, STEP), (wider, 1e-4):
-            boundary, x = Boundary(self.gauge, new, step), self.normals.summed(new @ (point.x @ span))
-            closer = boundary.along(x, point.uniform, point.radius, point.slope)
-            if closer and (math.isfinite(closer.slope) or step == STEP):
-                most = min(max(POLISHING_CALLS // len(new), 2), 50)
-                point, span = boundary.descend(closer, np.empty((0, len(new))), math.sqrt(step) / 2, most), new
-        for excess in 10.0 ** np.arange(-9, 0):
-            if self.gauge(z := (1 + excess) * point.x @ span, point.uniform).is_in:
-                break
-        return z, point.uniform

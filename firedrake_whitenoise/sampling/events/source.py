@@ -20,11 +20,11 @@ from ..records.tally import Array, Name
 from ..steering.plan import in_group
 from ..steering.source import EXPONENTS, Display, SteeredSource
 from .event import Event, Outcome
+from .likeliest import likeliest
 from .plan import EventPlan
 from .planning import carried, searched
 from .rays import Steered
 from .search import DRAWS, LARGEST_SCALE, Search
-from .subsets import LEAST
 
 #: A sample at which the model raises stops the run if its weight is more than this part of the probability.
 NEGLIGIBLE_FAILURE = 1e-3
@@ -123,11 +123,13 @@ class EventSource(SteeredSource[EventPlan]):
                 if error := (outcome := search.particle().outcome).error:
                     failure = SampleError(
                         f"A draw of the noise on level 0 failed with {type(error).__name__}: {error}\n"
-                        f"Dropping it would bias the probability, so the run stops. {self.advice_on_failure(0, index)}"
+                        "Dropping it would bias the probability, so the run stops. "
+                        + self.advice_on_failure(0, index)
                     )
                     failure.level, failure.index, failure.seed = 0, index, self.seed
                     raise failure from error
-                if math.isinf(outcome.margin) and outcome.weight and not self.levels.on_failure:  # Only steering takes those.
+                # Only steered samples may be infinite without that option.
+                if math.isinf(outcome.margin) and outcome.weight and not self.levels.on_failure:
                     hits = 0
                     break
                 if (hits := hits + outcome.is_in * min(outcome.weight, 2)) >= SURELY_COMMON:
@@ -196,7 +198,7 @@ class EventSource(SteeredSource[EventPlan]):
             for plan in plans:
                 search.use(plan.layouts)
                 starts = search.span.combined(plan.designs[:COMPARED])
-                found = search.most_probable(np.array(list(map(search.coordinates, starts))), plan.uniforms)
+                found = likeliest(search, np.array(list(map(search.coordinates, starts))), plan.uniforms)
                 found = found or (starts[0], plan.uniforms[0])
         if not found or not (outcome := search.gauge(*found)).is_in:
             raise ValueError(f"No noise was found that gives the event on level {level}. Try a finer level.")
@@ -204,19 +206,16 @@ class EventSource(SteeredSource[EventPlan]):
         return self.levels[level].compute, [text] * bool(outcome.error)
 
     def faults(self, count: int) -> list[str]:
-        """Return why the last of ``count`` levels may miss a part of the event. Those of the others cancel."""
-        plan, unseen = self.plans[count - 1], f"The event was seen on a coarser level, but not on level {count - 1}."
-        own = [plan.warning if plan.is_seen else unseen, *(self.posterior.plan_warnings(count - 1) if self.posterior else ())]
-        return list(filter(None, own))
+        """Return why the last of ``count`` levels may miss a part of the event. The others' faults cancel."""
+        plan = self.plans[level := count - 1]
+        unseen = f"The event was seen on a coarser level, but not on level {level}."
+        own = [plan.warning if plan.is_seen else unseen]
+        return list(filter(None, own + (self.posterior.plan_warnings(level) if self.posterior else [])))
 
     def altered(self, count: int) -> int:
         """Return how many of the coarsest levels have another event or likelihood than the user's."""
         unseen = max((k + 1 for k, plan in enumerate(self.plans[:count]) if not plan.is_seen), default=0)
         return max(unseen, self.posterior.inference(count).altered if self.posterior else 0)
-
-    def bound(self) -> tuple[float, float]:
-        """For an event that was never seen: a bound, and one that holds even if it gives no warning."""
-        return 3 * LEAST, max(math.exp(self.plans[0].log_scale), 3 * LEAST)
 
     def steering(self) -> Steering:
         data = self.posterior.steering() if self.posterior else {}

@@ -1,4 +1,4 @@
-"""Subset simulation (Au and Beck, 2001), which climbs towards the event with no derivative and no direction."""
+"""Subset simulation (Au and Beck, 2001), which climbs towards the event without derivatives or directions."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -26,9 +26,6 @@ WEAK_DATA = 0.3
 #: A mixture is preferred if this share of its samples is effective. With less than the second it is useless.
 GOOD_SHARE, LEAST_SHARE = 0.15, 0.01
 
-#: An optimisation with this effective share is far from saturating.
-EVEN_SHARE = 0.7
-
 #: A mixture is fitted in at most this many directions, and tried with this many samples.
 MOST_MIXED, MIXTURE_TRIALS = 32, 1000
 
@@ -152,8 +149,8 @@ class Planning:
             leave_one_out=mode.leave_one_out(survey.data),
             leakage=leakage,
         )
-        # A mixture's weights are uneven in the tails, so for those it takes more to give up the optimisation.
-        is_safe = trial.share > EVEN_SHARE if self.is_for_tails else trial.is_nearly_linear
+        # A mixture's weights are uneven in the tails, so there a mere suspicion does not call for one.
+        is_safe = self.is_for_tails or trial.is_nearly_linear
         may_fold = len(land.active) <= FEW_DIRECTIONS and not is_safe
         if (trial.trouble or trial.share < GOOD_SHARE or may_fold) and 0 < len(land.active) <= MOST_MIXED:
             survey.announce("tempering")
@@ -165,7 +162,9 @@ class Planning:
             if share < GOOD_SHARE and len(modes) > 1 and survey.has_all_modes:
                 mixed.rest = np.zeros_like(mixed.rest)
                 other = Mixture.of_modes(modes).anchored(mixed)
-                if (better := try_mixture(survey, mixed, other, MIXTURE_TRIALS)).share > max(share, GOOD_SHARE):
+                if (better := try_mixture(survey, mixed, other, MIXTURE_TRIALS)).share > max(
+                    share, GOOD_SHARE
+                ):
                     mixture, (share, log_scale, *_) = other, better
             if share >= min(LEAST_SHARE if trial.trouble else GOOD_SHARE, trial.share):
                 directions = land.span.portable(active)

@@ -36,7 +36,7 @@ LEAKAGE, PROBES = 0.1, 6
 #: The search for other modes takes about this many calls, but within these numbers of starts.
 MODE_CALLS, FEWEST_STARTS, MOST_STARTS = 2000, 8, 48
 
-#: It goes on, at up to ten times that cost, until it has taken this many times the starts that gave a new mode.
+#: It goes on, at up to ten times that cost, until it has taken this many times the starts of its last find.
 PATIENCE = 3
 
 #: The directions that matter elsewhere than at the mode come from this many calls, and are at most so many.
@@ -130,7 +130,9 @@ class Survey:
                     rows = self.prior_values.setdefault(name, [])
                     rows += [value.ravel()] * bool(np.isfinite(value).all())
             residuals = (each.residuals(predicted).clip(-1e100, 1e100) for each in (self.data, self._light))
-            yield PriorDraw(index, scale, self.data.log_density(predicted), *(float(r @ r) for r in residuals))
+            yield PriorDraw(
+                index, scale, self.data.log_density(predicted), *(float(r @ r) for r in residuals)
+            )
 
     def is_plausible(self, misfit: float) -> bool:
         """Whether a model that is right gives so large a misfit more often than once in a million."""
@@ -225,7 +227,8 @@ class Survey:
         for number, x in enumerate(starts):
             spent = (self.predictor.calls - begun) / MODE_CALLS
             self.has_all_modes = number >= PATIENCE * last_new
-            if number >= FEWEST_STARTS and (spent > 1 or number > MOST_STARTS) and self.has_all_modes or spent > 10:
+            is_spent = number >= FEWEST_STARTS and (spent > 1 or number > MOST_STARTS)
+            if is_spent and self.has_all_modes or spent > 10:
                 break
             if point := model.attempt(x):
                 found = descend(model, LocalModel(point, model.jacobian(point)), 1e-4, known=modes)
@@ -260,8 +263,9 @@ class Survey:
         )
         if gap <= 1 and not self.is_plausible(mode.point.misfit):
             text = (
-                f"The mode on level {self.predictor.level.number} fits the data far worse than their errors and "
-                "the prior allow. The level may be too coarse for them, so try a finer one. If not, check the data."
+                f"The mode on level {self.predictor.level.number} fits the data far worse than their errors "
+                "and the prior allow. The level may be too coarse for them, so try a finer one. If that does "
+                "not help, check the data."
             )
         return whole.normals(x), text if gap > 1 or not self.is_plausible(mode.point.misfit) else ""
 

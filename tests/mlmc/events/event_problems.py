@@ -7,7 +7,13 @@ from firedrake import *
 from scipy import integrate, optimize, stats
 from scipy.stats import norm
 
-from firedrake_whitenoise import MaternField, RandomConstant, RepeatedEvaluator, RepeatedFunctional, lognormal_parameters
+from firedrake_whitenoise import (
+    MaternField,
+    RandomConstant,
+    RepeatedEvaluator,
+    RepeatedFunctional,
+    lognormal_parameters,
+)
 
 
 def of_normals(function, size):
@@ -57,6 +63,10 @@ def hidden(p):
     return lambda z: max(z[0], far + 50 * (z[1] - far)), 2, far
 
 
+def past(distance, function, measure=lambda z: z.sum() / 3):
+    return lambda z: function(measure(z) - distance)
+
+
 def island(p):
     distance = limit_for(lambda x: stats.ncx2.cdf(1, 3, x * x), p, (1, 12))
     return lambda z: -((z[0] - distance) ** 2 + z[1] ** 2 + z[2] ** 2), 3, -1.0
@@ -93,10 +103,10 @@ EVENTS = {
         6,
         limit_for(lambda x: 2 * averaged(lambda y: norm.sf(x / y), ends=(1e-3, 12)), p),
     ),
-    "plateau below": lambda p: (lambda z, x=norm.isf(p): max(z.sum() / 3 - x, 0), 9, 0.0),
-    "plateau above": lambda p: (lambda z, x=norm.isf(p): min(z.sum() / 3, x + 0.01), 9, norm.isf(p)),
-    "stairs": lambda p: (lambda z, x=norm.isf(p): np.floor(z.sum() / 3 - x), 9, -0.5),
-    "indicator": lambda p: (lambda z, x=norm.isf(p / 3): float(z[:3].max() > x), 9, 0.5),
+    "plateau below": lambda p: (past(norm.isf(p), lambda x: max(x, 0)), 9, 0.0),
+    "plateau above": lambda p: (past(norm.isf(p), lambda x: min(x, 0.01)), 9, 0.0),
+    "stairs": lambda p: (past(norm.isf(p), math.floor), 9, -0.5),
+    "indicator": lambda p: (past(norm.isf(p / 3), lambda x: x > 0, lambda z: z[:3].max()), 9, 0.5),
     "hidden": hidden,
     "island": island,
     "slab": slab,
@@ -123,7 +133,7 @@ class Bar:
 
 
 class Probed:
-    """A field on a ragged domain in map coordinates. ``quantity`` is a function of its values at three wells."""
+    """A field on a ragged domain in map coordinates. ``quantity`` is a function of three wells."""
 
     WELLS = np.array([[5e5 + 150, 6e6 + 100], [5e5 + 500, 6e6 + 250], [5e5 + 800, 6e6 + 120]])
 

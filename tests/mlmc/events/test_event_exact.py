@@ -11,10 +11,17 @@ import numpy as np
 import pytest
 from event_problems import *
 from firedrake import *
-from scipy import integrate, stats
+from scipy import integrate
 from scipy.stats import norm
 
-from firedrake_whitenoise import MLMC, MLMCWarning, RandomConstant, RepeatedFunctional, RepeatedSolver, WhiteNoise
+from firedrake_whitenoise import (
+    MLMC,
+    MLMCWarning,
+    RandomConstant,
+    RepeatedFunctional,
+    RepeatedSolver,
+    WhiteNoise,
+)
 from firedrake_whitenoise.sampling.events import rays, search
 from firedrake_whitenoise.sampling.events.edges import TOLERANCE, find_edge
 
@@ -164,7 +171,9 @@ def test_given_data_a_field_has_the_posterior_s_probability(error):
     C = A @ A.T
     gain = C[1, 0] / (C[0, 0] + error**2)
     posterior = norm(gain * 1.5, math.sqrt(C[1, 1] - gain * C[1, 0]))
-    mlmc = MLMC(partial(Probed, quantity=lambda x: x[1]), given={"first": norm(1.5, error)}, max_level=0, seed=1)
+    mlmc = MLMC(
+        partial(Probed, quantity=lambda x: x[1]), given={"first": norm(1.5, error)}, max_level=0, seed=1
+    )
     p = mlmc.probability(below=posterior.ppf(1e-7), name="q")
     assert_close(p, 1e-7)
     # The likeliest way has the conditional mean at the measured well.
@@ -173,7 +182,9 @@ def test_given_data_a_field_has_the_posterior_s_probability(error):
     assert p.most_probable().read()[0] == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize("predict", [lambda a: a + a**3 / 10, lambda a: (a - 0.2) ** 2], ids=["curved", "two modes"])
+@pytest.mark.parametrize(
+    "predict", [lambda a: a + a**3 / 10, lambda a: (a - 0.2) ** 2], ids=["curved", "two modes"]
+)
 def test_given_data_that_are_not_linear(predict):
     density = lambda a: norm.pdf(a) * norm.pdf(predict(a), 1, 0.3)  # noqa: E731
     exact = averaged(lambda a: norm.sf(6 - a), density) / averaged(np.ones_like, density)

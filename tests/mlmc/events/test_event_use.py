@@ -105,7 +105,11 @@ def test_a_changed_model_is_refused_until_a_reset():
     mlmc = MLMC(Level, **OPTIONS)
     mlmc.probability(above=5)
     load.assign(1.25)
-    for call in partial(mlmc.probability, above=5), partial(mlmc.probability, above=6), partial(mlmc.run, [9]):
+    for call in (
+        partial(mlmc.probability, above=5),
+        partial(mlmc.probability, above=6),
+        partial(mlmc.run, [9]),
+    ):
         with pytest.raises(ValueError, match="model has changed"):
             call()
     mlmc.reset()
@@ -172,7 +176,10 @@ def test_any_layout_of_ranks_gives_the_result_of_one(layout, short_search):
     ensemble = Ensemble(COMM_WORLD, 1) if layout == "ensemble" else None
     model = partial(Probed, quantity=lambda x: abs(x[0]))
     mlmc = MLMC(partial(model, comm=ensemble.comm if ensemble else COMM_WORLD), ensemble=ensemble, **OPTIONS)
-    p, serial = mlmc.probability(**ASKED), MLMC(partial(model, comm=COMM_SELF), **OPTIONS).probability(**ASKED)
+    p, serial = (
+        mlmc.probability(**ASKED),
+        MLMC(partial(model, comm=COMM_SELF), **OPTIONS).probability(**ASKED),
+    )
     assert p.value == pytest.approx(serial.value, rel=1e-4) and p.samples == serial.samples
     assert len(set(COMM_WORLD.allgather((p.value, p.evaluations[0], p.most_probable().read()[0])))) == 1
 

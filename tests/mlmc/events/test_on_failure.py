@@ -41,7 +41,9 @@ def fragile(limit, how=lambda: 1 / 0):
     return Level
 
 
-@pytest.mark.parametrize("how", [lambda: 1 / 0, lambda: math.nan, lambda: math.inf], ids=["raises", "NaN", "infinite"])
+@pytest.mark.parametrize(
+    "how", [lambda: 1 / 0, lambda: math.nan, lambda: math.inf], ids=["raises", "NaN", "infinite"]
+)
 @pytest.mark.parametrize("limit", [5, 1.5], ids=["rare", "common"])
 def test_a_collapse_is_a_failure(how, limit):
     p = MLMC(fragile(limit, how), seed=1, on_failure=collapse, cost=lambda k: 4**k).probability(above=limit)
@@ -89,7 +91,9 @@ def test_a_finite_value_enters_the_mean():
     assert isinstance(seen[0][0].noise, RandomConstant) and isinstance(seen[0][1], ZeroDivisionError)
 
 
-@pytest.mark.parametrize("value", [-math.inf, {"q": math.inf, "values": 0, "first": 0, "u": 1}], ids=["one", "dict"])
+@pytest.mark.parametrize(
+    "value", [-math.inf, {"q": math.inf, "values": 0, "first": 0, "u": 1}], ids=["one", "dict"]
+)
 @pytest.mark.parallel([1, 2])
 def test_a_number_stands_for_arrays_and_functions_even_in_the_first_sample(value):
     class Failing(Probed):
