@@ -17,9 +17,9 @@ from inverse_problems import Flow
 
 from firedrake_whitenoise import MLMC
 
-LIMIT, RTOL, SEEDS = 2.6, 0.1, range(1, 6)
+LIMIT, RTOL, SEEDS = 2.6, 0.1, range(1, 10)
 #: The peer's error is measured over this many runs on level 0, with this many samples a stage.
-PEER_RUNS, PEER_SAMPLES = 24, 2000
+PEER_RUNS, PEER_SAMPLES = 48, 2000
 
 
 def ours():
@@ -42,7 +42,7 @@ def ours():
     return np.median(seconds), int(finest.min()), coarsest.mean()
 
 
-def subset_simulation(flow, seed, samples=PEER_SAMPLES):
+def subset_simulation(flow, seed):
     """Return OpenTURNS's estimate, with one standard normal for each node, and its number of calls."""
     import openturns as ot
 
@@ -55,14 +55,17 @@ def subset_simulation(flow, seed, samples=PEER_SAMPLES):
     noise = ot.RandomVector(ot.Normal(size))
     output = ot.CompositeRandomVector(ot.PythonFunction(size, 1, func_sample=log_fluxes), noise)
     algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Greater(), LIMIT))
-    algorithm.setBlockSize(samples // 10)
+    algorithm.setBlockSize(PEER_SAMPLES // 10)
     algorithm.setMaximumOuterSampling(10)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), flow.calls - before
 
 
 def speed():
-    """The peer's whole tolerance goes to the variance, as if its level had no bias."""
+    """The peer is charged only for calls of the model, and its whole tolerance goes to the variance.
+
+    OpenTURNS's own time is left out, since a truncated expansion of the field would save most of it.
+    """
     seconds, finest, exact = ours()
     flows = [Flow(level) for level in range(finest + 1)]
     values, calls = np.transpose([subset_simulation(flows[0], seed) for seed in range(PEER_RUNS)])
@@ -74,15 +77,12 @@ def speed():
         f"mean {values.mean():.2e} (ours is {exact:.2e}) and a spread of {spread:.0%}. "
         f"So {RTOL:.0%} takes {needed:,.0f} calls."
     )
-    columns = "Level", "A call, ms", "Of that the model", "Seconds, extrapolated", "Speed-up", "Target"
-    table = Table("Subset simulation", *columns, "Speed-up if OpenTURNS itself took no time")
+    table = Table("Subset simulation", "Level", "A call, ms", "Seconds, extrapolated", "Speed-up", "Target")
     for level, flow in enumerate(flows):
-        (_, count), spent = timed(partial(subset_simulation, flow, 0, PEER_SAMPLES // 2))
-        costs = spent / count, best_time(lambda flow=flow: (flow.noise.sample(), flow()))
-        gain, least = (needed * cost / seconds for cost in costs)
+        cost = best_time(lambda flow=flow: (flow.noise.sample(), flow()))
+        gain = needed * cost / seconds
         target = verdict(gain, at_least=30) if level == finest else "none"
-        cells = *(f"{1e3 * cost:.3g}" for cost in costs), f"{needed * costs[0]:.0f}", f"{gain:.3g}×"
-        table.row(level, *cells, target, f"{least:.3g}×")
+        table.row(level, f"{1e3 * cost:.3g}", f"{needed * cost:.0f}", f"{gain:.3g}×", target)
 
 
 def errors(seeds=50):

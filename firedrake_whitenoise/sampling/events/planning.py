@@ -26,8 +26,8 @@ CURVATURES, CURVED_DESIGNS = 10, 3
 #: A direction is steered if the log weight changes by more than this at two standard deviations along it.
 CURVED = 0.6
 
-#: A sampler is adapted in up to this many rounds of this many samples.
-ROUNDS, TRIALS = 5, 250
+#: A sampler is adapted in up to this many rounds of this many samples, and the last number more a direction.
+ROUNDS, TRIALS, TRIALS_A_DIRECTION = 5, 140, 4
 
 #: Adaptation ends at the first effective share. With the second, no other kind of sampler is tried.
 GOOD_SHARE, FAIR_SHARE = 0.3, 0.06
@@ -172,13 +172,14 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
             particles, evenly, designs if len(designs) else particles[:1] * 0, CORRELATION
         )
     directions, points, weights, shares = rows @ search.span, list[Array](), list[Array](), [0.0]
+    trials = TRIALS + TRIALS_A_DIRECTION * min(len(rows), 100)
     for _ in range(ROUNDS):
         steered = Steered(search.normals, search.gauge, directions, proposal, _slope(search), log_scale)
-        samples = [steered.sample(search.draw(), search.rng.random(UNIFORMS)) for _ in range(TRIALS)]
+        samples = [steered.sample(search.draw(), search.rng.random(UNIFORMS)) for _ in range(trials)]
         if not (own := np.array([each.weight for each in samples])).sum() > 1e-100:
             shares.append(0.0)
             break
-        shares.append(own.sum() ** 2 / (own @ own) / TRIALS)
+        shares.append(own.sum() ** 2 / (own @ own) / trials)
         log_scale += math.log(own.mean())
         if own.mean() > 1e30:  # Such weights have been capped.
             shares[-1] = 0.0
@@ -186,7 +187,7 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
         if shares[-1] >= GOOD_SHARE or len(rows) == 1 and len(designs) == 1 and kind is Rays:
             break
         # A few huge weights would leave nothing to fit, so they are capped.
-        own = np.minimum(own, own.mean() * math.sqrt(TRIALS))
+        own = np.minimum(own, own.mean() * math.sqrt(trials))
         points.append(np.array([each.point for each in samples]))
         weights.append(own / own.sum() * shares[-1])
         centres = designs if len(designs) else np.zeros((1, len(rows)))
@@ -207,11 +208,11 @@ def carried(search: Search, below: EventPlan, depth: int) -> EventPlan | None:
     ``depth`` counts the levels below that have shown the event. The finer a level is, the less is checked.
     """
     search.announce("checking the design points")
-    if (directions := below.on(search.normals, below.directions)) is None:
+    search.use(below.layouts)
+    if (directions := search.normals.orthonormalised(search.span.combined(below.directions))) is None:
         return None
     if not len(below.radii):
         return below
-    search.use(below.layouts)
     old = [search.coordinates(search.span.combined(each)) for each in below.designs]
     rows = list(zip(old, below.uniforms.tolist(), below.radii.tolist(), strict=True))
     found = [search.boundary.along(*row, below.slope) for row in rows[:MOST_CHECKED]]

@@ -29,6 +29,9 @@ WIDTHS, WIDTH_SHARES = np.array([1.0, 2.0]), np.array([0.8, 0.2])
 #: A ray ends where the prior has this fraction of the event's probability beyond it.
 NEGLIGIBLE = 1e-6
 
+#: This share of the rays is checked at a point before the edge.
+CHECKED_SHARE = 0.5
+
 #: A component is fitted only to at least this many effective points, and only for so many design points.
 FEWEST_POINTS, MOST_FITTED = 8, 6
 
@@ -134,9 +137,9 @@ class Rays:
         edge = find_edge(lambda r: gauge(r * direction).margin, start, slope, (0, end))
 
         points = []
-        if (before := uniforms[2] * min(edge, end)) < edge - TOLERANCE:
+        if (before := uniforms[2] * min(edge, end) / CHECKED_SHARE) < min(edge - TOLERANCE, end):
             log_density = (d - 1) * math.log(before) - before**2 / 2 - _log_of_chi(d)
-            points.append((before, math.log(min(edge, end)) + log_density))
+            points.append((before, math.log(min(edge, end) / CHECKED_SHARE) + log_density))
         if (tail := chdtrc(d, edge**2)) > 0:
             points.append(
                 (max(math.sqrt(chdtri(d, (1 - uniforms[1]) * tail)), edge + TOLERANCE), math.log(tail))
