@@ -69,8 +69,8 @@ def peers(finest=2):
     """Return the seconds to the tolerance by chain and level, and whether each is only a lower bound.
 
     They are the steps for an effective sample × the effective samples needed × the seconds of a step. A step
-    is charged only for its draws of noise and calls of the model. Building, search and warm-up are free, and
-    the whole tolerance goes to the variance, as if the level had no bias.
+    is charged only for its draws of noise and calls of the model. Building, search and warm-up are free. Half
+    the squared tolerance goes to the variance, which is the most that our own planner allows.
     """
     measured, flows = measured_heads(ERROR), [Flow(level) for level in range(finest + 1)]
     costs = np.array([best_time(lambda flow=flow: (flow.noise.sample(), flow())) for flow in flows])
@@ -78,7 +78,7 @@ def peers(finest=2):
     # A chain that sticks once has a far longer autocorrelation time, so the better of two kinds counts.
     chains = (crank_nicolson(laplace, CHAIN_STEPS, seed=1, cautious=cautious) for cautious in (False, True))
     trace = min((np.array([log_flux for _, log_flux in chain]) for chain in chains), key=autocorrelation_time)
-    needed = trace.var() / RMSE**2
+    needed = trace.var() / (RMSE**2 / 2)
     runs = {("Crank–Nicolson", level): (0, trace, cost) for level, cost in enumerate(costs)}
     if not importlib.util.find_spec("tinyDA"):
         print("\ntinyDA is left out, as it is not installed: see benchmarks/delayed_acceptance.py.")
