@@ -8,9 +8,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.util import pkl5
+
+
+class LargeMessages(pkl5.Intracomm):
+    """A communicator whose pickled messages may exceed MPI's limit of 2 GB. It wraps another."""
+
+    def allreduce(self, sendobj: Any, op: Any = MPI.SUM) -> Any:
+        """Reduce by a function along a tree. MPI's own operations are left for small values."""
+        if isinstance(op, MPI.Op):
+            return super().allreduce(sendobj, op)
+        step = 1
+        while step < self.size and not self.rank % (2 * step):
+            if self.rank + step < self.size:
+                sendobj = op(sendobj, self.recv(source=self.rank + step))
+            step *= 2
+        if self.rank:
+            self.send(sendobj, self.rank - step)
+        return self.bcast(sendobj)
 
 
 def on_all_ranks(comm: MPI.Comm, condition: object) -> bool:

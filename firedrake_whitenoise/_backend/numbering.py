@@ -15,6 +15,9 @@ _PETSC = ctypes.CDLL(PETSc.__file__)
 #: The local and the global length of a Vec. PETSc computes one that is None.
 Sizes = tuple[int | None, int | None]
 
+#: The starts, the columns and the values of a matrix by rows.
+CSR = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def call_petsc(function: str, *arguments: object) -> None:
     """Call a C function that petsc4py does not wrap."""
@@ -65,22 +68,42 @@ def csr_matrix(rows: csr_array, sizes: tuple[Sizes, Sizes], comm: MPI.Comm) -> P
 
 def csr_pointers(matrix: PETSc.Mat) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p]:
     """The addresses of the starts, columns and values of a seqaij Mat."""
+    return _pointers(ctypes.c_void_p(matrix.handle))
+
+
+def csr_view(matrix: PETSc.Mat) -> CSR:
+    """The arrays at `csr_pointers`, in the Mat's own memory. `getValuesCSR` is far slower."""
+    return _view(ctypes.c_void_p(matrix.handle), matrix.getSize()[0])
+
+
+def parallel_csr_view(matrix: PETSc.Mat) -> tuple[CSR, CSR, np.ndarray]:
+    """The same for this rank's rows of an mpiaij Mat: in its own columns, and in the others.
+
+    The last array has the global number of each of the others.
+    """
+    own, others, ghosts = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    call_petsc(
+        "MatMPIAIJGetSeqAIJ", ctypes.c_void_p(matrix.handle), *map(ctypes.byref, (own, others, ghosts))
+    )
+    first, second = (_view(handle, matrix.getLocalSize()[0]) for handle in (own, others))
+    return first, second, _array(ghosts, second[1].max(initial=-1) + 1, PETSc.IntType)
+
+
+def _pointers(handle: ctypes.c_void_p) -> tuple[ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p]:
     pointers = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    handle = ctypes.c_void_p(matrix.handle)
     call_petsc("MatSeqAIJGetCSRAndMemType", handle, *map(ctypes.byref, pointers), None)
     return pointers
 
 
-def csr_view(matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arrays at `csr_pointers`, in the Mat's own memory. `getValuesCSR` is far slower."""
-    starts, columns, values = csr_pointers(matrix)
+def _view(handle: ctypes.c_void_p, size: int) -> CSR:
+    starts, columns, values = _pointers(handle)
+    rows = _array(starts, size + 1, PETSc.IntType)
+    return rows, _array(columns, rows[-1], PETSc.IntType), _array(values, rows[-1], PETSc.ScalarType)
 
-    def array(pointer: ctypes.c_void_p, length: int, dtype: DTypeLike) -> np.ndarray:
-        memory = ctypes.c_char * (int(length) * np.dtype(dtype).itemsize)
-        return np.frombuffer(memory.from_address(pointer.value or 0), dtype) if length else np.empty(0, dtype)
 
-    rows = array(starts, matrix.getSize()[0] + 1, PETSc.IntType)
-    return rows, array(columns, rows[-1], PETSc.IntType), array(values, rows[-1], PETSc.ScalarType)
+def _array(pointer: ctypes.c_void_p, length: int, dtype: DTypeLike) -> np.ndarray:
+    memory = ctypes.c_char * (int(length) * np.dtype(dtype).itemsize)
+    return np.frombuffer(memory.from_address(pointer.value or 0), dtype) if length else np.empty(0, dtype)
 
 
 def component_rows(V: WithGeometry) -> list[slice]:

@@ -14,7 +14,7 @@ from firedrake import MeshGeometry
 from .._backend import elements
 from .._backend.cells import CoordinateWatch, cell_nodes, simplex_factors
 from .._backend.compilation import c_arguments, load_library
-from ..collective import on_all_ranks, require
+from ..collective import LargeMessages, on_all_ranks, require
 from .reference import shape_of
 
 
@@ -191,7 +191,9 @@ class Cells:
         if self.comm.size > 1:
             ranks = (keys[:, 1] % self.comm.size).astype(int)
             ends = np.bincount(ranks, minlength=self.comm.size).cumsum()
-            keys = np.concatenate(self.comm.alltoall(np.split(keys[ranks.argsort()], ends[:-1])))
+            keys = np.concatenate(
+                LargeMessages(self.comm).alltoall(np.split(keys[ranks.argsort()], ends[:-1]))
+            )
         return bool(np.diff(np.sort(keys[:, 0])).all()) or len(np.unique(keys, axis=0)) == len(keys)
 
     def require(self, ok: object, problem: str) -> None:

@@ -43,7 +43,7 @@ int solve(const Structure *s, const double *panels, const double *diagonal, doub
     double energy = 0, size = 0;
     for (int64_t i = 0; i < s->size; i++) y[i] = rhs[s->order[i]];
     solve_lower(s, panels, y, t);
-    solve_upper(s, panels, y, t);
+    solve_upper(s, s->size, panels, y, t);
     for (int64_t i = 0; i < s->size; i++)
         x[s->order[i]] = y[i], energy += y[i] * rhs[s->order[i]], size += y[i] * diagonal[i] * y[i];
     if (!(size > 1e-200 && size < 1e200)) {  // In extreme units the products underflow or overflow.

@@ -69,18 +69,18 @@ class Structure(ctypes.Structure):
         self.operations = float((width * (width**2 / 3 + height * (width + height * 1.0))).sum())
 
     def _dissect(self) -> None:
-        self._order = np.empty(self.size, np.int32)
+        self.ordering = np.empty(self.size, np.int32)
         tree = np.empty((2, 2 * self.pivots + 2), np.int32)
-        arguments = c_arguments(self.pivots, self.size, *self._pattern, self._order, *tree)
+        arguments = c_arguments(self.pivots, self.size, *self._pattern, self.ordering, *tree)
         self.count = self._dissection.order_by_dissection(*arguments)
         if not self.count:
             raise MemoryError("There is not enough memory to order the matrix.")
         self._widths, self._parents = tree[:, : self.count].copy()
-        (self.order,) = c_arguments(self._order)
+        (self.order,) = c_arguments(self.ordering)
 
     def _trace(self, places: np.ndarray) -> None:
-        place = np.empty_like(self._order)
-        place[self._order] = np.arange(self.size, dtype=np.int32)
+        place = np.empty_like(self.ordering)
+        place[self.ordering] = np.arange(self.size, dtype=np.int32)
         block = np.arange(self.count + 1, dtype=np.int32).repeat(np.r_[self._widths, self.size - self.pivots])
         first, seen = self._widths.cumsum(dtype=np.int32) - self._widths, np.full(self.count, -1, np.int32)
         arguments = c_arguments(*self._pattern, place, block, self._parents, first, seen, places)

@@ -6,7 +6,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .cholesky import Structure
-from .memory import memory_of_rank
+from .distributed import DistributedStructure
+from .memory import memory_of_rank, unmapped_memory
 
 # Nanoseconds, measured for P1 on one core. Only their ratios matter.
 #: Multigrid, for each entry of the matrix: one iteration, new values, and the first set-up.
@@ -33,10 +34,13 @@ class Costs:
         How many iterations a solve takes with multigrid, and with an incomplete factor: estimates, until the
         caller has counted them. The second is infinite if that method is not tried.
     fits
-        Whether ``kept`` factors, or one if none is kept, take at most a quarter of the memory.
+        Whether ``kept`` factors, or one if none is kept, take at most a quarter of the memory, and half of
+        what ``ulimit -v`` has left.
     """
 
-    def __init__(self, matrix: PETSc.Mat, dimension: int, kept: int, structure: Structure | None) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, dimension: int, kept: int, structure: Structure | DistributedStructure | None
+    ) -> None:
         rows, copies, self._kept = max(matrix.getSize()[0], 1), max(kept, 1), kept
         self._entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         # Multigrid loses more than Cholesky does on rows longer than P1's: high degrees, and systems.
@@ -56,7 +60,8 @@ class Costs:
         self._factorisation = slower * (OPERATION * operations + ENTRY * fill) + extra
         self._solve = slower * SOLVE * fill
         comm = matrix.comm.tompi4py()
-        self.fits = bool(copies * memory <= comm.size * comm.allreduce(memory_of_rank(), op=MPI.MIN) / 4)
+        room = comm.allreduce(min(memory_of_rank() / 4, unmapped_memory() / 2), op=MPI.MIN)
+        self.fits = bool(copies * memory <= comm.size * room)
 
     def iteration_budget(self) -> int:
         """Return the iterations with an incomplete factor that take as long as a solve by multigrid."""

@@ -255,6 +255,6 @@ void solve(const Factor *factor, double *restrict y, double *restrict t, const d
     solve_lower(s, factor->panels[0], y, t);
     if (factor->sides == 1)
         for (int64_t i = 0; i < s->size; i++) y[i] *= factor->pivots[i];
-    solve_upper(s, factor->panels[factor->sides - 1], y, t);
+    solve_upper(s, s->size, factor->panels[factor->sides - 1], y, t);
     for (int64_t i = 0; i < s->size; i++) x[s->order[i]] = y[i];
 }

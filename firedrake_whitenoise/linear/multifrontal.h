@@ -105,13 +105,15 @@ INLINE void solve_lower(const Structure *s, const double *panels, double *restri
     }
 }
 
-// y = L^-T y.
-INLINE void solve_upper(const Structure *s, const double *panels, double *restrict y, double *restrict t) {
-    double *own = y + s->size;
+// y = L^-T y, in the first `pivots` rows. Those are the ones that are eliminated.
+INLINE void solve_upper(const Structure *s, int64_t pivots, const double *panels, double *restrict y,
+                        double *restrict t) {
+    double *own = y + pivots;
     for (const Block *b = s->blocks + s->count; b-- > s->blocks;) {
         const int64_t width = b->width, height = b->height;
         const double *L21 = panels + b->panel + width * (width + 1) / 2;
         double *rest = t + padded(height);
+        if (!width) continue;  // The last block does not list its rows.
         own -= width;
         if (height) AT(t + ((height - 1) & -LANES)) = (Lanes){0};
         for (int64_t i = 0; i < height; i++) t[i] = y[s->rows[b->rows + i]];

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from ..collective import warn
 from .cholesky import shared_structure
 from .lu import LU
-from .memory import memory_of_rank
+from .memory import memory_of_rank, unmapped_memory
 from .options import FACTORISATIONS
 from .residual import BACKWARD_ERROR, Residual
 from .scales import Scales, largest
@@ -131,7 +131,7 @@ class RefinedSolver:
         if self._state is None and self._chooses_method and residual.is_whole:
             structure = shared_structure(residual.starts, residual.columns)
             with suppress(MemoryError):  # MUMPS reserves less room.
-                if 2 * structure.nbytes <= memory_of_rank():
+                if 2 * structure.nbytes <= min(memory_of_rank(), unmapped_memory()):
                     self._lu = LU(structure, residual.mirrors, residual.values, residual.sizes)
         if self._lu is not None:
             self._event.begin()

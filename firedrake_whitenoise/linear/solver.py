@@ -9,14 +9,17 @@ from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from .._backend.numbering import csr_pointers, csr_view
-from .cholesky import Cholesky, shared_structure
+from .cholesky import Cholesky, Structure, shared_structure
 from .costs import Costs
+from .distributed import DistributedCholesky, DistributedStructure, shared_distributed_structure
 from .ksp import IncompleteSolver, PetscSolver
 from .options import FACTORISATIONS, LIMITS, NEUTRAL, ONE_STEP, SolverParameters, default_options
 from .scales import Scales
 
 #: A matrix that is kept is expected to serve this many solves, before any has been seen.
 FIRST_SOLVES = 20
+
+Factor = Cholesky | DistributedCholesky
 
 
 class Solver:
@@ -74,13 +77,13 @@ class Solver:
         self.takes_one_step = self._given.get("ksp_type") in ONE_STEP
         self._chooses_method = spd and not preconditioner and self.has_default_method
 
-        structure = None
-        if self._chooses_method and matrix.getType() == "seqaij":
-            starts, columns, _ = csr_view(matrix)
-            with suppress(ValueError):
-                structure = shared_structure(starts, columns) if 0 < starts[-1] < 2**31 else None
+        structure = _structure_of(matrix) if self._chooses_method else None
         self._costs = Costs(matrix, max(dimension, 1), kept, structure)
-        self._factor = Cholesky(structure) if structure is not None and self._costs.fits else None
+        self._factor: Factor | None = None
+        if isinstance(structure, Structure) and self._costs.fits:
+            self._factor = Cholesky(structure)
+        elif isinstance(structure, DistributedStructure) and self._costs.fits:
+            self._factor = DistributedCholesky(structure, matrix)
         self._event = PETSc.Log.Event("MatCholFctrNum")
         self._petsc: dict[bool, PetscSolver] = {}
         self._loose_rtol = 0.0
@@ -187,10 +190,13 @@ class Solver:
         solver = self._incomplete
         return solver if not self._direct and solver and solver.may_converge() else None
 
-    def _solve_by_factor(self, factor: Cholesky, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+    def _solve_by_factor(self, factor: Factor, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         if not self._factorised:
             self._event.begin()
-            self._definite = factor.factorise(csr_pointers(self.matrix)[2])
+            if isinstance(factor, Cholesky):
+                self._definite = factor.factorise(csr_pointers(self.matrix)[2])
+            else:
+                self._definite = factor.factorise()
             self._event.end()
             self._factorised = True
             if self._kept and self._is_first_solve:
@@ -218,6 +224,19 @@ class Solver:
                 options.set_default_parameter(key, value)
             self._petsc[direct] = PetscSolver(A, self.spd, options)
         return self._petsc[direct]
+
+
+def _structure_of(matrix: PETSc.Mat) -> Structure | DistributedStructure | None:
+    """Return the structure of a matrix's supernodal factor, if it can have one. Collective."""
+    if matrix.getType() not in ("seqaij", "mpiaij"):
+        return None
+    with suppress(ValueError):
+        if matrix.getType() == "seqaij":
+            starts, columns, _ = csr_view(matrix)
+            return shared_structure(starts, columns) if 0 < starts[-1] < 2**31 else None
+        if 0 < matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"] < 2**30:
+            return shared_distributed_structure(matrix)
+    return None
 
 
 def _direct_pays(costs: Costs, solves: float, first: bool) -> bool:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._backend.meshes import mesh_from_cells
-from ..collective import on_all_ranks
+from ..collective import LargeMessages, on_all_ranks
 from .margin import Margin
 from .patch import Patch
 from .record import Embedding
@@ -48,7 +48,9 @@ def extend_grid(patch: Patch, margin: Margin, longest: float, name: str) -> Embe
     taken = np.ravel_multi_index(places, sides)
     bounds = np.arange(comm.size + 1) * math.prod(sides) // comm.size
     slabs = [taken[(start <= taken) & (taken < stop)] for start, stop in pairwise(bounds)]
-    missing = np.setdiff1d(np.arange(*bounds[comm.rank :][:2]), np.concatenate(comm.alltoall(slabs)))
+    missing = np.setdiff1d(
+        np.arange(*bounds[comm.rank :][:2]), np.concatenate(LargeMessages(comm).alltoall(slabs))
+    )
     cells = np.array(np.unravel_index(np.r_[taken, missing], sides))
     counts = [len(lines) for lines in axes]
     numbers = np.ravel_multi_index(tuple(cells[:, :, None] + np.transpose(CORNERS[dim])[:, None]), counts)

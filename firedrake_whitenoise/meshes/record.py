@@ -8,7 +8,7 @@ from firedrake import MeshGeometry
 from .._backend.cells import CoordinateWatch, simplex_factors
 from ..cells.geometry import positions
 from ..cells.reference import shape_of
-from ..collective import on_all_ranks
+from ..collective import LargeMessages, on_all_ranks
 from .margin import Margin
 
 
@@ -35,15 +35,17 @@ class Embedding(NamedTuple):
         """Turn one row for each owned cell of the box into an array (cell of the mesh, piece, ...)."""
         result = np.empty((self.cells * self.pieces, *rows.shape[1:]), dtype=rows.dtype)
         parts = [(self.origins[part, 1], rows[part]) for part in self._by_rank()]
-        for pieces, values in self.box.comm.alltoall(parts):
+        for pieces, values in LargeMessages(self.box.comm).alltoall(parts):
             result[pieces] = values
         return result.reshape(self.cells, self.pieces, *rows.shape[1:])
 
     def deliver(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the box's owned cells that come from the mesh, and the row of each one's parent."""
         comm, parts = self.box.comm, self._by_rank()
-        wanted = comm.alltoall([self.origins[part, 1] // self.pieces for part in parts])
-        return np.concatenate(parts), np.concatenate(comm.alltoall([rows[cells] for cells in wanted]))
+        wanted = LargeMessages(comm).alltoall([self.origins[part, 1] // self.pieces for part in parts])
+        return np.concatenate(parts), np.concatenate(
+            LargeMessages(comm).alltoall([rows[cells] for cells in wanted])
+        )
 
 
 class Padding:

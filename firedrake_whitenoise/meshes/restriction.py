@@ -14,7 +14,7 @@ from .._backend.elements import is_nodal
 from .._backend.numbering import csr_matrix, csr_rows, global_nodes, owned_nodes
 from ..cells.geometry import chunks
 from ..cells.reference import Shape, shape_of
-from ..collective import require
+from ..collective import LargeMessages, require
 from .record import Embedding, Padding, cell_corners, padding_of
 
 
@@ -195,7 +195,9 @@ def _evaluation_rows(embedding: Embedding, source: WithGeometry, space: WithGeom
     # Several ranks may locate one node. Its owner keeps the piece from which the node is least far outside.
     numbers, bounds = global_nodes(space)[node], np.cumsum(comm.allgather(owned_nodes(space)))
     owner, offer = np.searchsorted(bounds, numbers, "right"), (numbers, outside, points, dofs[cell, piece])
-    offers = comm.alltoall([[each[owner == rank] for each in offer] for rank in range(comm.size)])
+    offers = LargeMessages(comm).alltoall(
+        [[each[owner == rank] for each in offer] for rank in range(comm.size)]
+    )
     numbers, outside, points, columns = map(np.concatenate, zip(*offers))
     order = np.lexsort([outside, numbers])
     best = order[np.unique(numbers[order], return_index=True)[1]]

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._backend.meshes import mesh_from_cells
-from ..collective import together
+from ..collective import LargeMessages, together
 from .margin import Margin
 from .patch import Patch
 from .record import Embedding
@@ -39,7 +39,7 @@ def surround(patch: Patch, margin: Margin, longest: float, name: str) -> Embeddi
     cell, local = np.nonzero(patch.outer.sum(axis=1, keepdims=True) - patch.outer == dim)
     rotation = cell[:, None], (local[:, None] + 1 + np.arange(dim + 1)) % (dim + 1)
     root = comm.size - 1  # The new vertices are numbered last, which makes them the last rank's.
-    facets = comm.gather((cells[rotation][:, :-1], patch.corners[rotation]), root=root)
+    facets = LargeMessages(comm).gather((cells[rotation][:, :-1], patch.corners[rotation]), root=root)
     with together(comm):
         if comm.rank == root:
             numbers, simplices = map(np.concatenate, zip(*facets or [], strict=True))

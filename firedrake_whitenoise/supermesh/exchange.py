@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from .._backend.compilation import c_arguments, load_library
 from ..cells.geometry import chunks
+from ..collective import LargeMessages
 
 
 def bounding_boxes(vertices: np.ndarray) -> np.ndarray:
@@ -90,7 +91,7 @@ class RemoteGhosts(Ghosts):
         cells = np.arange(len(boxes)).repeat(np.diff(starts))
         ranks, cells = np.divmod(np.unique(ranks << 32 | cells), 2**32)
         shares = np.split(cells, np.searchsorted(ranks, np.arange(1, comm.size)))
-        offers = comm.alltoall([(share, boxes[share]) for share in shares])
+        offers = LargeMessages(comm).alltoall([(share, boxes[share]) for share in shares])
 
         owners = np.arange(comm.size).repeat([len(share) for share, _ in offers])
         cells, offered = map(np.concatenate, zip(*offers))

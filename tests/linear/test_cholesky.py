@@ -46,7 +46,7 @@ GRAPHS = {
 
 def definite(graph, seed=0):
     """Random values on a graph. Once scaled, their condition number is below 3 by Gershgorin's theorem."""
-    half = sparse.csr_array(sparse.triu(graph, 1))
+    half = sparse.csr_array(sparse.triu(sparse.coo_array(graph), 1))
     half.eliminate_zeros()
     half.data = np.random.default_rng(seed).normal(size=half.nnz)
     both = half + half.T

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import aslinearoperator
 
 from ..._backend.numbering import csr_matrix, csr_rows
+from ...collective import LargeMessages
 from ...linear.krylov import conjugate_gradients
 from ..combination import AnyPrior
 from .dense import CrossCovariance, DataCovariance
@@ -167,7 +168,7 @@ class IterativeConditioning:
             sizes = (len(own), None), (None, rows.shape[1])
             weighted = csr_matrix(transposed[own].sorted_indices(), sizes, comm)
             product = csr_rows(weighted.matMult(weighted.copy().transpose()))
-            whole = vstack(comm.allgather(product)).toarray()
+            whole = vstack(LargeMessages(comm).allgather(product)).toarray()
             scales = np.sqrt(whole.diagonal())[:, None]  # The components may have different units.
             values, vectors = linalg.eigh(whole / scales / scales.T, driver="evd")
             root = comm.bcast(scales * vectors * np.sqrt(values.clip(min=0)))

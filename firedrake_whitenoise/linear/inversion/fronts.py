@@ -8,33 +8,22 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array
 
 from ..._backend.compilation import c_arguments, load_library
 from ..blas import blas
-from ..cholesky import Cholesky, Structure
+from ..borders import Borders
+from ..cholesky import Cholesky
 
 
 class Fronts:
     """The elimination of all but the last rows of symmetric positive definite matrices with one pattern.
 
     Making one is collective, since it compiles, but nothing here communicates.
-
-    Parameters
-    ----------
-    rows, columns
-        The entries. Of two that mirror each other, either one is listed.
-    pivots, size
-        How many rows are eliminated, and how many there are.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, pivots: int, size: int, comm: MPI.Comm) -> None:
+    def __init__(self, borders: Borders, comm: MPI.Comm) -> None:
         self._library = load_library(Path(__file__).with_suffix(".c"), comm, blas().defines)
-        entries, mirrored = np.arange(len(rows), dtype=np.int32), rows != columns
-        places = np.r_[rows, columns[mirrored]], np.r_[columns, rows[mirrored]]
-        pattern = coo_array((np.r_[entries, entries[mirrored]], places), shape=(size, size)).tocsr()
-        self._entries, self._count = pattern.data, len(rows)
-        self._structure = Structure(pattern.indptr, pattern.indices, pivots, comm)
+        self._entries, self._count, self._structure = borders.entries, borders.lower.sum(), borders.structure
         self._factor = Cholesky(self._structure, comm)
         #: The memory that :meth:`allocate` takes.
         self.nbytes = self._structure.nbytes + 8 * (self._structure.side**2 + len(self._entries))

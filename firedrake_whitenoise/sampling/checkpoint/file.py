@@ -5,10 +5,11 @@ from __future__ import annotations
 import glob
 import hashlib
 import io
+import math
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -17,6 +18,7 @@ from weakref import WeakSet
 
 import h5py
 
+from ..parallel.schedule import slice_of
 from ..records.kept import Kept
 from ..records.tally import Name, Ranges, union, without
 from . import layout
@@ -24,6 +26,9 @@ from .layout import Stored, StoredValues
 
 #: The main file holds at most this many bytes of samples. More go to a new part.
 MOST_INLINE = 2**18
+
+#: A part ends once it has this many bytes. It passes through memory in a few copies.
+LARGEST_PART = 2**23
 
 SUFFIX = ".samples"
 
@@ -136,29 +141,30 @@ class CheckpointFile:
         if self.changed():
             raise RuntimeError(f"Another job is writing the checkpoint {self.path}. Give each job its own.")
         parts = self._parts if self._folder.exists() else _Parts(self._parts.files)
-        values = [
-            StoredValues(level, name, new, samples.rows(new))
+        new = [
+            (level, name, ranges)
             for level, by_name in enumerate(kept)
             for name, samples in by_name.items()
-            if (new := without(samples.done, parts.held.get((level, name), [])))
+            if (ranges := without(samples.done, parts.held.get((level, name), [])))
         ]
-        added = None
+        added, values = list[Path](), list[StoredValues]()
         try:
             before = self.path.read_bytes() if self.path.exists() else b""
-            if not self._event and sum(each.rows.nbytes for each in values) > MOST_INLINE:
-                image = layout.image_of(layout.dump_values, values, stored.names)
-                part = self._folder / _name_of(image)
-                added = None if part.exists() else part
-                self._replace(part, image)
-                _sync(self.path.parent)
-                parts, values = parts.including(part.name, values), []
+            for values in _in_batches(new, kept, math.inf if self._event else LARGEST_PART):
+                if not self._event and (added or sum(each.rows.nbytes for each in values) > MOST_INLINE):
+                    image = layout.image_of(layout.dump_values, values, stored.names)
+                    part = self._folder / _name_of(image)
+                    added += [part] * (not part.exists())
+                    self._replace(part, image)
+                    _sync(self.path.parent)
+                    parts, values = parts.including(part.name, values), []
             stored = replace(stored, values=values, parts=list(dict.fromkeys(parts.files)))
             image = layout.image_of(layout.dump, stored, self._event, before)
             self._replace(self.path, image)
         except OSError as error:
-            if added:
+            for part in added:
                 with suppress(OSError):
-                    added.unlink(missing_ok=True)
+                    part.unlink(missing_ok=True)
                     self._folder.rmdir()
             raise OSError(
                 error.errno,
@@ -186,6 +192,24 @@ class CheckpointFile:
         finally:
             temporary.unlink(missing_ok=True)
         _sync(folder)
+
+
+def _in_batches(
+    wanted: Sequence[tuple[int, Name, Ranges]], kept: Sequence[dict[Name, Kept]], most: float
+) -> Iterator[list[StoredValues]]:
+    """Yield copies of some kept samples, about ``most`` bytes at a time. Only the last batch is smaller."""
+    batch, size = list[StoredValues](), 0
+    for level, name, ranges in wanted:
+        samples = kept[level][name]
+        while ranges:
+            piece = slice_of(ranges, 0, math.ceil(min((most - size) / samples.buffer[0].nbytes, 2**62)))
+            batch.append(StoredValues(level, name, piece, samples.rows(piece)))
+            ranges, size = without(ranges, piece), size + batch[-1].rows.nbytes
+            if size >= most:
+                yield batch
+                batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def _name_of(image: bytes | memoryview) -> str:

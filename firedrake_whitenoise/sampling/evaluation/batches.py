@@ -12,6 +12,7 @@ from ..errors import ContractError, SampleError
 from ..models.failures import FAILED, summable
 from ..models.source import Block, Rows, Source
 from ..parallel.ranks import JobRanks
+from ..parallel.schedule import slice_of
 from ..records.inference import WEIGHT
 from ..records.kept import most_kept
 from ..records.quantity import Quantity
@@ -23,6 +24,7 @@ from ..records.tally import (
     Array,
     CheckValues,
     Name,
+    Ranges,
     Sums,
     Tallies,
     Tally,
@@ -31,6 +33,9 @@ from ..records.weighted import SIDES, group_means, sums_of_weights, weighted_sum
 
 #: A batch has at most this many samples, and at most this many entries in all its values.
 BATCH_SAMPLES, BATCH_ENTRIES = 2**13, 2**20
+
+#: A round ends when its values take a sixteenth of ``keep_bytes``, but within these numbers of bytes.
+FEWEST_WAITING, MOST_WAITING = 2**22, 2**27
 
 
 class Evaluator:
@@ -160,6 +165,15 @@ class Evaluator:
             name: 0 if each.distributed else most_kept(budget, level, each.size)
             for name, each in quantities.items()
         }
+
+    def within_memory(self, level: int, missing: Ranges) -> Ranges:
+        """Return as many of some samples as one round may take. Their values wait in it to be kept."""
+        limits, quantities = self.limits(level), self.source.quantities[level]
+        size = sum(8 * min(level + 1, 2) * quantities[name].size for name in limits if limits[name])
+        if not (size and missing) or missing[0][0] >= max(limits.values()):
+            return missing
+        room = min(max(self._keep_bytes / 16, FEWEST_WAITING), MOST_WAITING) / (level + 1) / (level + 2)
+        return slice_of(missing, 0, self.source.scheme.group * math.ceil(room / size))
 
     def largest_batch(self, level: int) -> int:
         """Return the most samples of a level that are held at once."""

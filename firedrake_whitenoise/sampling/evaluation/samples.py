@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 from ..parallel.ranks import JobRanks
 from ..parallel.schedule import share
@@ -98,7 +99,7 @@ class Rounds:
         while any(missing := wanted()):
             if self.ranks.is_past(self.deadline):
                 return False
-            self._round(missing, take)
+            self._round(list(map(self.hierarchy.evaluator.within_memory, count(), missing)), take)
             self.save()
             self.report(max(level for level, ranges in enumerate(missing) if ranges))
         return True

@@ -14,7 +14,7 @@ from typing import Self, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ...collective import together, unanimous
+from ...collective import LargeMessages, together, unanimous
 
 T = TypeVar("T")
 
@@ -44,8 +44,8 @@ class JobRanks:
     """
 
     def __init__(self, global_comm: MPI.Comm, user_comm: MPI.Comm, ensemble_comm: MPI.Comm) -> None:
-        self.global_comm, self.ensemble_comm = global_comm.Dup(), ensemble_comm.Dup()
-        self.user_comm, self.comm = user_comm, user_comm.Dup()
+        self.global_comm, self.ensemble_comm = map(LargeMessages, (global_comm.Dup(), ensemble_comm.Dup()))
+        self.user_comm, self.comm = user_comm, LargeMessages(user_comm.Dup())
         self.sample_seconds = 0.0
         self.failure_message: Callable[[], str] = lambda: "The model failed."
         self.can_communicate = global_comm.size == 1

@@ -9,6 +9,9 @@ import numpy as np
 from .scheme import REPLICATES
 from .tally import Array, Ranges, intersection, union, without
 
+#: No buffer is given more bytes than this before they are needed.
+MOST_RESERVED = 2**36
+
 
 @dataclass(frozen=True)
 class Kept:
@@ -33,7 +36,11 @@ class Kept:
             return self
         buffer, end = self.buffer, new[-1][1]
         if end > len(buffer):
-            buffer = np.zeros((max(end, min(2 * len(buffer), self.limit)), *rows.shape[1:]))
+            # Pages cost nothing until they are written, so a large buffer takes its final size at once.
+            is_large = end > self.limit / 16 and self.limit * rows[0].nbytes <= MOST_RESERVED
+            buffer = np.zeros(
+                (max(end, self.limit if is_large else min(2 * len(buffer), self.limit)), *rows.shape[1:])
+            )
             for first, last in self.done:
                 buffer[first:last] = self.buffer[first:last]
         for first, last in new:
