@@ -1,5 +1,6 @@
 """Checks of the estimator's arguments."""
 
+import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
@@ -111,3 +112,18 @@ def check_cost(cost: Cost | None, max_level: int) -> None:
         )
     for level in range(max_level + 1):
         cost_of(cost, level)
+
+
+def takes(function: object, count: int) -> bool:
+    """Whether ``function`` can be called with this many arguments, as far as its signature tells."""
+    if not callable(function):
+        return False
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True

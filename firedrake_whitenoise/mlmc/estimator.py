@@ -141,9 +141,9 @@ class MLMC:
                 f"sampling={sampling!r} is not valid for a sampler, which draws its own randomness. Write "
                 "the levels as a model with a `noise`, or let each row of the sampler be the mean of a pair."
             )
-        if not (on_failure is None or callable(on_failure)):
+        if not (on_failure is None or arguments.takes(on_failure, 2)):
             raise TypeError(
-                f"on_failure={on_failure!r:.200} is not valid. Give a function, such as "
+                f"on_failure={on_failure!r:.200} is not valid. Give a function of two arguments, such as "
                 "lambda level, error: math.inf."
             )
         if isinstance(model, Source):

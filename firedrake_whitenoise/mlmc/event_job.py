@@ -18,6 +18,7 @@ from ..sampling.records.inference import EVIDENCE, WEIGHT
 from ..sampling.records.quantity import Quantity
 from ..sampling.records.tally import Array, Tally
 from .job import Assessment, Job, NamedStatistic
+from .report.convergence import all_failed_warnings
 from .report.posterior import misfit_warnings
 from .report.probability import LevelRow, Probability
 from .statistics.goal import Goal, Request
@@ -95,13 +96,17 @@ class EventJob(Job[Probability]):
                 "The event is far rarer on the finest level than the search expected, so the samples may not "
                 "reach all of it. Start from a finer level 0."
             )
-        if not (finished and (poor or mean.meets(goal.rmse)) or converged):
+        is_too_coarse = len(counts) > goal.max_level and mean.bias > goal.rmse
+        if not (finished and (poor and not is_too_coarse or mean.meets(goal.rmse)) or converged):
             texts.insert(0, _shortfall(mean, goal, finished))
         if source.posterior:
             misfits = misfit_warnings(source.posterior.inference(len(counts)), None)
             texts += misfits.values()
         value = min(math.exp(min(mean.value, 1)), 1.0) if math.isfinite(mean.value) else 0.0
         partial_sums = np.exp(np.minimum(np.cumsum([level.mean for level in mean.levels]), 0))
+        texts += all_failed_warnings(
+            counts, [each.failures * (p > 0.5) for each, p in zip(mean.levels, partial_sums)]
+        )
         columns = counts, partial_sums, weights, source.plans, mean.levels
         rows = [
             LevelRow(n, p * plan.is_seen, each.fine_share, level.failures, plan.method)
@@ -133,6 +138,9 @@ class EventJob(Job[Probability]):
                 f"is below {bound:.0e}{narrow * (weak > 10 * bound)}. Check the limit, its units, and above= "
                 "against below=."
             )
+            if source.levels.on_failure:
+                side = "math.inf" if source.event.is_above else "-math.inf"
+                text += f" For a failed call to count as this event, on_failure must return {side}."
         return Probability(
             0.0,
             bound / 3,
@@ -158,9 +166,8 @@ def _degenerate(level: int, weights: LevelWeights) -> str:
 
 def _shortfall(mean: MeanStatistic, goal: Goal, finished: bool) -> str:
     bias = "is not known" if math.isnan(mean.bias) else f"about {mean.bias:.1%}"
-    errors = (
-        f"The standard error is {mean.error:.1%} and the bias {bias}, for a tolerance of {goal.rmse:.1%}."
-    )
+    asked = f"for a tolerance of {100 * goal.rmse:.3g}%"
+    errors = f"The standard error is {mean.error:.1%} and the bias {bias}, {asked}."
     refinement = mean.bias_model.refinement
     if not finished:
         return f"The time budget (max_seconds) ran out. {errors} Call again to go on."

@@ -33,6 +33,10 @@ from .statistics.goal import Goal, Request
 SEARCH_CALLS, SAMPLE_CALLS = 6000, 10
 
 
+class _ProvedRareError(Exception):
+    """Ends the plain sampling of an event that is common on level 0 alone."""
+
+
 @dataclass
 class Question:
     """One event of one estimator. Its methods are collective on the job."""
@@ -45,7 +49,7 @@ class Question:
 
     def answer(self, rmse: float, rtol: float, seconds: float) -> Probability:
         """Return the probability, with its warnings. It does not issue those."""
-        steered, start = self._steered_session(), time.perf_counter()
+        steered, start, budget = self._steered_session(), time.perf_counter(), seconds
         source = cast(EventSource, steered.hierarchy.source)
         goal = Goal(0.0, 0.0, None, 20, 1e10, steered.hierarchy.max_level, short_pilot=True, extrapolate=True)
         request, found = Request(goal, rmse, rtol, None, has_target=False), None
@@ -57,9 +61,11 @@ class Question:
                         "Give all the same arguments."
                     )
                 is_common = not steered.count_levels() and source.is_common(_break_even(rmse, rtol), ranks)
-                seconds = ranks.broadcast(max(seconds - (time.perf_counter() - start), 1e-9))
+                seconds = ranks.broadcast(max(budget - (time.perf_counter() - start), 1e-9))
             if is_common:
                 found = self._by_plain_samples(request, source.name, seconds)
+                with steered.ranks() as ranks:
+                    seconds = ranks.broadcast(max(budget - (time.perf_counter() - start), 1e-9))
             found = found or self._by_steering(steered, request, seconds)
         evaluations = [self.calls[level] for level in range(max([len(found.levels) - 1, *+self.calls]) + 1)]
         return replace(found, evaluations=evaluations, _likeliest=self._most_probable)
@@ -89,17 +95,23 @@ class Question:
         return found
 
     def _by_plain_samples(self, request: Request, name: Name, seconds: float) -> Probability | None:
-        """Return None if a value is infinite, which plain samples refuse without ``on_failure``."""
-        limit = self.event.limit
+        """Return None if the event proves rare on the finer levels, or if plain samples refuse a value."""
+        limit, least = (
+            self.event.limit,
+            _break_even(request.goal_of(None).rmse, request.goal_of(None).rtol) / 4,
+        )
 
         def target(result: MLMCResult) -> Estimate:
             part = result if name is None else result[name]
             part = part[(0,) * len(shape)] if part._sampled and (shape := part._sampled.shape) else part
-            return (
+            found = (
                 part.sf(limit)
                 if self.event.is_above
                 else part.cdf(limit - max(math.ulp(limit), sys.float_info.min))
             )
+            if found.value + 2 * found.std_error < least and result.samples[0] * least > 1:
+                raise _ProvedRareError
+            return found
 
         is_paired = self.session.hierarchy.source.scheme.sampling != "random"
         goal = replace(request.goal, short_pilot=is_paired, extrapolate=is_paired)
@@ -108,6 +120,8 @@ class Question:
             return None
         try:
             result = work(self.session, ResultJob.estimate, request, seconds, self.cost, self.progress)
+        except _ProvedRareError:
+            return None
         except SampleError as error:
             if "NaN or infinity" not in str(error):
                 raise

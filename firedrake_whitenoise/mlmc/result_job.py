@@ -17,7 +17,7 @@ from ..sampling.records.tally import Name, Tally
 from ..sampling.session import Session
 from .arguments import Cost
 from .job import Assessment, Job, NamedStatistic
-from .report.convergence import convergence_warning, merged
+from .report.convergence import all_failed_warnings, convergence_warning, merged
 from .report.estimate import Estimate
 from .report.named import NamedResult
 from .report.posterior import Weighting, misfit_warnings
@@ -143,6 +143,8 @@ class ResultJob(Job[MLMCResult]):
             texts = diagnostics.reasons_to_warn(mean.levels, others, advice, weights, adaptive=adaptive)
             labelled += [(label_of(name), text) for text in texts]
         labelled += [("", text) for text in self._model_warnings(len(counts))]
+        failures = [level.failures for level in next(iter(means.values())).levels]
+        labelled += [("", text) for text in all_failed_warnings(counts, failures)]
         views = assessment.views or {name: self._view(name, assessment, finished) for name in means}
         if assessment.weighting:
             inference = assessment.weighting.inference

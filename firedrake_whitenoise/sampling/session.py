@@ -39,7 +39,7 @@ class Session:
 
     def __post_init__(self) -> None:
         self.samples, self._seed_is_final = Samples(), False
-        self._changes, self._leaks = ChangeDetector(), StateLeaks()
+        self._detector, self._leaks = ChangeDetector(), StateLeaks()
         # What a reset has dropped, and the levels that gave it, until the next call completes the reset.
         self._forgotten: tuple[Samples, Hierarchy] | None = None
         self._events: dict[str, Session] = {}  # They share this session's levels.
@@ -59,7 +59,7 @@ class Session:
 
         All ranks must have the same ``request``, and the same time budget in ``seconds``.
         """
-        self._changes.begin(self.hierarchy.source)
+        self._detector.begin(self.hierarchy.source)
         with self.ranks() as ranks:
             if not ranks.unanimous((repr(request), seconds, self.hierarchy.keep_bytes)):
                 raise ValueError(
@@ -70,9 +70,9 @@ class Session:
             try:
                 yield ranks, deadline
                 self._leaks.probe(self.samples, self.hierarchy, ranks, deadline)
-                self._changes.remember(self.hierarchy.source)
+                self._detector.remember(self.hierarchy.source)
             except BaseException as error:
-                self._changes.remember(self.hierarchy.source, failed=isinstance(error, SampleError))
+                self._detector.remember(self.hierarchy.source, failed=isinstance(error, SampleError))
                 if ranks.can_communicate:
                     with suppress(OSError, RuntimeError):  # A second failure must not hide the first.
                         self.save(ranks)
@@ -82,7 +82,7 @@ class Session:
     def of_event(self, key: str, make_source: Callable[[Source], Source]) -> "Session":
         """Return the session of a rare event. ``make_source`` is given this session's source."""
         if self._forgotten:
-            self._changes.begin(self.hierarchy.source)
+            self._detector.begin(self.hierarchy.source)
         with self.ranks() as ranks:
             self._settle(ranks)
         if not (key in self._events and self._events[key].samples.tallies):
@@ -113,7 +113,7 @@ class Session:
 
     def warnings(self, name: Name, std_error: float) -> list[str]:
         """Return the warnings that a quantity's samples may not all be of one function of the noise."""
-        return [*self._changes.warnings, *self._leaks.warnings(name, std_error)]
+        return [*self._detector.warnings, *self._leaks.warnings(name, std_error)]
 
     def reset(self) -> Path | None:
         """Forget the samples, and return the new path of the checkpoint, if there was one."""
@@ -126,7 +126,7 @@ class Session:
         ]
         if sessions or self._forgotten is None:
             latest = next(iter(sessions), self)
-            self._forgotten, self._changes = (latest.samples, latest.hierarchy), latest._changes
+            self._forgotten, self._detector = (latest.samples, latest.hierarchy), latest._detector
         self.samples, self._events, self._latest = Samples(), {}, None
         return path
 
@@ -149,7 +149,7 @@ class Session:
     def _using(self, level: int) -> Iterator[JobRanks]:
         """Yield the ranks of a call that computes with a level, and adds no sample."""
         if self._forgotten:
-            self._changes.begin(self.hierarchy.source)
+            self._detector.begin(self.hierarchy.source)
         with self.ranks() as ranks:
             self._start(ranks, resuming=False)
             with ranks.together():
@@ -183,10 +183,10 @@ class Session:
         samples, hierarchy = self._forgotten or (self.samples, self.hierarchy)
         recomputation = Recomputation(samples, hierarchy, self._leaks, ranks, seconds)
         if self._forgotten:
-            self.hierarchy = self.hierarchy.renewed(keep_levels=self._changes.renew(recomputation))
+            self.hierarchy = self.hierarchy.renewed(keep_levels=self._detector.renew(recomputation))
             self._forgotten, self._leaks = None, StateLeaks()
         elif checking and self.samples.tallies:
-            self._changes.check(recomputation)
+            self._detector.check(recomputation)
         if not (storage and stored and stored.levels):
             return None
         self._adopt_method(stored, storage)

@@ -1,6 +1,5 @@
 """Selected inversion of a matrix whose rows are spread over the ranks, in the order of `Borders`."""
 
-
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import LinAlgError, cho_factor, cho_solve

@@ -83,6 +83,16 @@ def convergence_warning(
     ).strip()
 
 
+def all_failed_warnings(counts: Sequence[int], failures: Sequence[int]) -> list[str]:
+    """Return a warning for the first level on which every sample has failed."""
+    return [
+        f"All {count} samples of level {level} failed, and took their value from on_failure. A mistake in "
+        "the level's code does that too. To see the error, let on_failure raise it."
+        for level, (count, failed) in enumerate(zip(counts, failures, strict=True))
+        if failed == count > 1
+    ][:1]
+
+
 def with_labels(labels: Sequence[str], text: str) -> str:
     """Say which quantities or targets a text is about, if they have labels."""
     if not all(labels):

@@ -106,7 +106,7 @@ class Probability(Estimate):
         elif self.value:
             verdict = "within" if self.converged else "NOT CONVERGED to"
             head[1] += f", or {text.number(self.rmse / self.value, '.1%')}, {verdict} the tolerance"
-            head[1] += f" {self.tolerance / self.value:.1%}"
+            head[1] += f" {100 * self.tolerance / self.value:#.3g}%"
         if len(self.levels) == 1:
             head.append(text.ONE_LEVEL)
         rows = []

@@ -16,6 +16,7 @@ from .plan import EventPlan
 from .rays import Draws, Rays, Steered
 from .search import DRAWS, LEAKAGE, MATTERS, Design, Search
 from .subsets import LEAST
+from .tilting import tilted
 
 #: A noise with no more directions than these is steered in all of them. No sampler exceeds the second.
 FEW_DIRECTIONS, MOST_DIRECTIONS = 4, 600
@@ -46,6 +47,9 @@ SHARE_OF_DESIGN, LARGE_WEIGHT = 0.02, 100
 #: It finds the edge again at this many of the design points of the level below.
 MOST_CHECKED = 16
 
+#: A tilted sampler is made anew on this many finer levels.
+TILTED_LEVELS = 2
+
 UNREACHED = (
     "The event happens if the noise is magnified, but the search found no direction that leads to it. It may "
     "depend on the finest details of the noise, and the quantity gives no warning of it."
@@ -71,8 +75,8 @@ def searched(search: Search) -> EventPlan:
     if not search.explore():
         return _unseen(search, UNREACHED * search.has_hits)
     tried: list[Candidate] = []
-    for kind, rows in _samplers(search):
-        tried.append(_adapted(search, kind, rows))
+    for kind, rows, given in _samplers(search):
+        tried.append(_adapted(search, kind, rows, given))
         # If every direction that was tried has mattered, others will too.
         is_partial = search.is_cut_short or len(rows) >= len(search.designs) + CURVATURES
         if tried[-1].merit >= FAIR_SHARE and not (
@@ -126,17 +130,22 @@ def _coordinates(search: Search) -> Array:
     return np.reshape([search.coordinates(each.z) for each in search.inside], (-1, len(search.span)))
 
 
-def _samplers(search: Search) -> Iterator[tuple[type[Rays], Array]]:
-    """Yield the kinds of sampler and their directions, the most efficient for a simple event first."""
+def _samplers(search: Search) -> Iterator[tuple[type[Rays], Array, Rays | None]]:
+    """Yield the kinds of sampler and their directions, the most efficient for a simple event first.
+
+    A sampler that needs no adaptation comes with them.
+    """
+    if not search.designs and (given := tilted(search)):
+        yield Draws, np.eye(len(search.span)), given
     everything = rows = np.eye(len(search.span))
     if search.designs:
         if len(everything) > FEW_DIRECTIONS:
             rows = _active(search)
-            yield Rays, rows
+            yield Rays, rows, None
         if len(rows) < len(everything) <= MOST_DIRECTIONS or len(everything) <= FEW_DIRECTIONS:
-            yield Rays, everything
+            yield Rays, everything, None
     if search.inside:
-        yield Draws, everything if len(everything) <= MOST_DIRECTIONS or not search.designs else rows
+        yield Draws, everything if len(everything) <= MOST_DIRECTIONS or not search.designs else rows, None
 
 
 def _active(search: Search) -> Array:
@@ -158,7 +167,7 @@ def _active(search: Search) -> Array:
     return np.vstack([rows, others[is_curved]])
 
 
-def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
+def _adapted(search: Search, kind: type[Rays], rows: Array, given: Rays | None) -> Candidate:
     """Fit a sampler to the particles and then to its own samples, by the cross-entropy method."""
     search.announce(f"adapting {kind.KIND} in {len(rows)} directions")
     designs, particles, log_scale = search.points @ rows.T, _coordinates(search) @ rows.T, search.log_mass
@@ -167,7 +176,9 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
     radii = np.linalg.norm(particles if len(particles) else designs, axis=1)
     proposal = first = kind.about(designs, masses, float(np.median(radii)))
     evenly = np.array([each.outcome.weight for each in search.inside])
-    if evenly.any() and len(rows) > 1:
+    if given:
+        proposal = given
+    elif evenly.any() and len(rows) > 1:
         proposal = first.adapted(
             particles, evenly, designs if len(designs) else particles[:1] * 0, CORRELATION
         )
@@ -184,7 +195,7 @@ def _adapted(search: Search, kind: type[Rays], rows: Array) -> Candidate:
         if own.mean() > 1e30:  # Such weights have been capped.
             shares[-1] = 0.0
             continue
-        if shares[-1] >= GOOD_SHARE or len(rows) == 1 and len(designs) == 1 and kind is Rays:
+        if given or shares[-1] >= GOOD_SHARE or len(rows) == 1 and len(designs) == 1 and kind is Rays:
             break
         # A few huge weights would leave nothing to fit, so they are capped.
         own = np.minimum(own, own.mean() * math.sqrt(trials))
@@ -212,7 +223,16 @@ def carried(search: Search, below: EventPlan, depth: int) -> EventPlan | None:
     if (directions := search.normals.orthonormalised(search.span.combined(below.directions))) is None:
         return None
     if not len(below.radii):
-        return below
+        if not (depth <= TILTED_LEVELS and (proposal := tilted(search))):
+            return below
+        rows_of_span = search.span.portable(np.eye(len(search.span)))
+        return replace(
+            below,
+            proposal=proposal,
+            layouts=search.layouts,
+            directions=rows_of_span,
+            designs=0 * rows_of_span[:1],
+        )
     old = [search.coordinates(search.span.combined(each)) for each in below.designs]
     rows = list(zip(old, below.uniforms.tolist(), below.radii.tolist(), strict=True))
     found = [search.boundary.along(*row, below.slope) for row in rows[:MOST_CHECKED]]

@@ -39,7 +39,7 @@ FEWEST_POINTS, MOST_FITTED = 8, 6
 WIDENING = 1.3
 
 
-class Sample(NamedTuple):
+class Weighted(NamedTuple):
     """An unbiased estimate of the probability, and the point in the event that it is mostly from."""
 
     weight: float
@@ -121,7 +121,7 @@ class Rays:
 
     def sample(
         self, gauge: Callable[[Array], Outcome], xi: Array, uniforms: Array, slope: float, log_scale: float
-    ) -> Sample:
+    ) -> Weighted:
         """Return the sample of the prior's coordinates ξ, with its weight over ``exp(log_scale)``.
 
         ``slope`` is that of a typical margin along a ray, or NaN.
@@ -144,11 +144,11 @@ class Rays:
             points.append(
                 (max(math.sqrt(chdtri(d, (1 - uniforms[1]) * tail)), edge + TOLERANCE), math.log(tail))
             )
-        found = [Sample(0.0, x, Outcome(-math.inf))]
+        found = [Weighted(0.0, x, Outcome(-math.inf))]
         for radius, log_mass in points:
             if (outcome := gauge(radius * direction)).is_in:
                 weight = outcome.weight * math.exp(min(log_mass + log_factor, 150))
-                found.append(Sample(weight, radius * direction, outcome))
+                found.append(Weighted(weight, radius * direction, outcome))
         return max(found, key=lambda each: each.weight)._replace(weight=sum(each.weight for each in found))
 
     def adapted(self, points: Array, weights: Array, designs: Array, correlation: float = 1) -> Self:
@@ -191,10 +191,10 @@ class Draws(Rays):
 
     def sample(
         self, gauge: Callable[[Array], Outcome], xi: Array, uniforms: Array, slope: float, log_scale: float
-    ) -> Sample:
+    ) -> Weighted:
         outcome = gauge(x := self._place(xi, uniforms[0]))
         weight = math.exp(min(self.log_weights(x[None])[0] - log_scale, 150))
-        return Sample(outcome.is_in * outcome.weight * weight, x, outcome)
+        return Weighted(outcome.is_in * outcome.weight * weight, x, outcome)
 
 
 class Steered(NamedTuple):
@@ -207,7 +207,7 @@ class Steered(NamedTuple):
     slope: float
     log_scale: float
 
-    def sample(self, z: Array, uniforms: Array) -> Sample:
+    def sample(self, z: Array, uniforms: Array) -> Weighted:
         """The noise outside the directions stays as it is. The first uniform number is the gauge's."""
         xi = self.normals.summed(self.directions @ z)
         rest = z - xi @ self.directions

@@ -161,12 +161,12 @@ class Search:
             starts += self.magnified(self.scale, 4 * DRAWS)
         self.has_hits = bool(self.inside) or any(each.scale > 1 for each in starts)
         self._check_recovery()
-        self._refine()
+        self.refine()
         if self.gauge(np.zeros(self.normals.size), 0.5).is_in:
             return bool(self.inside)
         self.seek(starts)
         first = self.layouts
-        while self.has_hits and not self.designs and self._refine():
+        while self.has_hits and not self.designs and self.refine():
             self.seek(starts)
         if not self.designs:
             self.use(first)
@@ -184,7 +184,7 @@ class Search:
                 "each call, as in `self.u.assign(0)`."
             ) from now.error
 
-    def _refine(self) -> bool:
+    def refine(self) -> bool:
         """Take the next number of functions, and return whether that has given more."""
         for functions in self._functions:
             span = self.normals.span(layouts := self.normals.layouts(functions))
@@ -259,7 +259,7 @@ class Search:
             # An edge that is far out in these functions may be near in others.
             leakage = self.leakage_at(point) if len(self.designs) < MOST_REPEATS or matters else 0.0
             is_poor = leakage > LEAKAGE and (matters or leakage > point.radius**2 / 4)
-            if not (is_poor and may_refine and self._refine()):
+            if not (is_poor and may_refine and self.refine()):
                 break
             if not (point := self.boundary.along(self.coordinates(z), uniform, point.radius, point.slope)):
                 return False

@@ -1,7 +1,7 @@
 """Weighted samples of a rare event. Their mean weight on a level is its probability there."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import partial
 from typing import Self
 
@@ -26,8 +26,9 @@ from .planning import carried, searched
 from .rays import Steered
 from .search import DRAWS, LARGEST_SCALE, Search
 
-#: A sample at which the model raises stops the run if its weight is more than this part of the probability.
-NEGLIGIBLE_FAILURE = 1e-3
+#: Samples at which the model raises stop the run if they bear more than the first part of the probability,
+#: and more than the second part of an ordinary sample's weight. One alone does with the second.
+NEGLIGIBLE_FAILURE, LIGHT_FAILURE = 1e-3, 0.1
 
 #: Normals whose weight in the posterior is below this are not in the event, so that no search follows them.
 IMPOSSIBLE = 1e-30
@@ -55,6 +56,8 @@ class EventSource(SteeredSource[EventPlan]):
         self._normals: dict[int, LevelNormals] = {}
         self._directions: dict[int, Array] = {}
         self._calls: Counter[int] = Counter()
+        #: For each level, the weight of this member's samples that raised, and the number of all its samples.
+        self._failure_weights: defaultdict[int, Array] = defaultdict(partial(np.zeros, 2))
         #: The name of the number that the event is about, once a level has been called.
         self.name: Name = event.name
 
@@ -168,7 +171,11 @@ class EventSource(SteeredSource[EventPlan]):
                 plan.log_scale,
             )
             weight, _, outcome = steered.sample(z, uniforms)
-            if outcome.error and weight > NEGLIGIBLE_FAILURE:
+            self._failure_weights[level] += (weight * bool(outcome.error), 1)
+            failed, count = self._failure_weights[level]
+            if outcome.error and (
+                weight > LIGHT_FAILURE or failed > max(LIGHT_FAILURE, NEGLIGIBLE_FAILURE * count)
+            ):
                 raise outcome.error
             values[WEIGHT], has_failed = min(weight, math.exp(EXPONENTS[1])), outcome.has_failed
             if self.posterior:

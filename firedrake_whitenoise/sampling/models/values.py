@@ -61,7 +61,10 @@ class ModelOutputs(Outputs):
             if isinstance(value, Function):  # Its nodal values may be sums of infinities of both signs.
                 row = np.where(np.isnan(row), np.inf, row)
             elif np.isnan(row).any():
-                raise FloatingPointError(f"on_failure returned NaN{suffix_for(name)} on level {level}")
+                raise ContractError(
+                    f"on_failure returned NaN{suffix_for(name)} on level {level}. Return what the failed "
+                    "sample counts as, such as math.inf."
+                )
         return row.reshape(1, row.size)
 
     def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:

@@ -38,7 +38,7 @@ class Likelihood:
             )
         self._terms = {name: _Term(f"given[{name!r}]", given[name]) for name in sorted(given)}
         ends = np.cumsum([0, *(term.centre.size for term in self._terms.values())]).tolist()
-        self._parts = list(zip(self._terms.values(), map(slice, ends, ends[1:])))
+        self._placed_terms = list(zip(self._terms.values(), map(slice, ends, ends[1:])))
         self.size = ends[-1]
         self.names: list[Name] = list(self._terms)
         self.is_normal = all(term.distribution is None for term in self._terms.values())
@@ -58,7 +58,7 @@ class Likelihood:
     def with_light_tails(self) -> Self:
         """Return the likelihood of normal errors with the same centres and widths."""
         new = copy.copy(self)
-        new._parts = [(term.with_light_tails(), place) for term, place in self._parts]
+        new._placed_terms = [(term.with_light_tails(), place) for term, place in self._placed_terms]
         return new
 
     def joined(self, level: int, returned: Mapping[Name, object]) -> Array:
@@ -87,25 +87,25 @@ class Likelihood:
 
     def by_name(self, flat: Array) -> dict[str, Array]:
         """Return the part of a flat array that belongs to each name."""
-        return {name: flat[place] for name, (_, place) in zip(self._terms, self._parts)}
+        return {name: flat[place] for name, (_, place) in zip(self._terms, self._placed_terms)}
 
     def residuals(self, predicted: Array) -> Array:
         """Return numbers that are standard normal if the predictions follow the data's distributions."""
         predicted = predicted + self._offset
-        parts = [term.residuals(predicted[place]) for term, place in self._parts]
+        parts = [term.residuals(predicted[place]) for term, place in self._placed_terms]
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)) / self._softening
 
     def slopes(self, predicted: Array, changes: Array) -> Array:
         """Return the derivatives of the `residuals`, given those of the predictions as columns."""
         predicted = predicted + self._offset
-        parts = [term.slopes(predicted[place], changes[place]) for term, place in self._parts]
+        parts = [term.slopes(predicted[place], changes[place]) for term, place in self._placed_terms]
         return np.concatenate(parts) / self._softening
 
     def log_density(self, predicted: Array) -> float:
         """Return the logarithm of the likelihood, which may be minus infinity."""
         if self._softening == 1:
             predicted = predicted + self._offset
-            return sum(term.log_density(predicted[place]) for term, place in self._parts)
+            return sum(term.log_density(predicted[place]) for term, place in self._placed_terms)
         residuals = self.residuals(predicted)
         return self.log_peak - float(residuals @ residuals) / 2
 

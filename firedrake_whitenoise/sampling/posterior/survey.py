@@ -225,10 +225,10 @@ class Survey:
         first = [-main.point.x, *(active @ x for x in others)]
         starts = chain(first, (model.coordinates(self._normals_of(draw)) for draw in self._starts))
         for number, x in enumerate(starts):
-            spent = (self.predictor.calls - begun) / MODE_CALLS
+            spent = self.predictor.calls - begun
             self.has_all_modes = number >= PATIENCE * last_new
-            is_spent = number >= FEWEST_STARTS and (spent > 1 or number > MOST_STARTS)
-            if is_spent and self.has_all_modes or spent > 10:
+            is_spent = number >= FEWEST_STARTS and (spent > MODE_CALLS or number > MOST_STARTS)
+            if is_spent and self.has_all_modes or spent > 10 * MODE_CALLS:
                 break
             if point := model.attempt(x):
                 found = descend(model, LocalModel(point, model.jacobian(point)), 1e-4, known=modes)

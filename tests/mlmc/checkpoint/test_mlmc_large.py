@@ -14,7 +14,7 @@ from firedrake_whitenoise.sampling.checkpoint import file
 from firedrake_whitenoise.sampling.evaluation import batches
 
 #: It stands in for 2 GB. The model's vectors and its kept samples are each several times as large.
-LIMIT = 3000
+LIMIT = 30_000
 
 
 @pytest.fixture
@@ -32,12 +32,12 @@ def lowered_limit(monkeypatch):
 
 class Level:
     def __init__(self, level, comm):
-        V = FunctionSpace(UnitIntervalMesh(1000 * 2**level + level, comm=comm), "CG", 1)
+        V = FunctionSpace(UnitIntervalMesh(10_000 * 2**level + level, comm=comm), "CG", 1)
         self.noise = WhiteNoise(pad(V, 0.3))
-        self.u = MaternField(V, nu=1.5, length=0.3, noise=self.noise)
+        self.u = MaternField(V, nu=1.5, length=0.3, noise=self.noise, check_variance=False)
 
     def __call__(self):
-        return {"u": self.u.update(), "values": assemble(self.u * dx) * np.arange(100)}
+        return {"u": self.u.update(), "values": assemble(self.u * dx) * np.arange(1000)}
 
 
 @pytest.mark.parallel([2, 3])

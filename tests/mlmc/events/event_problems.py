@@ -72,6 +72,14 @@ def island(p):
     return lambda z: -((z[0] - distance) ** 2 + z[1] ** 2 + z[2] ** 2), 3, -1.0
 
 
+def ellipsoid(p):
+    """Like the energy of a field. Pairs of equal weights make the quantity a sum of exponentials."""
+    rates = 0.5 * 3.0 ** np.arange(8)
+    factors = [np.prod([other / (other - rate) for other in rates if other != rate]) for rate in rates]
+    log_limit = limit_for(lambda x: abs(np.dot(factors, -np.expm1(-rates * math.exp(x)))), p, (-7, 3))
+    return lambda z: -np.sum(z**2 / (2 * rates.repeat(2))), 16, -math.exp(log_limit)
+
+
 def slab(p):
     half = limit_for(lambda x: norm.sf(2 - x) - norm.sf(2 + x), p, (1e-12, 1))
     return lambda z: -abs(z.sum() / 2 - 2), 4, -half
@@ -98,6 +106,7 @@ EVENTS = {
     "sphere in 10": lambda p: (lambda z: z @ z, 10, stats.chi2.isf(p, 10)),
     "sphere in 100": lambda p: (lambda z: z @ z, 100, stats.chi2.isf(p, 100)),
     "small ball": lambda p: (lambda z: -(z @ z), 5, -stats.chi2.ppf(p, 5)),
+    "small ellipsoid": ellipsoid,
     "product": lambda p: (
         lambda z: z[0] * z[1],
         6,

@@ -53,6 +53,20 @@ def test_the_likeliest_field_is_the_covariance_with_the_likeliest_well(limit, sh
     assert level.read().max() > limit
 
 
+@pytest.mark.parallel([1, 2])
+def test_an_event_that_is_common_on_level_0_alone_is_steered():
+    class Overestimated(of_normals(lambda z: z[0], 1)):
+        def __init__(self, level):
+            super().__init__(level)
+            self.factor = 1 + 3 * 8.0**-level
+
+        def __call__(self):
+            return self.factor * super().__call__()
+
+    p = MLMC(Overestimated, seed=1, cost=lambda level: 2**level).probability(above=norm.isf(1e-6))
+    assert p.converged and p.value == pytest.approx(1e-6, abs=3 * p.rmse) and sum(p.evaluations) < 50_000
+
+
 def test_the_likeliest_point_of_a_curved_edge():
     model = of_normals(lambda z: z[0] + 0.2 * (z[1] + 0.1) ** 2, 2)
     y = np.linspace(0, 8, 80_001)

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from event_problems import *
+from event_problems import of_normals
 from firedrake import *
 from scipy.stats import norm
 
@@ -63,6 +64,36 @@ def test_without_the_option_a_far_failure_or_an_infinite_value_does_not():
     assert abs(p.value - norm.sf(4)) < 4 * p.rmse
     p = MLMC(fragile(2, lambda: math.inf), seed=1, cost=lambda k: 4**k).probability(above=2)
     assert abs(p.value - (1 - norm.cdf(2) ** 2)) < 4 * p.rmse
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_without_the_option_failures_with_little_of_the_probability_do_not(seed):
+    def quantity(z):
+        return z[0] if abs(z[0]) < 6.5 else 1 / 0
+
+    p = MLMC(of_normals(quantity, 1), seed=seed, max_level=0).probability(above=norm.isf(1e-6))
+    assert p.value == pytest.approx(1e-6, rel=0.1)
+
+
+@pytest.mark.parametrize("first", [0, 2])
+def test_a_level_that_always_fails_is_named(first):
+    class Mistyped(of_normals(lambda z: z[0], 1)):
+        def __init__(self, level):
+            super().__init__(level)
+            self.level = level
+
+        def __call__(self):
+            return super().__call__() + 0.1 * 4.0**-self.level if self.level < first else self.nose
+
+    with pytest.warns(MLMCWarning) as caught:
+        MLMC(Mistyped, seed=1, max_level=2, on_failure=collapse).probability(above=4)
+    assert any(f"samples of level {first} failed" in str(each.message) for each in caught)
+
+
+def test_a_failure_on_the_wrong_side_of_the_limit_is_pointed_out():
+    model = of_normals(lambda z: z[0] if z[0] > -4 else 1 / 0, 1)
+    with pytest.warns(MLMCWarning, match="on_failure must return -math.inf"):
+        MLMC(model, seed=1, max_level=0, on_failure=collapse).probability(below=-4)
 
 
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
@@ -158,8 +189,9 @@ def test_a_level_that_does_not_recover_from_a_failure_is_refused():
     "on_failure, kind, message",
     [
         (math.inf, TypeError, "on_failure=inf is not valid"),
+        (lambda error: math.inf, TypeError, "a function of two arguments"),
         (lambda level, error: None, ValueError, "on_failure returned None"),
-        (lambda level, error: math.nan, SampleError, "on_failure returned NaN"),
+        (lambda level, error: math.nan, ValueError, "on_failure returned NaN"),
         (lambda level, error: {}["k"], SampleError, "KeyError"),
     ],
 )

@@ -71,7 +71,8 @@ def test_a_field_that_draws_the_errors_of_its_observations_is_inferred(monkeypat
     expected = dense_posterior(linear_map(Observed(0)), MEASURED, 0.1**2 * np.eye(4))
     monkeypatch.setattr(posterior, "MOST_DENSE", 2)
     mlmc = MLMC(Observed, given={"y": norm(MEASURED, 0.1)}, max_level=0, seed=1, sampling="random")
-    assert_matches(mlmc.run([1000]), *expected)
+    # Those errors are not steered, so the effective share is about 3%.
+    assert_matches(mlmc.run([4000]), *expected)
 
 
 def test_the_data_reach_an_uncertain_length(monkeypatch):

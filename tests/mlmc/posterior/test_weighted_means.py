@@ -10,6 +10,7 @@ from weighted_problems import Linear, estimator, normals
 
 from firedrake_whitenoise import MLMC, MLMCWarning, RandomConstant
 from firedrake_whitenoise.sampling.evaluation import batches
+from firedrake_whitenoise.sampling.models.levels import Levels
 from firedrake_whitenoise.sampling.models.model import ModelSource
 from firedrake_whitenoise.sampling.records.inference import WEIGHT, Inference
 from firedrake_whitenoise.sampling.records.quantity import Quantity
@@ -158,7 +159,7 @@ def test_a_function_agrees_with_a_number_across_a_checkpoint(sampling, ranks, tm
 
     def run(counts, ranks, **options):
         ensemble = Ensemble(COMM_WORLD, min(ranks, COMM_WORLD.size))
-        source = WeightedModel(lambda level: Ramp(level, ensemble.comm), sampling)
+        source = WeightedModel(Levels(lambda level: Ramp(level, ensemble.comm)), sampling)
         return MLMC(source, seed=1, ensemble=ensemble, **options).run(counts)
 
     run([64, 32], 3 - ranks, checkpoint=path)
