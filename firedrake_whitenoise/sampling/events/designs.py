@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..models.normals import Span
 from ..records.tally import Array
@@ -91,24 +92,59 @@ class Boundary:
         self, point: EdgePoint, known: Array, near: float = NEAR, most: int = ITERATIONS
     ) -> EdgePoint:
         """Follow the edge towards the origin, as Hasofer and Lind do, or to a ``known`` design point."""
+        faces: list[Array] = []
         for _ in range(most):
             if (np.linalg.norm(known - point.x, axis=1) < APART).any():
                 break
             normal, ray = self.normal(point), point.x / point.radius
             if point.radius * np.linalg.norm(normal - ray) < near or normal @ ray <= 0:
                 break
-            for halving in range(HALVINGS + 1):
-                trial = ray + (normal - ray) / 2**halving
-                ratio = max(float(normal @ ray), 1e-3) / max(float(normal @ trial), 1e-3)
-                ratio *= float(np.linalg.norm(trial))
-                expected = point.radius * ratio
-                found = self.along(trial, point.uniform, expected, point.slope / ratio)
-                if found and found.radius < point.radius - (point.radius - expected) / 4:
-                    break
-            else:
+            faces.append(normal / (normal @ point.x))
+            found, expected = self._step_from(point, normal, faces)
+            if not found:
                 break
             gain, point = point.radius**2 - found.radius**2, found
-            # A step that ends where a flat edge would have it has reached the design point.
-            if gain < near**2 or not halving and abs(point.radius - expected) < near**2 / 10:
+            # A step that ends where flat faces would have it has reached the design point.
+            if gain < near**2 or abs(point.radius - expected) < near**2 / 10:
                 break
         return point
+
+    def _step_from(
+        self, point: EdgePoint, normal: Array, faces: list[Array]
+    ) -> tuple[EdgePoint | None, float]:
+        """Return a point that is nearer to the origin and, after a full step, the radius that was expected.
+
+        ``faces`` has a row f for each tangent plane f · x = 1 so far. If another face blocks the step, as in a
+        wedge, it is added, and the step goes to the corner of them all.
+        """
+        ray, is_probed = point.x / point.radius, False
+
+        def is_nearer(found: EdgePoint | None, expected: float) -> bool:
+            return bool(found and found.radius < point.radius - max(point.radius - expected, 0) / 4)
+
+        for halving in range(HALVINGS + 1):
+            trial = ray + (normal - ray) / 2**halving
+            ratio = max(float(normal @ ray), 1e-3) / max(float(normal @ trial), 1e-3)
+            ratio *= float(np.linalg.norm(trial))
+            expected = point.radius * ratio
+            found = self.along(trial, point.uniform, expected, point.slope / ratio)
+            if not halving and is_nearer(found, expected):
+                return found, expected
+            if found and not is_probed:
+                is_probed = True
+                if (other := self.normal(found)) @ found.x > 0:
+                    faces.append(other / (other @ found.x))
+                if (radius := float(np.linalg.norm(x := _corner(np.array(faces))))) < point.radius:
+                    corner = self.along(x, point.uniform, radius, point.slope)
+                    if corner and is_nearer(corner, radius) and corner.radius < found.radius:
+                        return corner, radius
+            if is_nearer(found, expected):
+                return found, math.nan
+        return None, math.nan
+
+
+def _corner(faces: Array) -> Array:
+    """Return the shortest x with ``faces @ x ≥ 1``, by Lawson and Hanson's method. It is NaN without one."""
+    matrix, target = np.vstack([faces.T, np.ones(len(faces))]), np.r_[np.zeros(faces.shape[1]), 1]
+    residual = matrix @ nnls(matrix, target, maxiter=100 * len(faces))[0] - target
+    return -residual[:-1] / (residual[-1] if residual[-1] < -1e-12 else math.nan)

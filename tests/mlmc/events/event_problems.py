@@ -63,6 +63,18 @@ def hidden(p):
     return lambda z: max(z[0], far + 50 * (z[1] - far)), 2, far
 
 
+def accident(p):
+    """A load that seldom jumps gives four fifths of the probability, in a wedge. 18 normals are idle."""
+    start, limit = norm.isf(p**0.7), norm.isf(p / 5)
+    load = limit - norm.isf(norm.sf(limit) + (p - norm.sf(limit)) / norm.sf(start))
+    return lambda z: z[0] + load * (z[1] > start), 20, limit
+
+
+def either_or_both(p):
+    far, near = norm.isf(p / 2), norm.isf(math.sqrt(p / 2 / (1 - p / 2)))
+    return lambda z: max(z[0] - far, min(z[1], z[2]) - near), 20, 0.0
+
+
 def past(distance, function, measure=lambda z: z.sum() / 3):
     return lambda z: function(measure(z) - distance)
 
@@ -117,6 +129,8 @@ EVENTS = {
     "stairs": lambda p: (past(norm.isf(p), math.floor), 9, -0.5),
     "indicator": lambda p: (past(norm.isf(p / 3), lambda x: x > 0, lambda z: z[:3].max()), 9, 0.5),
     "hidden": hidden,
+    "accident": accident,
+    "one, or both of two": either_or_both,
     "island": island,
     "slab": slab,
 }
