@@ -1,13 +1,21 @@
 """Checks of the estimator's arguments."""
 
+import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
+from mpi4py import MPI
+
+from ..collective import together, unanimous
 from ..sampling.events.event import Event
+from ..sampling.parallel.by_level import RanksByLevel
 
 #: The cost of one sample, by level.
 Cost = Callable[[int], float] | Sequence[float]
+
+#: How many ranks share a sample, by level.
+Ranks = Callable[[int], int] | Sequence[int]
 
 
 def whole(name: str, value: float, least: int) -> int:
@@ -90,6 +98,52 @@ def counts(samples: Iterable[int], max_level: int) -> list[int]:
             f"or raise max_level={max_level}."
         )
     return numbers
+
+
+def ranks_by_level(
+    ranks: Ranks, model: Callable[..., object], max_level: int, comm: MPI.Comm
+) -> RanksByLevel:
+    """Return the division of the job ``comm`` that ``ranks=`` asks for. Collective."""
+    with together(comm):
+        sizes = [_dividing(*each, comm.size) for each in _labelled_ranks(ranks, max_level)]
+        _check_takes_comm(model)
+    if not unanimous(comm, sizes):
+        raise ValueError(f"ranks= gives {sizes} on this rank, and other counts elsewhere. Give all the same.")
+    return RanksByLevel(comm, sizes)
+
+
+def _labelled_ranks(ranks: Ranks, max_level: int) -> list[tuple[str, int]]:
+    if callable(ranks):
+        return [(f"ranks({level})", ranks(level)) for level in range(max_level + 1)]
+    advice = "Give a count for each level, as in [1, 1, 4], or a function of the level."
+    if isinstance(ranks, str | bytes | Mapping | set) or not hasattr(ranks, "__len__"):
+        raise TypeError(f"ranks={ranks!r:.200} is not valid. {advice}")
+    if not len(ranks):
+        raise ValueError(f"ranks={ranks!r} is empty. {advice}")
+    return [(f"ranks[{level}]", count) for level, count in enumerate(ranks) if level <= max_level]
+
+
+def _dividing(name: str, value: int, size: int) -> int:
+    if size % (count := whole(name, value, 1)):
+        divisors = [each for each in range(1, size + 1) if size % each == 0]
+        raise ValueError(
+            f"{name}={count} {'is more than' if count > size else 'does not divide'} the job's number of "
+            f"ranks, {size}. Give one of {divisors} for every level up to max_level, or start the job on a "
+            f"multiple of {count} ranks."
+        )
+    return count
+
+
+def _check_takes_comm(model: Callable[..., object]) -> None:
+    try:
+        inspect.signature(model).bind(0, MPI.COMM_SELF)
+    except ValueError:  # It has no signature to read.
+        return
+    except TypeError as error:
+        raise TypeError(
+            f"With ranks=, the estimator calls model(level, comm), which model={model!r:.200} does not "
+            f"allow: {error}. Let it take the communicator, and build every mesh on that."
+        ) from None
 
 
 def cost_of(cost: Cost, level: int) -> float:

@@ -68,9 +68,17 @@ class MLMC:
         The default is "random", or "antithetic" if there are data.
     ensemble : firedrake.Ensemble, optional
         Its members share out the samples. Build the model's meshes on ``ensemble.comm``.
+    ranks : sequence of int or callable, optional
+        In place of an ensemble, how many ranks compute each sample together, by level. With ``[1, 1, 4]``,
+        every rank takes its own samples of levels 0 and 1, and groups of four take those of level 2 and of
+        all finer ones. Each count up to ``max_level`` must divide the job's number of ranks. The estimator
+        then calls ``model(level, comm)``, which must build its meshes on ``comm``. Where the count changes,
+        the coarser level is built on both sizes of group. Functions in a result are on the finest sampled
+        level's ``comm``. With this option, making the estimator is collective too.
     comm : mpi4py.MPI.Comm, optional
         Without an ensemble, the ranks that compute each sample together. By default they are those of the
-        model's meshes, or ``COMM_WORLD`` for a sampler.
+        model's meshes, or ``COMM_WORLD`` for a sampler. With ``ranks``, it is the job that those divide, and
+        ``COMM_WORLD`` by default.
     checkpoint : path, optional
         An HDF5 file that is kept up to date, and is resumed if it exists.
     cost : callable or sequence, optional
@@ -114,6 +122,7 @@ class MLMC:
         seed: seeds.Seed = None,
         sampling: str | None = None,
         ensemble: Ensemble | None = None,
+        ranks: arguments.Ranks | None = None,
         comm: MPI.Comm | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         cost: arguments.Cost | None = None,
@@ -146,6 +155,18 @@ class MLMC:
                 f"on_failure={on_failure!r:.200} is not valid. Give a function, such as "
                 "lambda level, error: math.inf."
             )
+        by_level = None
+        if ranks is not None:
+            if ensemble is not None:
+                raise ValueError(
+                    "ranks= is not valid with ensemble=, as both divide the job. Give one of the two."
+                )
+            if isinstance(model, Source):
+                raise ValueError(
+                    "ranks= is not valid for a sampler, which is given no communicator. Give ensemble=, or "
+                    "write the levels as a model with a `noise`."
+                )
+            by_level = arguments.ranks_by_level(ranks, model, max_level, comm or MPI.COMM_WORLD)
         if isinstance(model, Source):
             source = model
             if given is not None:
@@ -158,15 +179,15 @@ class MLMC:
                     "on_failure= is not valid for a sampler, which has no levels. Catch the error in it."
                 )
         elif given is None:
-            source = ModelSource(Levels(model, on_failure), sampling)
+            source = ModelSource(Levels(model, on_failure, by_level), sampling)
         else:
             display = partial(search_progress, progress)
             source = PosteriorSource(
-                Levels(model, on_failure), sampling, max_level, display, Likelihood(given)
+                Levels(model, on_failure, by_level), sampling, max_level, display, Likelihood(given)
             )
         hierarchy = Hierarchy(source, max_level, arguments.size_in_bytes("keep_bytes", keep_bytes))
         storage = None if checkpoint is None else Storage(CheckpointFile(checkpoint))
-        self._session = Session(hierarchy, seed, storage, ensemble, comm)
+        self._session = Session(hierarchy, seed, storage, ensemble, comm, by_level)
         self._max_level, self._sampling, self._cost, self._progress = max_level, sampling, cost, progress
         self._event_calls: dict[Event, Counter[int]] = {}
 

@@ -73,11 +73,14 @@ class Question:
 
     @contextmanager
     def _counting(self, source: EventSource) -> Iterator[None]:
-        before = Counter({level.number: level.count for level in source.levels})
+        before = {id(level): level.count for level in source.levels}
         yield
-        own = Counter({level.number: level.count for level in source.levels}) - before
         with self.session.ranks() as ranks:
-            self.calls += ranks.ensemble_comm.allreduce(own)
+            own: Counter[int] = Counter()
+            for level in source.levels:
+                if (level.comm or ranks.comm).rank == 0:  # One rank counts for each member.
+                    own[level.number] += level.count - before.get(id(level), 0)
+            self.calls += ranks.global_comm.allreduce(own)
 
     def _by_steering(self, steered: Session, request: Request, seconds: float) -> Probability:
         self.session.turn_to(steered)

@@ -67,7 +67,8 @@ class ResultJob(Job[MLMCResult]):
             both = number, max(number - 1, 0)
             evidence.append(level.log_evidence([inference.log_scales[k] for k in both]))
             for name, own in tallies.items():
-                quantities = [source.quantities[k][name] for k in both]
+                fine, below = (source.quantities[k][name] for k in both)
+                quantities = [fine, fine.coarse or below]
                 own[number] = level.posterior(own[number], self._samples.kept[number][name], quantities)
         mean = MeanStatistic(evidence, [Quantity(())] * count, setting, self._goal(WEIGHT), self._ranks)
         return tallies, Weighting(inference, mean, kept)

@@ -22,6 +22,7 @@ from .evaluation.hierarchy import Hierarchy
 from .evaluation.leaks import StateLeaks
 from .evaluation.samples import Samples
 from .models.source import Source
+from .parallel.by_level import RanksByLevel
 from .parallel.ranks import JobRanks
 from .records.tally import Name
 
@@ -36,6 +37,7 @@ class Session:
     storage: Storage | None
     ensemble: Ensemble | None
     comm: MPI.Comm | None
+    by_level: RanksByLevel | None = None
 
     def __post_init__(self) -> None:
         self.samples, self._seed_is_final = Samples(), False
@@ -47,6 +49,8 @@ class Session:
 
     def ranks(self) -> JobRanks:
         """Return the communicators of one call, for a ``with`` statement."""
+        if self.by_level:
+            return self.by_level.job_ranks()
         if (ensemble := self.ensemble) is not None:
             return JobRanks(ensemble.global_comm, ensemble.comm, ensemble.ensemble_comm)
         if self.comm is None:
@@ -89,7 +93,9 @@ class Session:
             # An event's statistics come from its kept weights, which are few.
             hierarchy = Hierarchy(make_source(self.hierarchy.source), self.hierarchy.max_level, math.inf)
             storage = self.storage and Storage(self.storage.file.section(key))
-            self._events[key] = Session(hierarchy, self.seed, storage, self.ensemble, self.comm)
+            self._events[key] = Session(
+                hierarchy, self.seed, storage, self.ensemble, self.comm, self.by_level
+            )
         return self._events[key]
 
     def turn_to(self, session: "Session") -> None:
@@ -150,8 +156,9 @@ class Session:
         """Yield the ranks of a call that computes with a level, and adds no sample."""
         if self._forgotten:
             self._changes.begin(self.hierarchy.source)
-        with self.ranks() as ranks:
-            self._start(ranks, resuming=False)
+        with self.ranks() as job:
+            self._start(job, resuming=False)
+            ranks = job.on(level)
             with ranks.together():
                 self.hierarchy.source.build(level, ranks)
             self.hierarchy.source.prepare(level, ranks)

@@ -81,10 +81,11 @@ def summarise(
         rounding = 4 * sys.float_info.epsilon * (abs(fine_mean) + math.sqrt(fine.variance))
         coarse, telescoping, consistent = _Variances(math.nan, math.nan), math.nan, True
         if level:
-            m, coarse = tallies[level - 1].count, _variances(tally, "coarse", quantities[level - 1], scheme)
+            below = quantity.coarse or quantities[level - 1]
+            m, coarse = tallies[level - 1].count, _variances(tally, "coarse", below, scheme)
             # The paper's a - b + c is the difference of two estimates of E P_(l-1).
-            estimates = tallies[level - 1].sums["fine"].mean(m), sums["coarse"].mean(n)
-            gap = norm(np.subtract(*estimates), quantities[level - 1])
+            estimates = quantity.as_coarse(tallies[level - 1].sums["fine"].mean(m)), sums["coarse"].mean(n)
+            gap = norm(np.subtract(*estimates), below)
             errors = sum(map(math.sqrt, (difference.grouped / n, fine.grouped / n, before.grouped / m)))
             # Antithetic pairs may cancel all the variance, and leave only the solvers' tolerances.
             floor = 100 * rounding + (1e-6 * math.sqrt(fine.variance) if scheme.group > 1 else 0)
@@ -203,7 +204,8 @@ def variance_vector(tallies: Sequence[Tally], quantities: Sequence[Quantity], gr
         if tally.count < 2 * group:
             variance = quantity.lift(variance[None])[0]
         else:
-            variance = quantity.lift((variance - of(tally, "coarse"))[None])[0] + of(tally, "fine")
+            rest = quantity.as_coarse(variance) - of(tally, "coarse")
+            variance = quantity.lift_coarse(rest[None])[0] + of(tally, "fine")
     return np.maximum(variance, 0)
 
 

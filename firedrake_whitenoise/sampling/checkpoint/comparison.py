@@ -147,7 +147,7 @@ class Comparison:
         """Yield the indices and fine values of the stored samples at places ``start`` to ``stop``."""
         most = self.evaluator.largest_batch(level)
         while start < stop:
-            size = min(max(start, self.ranks.ensemble_comm.size), most, stop - start)
+            size = min(max(start, self.ranks.on(level).ensemble_comm.size), most, stop - start)
             yield self._rows(level, start, size)
             start += size
 

@@ -102,8 +102,9 @@ class Recomputation:
     def compare_few(self, levels: slice = slice(None)) -> str:
         """Compare the samples by which a checkpoint knows its model. Take the levels from 0 upwards."""
         for level in range(len(self.samples.tallies))[levels]:
-            with self.ranks.together():
-                block = self._evaluator.values(level, 0, 1, self.ranks)
+            ranks = self.ranks.on(level)
+            with ranks.together():
+                block = self._evaluator.values(level, 0, 1, ranks)
             first = {name: [side[name][0] for side in block] for name in block[0]}
             if difference := self._comparison.check(level, first)[0]:
                 return difference
@@ -119,7 +120,7 @@ class Recomputation:
             each = tallies[level]
             in_a_second = ranks.broadcast(math.ceil(ranks.global_comm.size / each.seconds_per_sample))
             most = min(in_a_second, self._evaluator.largest_batch(level), each.count - done[level])
-            size = min(max(done[level], ranks.ensemble_comm.size), most)
+            size = min(max(done[level], ranks.on(level).ensemble_comm.size), most)
             if difference := self._compare_closely(level, done[level], size):
                 return difference
             done[level] += size
@@ -163,7 +164,7 @@ class Recomputation:
     def _scatter(self, level: int, name: Name) -> Scatter:
         """Compute some samples in up to three orders, on the first member."""
         if (level, name) not in self._scatters:
-            ranks, stored, runs = self.ranks, self._stored(level), []
+            ranks, stored, runs = self.ranks.on(level), self._stored(level), []
             indices = np.array([0, *stored.extremes(name, PAIRS)])
             if len(indices) < 3:  # A sample needs others to follow, even if they have not been taken.
                 indices = np.arange(3)
@@ -185,7 +186,7 @@ class Recomputation:
 
     def _is_random(self, level: int, name: Name) -> bool:
         """Whether a source that may have randomness of its own gives other values for the very same batch."""
-        ranks, evaluator, stored = self.ranks, self._evaluator, self._stored(level)
+        ranks, evaluator, stored = self.ranks.on(level), self._evaluator, self._stored(level)
         if evaluator.source.is_repeatable(level):
             return False
         distances = stored.tallies.by_name[name].check_values.distances

@@ -3,15 +3,16 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from ...random import seeds
 from ..evaluation.hierarchy import Hierarchy
 from ..evaluation.samples import Samples
+from ..models.labels import matching_columns
 from ..models.source import listed, suffix_for
 from ..parallel.ranks import JobRanks
 from ..records.kept import Kept
@@ -114,24 +115,26 @@ class Storage:
     ) -> list[Tally]:
         if not quantities[0].distributed:
             return ranks.broadcast([level.tally for level in loaded])
-        first_member = ranks.ensemble_comm.rank == 0
-        labels = [ranks.comm.gather(quantity.labels()) or [] for quantity in quantities if first_member]
+        return [
+            self._scatter_level(loaded[: level + 1], quantity, ranks.on(level))
+            for level, quantity in enumerate(quantities)
+        ]
+
+    def _scatter_level(self, loaded: list[StoredQuantity], quantity: Quantity, ranks: JobRanks) -> Tally:
+        """Return this rank's part of the last of some levels of a Function."""
+        first_member, sides = ranks.ensemble_comm.rank == 0, filter(None, [quantity, quantity.coarse])
+        labels = [ranks.comm.gather(side.labels()) or [] for side in sides if first_member]
         parts = None
         with ranks.together():
             if ranks.global_comm.rank == 0:
-                columns = [self._match(*pair) for pair in zip(loaded, labels, strict=True)]
-                parts = [[_select(*pair, own) for pair in enumerate(loaded)] for own in zip(*columns)]
-        return list(ranks.ensemble_comm.bcast(ranks.comm.scatter(parts) if first_member else None))
+                columns = [self._match(*pair) for pair in zip(reversed(loaded), labels)]
+                parts = [_select(loaded[-1], own) for own in zip(*columns)]
+        return ranks.ensemble_comm.bcast(ranks.comm.scatter(parts) if first_member else None)
 
     def _match(self, stored: StoredQuantity, labels: list[Array]) -> list[np.ndarray]:
         """Return, for each rank, the stored columns that have its entries' labels."""
-        wanted = np.hstack(labels)
-        if stored.labels is not None and stored.labels.shape == wanted.shape:
-            # Firedrake's kernels make the process flush denormals to zero. SciPy then cannot split
-            # a set of points just above 0, and recurses until it crashes; hence the shift.
-            distances, columns = KDTree(stored.labels.T + 1).query(wanted.T + 1)
-            if distances.max() < 1e-3 and len(np.unique(columns)) == len(columns):
-                return np.split(columns, np.cumsum([part.shape[1] for part in labels])[:-1])
+        if stored.labels is not None and (columns := matching_columns(stored.labels, labels)):
+            return columns
         raise self.file.refusal("is from other levels: its quantity has other degrees of freedom")
 
     def set_aside(self, ranks: JobRanks) -> Path | None:
@@ -150,8 +153,9 @@ class Storage:
             if ranks.ensemble_comm.rank == 0:
                 source = hierarchy.source
                 levels = [
-                    _gather(tallies, source.quantities[level], ranks.comm)
+                    _gather(tallies, source.quantities[level], ranks.on(level).comm)
                     for level, tallies in enumerate(samples.tallies)
+                    if ranks.on(level).ensemble_comm.rank == 0
                 ]
                 if ranks.comm.rank == 0:
                     seed, texts = seeds.to_text(source.seed), hierarchy.descriptions
@@ -170,22 +174,24 @@ def _without_sums(level: dict[Name, StoredQuantity]) -> dict[Name, StoredQuantit
 def _gather(tallies: Tallies, quantities: dict[Name, Quantity], comm: MPI.Comm) -> dict[Name, StoredQuantity]:
     """Return the whole quantities of a level, on the first rank."""
 
-    def join(part: Array) -> Array:
-        parts = comm.gather(part)
-        return part if parts is None else np.concatenate(parts, axis=-1)
+    def join(quantity: Quantity, series: str, part: Array) -> Array:
+        if (parts := comm.gather(part)) is None:
+            return part
+        joined = np.concatenate(parts, axis=-1)
+        return quantity.in_order_below(joined) if series.endswith("coarse") else joined
 
     whole = {}
     for name, tally in tallies.by_name.items():
         quantity, labels = quantities[name], None
         if quantity.distributed:
-            tally, labels = _map(tally, lambda _, part: join(part)), join(quantity.labels())
+            tally, labels = _map(tally, partial(join, quantity)), join(quantity, "", quantity.labels())
         whole[name] = StoredQuantity(quantity.shape, tally, labels)
     return whole
 
 
-def _select(level: int, stored: StoredQuantity, columns: Sequence[np.ndarray]) -> Tally:
-    """Return a level's own ``columns``. Its coarse values have those of the level below."""
-    return _map(stored.tally, lambda series, array: array[..., columns[level - series.endswith("coarse")]])
+def _select(stored: StoredQuantity, columns: Sequence[np.ndarray]) -> Tally:
+    """Return a level's own ``columns``: those of its fine values, and then those of its coarse ones."""
+    return _map(stored.tally, lambda series, array: array[..., columns[series.endswith("coarse")]])
 
 
 def _map(tally: Tally, function: Callable[[str, Array], Array]) -> Tally:

@@ -95,7 +95,7 @@ class Evaluator:
             fine, *coarse = sides = [side[name] for side in block]
             series, lifted = {"difference": fine, "fine": fine}, []
             if coarse:
-                lifted = [self.source.quantities[level][name].lift(coarse[0])]
+                lifted = [self.source.quantities[level][name].lift_coarse(coarse[0])]
                 series |= {"difference": fine - lifted[0], "coarse": coarse[0]}
             before = known.by_name[name] if known else None
             by_name[name] = self._tally(level, name, start, series, before)
@@ -168,7 +168,10 @@ class Evaluator:
 
     def quantity(self, level: int, name: Name, series: str) -> Quantity:
         """Return the quantity whose entries a series has."""
-        return self.source.quantities[level - 1 if series.endswith("coarse") else level][name]
+        quantities = self.source.quantities
+        if series.endswith("coarse"):
+            return quantities[level][name].coarse or quantities[level - 1][name]
+        return quantities[level][name]
 
     def _batch(self, level: int, start: int, stop: int, ranks: JobRanks) -> Iterator[Block]:
         """Yield the samples before the first failure; then raise, if there was one."""

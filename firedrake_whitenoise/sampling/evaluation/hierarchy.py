@@ -38,6 +38,7 @@ class Hierarchy:
 
     def build(self, level: int, ranks: JobRanks) -> None:
         """Build a level on every member."""
+        ranks = ranks.on(level)
         ranks.failure_message = lambda: f"Building level {level} failed."
         start = ranks.clock()
         with ranks.together():
@@ -54,6 +55,7 @@ class Hierarchy:
 
         If a quantity is a Function, the other members compute it too, to learn its function space.
         """
+        ranks = ranks.on(level)
         outputs, leader = self.source.outputs, ranks.ensemble_comm.rank == 0
         own = None
         with ranks.together():
@@ -86,6 +88,10 @@ class Hierarchy:
                     f"Members of the ensemble returned different Functions{suffix} for one sample of level "
                     f"{level}. Build the same mesh, partitioned in the same way, on every member."
                 )
+        if level and functions:
+            with ranks.together():
+                for name in functions:
+                    outputs.quantities[level][name].match_below(outputs.quantities[level - 1][name])
         return Tallies(first.by_name | shared, values)
 
     def _functions(self, level: int) -> list[Name]:

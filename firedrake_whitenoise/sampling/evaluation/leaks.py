@@ -56,14 +56,15 @@ class StateLeaks:
         self._found: dict[int, dict[Name, Leak]] = {}
         self._counts: dict[int, int] = {}  # The samples that each level had when it was last probed.
 
-    def probe(self, samples: Samples, hierarchy: Hierarchy, ranks: JobRanks, deadline: float) -> None:
+    def probe(self, samples: Samples, hierarchy: Hierarchy, job: JobRanks, deadline: float) -> None:
         """Probe the cheap levels that have doubled their samples since the last time. Collective."""
-        total = sum(each.count * each.seconds_per_sample for each in samples.tallies) / ranks.global_comm.size
-        late = ranks.is_past(deadline)
+        total = sum(each.count * each.seconds_per_sample for each in samples.tallies) / job.global_comm.size
+        late = job.is_past(deadline)
         seconds = CHEAP_SECONDS if late else max(CHEAP_FRACTION * total, CHEAP_SECONDS)
         for level, tallies in enumerate(samples.tallies):
             if tallies.count < 2 * self._counts.get(level, 0) or samples.tallies[0].count < FEWEST_SAMPLES:
                 continue
+            ranks = job.on(level)
             most = min(seconds * ranks.comm.size / tallies.seconds_per_sample, FEW_PROBES)
             if not late:
                 most = max(most, CHEAP_FRACTION * tallies.count, 0 if level else FEW_PROBES)

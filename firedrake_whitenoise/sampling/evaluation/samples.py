@@ -98,14 +98,19 @@ class Rounds:
         while any(missing := wanted()):
             if self.ranks.is_past(self.deadline):
                 return False
-            self._round(missing, take)
+            finest = max(level for level, ranges in enumerate(missing) if ranges)
+            self._round(missing, take, self.ranks.on(finest))
             self.save()
-            self.report(max(level for level, ranges in enumerate(missing) if ranges))
+            self.report(finest)
         return True
 
-    def _round(self, missing: list[Ranges], take: Callable[[int, Tallies], None]) -> None:
-        """Let each member work for a while. What they finish is kept, even if one of them fails."""
-        ranks, known, evaluator = self.ranks, self.samples.tallies, self.hierarchy.evaluator
+    def _round(self, missing: list[Ranges], take: Callable[[int, Tallies], None], ranks: JobRanks) -> None:
+        """Let each member work for a while. What they finish is kept, even if one of them fails.
+
+        Levels whose members are not those of ``ranks`` wait for a round of their own.
+        """
+        known, evaluator = self.samples.tallies, self.hierarchy.evaluator
+        missing = [ranges if ranks.on(level) is ranks else [] for level, ranges in enumerate(missing)]
         group = self.hierarchy.source.scheme.group  # Members take whole groups.
         seconds = [group * tally.seconds_per_sample / ranks.comm.size for tally in known]
         groups = [[(start // group, stop // group) for start, stop in ranges] for ranges in missing]

@@ -70,7 +70,7 @@ class StoredSamples:
     """
 
     def __init__(self, evaluator: Evaluator, level: int, tallies: Tallies, ranks: JobRanks) -> None:
-        self._evaluator, self._level, self.tallies, self._ranks = evaluator, level, tallies, ranks
+        self._evaluator, self._level, self.tallies, self._ranks = evaluator, level, tallies, ranks.on(level)
         self._quantities = evaluator.source.quantities[level]
         #: The standard deviation of each quantity, and the norm of its sample 0 plus that.
         self.spreads: dict[Name, float] = {}

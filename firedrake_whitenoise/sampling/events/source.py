@@ -9,6 +9,7 @@ import numpy as np
 
 from ...random import seeds
 from ..errors import ContractError, SampleError
+from ..models.levels import LevelKey
 from ..models.model import EVENT_SEARCH, LIKELIEST, OTHER_STREAMS, PILOT, ModelSource
 from ..models.normals import LevelNormals
 from ..models.source import Block, Rows, Steering
@@ -52,9 +53,9 @@ class EventSource(SteeredSource[EventPlan]):
         self.posterior = base.for_tails() if isinstance(base, PosteriorSource) else None
         self.outputs.names = [EVIDENCE, WEIGHT] if self.posterior else [WEIGHT]
         self._of_model = ModelOutputs()
-        self._normals: dict[int, LevelNormals] = {}
-        self._directions: dict[int, Array] = {}
-        self._calls: Counter[int] = Counter()
+        self._normals: dict[LevelKey, LevelNormals] = {}
+        self._directions: dict[LevelKey, Array] = {}
+        self._calls: Counter[LevelKey] = Counter()
         #: The name of the number that the event is about, once a level has been called.
         self.name: Name = event.name
 
@@ -75,20 +76,20 @@ class EventSource(SteeredSource[EventPlan]):
         super().prepare(level, ranks)
 
     def _normals_of(self, level: int, ranks: JobRanks) -> LevelNormals:
-        if level not in self._normals:
-            built = ranks.call(self.levels.__getitem__, level)
-            self._normals[level] = ranks.call(LevelNormals, built, ranks.user_comm)
-        return self._normals[level]
+        if (key := (level, ranks.comm.size)) not in self._normals:
+            built = ranks.call(self._built, level, ranks)
+            self._normals[key] = ranks.call(LevelNormals, built, ranks.user_comm)
+        return self._normals[key]
 
     def _gauge(self, level: int, ranks: JobRanks, z: Array, uniform: float) -> Outcome:
-        built, weight = self.levels[level], 1.0
-        self._calls[level] += 1
-        self._after_call(level, ranks, self._calls[level])
+        built, key, weight = self._built(level, ranks), (level, ranks.comm.size), 1.0
+        self._calls[key] += 1
+        self._after_call(level, ranks, self._calls[key])
         try:
             if self.posterior:
                 value, weight = self.posterior.sample_at(level, z, uniform, ranks)
             else:
-                self._normals[level].write(z)
+                self._normals[key].write(z)
                 value = built.call(None, ranks)
             margin = ranks.call(self._margin, level, value)
         except ContractError:
@@ -110,6 +111,7 @@ class EventSource(SteeredSource[EventPlan]):
 
     def is_common(self, probability: float, ranks: JobRanks) -> bool:
         """Whether draws on level 0 show the event to be at least about this likely. Collective on the job."""
+        ranks = ranks.on(0)
         ranks.failure_message = lambda: "Building or sampling level 0 failed."
         with ranks.together():
             self.build(0, ranks)
@@ -153,16 +155,17 @@ class EventSource(SteeredSource[EventPlan]):
 
     def _rows(self, level: int, z: Array, uniforms: Array, ranks: JobRanks) -> Rows:
         plan, values, has_failed = self.plans[level], dict.fromkeys(self.outputs.names, 1.0), False
+        built, key = self._built(level, ranks), (level, ranks.comm.size)
         if plan.is_seen:
-            if level not in self._directions:
-                if (directions := plan.on(self._normals[level], plan.directions)) is None:
+            if key not in self._directions:
+                if (directions := plan.on(self._normals[key], plan.directions)) is None:
                     raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
-                self._directions[level] = directions
+                self._directions[key] = directions
             gauge = partial(self._gauge, level, ranks)
             steered = Steered(
-                self._normals[level],
+                self._normals[key],
                 gauge,
-                self._directions[level],
+                self._directions[key],
                 plan.proposal,
                 plan.slope,
                 plan.log_scale,
@@ -175,8 +178,8 @@ class EventSource(SteeredSource[EventPlan]):
                 values[EVIDENCE] = self.posterior.sample_at(level, z, uniforms[0], ranks)[1]
         for name in values:
             self.outputs.expect_shape(level, name, ())
-        self.levels[level].has_failed = has_failed
-        return self._marked(level, {name: np.array([[value]]) for name, value in values.items()})
+        built.has_failed = has_failed
+        return self._marked(built, {name: np.array([[value]]) for name, value in values.items()})
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
         """Return one level's margin, only to compare it with the next. It leaves the noise as it was."""

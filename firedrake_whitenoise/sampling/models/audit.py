@@ -27,7 +27,7 @@ class Audit:
         levels: dict[str, list[str]] = {}
         for number in range(count):
             if number not in self._contents:
-                self._contents[number] = self._levels.contents(number)
+                self._contents[number] = self._levels.contents(self._levels[number])
             for text in dict.fromkeys(_uncoupled_randomness(self._levels[number], self._contents[number])):
                 levels.setdefault(text, []).append(str(number))
         found = [f"On level{'s' * (len(on) > 1)} {', '.join(on)}: {text}" for text, on in levels.items()]

@@ -12,7 +12,7 @@ from ...random.inputs import Draw, Driven
 from ...random.sobol import Points
 from ..errors import ContractError
 from ..records.scheme import REPLICATES
-from .levels import BuiltLevel, Levels
+from .levels import BuiltLevel, Levels, other_comm
 
 #: A field of a pair of levels: the position of its noise, and its own among the fields of that noise.
 FieldPlace = tuple[int, int]
@@ -48,7 +48,7 @@ class CoupledInputs:
         """Prepare to draw a pair of levels whose meshes are on the ranks of ``comm``, unless that is done."""
         if level in self._draws:
             return
-        pair = self._pair(level)
+        pair = self.levels.pair(level)
         self._check(pair, comm)
         wanted = [noise.coordinates for noise in pair[0].noises.values()]
         points_by_noise = Points(seeds.child(seed, level), REPLICATES).deal(wanted)
@@ -91,13 +91,9 @@ class CoupledInputs:
             self._draws.pop(level, None)
             self._on_meshes = {key: draw for key, draw in self._on_meshes.items() if key[0] != level}
 
-    def _pair(self, level: int) -> list[BuiltLevel]:
-        """Return the fine level and any coarse one. The coarse one is built first."""
-        return [self.levels[number] for number in range(max(level - 1, 0), level + 1)][::-1]
-
     def _fields(self, level: int) -> dict[FieldPlace, Driven]:
         """Return the fields of a pair of levels, the fine level's first."""
-        pair = self._pair(level)
+        pair = self.levels.pair(level)
         if self._sampling == "sobol" and any(driven for built in pair for driven in built.driven):
             gc.collect()  # So that a field which the model has dropped never counts.
         fields = [built.fields() for built in pair]
@@ -114,13 +110,12 @@ class CoupledInputs:
                 f"Level {level} has the noises {list(fine)}, but level {level - 1} has {list(coarse)}. "
                 "Give every level the same ones."
             )
-        for own in self.levels.comms(level):
-            if MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
-                raise ContractError(
-                    f"A mesh of level {level} is on {own.size} ranks that are not the {comm.size} "
-                    "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
-                    "ensemble, on one communicator."
-                )
+        if own := other_comm(comm, self.levels.comms(pair[0])):
+            raise ContractError(
+                f"A mesh of level {level} is on {own.size} ranks that are not the {comm.size} "
+                "that share a sample. Build every mesh with comm=ensemble.comm or, without an "
+                "ensemble, on one communicator."
+            )
         for name in fine:
             if (fine[name].coordinates is None) != (coarse[name].coordinates is None):
                 raise ContractError(

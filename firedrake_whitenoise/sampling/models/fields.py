@@ -14,33 +14,59 @@ from ...supermesh.projection import SupermeshProjector
 from ..errors import ContractError
 from ..records.quantity import Quantity
 from ..records.tally import Array
+from .labels import matching_columns
 
 NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 class FieldQuantity(Quantity):
-    """A Function in ``space``, held as its values at nodes, block after block of a mixed space.
-
-    ``below`` is the quantity of the next coarser level.
-    """
+    """A Function in ``space``, held as its values at nodes, block after block of a mixed space."""
 
     distributed = True
 
-    def __init__(self, space: WithGeometry, below: FieldQuantity | None) -> None:
+    def __init__(self, space: WithGeometry) -> None:
         blocks = [block.collapse() for block in space]
-        if below is not None and space.value_shape != below.space.value_shape:
-            raise ContractError(
-                f"A level returned a Function of shape {space.value_shape}, and the level below one of shape "
-                f"{below.space.value_shape}. Return the same kind of field on every level."
-            )
         self.space: WithGeometry = space
         self._comm = blocks[0].comm
-        coarser = below._blocks if below else [None] * len(blocks)
-        self._blocks: list[_Block] = [_Block(*pair) for pair in zip(blocks, coarser, strict=True)]
-        self._cuts_below: np.ndarray = below._cuts if below else np.empty(0, int)
+        self._blocks = list(map(_Block, blocks))
+        self._cuts_below: np.ndarray = np.empty(0, int)
+        # If the level below is on other ranks: those, and where they have each of our ranks' coarse entries.
+        self._comm_below, self._columns = self._comm, list[np.ndarray]()
         self._cuts: np.ndarray = np.cumsum([block.work.dat.data_ro.size for block in self._blocks])[:-1]
         self._labels: Array | None = None
         super().__init__((sum(block.nodal.dim() for block in self._blocks),))
+
+    def pair_with(self, coarse: FieldQuantity) -> None:
+        """Prepare to lift the values of the next coarser level, as it is built on the same ranks."""
+        if self.space.value_shape != coarse.space.value_shape:
+            raise ContractError(
+                f"A level returned a Function of shape {self.space.value_shape}, and the level below one of "
+                f"shape {coarse.space.value_shape}. Return the same kind of field on every level."
+            )
+        for block, below in zip(self._blocks, coarse._blocks, strict=True):
+            block.pair_with(below)
+        self.coarse, self._cuts_below = coarse, coarse._cuts
+
+    def match_below(self, below: Quantity) -> None:
+        if self.coarse is below or self._columns:
+            return
+        assert self.coarse and isinstance(below, FieldQuantity)
+        known = np.hstack(below._comm.allgather(below.labels()))
+        if not (columns := matching_columns(known, self._comm.allgather(self.coarse.labels()))):
+            raise ContractError(
+                f"A level returned a Function with other degrees of freedom on {self._comm.size} ranks than "
+                f"on {below._comm.size}. Build the same mesh and space on any communicator."
+            )
+        self._comm_below, self._columns = below._comm, columns
+
+    def as_coarse(self, values: Array) -> Array:
+        if not self._columns:
+            return values
+        whole = np.concatenate(self._comm_below.allgather(values), axis=-1)
+        return whole[..., self._columns[self._comm.rank]]
+
+    def in_order_below(self, values: Array) -> Array:
+        return values[..., np.argsort(np.concatenate(self._columns))] if self._columns else values
 
     def flatten(self, function: fd.Function) -> Array:
         """Return a copy of this rank's nodal values."""
@@ -64,7 +90,7 @@ class FieldQuantity(Quantity):
     def total(self, vector: Array) -> float:
         return float(self._comm.allreduce(vector.sum()))
 
-    def lift(self, rows: Array) -> Array:
+    def lift_coarse(self, rows: Array) -> Array:
         pairs = zip(self._blocks, np.split(rows, self._cuts_below, axis=-1), strict=True)
         return np.hstack([block.lift(part) for block, part in pairs])
 
@@ -94,7 +120,7 @@ class _Block:
     and their signs depend on the partition. Such a block is held in the discontinuous space that contains it.
     """
 
-    def __init__(self, space: WithGeometry, below: _Block | None) -> None:
+    def __init__(self, space: WithGeometry) -> None:
         element = space.ufl_element()
         self.nodal = space
         self._given = None
@@ -106,9 +132,12 @@ class _Block:
         mass = fd.inner(fd.TrialFunction(self.nodal), fd.TestFunction(self.nodal)) * fd.dx
         self._mass = fd.assemble(mass, mat_type="aij").petscmat
         self._x, self._y = self._mass.createVecs()
+        self._below: _Block | None = None
+        self._projector: SupermeshProjector | None = None
+
+    def pair_with(self, below: _Block) -> None:
         self._below = below
-        self._projector = None
-        if below is not None and below.nodal != self.nodal:
+        if below.nodal != self.nodal:
             self._projector = SupermeshProjector(below.nodal, self.nodal)
 
     def values(self, function: fd.Function) -> Array:

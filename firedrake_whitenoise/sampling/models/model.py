@@ -12,13 +12,14 @@ from mpi4py import MPI
 
 from ...collective import free_garbage
 from ...random import seeds
+from ..errors import ContractError
 from ..parallel.ranks import JobRanks
 from ..records.scheme import Scheme
 from ..records.tally import Array, Name
 from .audit import Audit
 from .coupling import CoupledInputs
 from .failures import FAILED, summable
-from .levels import Levels
+from .levels import BuiltLevel, Levels
 from .normals import LevelNormals, independent_draws
 from .parameters import Parameters, parameters
 from .refinement import compared_pair
@@ -44,16 +45,17 @@ class ModelSource(Source):
     advice_if_constant = "Check that calling it uses the present noise: a MaternField needs update() first."
 
     def __init__(self, levels: Levels, sampling: str) -> None:
-        super().__init__(ModelOutputs(allows_infinity=levels.on_failure is not None), sampling)
+        super().__init__(ModelOutputs(levels.on_failure is not None, levels.is_guest), sampling)
         self.levels = levels
         self.inputs = CoupledInputs(self.levels, sampling)
         self._audit = Audit(self.levels)
         self._has_scheme = sampling == "random"
         self._trials: dict[int, Rows] = {}  # Level 0's values from `choose_scheme`, by realisation.
         self._comms: dict[int, list[MPI.Comm]] = {}
+        self._descriptions: dict[int, str] = {}
 
     def default_comm(self) -> MPI.Comm:
-        return next(iter(self.levels.comms(0)), MPI.COMM_WORLD)
+        return next(iter(self.levels.comms(self.levels[0])), MPI.COMM_WORLD)
 
     def renewed(self, *, keep_levels: bool) -> Self:
         new = self._like(self.levels.renewed(keep=keep_levels))
@@ -81,17 +83,28 @@ class ModelSource(Source):
 
     def build(self, level: int, ranks: JobRanks) -> str:
         for number in range(max(level - 1, 0), level + 1):
-            ranks.call(self.levels.__getitem__, number)
+            ranks.call(self._built, number, ranks)
         if level not in self._comms:
-            self._comms[level] = self.levels.comms(level)
+            self._comms[level] = self.levels.comms(self.levels[level])
         ranks.call(self.inputs.couple, level, self.seed, ranks.comm)
-        parts = [noise.describe() for noise in self.levels[level].noises.values()]
+        parts = [_described(self.levels[level])]
+        self._descriptions[level] = parts[0]
+        if (own := self._descriptions.get(level - 1)) and self.levels.is_guest(level - 1, ranks.comm.size):
+            if (guest := _described(self._built(level - 1, ranks))) != own:
+                raise ContractError(
+                    f"Level {level - 1} is {own} on its own ranks, but {guest} on those of level {level}. "
+                    "Build the same level on any communicator."
+                )
         if self.scheme.sampling != "random":  # Older releases, which lack it, then refuse the checkpoint.
             parts.append(f"{self.scheme.sampling} sampling")
         return "; ".join(parts)
 
+    def _built(self, level: int, ranks: JobRanks) -> BuiltLevel:
+        """Return a level as it is built on this member."""
+        return self.levels.on(level, ranks.comm.size)
+
     def variants(self, level: int, ranks: JobRanks) -> Iterator[bool]:
-        usual = not any(self.inputs.left_out.values())
+        usual, ranks = not any(self.inputs.left_out.values()), ranks.on(level)
         if usual:
             yield False
         with ranks.together():
@@ -105,7 +118,7 @@ class ModelSource(Source):
     def choose_scheme(self, ranks: JobRanks, stored: Scheme | None) -> None:
         super().choose_scheme(ranks, stored)
         if stored is None and not self._has_scheme:
-            even = False
+            even, ranks = False, ranks.on(0)
             ranks.failure_message = lambda: "Building or sampling level 0 failed."
             with ranks.together():
                 self.build(0, ranks)
@@ -160,13 +173,11 @@ class ModelSource(Source):
         return pair
 
     def _sample(self, level: int, index: int, ranks: JobRanks) -> Rows:
-        return self._marked(
-            level, ranks.call(self.outputs.rows, level, self.levels[level].call(index, ranks))
-        )
+        built = self._built(level, ranks)
+        return self._marked(built, ranks.call(self.outputs.rows, level, built.call(index, ranks)))
 
-    def _marked(self, level: int, rows: Rows) -> Rows:
+    def _marked(self, built: BuiltLevel, rows: Rows) -> Rows:
         """With ``on_failure``, add whether the level's last call failed."""
-        built = self.levels[level]
         return rows | {FAILED: np.array([[float(built.has_failed)]])} if built.on_failure else rows
 
     def warnings(self, count: int) -> list[str]:
@@ -175,13 +186,13 @@ class ModelSource(Source):
     def free_garbage(self, ranks: JobRanks) -> None:
         if ranks.comm.size > 1:
             comms = [ranks.user_comm, *(comm for level in self._comms.values() for comm in level)]
-            for comm in {id(comm): comm for comm in comms}.values():
+            for comm in {id(comm): comm for comm in comms if comm.size == ranks.comm.size}.values():
                 free_garbage(comm)
 
     def replay(self, level: int, index: int, ranks: JobRanks) -> tuple[object, object]:
         index = self.scheme.realisation(index)
         values = [
-            ranks.call(self.outputs.copy, number, self.levels[number].call(index, ranks))
+            ranks.call(self.outputs.copy, number, self._built(number, ranks).call(index, ranks))
             for number in self.inputs.draw(level, index)
         ]
         return values[0], values[1] if level else None
@@ -205,4 +216,10 @@ class ModelSource(Source):
         options = f"max_level={level}, seed={seeds.to_code(self.seed)}"
         if self.scheme.sampling != "random":
             options += f", sampling={self.scheme.sampling!r}"
+        if self.levels.by_level:  # It then runs on any number of ranks.
+            options += ", ranks=[1]"
         return f"MLMC({name_of(self.levels.model, 'model')}, {options})"
+
+
+def _described(level: BuiltLevel) -> str:
+    return "; ".join(noise.describe() for noise in level.noises.values())

@@ -49,9 +49,10 @@ def compared_pair(
     def compare(index: int) -> tuple[Block, Change]:
         levels, rows, summaries = inputs.levels, [], []
         for number in inputs.draw(level, index):
-            before = _squares(levels.contents(number))
+            built = levels.on(number, comm.size)
+            before = _squares(levels.contents(built))
             rows.append(sample(number, index))
-            summaries.append(_summary(levels[number], levels.contents(number), before, rows[-1], comm))
+            summaries.append(_summary(built, levels.contents(built), before, rows[-1], comm))
         return tuple(rows), _change(*summaries)
 
     first, change = compare(0)

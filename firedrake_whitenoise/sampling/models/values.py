@@ -1,24 +1,31 @@
 """What a level of a model returns, as flat rows: numbers, arrays and Functions, alone or by name."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from firedrake import Function, MeshGeometry
 
 from ..._backend.meshes import PointOrder, is_point_cloud, point_order
 from ..errors import ContractError
-from ..records.quantity import real_array
+from ..records.quantity import Quantity, real_array
 from ..records.tally import Array, Name
 from .fields import FieldQuantity
 from .source import Outputs, Rows, called, suffix_for
 
 
 class ModelOutputs(Outputs):
-    """The quantities of a model, which may be Functions. Its methods are collective on the member."""
+    """The quantities of a model, which may be Functions. Its methods are collective on the member.
 
-    def __init__(self, allows_infinity: bool = False) -> None:
+    ``is_guest`` is as in `Levels`.
+    """
+
+    def __init__(
+        self, allows_infinity: bool = False, is_guest: Callable[[int, int], bool] = lambda level, size: False
+    ) -> None:
         super().__init__()
-        self._allows_infinity = allows_infinity
+        self._allows_infinity, self._is_guest = allows_infinity, is_guest
+        self._guests: dict[int, dict[Name, Quantity]] = {}
         self._points: dict[Name, PointValues] = {}
 
     def rows(self, level: int, value: object) -> Rows:
@@ -65,9 +72,17 @@ class ModelOutputs(Outputs):
         return row.reshape(1, row.size)
 
     def _field(self, level: int, name: Name, value: Function) -> FieldQuantity:
-        known, below = self.quantities.setdefault(level, {}), self.quantities.get(level - 1, {}).get(name)
+        size = value.comm.size
+        known, below = self._known(level, size), self.quantities.get(level - 1, {}).get(name)
         if name not in known and (level == 0 and below is None or isinstance(below, FieldQuantity)):
-            known[name] = FieldQuantity(value.function_space(), below)
+            new = FieldQuantity(value.function_space())
+            # Beside a guest, either level of the pair may be the first to return its Function.
+            if not self._is_guest(level, size):
+                if level and isinstance(coarse := self._known(level - 1, size).get(name), FieldQuantity):
+                    new.pair_with(coarse)
+            elif isinstance(fine := self.quantities.get(level + 1, {}).get(name), FieldQuantity):
+                fine.pair_with(new)
+            known[name] = new
         quantity = known.get(name)
         if not isinstance(quantity, FieldQuantity):
             raise ContractError(
@@ -75,6 +90,9 @@ class ModelOutputs(Outputs):
                 "Return a Function for every sample and level, or for none."
             )
         return quantity
+
+    def _known(self, level: int, size: int) -> dict[Name, Quantity]:
+        return (self._guests if self._is_guest(level, size) else self.quantities).setdefault(level, {})
 
 
 def _origin(level: int, name: Name) -> str:
@@ -86,14 +104,14 @@ class PointValues:
 
     def __init__(self) -> None:
         self._points: Array | None = None
-        self._orders: dict[int, tuple[MeshGeometry, PointOrder]] = {}
+        self._orders: dict[tuple[int, int], tuple[MeshGeometry, PointOrder]] = {}
 
     def in_given_order(self, function: Function, level: int) -> Array:
         """Return all values on every rank, in the order in which the points were given. Collective."""
         mesh = function.subfunctions[0].function_space().mesh()
-        if level not in self._orders or self._orders[level][0] is not mesh:
-            self._orders[level] = mesh, self._checked_order(mesh, level)
-        points, places = self._orders[level][1]
+        if (key := (level, mesh.comm.size)) not in self._orders or self._orders[key][0] is not mesh:
+            self._orders[key] = mesh, self._checked_order(mesh, level)
+        points, places = self._orders[key][1]
         parts = function.subfunctions
         own = np.hstack([f.dat.data_ro.reshape(len(places), f.function_space().block_size) for f in parts])
         values = np.empty((len(points), own.shape[1]))

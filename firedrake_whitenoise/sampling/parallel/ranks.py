@@ -59,6 +59,10 @@ class JobRanks:
         for duplicate in self.global_comm, self.comm, self.ensemble_comm, self._failures:
             duplicate.Free()
 
+    def on(self, level: int) -> "JobRanks":
+        """Return the job as it is divided for a level's samples. Only ``ranks=`` makes that differ."""
+        return self
+
     def clock(self) -> float:
         """Return the time on this member's first rank, so that its ranks decide alike."""
         return time.perf_counter() if self._serial else float(self.comm.bcast(time.perf_counter()))

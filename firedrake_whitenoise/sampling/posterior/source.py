@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from ...random import seeds
-from ..models.levels import Levels
+from ..models.levels import LevelKey, Levels
 from ..models.model import OTHER_STREAMS, REALISATIONS, SURVEY
 from ..models.source import Block, Rows, Steering
 from ..parallel.ranks import JobRanks
@@ -53,9 +53,9 @@ class PosteriorSource(SteeredSource[Plan]):
     ) -> None:
         super().__init__(levels, sampling, max_level, display)
         self._likelihood, self._is_for_tails = data, False
-        self._predictors: dict[int, Predictor] = {}
-        self._slices: dict[int, Slice] = {}
-        self._mirrors: dict[int, Array] = {}
+        self._predictors: dict[LevelKey, Predictor] = {}
+        self._slices: dict[LevelKey, Slice] = {}
+        self._mirrors: dict[LevelKey, Array] = {}
         self._surveys: dict[int, Survey] = {}  # Of the level that is being planned, and of the next.
 
     def _like(self, levels: Levels) -> Self:
@@ -70,7 +70,7 @@ class PosteriorSource(SteeredSource[Plan]):
     def sample_at(self, level: int, z: Array, uniform: float, ranks: JobRanks) -> tuple[object, float]:
         """Return the value and the weight of the sample that the prior's normals z are steered to."""
         weight, *_ = self._steer(level, z, uniform, ranks)
-        return self._predictors[level].value, weight
+        return self._predictors[level, ranks.comm.size].value, weight
 
     def build(self, level: int, ranks: JobRanks) -> str:
         return f"{super().build(level, ranks)}; given data"
@@ -83,6 +83,10 @@ class PosteriorSource(SteeredSource[Plan]):
         super().prepare(level, ranks)
 
     def _search(self, level: int, ranks: JobRanks) -> Plan:
+        # A survey that an earlier search began is of no use on other ranks.
+        if level and self.levels.is_guest(level - 1, ranks.comm.size):
+            self._surveys.clear()
+
         def survey_of(number: int) -> Survey:
             if number not in self._surveys:
                 self._surveys[number] = self._survey(number, ranks)
@@ -103,24 +107,24 @@ class PosteriorSource(SteeredSource[Plan]):
         return Survey(self._predictor(level, ranks), self._likelihood, seed, self._announce)
 
     def _predictor(self, level: int, ranks: JobRanks) -> Predictor:
-        if level not in self._predictors:
-            built = ranks.call(self.levels.__getitem__, level)
-            self._predictors[level] = ranks.call(Predictor, built, self.outputs, self._likelihood, ranks)
-        predictor = self._predictors[level]
+        if (key := (level, ranks.comm.size)) not in self._predictors:
+            built = ranks.call(self._built, level, ranks)
+            self._predictors[key] = ranks.call(Predictor, built, self.outputs, self._likelihood, ranks)
+        predictor = self._predictors[key]
         predictor.ranks, predictor.after_call = ranks, partial(self._after_call, level, ranks)
         return predictor
 
     def _slice(self, level: int, ranks: JobRanks) -> Slice:
         predictor = self._predictor(level, ranks)
-        if level not in self._slices:
+        if (key := (level, ranks.comm.size)) not in self._slices:
             plan = self.plans[level]
             if (vectors := plan.vectors(predictor.normals)) is None:
                 raise ValueError(f"The stored directions do not fit the mesh of level {level}.")
-            directions, self._mirrors[level] = vectors
-            self._slices[level] = Slice(
+            directions, self._mirrors[key] = vectors
+            self._slices[key] = Slice(
                 predictor, self._likelihood.altered(plan.offset, plan.softening), directions, plan.step
             )
-        return self._slices[level]
+        return self._slices[key]
 
     def _steer(
         self, level: int, z: Array, uniform: float, ranks: JobRanks, guess: Root | None = None
@@ -146,7 +150,9 @@ class PosteriorSource(SteeredSource[Plan]):
         self.inputs.draw(level, which)
         normals = {number: model.predictor.normals.read() for number, model in models.items()}
         for number, model in models.items():
-            if which % 2 and len(mirror := self._mirrors[number]):  # The opposite has been drawn.
+            if which % 2 and len(
+                mirror := self._mirrors[number, ranks.comm.size]
+            ):  # The opposite has been drawn.
                 normals[number] = mirrored(-normals[number], mirror, model)
         uniform, root = self._uniforms(level, which)[0], None
         for number, model in models.items():
@@ -156,7 +162,7 @@ class PosteriorSource(SteeredSource[Plan]):
     def _rows(self, level: int, value: object, weight: float, ranks: JobRanks) -> Rows:
         rows = ranks.call(self.outputs.rows, level, value)
         self.outputs.expect_shape(level, WEIGHT, ())
-        return self._marked(level, rows | {WEIGHT: np.array([[weight]])})
+        return self._marked(self._built(level, ranks), rows | {WEIGHT: np.array([[weight]])})
 
     def _pair(self, level: int, which: int, ranks: JobRanks) -> Block:
         return tuple([self._rows(*each, ranks) for each in self._steered_pair(level, which, ranks)][::-1])

@@ -15,6 +15,10 @@ class Quantity:
     #: Whether each rank holds a part only. All methods are then collective on the member's ranks.
     distributed = False
 
+    #: For a distributed quantity above level 0, that of a pair's coarse values. It is the level below's own,
+    #: unless that level's samples are taken by another number of ranks.
+    coarse: "Quantity | None" = None
+
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
 
@@ -47,7 +51,22 @@ class Quantity:
 
     def lift(self, rows: Array) -> Array:
         """Carry ``rows`` from the level below to this one, by a linear map that increases no norm."""
+        return self.lift_coarse(self.as_coarse(rows))
+
+    def lift_coarse(self, rows: Array) -> Array:
+        """The same as :meth:`lift`, for rows that are partitioned like a pair's coarse values."""
         return rows
+
+    def match_below(self, below: "Quantity") -> None:
+        """Find the entries of `coarse` among those of the level below. Collective on the job."""
+
+    def as_coarse(self, values: Array) -> Array:
+        """Partition values of the level below like a pair's coarse ones. Collective on the job."""
+        return values
+
+    def in_order_below(self, values: Array) -> Array:
+        """Put all ranks' coarse values, side by side, in the order that the ranks of the level below have."""
+        return values
 
     def mean_value(self, vector: Array) -> Any:
         """Turn a vector of means into what the user gave."""

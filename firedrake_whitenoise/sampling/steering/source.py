@@ -54,7 +54,11 @@ class SteeredSource(ModelSource, Generic[P]):
     def prepare(self, level: int, ranks: JobRanks) -> None:
         while (number := len(self.plans)) <= level:
             found: list[P] = []
+            ranks = ranks.on(number)
             ranks.failure_message = partial("The search for {} failed on level {}.".format, self.GOAL, number)
+            if self.levels.by_level:  # A model that ignores its communicator would hang on one member alone.
+                with ranks.together():
+                    self._built(number, ranks)
             with ranks.together():
                 if ranks.ensemble_comm.rank == 0:
                     with self._showing_progress(ranks):
