@@ -27,11 +27,11 @@ class FieldQuantity(Quantity):
     def __init__(self, space: WithGeometry) -> None:
         blocks = [block.collapse() for block in space]
         self.space: WithGeometry = space
-        self._comm = blocks[0].comm
+        self.comm = blocks[0].comm
         self._blocks = list(map(_Block, blocks))
         self._cuts_below: np.ndarray = np.empty(0, int)
         # If the level below is on other ranks: those, and where they have each of our ranks' coarse entries.
-        self._comm_below, self._columns = self._comm, list[np.ndarray]()
+        self._comm_below, self._columns = self.comm, list[np.ndarray]()
         self._cuts: np.ndarray = np.cumsum([block.work.dat.data_ro.size for block in self._blocks])[:-1]
         self._labels: Array | None = None
         super().__init__((sum(block.nodal.dim() for block in self._blocks),))
@@ -51,19 +51,19 @@ class FieldQuantity(Quantity):
         if self.coarse is below or self._columns:
             return
         assert self.coarse and isinstance(below, FieldQuantity)
-        known = np.hstack(below._comm.allgather(below.labels()))
-        if not (columns := matching_columns(known, self._comm.allgather(self.coarse.labels()))):
+        known = np.hstack(below.comm.allgather(below.labels()))
+        if not (columns := matching_columns(known, self.comm.allgather(self.coarse.labels()))):
             raise ContractError(
-                f"A level returned a Function with other degrees of freedom on {self._comm.size} ranks than "
-                f"on {below._comm.size}. Build the same mesh and space on any communicator."
+                f"A level returned a Function with other degrees of freedom on {self.comm.size} ranks than "
+                f"on {below.comm.size}. Build the same mesh and space on any communicator."
             )
-        self._comm_below, self._columns = below._comm, columns
+        self._comm_below, self._columns = below.comm, columns
 
     def as_coarse(self, values: Array) -> Array:
         if not self._columns:
             return values
         whole = np.concatenate(self._comm_below.allgather(values), axis=-1)
-        return whole[..., self._columns[self._comm.rank]]
+        return whole[..., self._columns[self.comm.rank]]
 
     def in_order_below(self, values: Array) -> Array:
         return values[..., np.argsort(np.concatenate(self._columns))] if self._columns else values
@@ -82,13 +82,13 @@ class FieldQuantity(Quantity):
         return list(zip(self._blocks, np.split(rows, self._cuts, axis=-1), strict=True))
 
     def squares(self, rows: Array) -> Array:
-        return self._comm.allreduce(sum(block.squares(part) for block, part in self._split(rows)))
+        return self.comm.allreduce(sum(block.squares(part) for block, part in self._split(rows)))
 
     def largest(self, vector: Array) -> float:
-        return float(self._comm.allreduce(vector.max(initial=-np.inf), op=MPI.MAX))
+        return float(self.comm.allreduce(vector.max(initial=-np.inf), op=MPI.MAX))
 
     def total(self, vector: Array) -> float:
-        return float(self._comm.allreduce(vector.sum()))
+        return float(self.comm.allreduce(vector.sum()))
 
     def lift_coarse(self, rows: Array) -> Array:
         pairs = zip(self._blocks, np.split(rows, self._cuts_below, axis=-1), strict=True)

@@ -176,10 +176,12 @@ class Misread(Line):
         super().__init__(level, comm)
         cloud = VertexOnlyMesh(self.u.function_space().mesh(), [[0.2], [0.7]])
         self.level, self.at = level, Function(FunctionSpace(cloud, "DG", 0))
+        self.which = (cloud.coordinates.dat.data_ro.ravel() > 0.5).astype(int)
 
     def __call__(self):
         values = super().__call__()
-        return values | {"y": values["y"] + 30 * (self.level == 0), "at": self.at.interpolate(self.u)}
+        self.at.dat.data_wo[:] = values["y"][self.which]
+        return values | {"y": values["y"] + 30 * (self.level == 0), "at": self.at}
 
 
 @pytest.mark.parallel(2)
@@ -263,7 +265,7 @@ def test_counts_that_do_not_fit_are_refused():
         ([1.5], ValueError, "whole number"),
         ([], ValueError, "is empty"),
         (1, TypeError, "a count for each level"),
-        ([1, COMM_WORLD.rank], ValueError, r"ranks\[1\]=0 is not valid"),
+        ([1, min(COMM_WORLD.rank, 1)], ValueError, r"ranks\[1\]=0 is not valid"),
     ]
     if SIZE > 1:
         cases.append(([1, SIZE if COMM_WORLD.rank else 1], ValueError, "other counts elsewhere"))
