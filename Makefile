@@ -5,7 +5,7 @@ SERIAL := python3 -m pytest -q -m "not parallel or parallel[1]" --numprocesses a
 QUICK := tests/test_layout.py tests/test_docstrings.py tests/linear/test_solvers.py tests/random tests/mlmc/report \
 	tests/noise/test_noise_forms.py tests/supermesh/test_projection.py tests/spde/test_matern_formulas.py \
 	tests/mlmc/test_mlmc.py tests/mlmc/models/test_mlmc_inputs.py tests/mlmc/checkpoint/test_mlmc_resuming.py
-BENCHMARKS := sample solves newton answer building noise coupling paths distorted matern variance conditioning mlmc quantile posterior rare calibration
+BENCHMARKS := sample solves newton answer layouts building noise coupling paths distorted matern variance conditioning mlmc quantile posterior rare calibration
 
 .PHONY: demo check test clang lint docs wheel bench paper
 
