@@ -114,8 +114,8 @@ class Boundary:
     ) -> tuple[EdgePoint | None, float]:
         """Return a point that is nearer to the origin and, after a full step, the radius that was expected.
 
-        ``faces`` has a row f for each tangent plane f · x = 1 so far. If another face blocks the step, as in a
-        wedge, it is added, and the step goes to the corner of them all.
+        ``faces`` has a row f for each tangent plane f · x = 1 so far. If another face blocks the step, as in
+        a wedge, it is added, and the step goes to the corner of them all.
         """
         ray, is_probed = point.x / point.radius, False
 
