@@ -35,8 +35,8 @@ def measure(dimension, cells, with_peer):
     ours = Ours(V, std=0.5)
     seconds = best(ours.sample, 12)
     if with_peer:
-        # The others need the matrix on one rank. In 3D, MUMPS would take minutes.
-        names = [*peers.MULTIGRIDS, *["MUMPS"] * (dimension == 2)]
+        # The others need the matrix on one rank. In 3D, MUMPS and hypre's defaults would take minutes.
+        names = ["GAMG", "tuned hypre", *["hypre", "MUMPS"] * (dimension == 2)]
         peers.SOLVERS = {name: options for name, options in peers.SOLVERS.items() if name in names}
         peers.best_time = lambda job, repeats: best(job, 1)
         peer = Peer(V, 0.5)

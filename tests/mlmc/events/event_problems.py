@@ -64,7 +64,7 @@ def hidden(p):
 
 
 def accident(p):
-    """A load that seldom jumps gives four fifths of the probability, in a wedge. 18 normals are idle."""
+    """A load that seldom jumps gives four fifths of the probability, in a wedge. Most normals idle."""
     start, limit = norm.isf(p**0.7), norm.isf(p / 5)
     load = limit - norm.isf(norm.sf(limit) + (p - norm.sf(limit)) / norm.sf(start))
     return lambda z: z[0] + load * (z[1] > start), 20, limit
