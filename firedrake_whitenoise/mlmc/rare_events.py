@@ -99,10 +99,8 @@ class Question:
 
     def _by_plain_samples(self, request: Request, name: Name, seconds: float) -> Probability | None:
         """Return None if the event proves rare on the finer levels, or if plain samples refuse a value."""
-        limit, least = (
-            self.event.limit,
-            _break_even(request.goal_of(None).rmse, request.goal_of(None).rtol) / 4,
-        )
+        limit, asked = self.event.limit, request.goal_of(None)
+        least = _break_even(asked.rmse, asked.rtol) / 4
 
         def target(result: MLMCResult) -> Estimate:
             part = result if name is None else result[name]
