@@ -149,7 +149,7 @@ def draw(output, valley, result):
         top.set_title("One aquifer, with the paths from the spill and from the rivers")
 
         days = np.linspace(0, 3500, 71)
-        left.plot(days, [result.cdf(day).value for day in days], color="k")
+        left.plot(days, result.cdf(days).value, color="k")
         left.axvline(result.target["early"].value, color="C3", label="5% quantile")
         left.axvline(uniform_time(), color="k", linestyle=":", label="Uniform aquifer")
         left.axvline(result.mean, color="C0", label="Mean")

@@ -14,6 +14,7 @@ from helpers import distorted, gathered, run_python
 
 import firedrake_whitenoise
 from firedrake_whitenoise import CoupledWhiteNoise, MaternField, RepeatedSolver, WhiteNoise
+from firedrake_whitenoise.linear.solver import Solver
 
 
 def P(mesh, degree=1):
@@ -47,6 +48,21 @@ def solution(V, integrand):
     return gathered(q)
 
 
+def by_the_parallel_factor(V):
+    u, v = TrialFunction(V), TestFunction(V)
+    serial = assemble(u * v * dx).petscmat
+    matrix = PETSc.Mat().create(COMM_SELF)
+    matrix.setSizes(serial.getSizes())
+    matrix.setType("mpiaij")
+    matrix.setPreallocationCSR(serial.getValuesCSR())
+    x, b = matrix.createVecs()
+    b.set(1)
+    solver = Solver(matrix, spd=True, kept=1)
+    assert solver.method == "supernodal"
+    solver.solve(b, x)
+    return x.array.copy()
+
+
 def results():
     square = P(UnitSquareMesh(40, 37))
     found = {
@@ -77,6 +93,7 @@ def results():
     u, v = Function(square), TestFunction(square)
     RepeatedSolver((u + u**3 + u.dx(0) / 10 - field) * v * dx + inner(grad(u), grad(v)) * dx == 0, u).solve()
     found["Newton's method with LU"] = gathered(u)
+    found["the factor for several ranks"] = by_the_parallel_factor(square)
     return found
 
 

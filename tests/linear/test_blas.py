@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas, cython_lapack
 
 from firedrake_whitenoise.linear.blas import ROUTINES, blas
+from firedrake_whitenoise.linear.cholesky import Structure
 from firedrake_whitenoise.linear.inversion.fronts import Fronts
 
 POINTER, TEXT, OBJECT = ctypes.c_void_p, ctypes.c_char_p, ctypes.py_object
@@ -49,8 +51,17 @@ def rebuild_scipy(monkeypatch):
 
 
 def inverse_of(matrix):
-    rows, columns = np.tril_indices(len(matrix))
-    fronts = Fronts(rows, columns, 70, len(matrix), MPI.COMM_SELF)
+    rows, columns = np.tril_indices(size := len(matrix))
+    # A dense matrix, whose last 40 rows are a border.
+    entries = np.zeros((size, size), np.int32)
+    entries[rows, columns] = entries[columns, rows] = np.arange(len(rows))
+    starts, indices = (
+        size * np.arange(size + 1, dtype=np.int32),
+        np.tile(np.arange(size, dtype=np.int32), size),
+    )
+    structure = Structure(starts, indices, 70, MPI.COMM_SELF)
+    borders = SimpleNamespace(entries=entries.ravel(), lower=np.ones(len(rows), bool), structure=structure)
+    fronts = Fronts(borders, MPI.COMM_SELF)
     fronts.allocate()
     inverse = np.zeros_like(matrix)
     inverse[rows, columns] = fronts.invert(np.linalg.inv(fronts.eliminate(matrix[rows, columns])))
