@@ -24,6 +24,9 @@ APART = 2.0
 #: No design point is sought further out than this, where the probability is below 1e-190.
 FARTHEST = 30.0
 
+#: Two normals are of different faces if the cosine of their angle is below this.
+OTHER_FACE = 0.7
+
 ITERATIONS, HALVINGS = 12, 4
 
 
@@ -104,7 +107,7 @@ class Boundary:
             if not found:
                 break
             gain, point = point.radius**2 - found.radius**2, found
-            # A step that ends where flat faces would have it has reached the design point.
+            # A step that ends where a flat edge would have it has reached the design point.
             if gain < near**2 or abs(point.radius - expected) < near**2 / 10:
                 break
         return point
@@ -132,12 +135,13 @@ class Boundary:
                 return found, expected
             if found and not is_probed:
                 is_probed = True
-                if (other := self.normal(found)) @ found.x > 0:
+                if (other := self.normal(found)) @ found.x > 0 and other @ normal < OTHER_FACE:
                     faces.append(other / (other @ found.x))
-                if (radius := float(np.linalg.norm(x := _corner(np.array(faces))))) < point.radius:
-                    corner = self.along(x, point.uniform, radius, point.slope)
-                    if corner and is_nearer(corner, radius) and corner.radius < found.radius:
-                        return corner, radius
+                    if (radius := float(np.linalg.norm(x := _corner(np.array(faces))))) < point.radius:
+                        corner = self.along(x, point.uniform, radius, point.slope)
+                        if corner and is_nearer(corner, radius) and corner.radius < found.radius:
+                            return corner, math.nan
+                self.normals.pop()  # It has led nowhere, so it suggests no direction to steer.
             if is_nearer(found, expected):
                 return found, math.nan
         return None, math.nan

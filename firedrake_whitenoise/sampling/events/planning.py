@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from ..posterior.modes import extended
 from ..records.tally import Array
@@ -25,7 +25,7 @@ FEW_DIRECTIONS, MOST_DIRECTIONS = 4, 600
 CURVATURES, CURVED_DESIGNS = 10, 3
 
 #: A direction is steered if the log weight changes by more than this at two standard deviations along it.
-CURVED = 0.6
+CURVED = 0.3
 
 #: A sampler is adapted in up to this many rounds of this many samples, and the last number more a direction.
 ROUNDS, TRIALS, TRIALS_A_DIRECTION = 5, 140, 4
@@ -43,6 +43,9 @@ CORRELATION = 4
 #: A finer level is searched afresh if a design point has the first share of the probability, and a weight of
 #: more than the second times the mean.
 SHARE_OF_DESIGN, LARGE_WEIGHT = 0.02, 100
+
+#: So it is if a design point's share grows by this factor, since its few samples might all miss that way.
+GROWTH = 2.5
 
 #: It finds the edge again at this many of the design points of the level below.
 MOST_CHECKED = 16
@@ -240,6 +243,9 @@ def carried(search: Search, below: EventPlan, depth: int) -> EventPlan | None:
         return None
     squares = np.square([each.radius for each in points]), np.square(below.radii[: len(found)])
     change = logsumexp(-squares[0] / 2) - logsumexp(-squares[1] / 2)
+    now, before = softmax(-squares[0] / 2), softmax(-squares[1] / 2)[[bool(each) for each in found]]
+    if (now > np.maximum(GROWTH * before, 10 * SHARE_OF_DESIGN)).any() and len(points) == len(found):
+        return None
     search.designs = sorted(map(search.design, points), key=lambda each: -each.log_mass)
     main, log_scale = search.designs[0].point, below.log_scale + float(change)
     if search.leakage_at(main) > 3 * max(below.leakage, LEAKAGE) + 1:

@@ -21,10 +21,10 @@ from .edges import TOLERANCE, find_edge
 from .event import Gauge, Outcome
 
 #: The shares of the samples that adaptation leaves to the prior, and to the components that it starts with.
-PRIOR_SHARE, FIRST_SHARE = 0.04, 0.25
+PRIOR_SHARE, FIRST_SHARE = 0.04, 0.5
 
 #: Each design point is the centre of round components with these widths and shares.
-WIDTHS, WIDTH_SHARES = np.array([1.0, 2.0]), np.array([0.8, 0.2])
+WIDTHS, WIDTH_SHARES = np.array([1.0, 2.0]), np.array([0.5, 0.5])
 
 #: A ray ends where the prior has this fraction of the event's probability beyond it.
 NEGLIGIBLE = 1e-6
