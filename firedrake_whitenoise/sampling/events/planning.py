@@ -243,8 +243,8 @@ def carried(search: Search, below: EventPlan, depth: int) -> EventPlan | None:
         return None
     squares = np.square([each.radius for each in points]), np.square(below.radii[: len(found)])
     change = logsumexp(-squares[0] / 2) - logsumexp(-squares[1] / 2)
-    now, before = softmax(-squares[0] / 2), softmax(-squares[1] / 2)[[bool(each) for each in found]]
-    if (now > np.maximum(GROWTH * before, 10 * SHARE_OF_DESIGN)).any() and len(points) == len(found):
+    now, before = (softmax(-each / 2) for each in squares)
+    if len(points) == len(found) and (now > np.maximum(GROWTH * before, 10 * SHARE_OF_DESIGN)).any():
         return None
     search.designs = sorted(map(search.design, points), key=lambda each: -each.log_mass)
     main, log_scale = search.designs[0].point, below.log_scale + float(change)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import stats
-from weighted_problems import Linear, estimator
+from weighted_problems import Linear, estimator, without_weights
 
 from firedrake_whitenoise import MLMC, MLMCWarning
 from firedrake_whitenoise.mlmc.distributions import distribution
@@ -41,11 +41,7 @@ def test_equal_weights_change_no_distribution(sampling, rounded):
         q = np.exp(z[:, 0] / 2 + 4.0**-level * z[:, 1] / 5)
         return {"q": q.round() if rounded else q}, np.full(len(z), 2.0 ** (90 * level - 90))
 
-    mlmc, plain = estimator(side, 0, sampling), estimator(side, 0, sampling)
-    source = plain._session.hierarchy.source
-    block = source._block
-    source._block = lambda *span: tuple({"q": each["q"]} for each in block(*span))
-    source.inference = lambda count: None
+    mlmc, plain = estimator(side, 0, sampling), without_weights(estimator(side, 0, sampling))
     found, expected = (each.run([1024, 256, 64])["q"] for each in (mlmc, plain))
     for question, x in ("quantile", 0.8), ("cdf", 1.5), ("cvar", 0.8):
         first, second = (getattr(each, question)(x) for each in (found, expected))

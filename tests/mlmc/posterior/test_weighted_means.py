@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Ensemble, Function, FunctionSpace, SpatialCoordinate, UnitIntervalMesh
-from weighted_problems import Linear, estimator, normals
+from weighted_problems import Linear, estimator, normals, without_weights
 
 from firedrake_whitenoise import MLMC, MLMCWarning, RandomConstant
 from firedrake_whitenoise.sampling.evaluation import batches
@@ -62,11 +62,7 @@ def test_equal_weights_change_nothing(sampling):
     def side(level, z, indices):
         return {"q": np.exp(z[:, :2] * (1 - 4.0**-level / 2))}, np.full(len(z), 10.0 ** (20 * level - 25))
 
-    mlmc, plain = estimator(side, 0, sampling), estimator(side, 0, sampling)
-    source = plain._session.hierarchy.source
-    block = source._block
-    source._block = lambda *span: tuple({"q": each["q"]} for each in block(*span))
-    source.inference = lambda count: None
+    mlmc, plain = estimator(side, 0, sampling), without_weights(estimator(side, 0, sampling))
     found, expected = (each.run([640, 64, 4])["q"] for each in (mlmc, plain))
     for name in "mean", "variance", "pointwise_std_error", "bias":
         assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-9)

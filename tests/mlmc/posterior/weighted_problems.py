@@ -96,3 +96,12 @@ class Linear:
         prior = {"q": x[:, :1] + self.c * x[:, 1:], "y": x[:, :1]}
         source = {"data": data, "log_scale": lambda level: self.scales[level], "prior": prior}
         return estimator(self.side, seed, sampling, source, **options)
+
+
+def without_weights(mlmc):
+    """Return the estimator, which now takes the same samples of "q" and ignores their weights."""
+    source = mlmc._session.hierarchy.source
+    block = source._block
+    source._block = lambda *span: tuple({"q": each["q"]} for each in block(*span))
+    source.inference = lambda count: None
+    return mlmc
